@@ -1,0 +1,3 @@
+//! The key table and the compact value types.
+
+#![allow(unsafe_code)]
