@@ -1,0 +1,387 @@
+//! A sequence of byte strings in one buffer.
+//!
+//! An item is its length as a varint, its bytes, and the same varint reversed, so the buffer can be walked from
+//! either end. Items are addressed by *offset*: bytes from the first item, as [`Iter::offset`] reports it.
+
+use std::ops::Range;
+
+/// Byte strings packed into one allocation, for collections small enough to search linearly.
+#[derive(Clone, Default)]
+pub struct Packed {
+    /// The items fill `buffer[start..]`. The gap before them makes work at the front O(1).
+    buffer: Vec<u8>,
+    start: u32,
+    len: u32,
+}
+
+/// One end of a sequence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum End {
+    Front,
+    Back,
+}
+
+impl Packed {
+    /// The bytes that an item of `item_len` bytes takes in the buffer.
+    #[inline]
+    pub fn encoded_len(item_len: usize) -> usize {
+        item_len + 2 * varint_len(item_len as u64)
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len as usize
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The bytes that the items take, which is also the offset just past the last one.
+    #[inline]
+    pub fn byte_len(&self) -> usize {
+        self.buffer.len() - self.start as usize
+    }
+
+    #[inline]
+    pub fn heap_bytes(&self) -> usize {
+        self.buffer.capacity()
+    }
+
+    #[inline]
+    pub fn iter(&self) -> Iter<'_> {
+        self.iter_from(0)
+    }
+
+    /// The items from the one at `offset` on.
+    #[inline]
+    pub fn iter_from(&self, offset: usize) -> Iter<'_> {
+        Iter { bytes: &self.buffer[self.start as usize + offset..], offset }
+    }
+
+    /// The offset of item number `index`, found from the nearer end. `len()` gives `byte_len()`.
+    pub fn offset_of(&self, index: usize) -> usize {
+        let mut items = self.iter();
+        if index <= self.len() / 2 {
+            items.by_ref().take(index).for_each(drop);
+            items.offset()
+        } else {
+            items.by_ref().rev().take(self.len() - index).for_each(drop);
+            items.end_offset()
+        }
+    }
+
+    #[inline]
+    pub fn peek(&self, end: End) -> Option<&[u8]> {
+        match end {
+            End::Front => self.iter().next(),
+            End::Back => self.iter().next_back(),
+        }
+    }
+
+    #[inline]
+    pub fn push_back(&mut self, item: &[u8]) {
+        self.grow_by(Self::encoded_len(item.len()));
+        if item.len() < 0x80 {
+            self.buffer.push(item.len() as u8);
+            self.buffer.extend_from_slice(item);
+            self.buffer.push(item.len() as u8);
+        } else {
+            write_varint(&mut self.buffer, item.len() as u64);
+            self.buffer.extend_from_slice(item);
+            let trailer = self.buffer.len();
+            write_varint(&mut self.buffer, item.len() as u64);
+            self.buffer[trailer..].reverse();
+        }
+        self.len += 1;
+    }
+
+    /// Adds an item at one end. At the front this moves the other items, unless there is [`room`](Self::room).
+    #[inline]
+    pub fn push(&mut self, end: End, item: &[u8]) {
+        if end == End::Back {
+            return self.push_back(item);
+        }
+        let start = self.start as usize;
+        let Some(new_start) = start.checked_sub(Self::encoded_len(item.len())) else {
+            return self.insert(0, &[item]);
+        };
+        encode(&mut self.buffer[new_start..start], item);
+        self.start = new_start as u32;
+        self.len += 1;
+    }
+
+    /// Removes the item at one end in O(1), and shows it to `read`.
+    #[inline]
+    pub fn pop<R>(&mut self, end: End, read: impl FnOnce(&[u8]) -> R) -> Option<R> {
+        let item = self.peek(end)?;
+        let size = Self::encoded_len(item.len());
+        let result = read(item);
+        match end {
+            End::Front => self.start += size as u32,
+            End::Back => self.buffer.truncate(self.buffer.len() - size),
+        }
+        self.len -= 1;
+        Some(result)
+    }
+
+    /// Inserts `items` before the item at `offset`.
+    pub fn insert(&mut self, offset: usize, items: &[&[u8]]) {
+        self.splice(offset, 0, items);
+    }
+
+    /// Removes `count` items, starting with the one at `offset`.
+    pub fn remove(&mut self, offset: usize, count: usize) {
+        self.splice(offset, count, &[]);
+    }
+
+    /// Replaces the item at `offset`.
+    pub fn replace(&mut self, offset: usize, item: &[u8]) {
+        self.splice(offset, 1, &[item]);
+    }
+
+    /// Replaces `count` items, starting with the one at `offset`, by `items`.
+    pub fn splice(&mut self, offset: usize, count: usize, items: &[&[u8]]) {
+        let mut old = self.iter_from(offset);
+        assert_eq!(old.by_ref().take(count).count(), count, "splice past the last item");
+        let old_size = old.offset() - offset;
+        let new_size: usize = items.iter().map(|item| Self::encoded_len(item.len())).sum();
+        let mut at = self.resize_span(offset..offset + old_size, new_size);
+        for item in items {
+            let size = Self::encoded_len(item.len());
+            encode(&mut self.buffer[at..at + size], item);
+            at += size;
+        }
+        self.len = (self.len() - count + items.len()) as u32;
+        if new_size < old_size && self.byte_len() < self.buffer.capacity() / 4 {
+            self.shrink_to_fit();
+        }
+    }
+
+    /// The bytes of the item at `offset`, to change in place.
+    pub fn item_mut(&mut self, offset: usize) -> &mut [u8] {
+        let item = &mut self.buffer[self.start as usize + offset..];
+        let (len, header) = read_varint(item.iter());
+        &mut item[header..header + len as usize]
+    }
+
+    /// Moves the items from `offset` on into a new buffer.
+    pub fn split_off(&mut self, offset: usize) -> Packed {
+        let len = self.iter_from(offset).count() as u32;
+        self.len -= len;
+        Packed { buffer: self.buffer.split_off(self.start as usize + offset), start: 0, len }
+    }
+
+    /// Copies the items of `other` to the back.
+    pub fn append(&mut self, other: &Packed) {
+        self.grow_by(other.byte_len());
+        self.buffer.extend_from_slice(other.iter().bytes);
+        self.len += other.len;
+    }
+
+    pub fn shrink_to_fit(&mut self) {
+        self.lay_out(0, self.byte_len());
+    }
+
+    /// The bytes that can be pushed at `end` without moving anything.
+    #[inline]
+    pub fn room(&self, end: End) -> usize {
+        match end {
+            End::Front => self.start as usize,
+            End::Back => self.buffer.capacity() - self.buffer.len(),
+        }
+    }
+
+    /// Places the items `front_room` bytes into a buffer of `capacity` bytes.
+    pub fn lay_out(&mut self, front_room: usize, capacity: usize) {
+        let items = self.start as usize..self.buffer.len();
+        let end = front_room + items.len();
+        debug_assert!(end <= capacity);
+        if capacity == self.buffer.capacity() {
+            self.buffer.resize(end.max(items.end), 0);
+            self.buffer.copy_within(items, front_room);
+            self.buffer.truncate(end);
+        } else {
+            let mut buffer = Vec::with_capacity(capacity);
+            buffer.resize(front_room, 0);
+            buffer.extend_from_slice(&self.buffer[items]);
+            self.buffer = buffer;
+        }
+        self.start = front_room as u32;
+    }
+
+    /// Makes the bytes at offsets `span` take `new_size` instead, and returns their place in the buffer.
+    fn resize_span(&mut self, span: Range<usize>, new_size: usize) -> usize {
+        if span.start == 0 && new_size <= span.len() {
+            self.start += (span.len() - new_size) as u32;
+        } else if new_size != span.len() {
+            self.grow_by(new_size.saturating_sub(span.len()));
+            let (start, old_end) = (self.start as usize, self.buffer.len());
+            let new_end = old_end - span.len() + new_size;
+            self.buffer.resize(new_end.max(old_end), 0);
+            self.buffer.copy_within(start + span.end..old_end, start + span.start + new_size);
+            self.buffer.truncate(new_end);
+        }
+        self.start as usize + span.start
+    }
+
+    /// Small collections are numerous, so they grow by an eighth, not by doubling.
+    #[inline]
+    fn grow_by(&mut self, extra: usize) {
+        if self.room(End::Back) < extra {
+            let size = self.byte_len();
+            self.lay_out(0, (size + extra.max(size / 8)).next_multiple_of(16));
+        }
+    }
+}
+
+impl<'a> FromIterator<&'a [u8]> for Packed {
+    fn from_iter<I: IntoIterator<Item = &'a [u8]>>(items: I) -> Self {
+        let mut packed = Packed::default();
+        items.into_iter().for_each(|item| packed.push_back(item));
+        packed
+    }
+}
+
+impl std::fmt::Debug for Packed {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.iter().map(String::from_utf8_lossy)).finish()
+    }
+}
+
+/// The items of a [`Packed`], from either end.
+#[derive(Clone, Default)]
+pub struct Iter<'a> {
+    bytes: &'a [u8],
+    offset: usize,
+}
+
+impl Iter<'_> {
+    /// The offset of the item that `next` would return.
+    #[inline]
+    pub fn offset(&self) -> usize {
+        self.offset
+    }
+
+    /// The offset of the item that `next_back` last returned.
+    #[inline]
+    pub fn end_offset(&self) -> usize {
+        self.offset + self.bytes.len()
+    }
+}
+
+impl<'a> Iterator for Iter<'a> {
+    type Item = &'a [u8];
+
+    #[inline]
+    fn next(&mut self) -> Option<&'a [u8]> {
+        let (len, header) = match *self.bytes.first()? {
+            short @ ..0x80 => (u64::from(short), 1),
+            _ => read_varint(self.bytes.iter()),
+        };
+        let (item, rest) = self.bytes.split_at(len as usize + 2 * header);
+        self.bytes = rest;
+        self.offset += item.len();
+        Some(&item[header..header + len as usize])
+    }
+}
+
+impl<'a> DoubleEndedIterator for Iter<'a> {
+    #[inline]
+    fn next_back(&mut self) -> Option<&'a [u8]> {
+        let (len, header) = match *self.bytes.last()? {
+            short @ ..0x80 => (u64::from(short), 1),
+            _ => read_varint(self.bytes.iter().rev()),
+        };
+        let (rest, item) = self.bytes.split_at(self.bytes.len() - len as usize - 2 * header);
+        self.bytes = rest;
+        Some(&item[header..header + len as usize])
+    }
+}
+
+/// Writes an item into a slot of exactly its encoded length.
+#[inline]
+fn encode(slot: &mut [u8], item: &[u8]) {
+    let header = (slot.len() - item.len()) / 2;
+    for i in 0..header {
+        let more = if i + 1 < header { 0x80 } else { 0 };
+        let byte = (item.len() >> (7 * i)) as u8 & 0x7f | more;
+        slot[i] = byte;
+        slot[slot.len() - 1 - i] = byte;
+    }
+    slot[header..header + item.len()].copy_from_slice(item);
+}
+
+#[inline]
+fn varint_len(value: u64) -> usize {
+    if value < 0x80 { 1 } else { value.ilog2() as usize / 7 + 1 }
+}
+
+pub(crate) fn write_varint(out: &mut Vec<u8>, mut value: u64) {
+    while value >= 0x80 {
+        out.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    out.push(value as u8);
+}
+
+/// Returns the value and the number of bytes that held it.
+#[inline]
+pub(crate) fn read_varint<'a>(bytes: impl Iterator<Item = &'a u8>) -> (u64, usize) {
+    let mut value = 0;
+    for (i, &byte) in bytes.enumerate() {
+        value |= u64::from(byte & 0x7f) << (7 * i);
+        if byte < 0x80 {
+            return (value, i + 1);
+        }
+    }
+    unreachable!("a packed buffer ends inside a length")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn behaves_like_a_vec() {
+        for seed in 0..30 {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            let (mut packed, mut model) = (Packed::default(), Vec::<Vec<u8>>::new());
+            for _ in 0..300 {
+                let item = vec![rng.u8(..); [0, 1, 9, 127, 128, 300, 16_384][rng.usize(..7)]];
+                let index = rng.usize(..=model.len());
+                match rng.u8(..7) {
+                    0 => {
+                        packed.push(End::Back, &item);
+                        model.push(item);
+                    }
+                    1 => {
+                        packed.push(End::Front, &item);
+                        model.insert(0, item);
+                    }
+                    2 => assert_eq!(packed.pop(End::Back, <[u8]>::to_vec), model.pop()),
+                    3 if !model.is_empty() => assert_eq!(packed.pop(End::Front, <[u8]>::to_vec), Some(model.remove(0))),
+                    4 => {
+                        let tail = packed.split_off(packed.offset_of(index));
+                        assert_eq!(tail.len(), model.len() - index);
+                        packed.append(&tail);
+                    }
+                    5 if index < model.len() => {
+                        packed.item_mut(packed.offset_of(index)).fill(7);
+                        model[index].fill(7);
+                    }
+                    _ => {
+                        let count = rng.usize(..=(model.len() - index).min(2));
+                        let items = vec![&item[..]; rng.usize(..3)];
+                        packed.splice(packed.offset_of(index), count, &items);
+                        model.splice(index..index + count, items.iter().map(|item| item.to_vec()));
+                    }
+                }
+                assert_eq!(packed.len(), model.len());
+                assert!(packed.iter().eq(&model), "seed {seed}");
+                assert!(packed.iter().rev().eq(model.iter().rev()), "seed {seed}");
+            }
+        }
+    }
+}
