@@ -2,8 +2,12 @@
 
 #![allow(unsafe_code)]
 
+mod hashing;
 mod list;
 pub mod packed;
+mod table;
 
+pub use hashing::{hash, seed_hashing};
 pub use list::List;
 pub use packed::{End, Packed};
+pub use table::{CURSOR_BITS, Keyed, Position, Table, prefetch};

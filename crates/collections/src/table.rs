@@ -1,0 +1,319 @@
+//! The hash table behind keyspaces and large collections.
+//!
+//! This is extendible hashing. The top bits of a hash index a directory of segments, and the bits after a
+//! segment's prefix choose the home bucket, so hash order is table order. Growing or shrinking rebuilds one or
+//! two segments of at most 784 items, never the whole table.
+
+mod bucket;
+mod segment;
+#[cfg(test)]
+mod tests;
+
+use std::mem;
+
+pub use bucket::prefetch;
+use bucket::{Bucket, SLOTS, Tag};
+use segment::{MAX_BUCKET_BITS, Place, Probe, Segment, capacity, top_bits};
+
+/// Scan cursors are below `1 << CURSOR_BITS`.
+pub const CURSOR_BITS: u8 = 40;
+const MAX_DEPTH: u8 = 32;
+/// Two buddies merge when they hold no more than this together: far enough from a split that neither repeats.
+const MERGE_LEN: usize = capacity(MAX_BUCKET_BITS) / 2;
+const STALE: &str = "a table position was used after the table changed";
+
+/// An item that holds its own key.
+pub trait Keyed {
+    /// The key, which must not change while the item is in a table.
+    fn key(&self) -> &[u8];
+
+    /// Starts loading the memory that [`Self::key`] reads.
+    fn prefetch(&self) {}
+}
+
+/// Where an item is. It is valid until the next insertion or removal, and using it later panics.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Position {
+    segment: u32,
+    version: u32,
+    place: Place,
+}
+
+/// A set of items found by key. Every `hash` argument must be [`hash`](crate::hash) of the key.
+#[derive(Clone)]
+pub struct Table<T: Keyed> {
+    /// For each value of the top `depth` hash bits, an index into `segments`. Empty before the first insertion.
+    directory: Vec<u32>,
+    /// Only a lone segment has fewer than the most buckets.
+    segments: Vec<Segment<T>>,
+    len: usize,
+    /// How many segments have the directory's depth. At zero the directory halves.
+    deepest: u32,
+    version: u32,
+    depth: u8,
+}
+
+impl<T: Keyed> Default for Table<T> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<T: Keyed> Table<T> {
+    /// An empty table, which allocates nothing. Once used it keeps one bucket, for the key that comes and goes.
+    pub const fn new() -> Self {
+        Self { directory: Vec::new(), segments: Vec::new(), len: 0, deepest: 0, version: 0, depth: 0 }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The table's own allocations, without whatever the items point to.
+    pub fn heap_bytes(&self) -> usize {
+        let buckets = self.segments.first().map_or(0, |first| first.buckets.len() * self.segments.len());
+        buckets * size_of::<Bucket<T>>()
+            + self.segments.capacity() * size_of::<Segment<T>>()
+            + self.directory.capacity() * size_of::<u32>()
+    }
+
+    #[inline]
+    fn segment_of(&self, hash: u64) -> Option<(u32, &Segment<T>)> {
+        let index = *self.directory.get(top_bits(hash, self.depth))?;
+        Some((index, &self.segments[index as usize]))
+    }
+
+    #[inline]
+    pub fn get(&self, hash: u64, key: &[u8]) -> Option<&T> {
+        Some(self.segment_of(hash)?.1.find(hash, key)?.1)
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, hash: u64, key: &[u8]) -> Option<&mut T> {
+        self.find(hash, key).map(|position| self.at_mut(position))
+    }
+
+    #[inline]
+    pub fn find(&self, hash: u64, key: &[u8]) -> Option<Position> {
+        let (index, segment) = self.segment_of(hash)?;
+        Some(Position { segment: index, version: self.version, place: segment.find(hash, key)?.0 })
+    }
+
+    #[inline]
+    pub fn at(&self, Position { segment, version, place }: Position) -> &T {
+        assert!(version == self.version, "{STALE}");
+        self.segments[segment as usize].buckets[usize::from(place.bucket)].get(place.slot.into()).expect(STALE)
+    }
+
+    #[inline]
+    pub fn at_mut(&mut self, Position { segment, version, place }: Position) -> &mut T {
+        assert!(version == self.version, "{STALE}");
+        self.segments[segment as usize].buckets[usize::from(place.bucket)].get_mut(place.slot.into()).expect(STALE)
+    }
+
+    /// Adds an item whose key the caller knows to be absent.
+    #[inline]
+    pub fn insert_new(&mut self, hash: u64, item: T) -> &mut T {
+        let position = self.insert_at_new(hash, item);
+        self.at_mut(position)
+    }
+
+    /// Like [`Self::insert_new`], but tells where the item went.
+    #[inline]
+    pub fn insert_at_new(&mut self, hash: u64, item: T) -> Position {
+        debug_assert_eq!(hash, crate::hash(item.key()), "the hash is not the key's");
+        debug_assert!(self.get(hash, item.key()).is_none(), "the key is already in the table");
+        let segment = loop {
+            match self.segment_of(hash) {
+                Some((index, segment)) if !segment.is_full() => break index,
+                _ => self.grow(hash),
+            }
+        };
+        let place = self.segments[segment as usize].insert(hash, item);
+        self.len += 1;
+        self.version = self.version.wrapping_add(1);
+        Position { segment, version: self.version, place }
+    }
+
+    #[inline]
+    pub fn remove(&mut self, hash: u64, key: &[u8]) -> Option<T> {
+        self.find(hash, key).map(|position| self.remove_at(position))
+    }
+
+    #[inline]
+    pub fn remove_at(&mut self, position: Position) -> T {
+        assert!(position.version == self.version, "{STALE}");
+        let segment = &mut self.segments[position.segment as usize];
+        let item = segment.remove(position.place).expect(STALE);
+        self.len -= 1;
+        self.version = self.version.wrapping_add(1);
+        if segment.bucket_bits > 0 && usize::from(segment.len) <= capacity(segment.bucket_bits) / 4 {
+            self.shrink(position.segment as usize);
+        }
+        item
+    }
+
+    /// The first stage of a batched lookup: starts loading the home bucket.
+    #[inline]
+    pub fn prefetch_bucket(&self, hash: u64) {
+        if let Some((_, segment)) = self.segment_of(hash) {
+            prefetch(segment.buckets.as_ptr().wrapping_add(segment.home(hash)));
+        }
+    }
+
+    /// The second stage: reads the bucket and starts loading the items that may match.
+    #[inline]
+    pub fn prefetch_item(&self, hash: u64) {
+        let Some((_, segment)) = self.segment_of(hash) else { return };
+        segment.probe(segment.home(hash), |bucket| {
+            bucket.matching(Tag::of(hash)).fold(Probe::Continue, |_, (_, item)| {
+                item.prefetch();
+                Probe::Stop
+            })
+        });
+    }
+
+    /// Every item, in no useful order.
+    pub fn iter(&self) -> impl Iterator<Item = &T> {
+        self.segments.iter().flat_map(|segment| &segment.buckets).flat_map(Bucket::items)
+    }
+
+    /// Visits one home bucket's items and returns the next cursor. Zero starts and ends a scan.
+    ///
+    /// A cursor is a position in hash space, so an item that is present throughout a scan is visited exactly
+    /// once, however the table changes between calls. Bits above [`CURSOR_BITS`] are ignored.
+    pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(&'a T)) -> u64 {
+        let first = cursor << (64 - CURSOR_BITS);
+        let Some((_, segment)) = self.segment_of(first) else { return 0 };
+        let last = first | u64::MAX >> (segment.depth + segment.bucket_bits);
+        segment.probe(segment.home(first), |bucket| {
+            bucket.items().for_each(T::prefetch);
+            bucket.items().filter(|item| (first..=last).contains(&crate::hash(item.key()))).for_each(&mut visit);
+            Probe::Continue
+        });
+        last.wrapping_add(1) >> (64 - CURSOR_BITS)
+    }
+
+    /// A uniformly chosen item. It draws slots until one is occupied, which shrinking keeps to a few tries.
+    pub fn random(&self, rng: &mut fastrand::Rng) -> Option<&T> {
+        if self.is_empty() {
+            return None;
+        }
+        loop {
+            let buckets = &self.segments[rng.usize(..self.segments.len())].buckets;
+            if let Some(item) = buckets[rng.usize(..buckets.len())].get(rng.usize(..SLOTS)) {
+                return Some(item);
+            }
+        }
+    }
+
+    /// Takes about `budget` items out of a table that is being thrown away, and tells whether none is left.
+    ///
+    /// From the first call until the last, lookups find nothing and an insertion panics.
+    pub fn release_some(&mut self, budget: usize, mut each: impl FnMut(T)) -> bool {
+        self.directory = Vec::new();
+        self.version = self.version.wrapping_add(1);
+        let stop_len = self.len.saturating_sub(budget.max(1));
+        while let Some(segment) = self.segments.last_mut() {
+            for bucket in &mut segment.buckets {
+                if self.len <= stop_len && self.len > 0 {
+                    return false;
+                }
+                for item in bucket.occupied().filter_map(|slot| bucket.take(slot)) {
+                    self.len -= 1;
+                    each(item);
+                }
+            }
+            self.segments.pop();
+        }
+        *self = Self { version: self.version, ..Self::new() };
+        true
+    }
+
+    /// Makes room in the segment for `hash`.
+    #[cold]
+    fn grow(&mut self, hash: u64) {
+        match self.segment_of(hash) {
+            None => {
+                assert!(self.segments.is_empty(), "insertion into a table that is being released");
+                self.segments = vec![Segment::new(0, 0, 0)];
+                self.directory = vec![0];
+                self.deepest = 1;
+            }
+            Some((_, lone)) if lone.bucket_bits < MAX_BUCKET_BITS => self.resize_lone(lone.bucket_bits + 1),
+            Some((index, _)) => self.split(index as usize),
+        }
+    }
+
+    fn resize_lone(&mut self, bucket_bits: u8) {
+        let old = mem::replace(&mut self.segments[0], Segment::new(0, 0, bucket_bits));
+        self.segments[0].absorb(old);
+    }
+
+    fn split(&mut self, index: usize) {
+        let (prefix, depth) = (self.segments[index].prefix << 1, self.segments[index].depth + 1);
+        assert!(depth <= MAX_DEPTH, "too many keys share a hash prefix");
+        if depth > self.depth {
+            self.directory = self.directory.iter().flat_map(|&segment| [segment; 2]).collect();
+            self.depth = depth;
+            self.deepest = 0;
+        }
+        if depth == self.depth {
+            self.deepest += 2;
+        }
+        let mut high = Segment::new(prefix | 1, depth, MAX_BUCKET_BITS);
+        let low = &mut self.segments[index];
+        mem::replace(low, Segment::new(prefix, depth, MAX_BUCKET_BITS)).rehash(|hash, item| {
+            if top_bits(hash, depth) & 1 == 0 { &mut *low } else { &mut high }.insert(hash, item);
+        });
+        self.segments.push(high);
+        self.enter_in_directory(self.segments.len() - 1);
+    }
+
+    fn enter_in_directory(&mut self, index: usize) {
+        let segment = &self.segments[index];
+        let spare_bits = self.depth - segment.depth;
+        self.directory[(segment.prefix as usize) << spare_bits..][..1 << spare_bits].fill(index as u32);
+    }
+
+    /// Halves a sparse lone segment, or merges a sparse one with its buddy if that is sparse too.
+    #[cold]
+    fn shrink(&mut self, index: usize) {
+        let Segment { prefix, depth, len, bucket_bits, .. } = self.segments[index];
+        if depth == 0 {
+            return self.resize_lone(bucket_bits - 1);
+        }
+        let buddy = self.directory[((prefix ^ 1) as usize) << (self.depth - depth)] as usize;
+        if self.segments[buddy].depth != depth || usize::from(len + self.segments[buddy].len) > MERGE_LEN {
+            return;
+        }
+        let (kept, freed) = (index.min(buddy), index.max(buddy));
+        let mut merged = Segment::new(prefix >> 1, depth - 1, MAX_BUCKET_BITS);
+        merged.absorb(self.segments.swap_remove(freed));
+        let old = mem::replace(&mut self.segments[kept], merged);
+        self.segments[kept].absorb(old);
+        self.enter_in_directory(kept);
+        if freed < self.segments.len() {
+            self.enter_in_directory(freed);
+        }
+        if depth == self.depth {
+            self.deepest -= 2;
+        }
+        if self.deepest == 0 {
+            self.directory = self.directory.iter().step_by(2).copied().collect();
+            self.depth -= 1;
+            self.deepest = self.segments.iter().filter(|segment| segment.depth == self.depth).count() as u32;
+            self.segments.shrink_to_fit();
+        }
+        // The merged segment's own buddy may have been emptied earlier, and would get no removal to notice by.
+        if depth > 1 {
+            self.shrink(kept);
+        }
+    }
+}

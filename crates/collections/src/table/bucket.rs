@@ -1,0 +1,162 @@
+//! One cache line of a table: seven tags, an overflow count and seven slots.
+
+use std::mem::MaybeUninit;
+
+pub(super) const SLOTS: usize = 7;
+const EMPTY: u8 = 0;
+
+/// Asks the processor to start loading the cache line at `address`, which need not be valid.
+#[inline(always)]
+pub fn prefetch<T>(address: *const T) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults and reads nothing that the program can see; SSE is part of x86-64.
+    unsafe {
+        std::arch::x86_64::_mm_prefetch(address.cast(), std::arch::x86_64::_MM_HINT_T0);
+    }
+    #[cfg(target_arch = "aarch64")]
+    // SAFETY: a prefetch never faults and reads nothing that the program can see.
+    unsafe {
+        std::arch::asm!("prfm pldl1keep, [{0}]", in(reg) address, options(nostack, readonly, preserves_flags));
+    }
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    let _ = address;
+}
+
+/// Eight bits of a hash, never [`EMPTY`].
+#[derive(Clone, Copy)]
+pub(super) struct Tag(u8);
+
+impl Tag {
+    /// Uses bits below the forty that place an item, and above those that a caller may use to choose a shard.
+    #[inline]
+    pub(super) fn of(hash: u64) -> Self {
+        Self(((hash >> 16) as u8).max(1))
+    }
+}
+
+/// A set of slot numbers: the top bit of one byte for each.
+pub(super) struct Slots(u64);
+
+impl Slots {
+    const ALL: u64 = 0x0080_8080_8080_8080;
+}
+
+impl Iterator for Slots {
+    type Item = usize;
+
+    #[inline]
+    fn next(&mut self) -> Option<usize> {
+        if self.0 == 0 {
+            return None;
+        }
+        let slot = self.0.trailing_zeros() as usize / 8;
+        self.0 &= self.0 - 1;
+        Some(slot)
+    }
+}
+
+/// Invariant: a slot is initialised exactly when its tag is not [`EMPTY`].
+#[repr(C, align(64))]
+pub(super) struct Bucket<T> {
+    /// The tags, then the number of items that found this bucket full and went further.
+    header: [u8; SLOTS + 1],
+    slots: [MaybeUninit<T>; SLOTS],
+}
+
+impl<T> Bucket<T> {
+    pub(super) fn new() -> Self {
+        Self { header: [0; SLOTS + 1], slots: [const { MaybeUninit::uninit() }; SLOTS] }
+    }
+
+    #[inline]
+    fn tagged(&self, byte: u8) -> Slots {
+        const LOW_BITS: u64 = 0x7f7f_7f7f_7f7f_7f7f;
+        let difference = u64::from_le_bytes(self.header) ^ u64::from_ne_bytes([byte; 8]);
+        Slots(!(((difference & LOW_BITS) + LOW_BITS) | difference) & Slots::ALL)
+    }
+
+    #[inline]
+    pub(super) fn matching(&self, tag: Tag) -> impl Iterator<Item = (usize, &T)> {
+        // SAFETY: `tagged` yields slots below SLOTS that carry this tag, and a `Tag` is never EMPTY.
+        self.tagged(tag.0).map(|slot| (slot, unsafe { self.slots.get_unchecked(slot).assume_init_ref() }))
+    }
+
+    #[inline]
+    pub(super) fn occupied(&self) -> Slots {
+        Slots(self.tagged(EMPTY).0 ^ Slots::ALL)
+    }
+
+    pub(super) fn items(&self) -> impl Iterator<Item = &T> {
+        self.occupied().filter_map(|slot| self.get(slot))
+    }
+
+    #[inline]
+    pub(super) fn vacancy(&self) -> Option<usize> {
+        self.tagged(EMPTY).next()
+    }
+
+    #[inline]
+    pub(super) fn get(&self, slot: usize) -> Option<&T> {
+        let item = &self.slots[slot];
+        // SAFETY: the slot has a tag, so it is initialised.
+        (self.header[slot] != EMPTY).then(|| unsafe { item.assume_init_ref() })
+    }
+
+    #[inline]
+    pub(super) fn get_mut(&mut self, slot: usize) -> Option<&mut T> {
+        let item = &mut self.slots[slot];
+        // SAFETY: the slot has a tag, so it is initialised.
+        (self.header[slot] != EMPTY).then(|| unsafe { item.assume_init_mut() })
+    }
+
+    /// Fills a slot that [`Self::vacancy`] named.
+    #[inline]
+    pub(super) fn put(&mut self, slot: usize, tag: Tag, item: T) {
+        self.slots[slot].write(item);
+        self.header[slot] = tag.0;
+    }
+
+    #[inline]
+    pub(super) fn take(&mut self, slot: usize) -> Option<T> {
+        let item = &self.slots[slot];
+        // SAFETY: the slot had a tag, so it is initialised; with the tag cleared it is never read again.
+        (std::mem::replace(&mut self.header[slot], EMPTY) != EMPTY).then(|| unsafe { item.assume_init_read() })
+    }
+
+    #[inline]
+    pub(super) fn has_overflow(&self) -> bool {
+        self.header[SLOTS] != 0
+    }
+
+    #[inline]
+    pub(super) fn add_overflow(&mut self) {
+        self.header[SLOTS] = self.header[SLOTS].saturating_add(1);
+    }
+
+    /// A count that has saturated is no longer exact, so it stays until the segment is rebuilt.
+    #[inline]
+    pub(super) fn remove_overflow(&mut self) {
+        if self.header[SLOTS] != u8::MAX {
+            self.header[SLOTS] -= 1;
+        }
+    }
+}
+
+impl<T: Clone> Clone for Bucket<T> {
+    fn clone(&self) -> Self {
+        let mut copy = Self::new();
+        for slot in self.occupied() {
+            copy.put(slot, Tag(self.header[slot]), self.get(slot).expect("the slot is occupied").clone());
+        }
+        copy.header[SLOTS] = self.header[SLOTS];
+        copy
+    }
+}
+
+impl<T> Drop for Bucket<T> {
+    fn drop(&mut self) {
+        for slot in self.occupied() {
+            self.take(slot);
+        }
+    }
+}
