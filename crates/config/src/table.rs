@@ -1,0 +1,147 @@
+//! The settings table. After changing it, run `UPDATE_EXPECT=1 cargo test -p hawker-config` to rewrite
+//! `config/hawker.conf`.
+
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use crate::events::EventLetters;
+use crate::output_limits::LimitsByClass;
+use crate::setting::Role;
+use crate::syntax::{Addresses, AlwaysOff, Integer, LOG_LEVELS, Memory, Percentiles, Syntax, YesNo, YesNoAuto};
+use crate::{BindAddress, EventClasses, LogLevel, OutputLimits, Setting};
+
+/// Makes [`Config`], its defaults and [`SETTINGS`] from rows of the form
+/// `Role "name" | "alias" => field: Type = default, Syntax;`. A row's doc comment is its help.
+macro_rules! settings {
+    ($(
+        $(#[doc = $help:literal])*
+        $role:ident $name:literal $(| $alias:literal)* => $field:ident: $type:ty = $default:expr, $syntax:expr;
+    )*) => {
+        /// The value of every setting.
+        #[derive(Clone, Debug, PartialEq)]
+        pub struct Config {
+            $($(#[doc = $help])* pub $field: $type,)*
+        }
+
+        impl Default for Config {
+            fn default() -> Self {
+                Self { $($field: $default,)* }
+            }
+        }
+
+        /// Every setting, in the order of the documentation.
+        pub static SETTINGS: &[Setting] = &[$(Setting {
+            name: $name,
+            aliases: &[$($alias),*],
+            help: &[$($help),*],
+            role: Role::$role,
+            print: |config| $syntax.print(&config.$field),
+            parse: |config, text| $syntax.parse(text, &config.$field).map(|value| config.$field = value),
+        },)*];
+    };
+}
+
+const COUNT: Integer = Integer(0, i64::MAX);
+const SMALL_COUNT: Integer = Integer(0, i32::MAX as i64);
+const LOOPBACK: [BindAddress; 2] = [
+    BindAddress { ip: IpAddr::V4(Ipv4Addr::LOCALHOST), optional: false },
+    BindAddress { ip: IpAddr::V6(Ipv6Addr::LOCALHOST), optional: true },
+];
+
+settings! {
+    /// The TCP port to listen on.
+    Fixed "port" => port: u16 = 6379, Integer(1, 65535);
+
+    /// The addresses to listen on. `*` is every IPv4 address and `::*` every IPv6 address.
+    /// An address with a leading `-` is skipped if the machine does not have it.
+    Fixed "bind" => bind: Vec<BindAddress> = LOOPBACK.into(), Addresses;
+
+    /// The number of threads, each with one shard of the keys.
+    /// 0 means one for each CPU that the affinity mask and the cgroup allow.
+    Fixed "threads" => threads: usize = 0, Integer(0, 1024);
+
+    /// The number of databases that SELECT chooses from.
+    Fixed "databases" => databases: usize = 16, Integer(1, 65536);
+
+    /// How much to log: debug, verbose, notice, warning or nothing.
+    Live "loglevel" => loglevel: LogLevel = LogLevel::Notice, LOG_LEVELS;
+
+    /// Seconds of silence after which TCP probes a new connection's peer. 0 turns the probes off.
+    Live "tcp-keepalive" => tcp_keepalive: u32 = 300, SMALL_COUNT;
+
+    /// Keep keys with the same `{tag}` on one shard, as Redis Cluster does. With `no` the whole key is hashed.
+    Fixed "shard-by-hashtag" => shard_by_hashtag: bool = true, YesNo;
+
+    /// Run the independent commands of one EXEC on their shards in parallel. EXEC is atomic either way.
+    /// With `no` they run in order, so blocked clients are served from the keys in first-push order.
+    Live "multi_exec_squash" => multi_exec_squash: bool = true, YesNo;
+
+    /// Run a connection's pipelined commands on their shards in parallel. They take effect in order either way.
+    /// With `no` a command goes to another shard only when the one before is answered.
+    /// `auto` follows multi_exec_squash.
+    Live "pipeline_squash" => pipeline_squash: Option<bool> = None, YesNoAuto;
+
+    /// The longest argument in a request, and the longest string value.
+    Live "proto-max-bulk-len" => proto_max_bulk_len: u64 = 512 << 20, Memory(1 << 20);
+
+    /// A client with more input than this waiting to be run is dropped.
+    Live "client-query-buffer-limit" => client_query_buffer_limit: u64 = 1 << 30, Memory(1 << 20);
+
+    /// Limits on a client's unsent output, as groups of: class (normal, replica or pubsub), hard limit, soft limit,
+    /// seconds. A client is dropped at the hard limit, or after so many seconds above the soft one. 0 is no limit.
+    Live "client-output-buffer-limit" =>
+        client_output_buffer_limit: OutputLimits = OutputLimits::default(), LimitsByClass;
+
+    /// The keyspace events to publish. K and E choose the keyspace and keyevent channels. The classes are
+    /// g generic, $ string, l list, s set, h hash, z sorted set, t stream, x expired, e evicted, A all of those,
+    /// m key miss and n new key.
+    Live "notify-keyspace-events" => notify_keyspace_events: EventClasses = EventClasses::empty(), EventLetters;
+
+    /// The most keys remembered for client-side caching. Beyond it keys are invalidated early. 0 is no limit.
+    Live "tracking-table-max-keys" => tracking_table_max_keys: u64 = 1_000_000, COUNT;
+
+    /// Keep a latency histogram for each command.
+    Live "latency-tracking" => latency_tracking: bool = true, YesNo;
+
+    /// The percentiles that INFO latencystats shows.
+    Live "latency-tracking-info-percentiles" =>
+        latency_tracking_info_percentiles: Vec<f64> = vec![50.0, 99.0, 99.9], Percentiles;
+
+    /// Hawker writes no snapshots, and refuses any schedule but the empty one.
+    Live "save" => save: () = (), AlwaysOff(&[""]);
+
+    /// Hawker writes no append-only file, and refuses `yes`.
+    Live "appendonly" => appendonly: () = (), AlwaysOff(&["no", "false"]);
+
+    Ignored "hash-max-listpack-entries" | "hash-max-ziplist-entries" => hash_max_listpack_entries: u64 = 512, COUNT;
+    Ignored "hash-max-listpack-value" | "hash-max-ziplist-value" => hash_max_listpack_value: u64 = 64, Memory(0);
+    Ignored "list-max-listpack-size" | "list-max-ziplist-size" =>
+        list_max_listpack_size: i32 = -2, Integer(i32::MIN as i64, i32::MAX as i64);
+    Ignored "list-compress-depth" => list_compress_depth: u32 = 0, SMALL_COUNT;
+    Ignored "set-max-intset-entries" => set_max_intset_entries: u64 = 512, COUNT;
+    Ignored "set-max-listpack-entries" => set_max_listpack_entries: u64 = 128, COUNT;
+    Ignored "set-max-listpack-value" => set_max_listpack_value: u64 = 64, COUNT;
+    Ignored "zset-max-listpack-entries" | "zset-max-ziplist-entries" => zset_max_listpack_entries: u64 = 128, COUNT;
+    Ignored "zset-max-listpack-value" | "zset-max-ziplist-value" => zset_max_listpack_value: u64 = 64, Memory(0);
+    Ignored "stream-node-max-bytes" => stream_node_max_bytes: u64 = 4096, Memory(0);
+    Ignored "stream-node-max-entries" => stream_node_max_entries: u64 = 100, COUNT;
+    Ignored "hll-sparse-max-bytes" => hll_sparse_max_bytes: u64 = 3000, Memory(0);
+    Ignored "lazyfree-lazy-eviction" => lazyfree_lazy_eviction: bool = false, YesNo;
+    Ignored "lazyfree-lazy-expire" => lazyfree_lazy_expire: bool = false, YesNo;
+    Ignored "lazyfree-lazy-server-del" => lazyfree_lazy_server_del: bool = false, YesNo;
+    Ignored "lazyfree-lazy-user-del" => lazyfree_lazy_user_del: bool = false, YesNo;
+    Ignored "lazyfree-lazy-user-flush" => lazyfree_lazy_user_flush: bool = false, YesNo;
+    Ignored "activerehashing" => activerehashing: bool = true, YesNo;
+    Ignored "activedefrag" => activedefrag: bool = false, YesNo;
+    Ignored "active-expire-effort" => active_expire_effort: u8 = 1, Integer(1, 10);
+    Ignored "jemalloc-bg-thread" => jemalloc_bg_thread: bool = true, YesNo;
+    Ignored "hz" => hz: u32 = 10, SMALL_COUNT;
+    Ignored "dynamic-hz" => dynamic_hz: bool = true, YesNo;
+}
+
+impl Config {
+    /// Whether pipelines are squashed, with `auto` resolved.
+    #[inline]
+    pub fn pipeline_squash(&self) -> bool {
+        self.pipeline_squash.unwrap_or(self.multi_exec_squash)
+    }
+}

@@ -1,0 +1,91 @@
+use hawker_config::{Config, SETTINGS, apply_file, example_file, find};
+
+/// What CONFIG GET shows after a CONFIG SET on the defaults, or the reason for the refusal.
+fn set_then_get(name: &str, value: &str) -> String {
+    let (setting, mut config) = (find(name).unwrap(), Config::default());
+    match setting.set(&mut config, value.as_bytes()) {
+        Ok(()) => setting.get(&config),
+        Err(reason) => {
+            assert_eq!(config, Config::default(), "a refused {name} changed something");
+            format!("! {reason}")
+        }
+    }
+}
+
+#[test]
+fn values_are_read_and_shown_as_in_redis() {
+    const LIMIT: &str = "client-output-buffer-limit";
+    for (name, value, expected) in [
+        ("PORT", "7000", "7000"),
+        ("port", "65536", "! argument must be between 1 and 65535 inclusive"),
+        ("port", "07", "! argument couldn't be parsed into an integer"),
+        ("multi-exec-squash", "False", "no"),
+        ("shard_by_hashtag", "maybe", "! argument must be 'yes' or 'no'"),
+        ("proto-max-bulk-len", "2MB", "2097152"),
+        ("proto-max-bulk-len", "2m", "2000000"),
+        ("proto-max-bulk-len", "1k", "! argument must be between 1048576 and 9223372036854775807 inclusive"),
+        ("proto-max-bulk-len", "99999999999gb", "! argument must be a memory value"),
+        ("loglevel", "loud", "! argument(s) must be one of the following: debug, verbose, notice, warning, nothing"),
+        ("bind", "0.0.0.0 -::* 10.0.0.1", "* -::* 10.0.0.1"),
+        ("bind", "1.2.3", "! argument(s) must be IP addresses"),
+        ("notify-keyspace-events", "KA", "AK"),
+        ("notify-keyspace-events", "EKlg$", "g$lKE"),
+        ("notify-keyspace-events", "Q", "! Invalid event class character. Use 'Ag$lshzxeKEtmdn'."),
+        ("latency-tracking-info-percentiles", "0.0 50.50 100", "0 50.5 100"),
+        ("latency-tracking-info-percentiles", "", ""),
+        (LIMIT, "pubsub 1kb 2 3 replica 4 5 6", "normal 0 0 0 slave 4 5 6 pubsub 1024 2 3"),
+        (LIMIT, "normal 1 2 3 master 1 2 3", "! Invalid client class specified in buffer limit configuration."),
+        (LIMIT, "normal 1 2", "! Wrong number of arguments in buffer limit configuration."),
+        ("list-max-ziplist-size", "-5", "-5"),
+        ("save", "", ""),
+        ("save", "900 1", "! not supported, argument must be ''"),
+        ("appendonly", "yes", "! not supported, argument must be 'no'"),
+    ] {
+        assert_eq!(set_then_get(name, value), expected, "{name} {value}");
+    }
+}
+
+#[test]
+fn every_name_finds_its_own_setting() {
+    for setting in SETTINGS {
+        assert!(setting.names().all(|name| std::ptr::eq(find(name).unwrap(), setting)), "{}", setting.name);
+        assert!(setting.is_ignored() || setting.help().next().is_some(), "{} has no help", setting.name);
+    }
+}
+
+#[test]
+fn pipeline_squash_follows_multi_exec_squash_until_it_is_set() {
+    let mut config = Config::default();
+    assert!(config.pipeline_squash());
+    apply_file(&mut config, b"multi_exec_squash no").unwrap();
+    assert!(!config.pipeline_squash());
+    apply_file(&mut config, b"pipeline_squash yes").unwrap();
+    assert!(config.pipeline_squash());
+}
+
+#[test]
+fn a_bad_line_is_named() {
+    for (text, expected) in [
+        ("\u{feff}# it's fine\r\n\r\n\tport 1\r\nprot 2", "line 4: unknown setting 'prot'"),
+        ("\"a\\nb\" 1", "line 1: unknown setting 'a\\nb'"),
+        ("port", "line 1: port needs a value"),
+        ("port \"1", "line 1: unbalanced quotes"),
+        ("port 1 2", "line 1: port: argument couldn't be parsed into an integer"),
+    ] {
+        assert_eq!(apply_file(&mut Config::default(), text.as_bytes()).unwrap_err().to_string(), expected);
+    }
+}
+
+#[test]
+fn the_example_file_is_current_and_holds_the_defaults() {
+    let path = concat!(env!("CARGO_MANIFEST_DIR"), "/../../config/hawker.conf");
+    if std::env::var_os("UPDATE_EXPECT").is_some() {
+        std::fs::write(path, example_file()).unwrap();
+    }
+    let text = std::fs::read_to_string(path).unwrap();
+    assert!(text == example_file(), "config/hawker.conf is stale: run UPDATE_EXPECT=1 cargo test -p hawker-config");
+
+    let mut config = Config { port: 1, threads: 9, pipeline_squash: Some(false), ..Config::default() };
+    apply_file(&mut config, text.as_bytes()).unwrap();
+    assert_eq!(config, Config::default());
+}
