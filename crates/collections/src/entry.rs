@@ -1,0 +1,363 @@
+//! One key with its value and deadline, in one allocation behind a thin pointer.
+//!
+//! ```text
+//! header | Value (objects only) | key length (long keys only) | key | string bytes | deadline (if any)
+//! ```
+
+use std::alloc::{self, Layout};
+use std::fmt;
+use std::ptr::{self, NonNull};
+use std::slice;
+
+use crate::{Keyed, Value};
+
+const HEADER_BYTES: usize = size_of::<Header>();
+const DEADLINE_BYTES: usize = size_of::<u64>();
+const ALIGN: usize = 8;
+const _: () = assert!(align_of::<Value>() <= ALIGN);
+
+/// A key length that stands for "the real length follows as a `u32`".
+const LONG_KEY: usize = 127;
+
+/// Bit fields: string length (30), key length (7), three flags, access clock (24).
+#[derive(Clone, Copy)]
+struct Header(u64);
+
+impl Header {
+    const STRING_LEN: u64 = (1 << 30) - 1;
+    const KEY_LEN_SHIFT: u32 = 30;
+    const HAS_DEADLINE: u64 = 1 << 37;
+    const IS_OBJECT: u64 = 1 << 38;
+    /// The string was edited in place, so its allocation has room to grow.
+    const IS_ROOMY: u64 = 1 << 39;
+    const ACCESS_SHIFT: u32 = 40;
+
+    fn has(self, flag: u64) -> bool {
+        self.0 & flag != 0
+    }
+
+    fn with(self, flag: u64, on: bool) -> Header {
+        Header(if on { self.0 | flag } else { self.0 & !flag })
+    }
+
+    fn string_len(self) -> usize {
+        (self.0 & Self::STRING_LEN) as usize
+    }
+
+    fn with_string_len(self, len: usize) -> Header {
+        assert!(len <= Entry::MAX_STRING_BYTES, "a string of {len} bytes does not fit an entry");
+        Header(self.0 & !Self::STRING_LEN | len as u64)
+    }
+
+    fn short_key_len(self) -> usize {
+        (self.0 >> Self::KEY_LEN_SHIFT) as usize & LONG_KEY
+    }
+
+    fn key_len_offset(self) -> usize {
+        HEADER_BYTES + if self.has(Self::IS_OBJECT) { size_of::<Value>() } else { 0 }
+    }
+
+    fn key_offset(self) -> usize {
+        self.key_len_offset() + if self.short_key_len() == LONG_KEY { size_of::<u32>() } else { 0 }
+    }
+
+    fn deadline_offset(self, key_len: usize) -> usize {
+        self.key_offset() + key_len + self.string_len()
+    }
+
+    /// The size follows from the header alone, so no capacity is stored.
+    fn layout(self, key_len: usize) -> Layout {
+        let used = self.deadline_offset(key_len) + if self.has(Self::HAS_DEADLINE) { DEADLINE_BYTES } else { 0 };
+        let step = if self.has(Self::IS_ROOMY) { (used.next_power_of_two() / 8).max(ALIGN) } else { ALIGN };
+        Layout::from_size_align((used + step - 1) & !(step - 1), ALIGN).expect("an entry is far below isize::MAX")
+    }
+}
+
+/// A key, its string or object, its deadline and its access clock.
+pub struct Entry(NonNull<u8>);
+
+// SAFETY: an entry owns its allocation and the `Value` in it, which is `Send`.
+unsafe impl Send for Entry {}
+// SAFETY: nothing changes through `&Entry`, and `Value` is `Sync`.
+unsafe impl Sync for Entry {}
+
+impl Entry {
+    /// The longest string that an entry holds.
+    pub const MAX_STRING_BYTES: usize = Header::STRING_LEN as usize;
+    /// The access clock wraps at this value.
+    pub const ACCESS_MODULUS: u32 = 1 << 24;
+
+    #[inline]
+    pub fn string(key: &[u8], value: &[u8], deadline_ms: Option<u64>) -> Entry {
+        let entry = Entry::allocate(Header(0).with_string_len(value.len()), key, deadline_ms);
+        // SAFETY: the layout has room for `value.len()` bytes after the key.
+        unsafe { ptr::copy_nonoverlapping(value.as_ptr(), entry.string_start(), value.len()) };
+        entry
+    }
+
+    pub fn object(key: &[u8], value: Value, deadline_ms: Option<u64>) -> Entry {
+        let entry = Entry::allocate(Header(Header::IS_OBJECT), key, deadline_ms);
+        // SAFETY: an object's layout has an aligned, uninitialised `Value` after the header.
+        unsafe { entry.value_pointer().write(value) };
+        entry
+    }
+
+    /// Writes everything but the value, which the caller writes before the entry is used or dropped.
+    #[inline]
+    fn allocate(header: Header, key: &[u8], deadline_ms: Option<u64>) -> Entry {
+        let long_key_len = u32::try_from(key.len()).expect("a key is shorter than the query buffer");
+        let header = Header(header.0 | (key.len().min(LONG_KEY) as u64) << Header::KEY_LEN_SHIFT)
+            .with(Header::HAS_DEADLINE, deadline_ms.is_some());
+        let layout = header.layout(key.len());
+        // SAFETY: the layout is not empty, and every offset written comes from the header that sized it.
+        unsafe {
+            let start = NonNull::new(alloc::alloc(layout)).unwrap_or_else(|| alloc::handle_alloc_error(layout));
+            start.cast::<Header>().write(header);
+            if key.len() >= LONG_KEY {
+                start.add(header.key_len_offset()).cast::<u32>().write(long_key_len);
+            }
+            ptr::copy_nonoverlapping(key.as_ptr(), start.add(header.key_offset()).as_ptr(), key.len());
+            if let Some(deadline_ms) = deadline_ms {
+                start.add(header.deadline_offset(key.len())).cast::<u64>().write_unaligned(deadline_ms);
+            }
+            Entry(start)
+        }
+    }
+
+    #[inline]
+    fn header(&self) -> Header {
+        // SAFETY: every allocation starts with an aligned header.
+        unsafe { self.0.cast::<Header>().read() }
+    }
+
+    #[inline]
+    fn key_len(&self) -> usize {
+        let header = self.header();
+        match header.short_key_len() {
+            // SAFETY: `allocate` wrote the length there, at a multiple of eight.
+            LONG_KEY => unsafe { self.0.add(header.key_len_offset()).cast::<u32>().read() as usize },
+            len => len,
+        }
+    }
+
+    #[inline]
+    fn string_start(&self) -> *mut u8 {
+        self.0.as_ptr().wrapping_add(self.header().key_offset() + self.key_len())
+    }
+
+    #[inline]
+    fn value_pointer(&self) -> *mut Value {
+        self.0.as_ptr().wrapping_add(HEADER_BYTES).cast()
+    }
+
+    /// Resizes the allocation for `header`, which differs only in its string length and flags.
+    /// String bytes beyond the old length are left for the caller to write.
+    #[inline]
+    fn reshape(&mut self, header: Header, deadline_ms: Option<u64>) {
+        let key_len = self.key_len();
+        let header = header.with(Header::HAS_DEADLINE, deadline_ms.is_some());
+        let (old, new) = (self.header().layout(key_len), header.layout(key_len));
+        // SAFETY: `old` is the allocation's layout, and the writes lie inside `new`. A `Value` may be moved bytewise.
+        unsafe {
+            if old != new {
+                let moved = alloc::realloc(self.0.as_ptr(), old, new.size());
+                self.0 = NonNull::new(moved).unwrap_or_else(|| alloc::handle_alloc_error(new));
+            }
+            self.0.cast::<Header>().write(header);
+            if let Some(deadline_ms) = deadline_ms {
+                self.0.add(header.deadline_offset(key_len)).cast::<u64>().write_unaligned(deadline_ms);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn as_string(&self) -> Option<&[u8]> {
+        let header = self.header();
+        // SAFETY: a string's bytes follow the key and are initialised.
+        (!header.has(Header::IS_OBJECT))
+            .then(|| unsafe { slice::from_raw_parts(self.string_start(), header.string_len()) })
+    }
+
+    #[inline]
+    pub fn as_object(&self) -> Option<&Value> {
+        // SAFETY: the flag says that a `Value` follows the header.
+        self.header().has(Header::IS_OBJECT).then(|| unsafe { &*self.value_pointer() })
+    }
+
+    #[inline]
+    pub fn as_object_mut(&mut self) -> Option<&mut Value> {
+        // SAFETY: as in `as_object`, and `&mut self` makes the access exclusive.
+        self.header().has(Header::IS_OBJECT).then(|| unsafe { &mut *self.value_pointer() })
+    }
+
+    /// Replaces a string, in place where the size allows. Panics on an object.
+    #[inline]
+    pub fn set_string(&mut self, value: &[u8], deadline_ms: Option<u64>) {
+        assert!(self.as_string().is_some(), "the entry holds an object");
+        self.reshape(self.header().with_string_len(value.len()).with(Header::IS_ROOMY, false), deadline_ms);
+        // SAFETY: `reshape` made room for `value.len()` bytes, and `value` cannot borrow from `self`.
+        unsafe { ptr::copy_nonoverlapping(value.as_ptr(), self.string_start(), value.len()) };
+    }
+
+    /// Cuts a string to `len` bytes or pads it with zeros, in amortised constant time a byte. Panics on an object.
+    pub fn resize_string(&mut self, len: usize) -> &mut [u8] {
+        let old_len = self.as_string().expect("the entry holds an object").len();
+        self.reshape(self.header().with_string_len(len).with(Header::IS_ROOMY, true), self.deadline_ms());
+        // SAFETY: `reshape` made room for `len` bytes, and those beyond `old_len` are zeroed before they are read.
+        unsafe {
+            if len > old_len {
+                self.string_start().add(old_len).write_bytes(0, len - old_len);
+            }
+            slice::from_raw_parts_mut(self.string_start(), len)
+        }
+    }
+
+    /// Whether the string has been edited in place, which Redis reports as the `raw` encoding.
+    pub fn is_edited_string(&self) -> bool {
+        self.header().has(Header::IS_ROOMY)
+    }
+
+    /// The last Unix millisecond in which the key is alive.
+    #[inline]
+    pub fn deadline_ms(&self) -> Option<u64> {
+        let header = self.header();
+        // SAFETY: the flag says that a deadline stands at this offset.
+        header
+            .has(Header::HAS_DEADLINE)
+            .then(|| unsafe { self.0.add(header.deadline_offset(self.key_len())).cast::<u64>().read_unaligned() })
+    }
+
+    pub fn set_deadline_ms(&mut self, deadline_ms: Option<u64>) {
+        self.reshape(self.header(), deadline_ms);
+    }
+
+    /// When the key was last used, in a unit that the keyspace chooses.
+    #[inline]
+    pub fn access(&self) -> u32 {
+        (self.header().0 >> Header::ACCESS_SHIFT) as u32
+    }
+
+    #[inline]
+    pub fn set_access(&mut self, access: u32) {
+        let rest = self.header().0 & ((1 << Header::ACCESS_SHIFT) - 1);
+        // SAFETY: the header is ours to write, and its layout fields stay as they are.
+        unsafe { self.0.cast::<Header>().write(Header(rest | u64::from(access) << Header::ACCESS_SHIFT)) };
+    }
+
+    /// The same value and deadline under another key.
+    pub fn renamed(mut self, key: &[u8]) -> Entry {
+        let deadline_ms = self.deadline_ms();
+        match self.as_object_mut() {
+            Some(value) => Entry::object(key, std::mem::replace(value, Value::List(Default::default())), deadline_ms),
+            None => self.copied(key),
+        }
+    }
+
+    /// A copy of the value and deadline under another key.
+    pub fn copied(&self, key: &[u8]) -> Entry {
+        match self.as_object() {
+            Some(value) => Entry::object(key, value.clone(), self.deadline_ms()),
+            None => Entry::string(key, self.as_string().unwrap_or_default(), self.deadline_ms()),
+        }
+    }
+
+    /// The name that TYPE gives.
+    pub fn type_name(&self) -> &'static str {
+        self.as_object().map_or("string", Value::type_name)
+    }
+
+    /// Bytes allocated for the key and its value, in constant time.
+    #[inline]
+    pub fn heap_bytes(&self) -> usize {
+        self.header().layout(self.key_len()).size() + self.as_object().map_or(0, Value::heap_bytes)
+    }
+}
+
+impl Keyed for Entry {
+    #[inline]
+    fn key(&self) -> &[u8] {
+        // SAFETY: `allocate` copied the key to this offset.
+        unsafe { slice::from_raw_parts(self.0.add(self.header().key_offset()).as_ptr(), self.key_len()) }
+    }
+
+    #[inline]
+    fn prefetch(&self) {
+        crate::prefetch(self.0.as_ptr());
+    }
+}
+
+impl Drop for Entry {
+    #[inline]
+    fn drop(&mut self) {
+        let layout = self.header().layout(self.key_len());
+        // SAFETY: the value is dropped once, and the allocation was made or last resized with this layout.
+        unsafe {
+            if self.header().has(Header::IS_OBJECT) {
+                self.value_pointer().drop_in_place();
+            }
+            alloc::dealloc(self.0.as_ptr(), layout);
+        }
+    }
+}
+
+impl fmt::Debug for Entry {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} ({})", self.key().escape_ascii(), self.type_name())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn bytes(rng: &mut fastrand::Rng) -> Vec<u8> {
+        let len = [rng.usize(..20), rng.usize(120..135), rng.usize(..2000)][rng.usize(..3)];
+        (0..len).map(|_| rng.u8(..)).collect()
+    }
+
+    #[test]
+    fn a_string_entry_matches_a_plain_model() {
+        for seed in 0..200 {
+            let rng = &mut fastrand::Rng::with_seed(seed);
+            let (mut key, mut value, mut deadline_ms, mut access) = (bytes(rng), bytes(rng), None, 0);
+            let mut entry = Entry::string(&key, &value, deadline_ms);
+            for _ in 0..40 {
+                match rng.u8(..5) {
+                    0 => {
+                        (value, deadline_ms) = (bytes(rng), rng.bool().then(|| rng.u64(..)));
+                        entry.set_string(&value, deadline_ms);
+                    }
+                    1 => {
+                        value.resize(rng.usize(..3000), 0);
+                        entry.resize_string(value.len());
+                    }
+                    2 => {
+                        deadline_ms = rng.bool().then(|| rng.u64(..));
+                        entry.set_deadline_ms(deadline_ms);
+                    }
+                    3 => {
+                        access = rng.u32(..Entry::ACCESS_MODULUS);
+                        entry.set_access(access);
+                    }
+                    _ => {
+                        (key, access) = (bytes(rng), 0);
+                        entry = entry.renamed(&key);
+                    }
+                }
+                let seen = (entry.key(), entry.as_string(), entry.deadline_ms(), entry.access());
+                assert_eq!(seen, (&key[..], Some(&value[..]), deadline_ms, access), "seed {seed}");
+            }
+        }
+    }
+
+    #[test]
+    fn an_object_survives_deadlines_renames_and_copies() {
+        let mut list = crate::List::default();
+        list.push(crate::End::Back, b"job");
+        let mut entry = Entry::object(b"short", Value::List(list), None);
+        entry.set_deadline_ms(Some(7));
+        let entry = entry.renamed(&[b'k'; 300]).copied(b"copy");
+        assert_eq!((entry.key(), entry.as_string(), entry.deadline_ms()), (&b"copy"[..], None, Some(7)));
+        assert!(matches!(entry.as_object(), Some(Value::List(list)) if list.len() == 1));
+    }
+}

@@ -1,0 +1,163 @@
+//! A shard's numbered databases, and the totals kept beside their tables.
+
+use hawker_collections::{Entry, Keyed, Position, Table, hash};
+
+use crate::deadlines::Deadlines;
+
+/// The number that SELECT takes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct DbIndex(pub u32);
+
+impl DbIndex {
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+/// What an entry adds to its database's totals.
+#[derive(Clone, Copy)]
+pub(crate) struct Footprint {
+    bytes: usize,
+    deadline_ms: Option<u64>,
+    next_expiry_ms: Option<u64>,
+}
+
+impl Footprint {
+    #[inline]
+    pub(crate) fn of(entry: &Entry) -> Footprint {
+        let deadline_ms = entry.deadline_ms();
+        Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: next_expiry_ms(entry) }
+    }
+}
+
+/// The last millisecond in which all of an entry is alive.
+#[inline]
+pub(crate) fn next_expiry_ms(entry: &Entry) -> Option<u64> {
+    entry.deadline_ms()
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct DatabaseSize {
+    pub keys: usize,
+    pub keys_with_deadline: usize,
+    /// The sum of all deadlines, from which INFO takes the average time to live.
+    pub deadline_sum_ms: u128,
+    pub entry_bytes: usize,
+    pub table_bytes: usize,
+}
+
+#[derive(Default)]
+pub(crate) struct Database {
+    pub(crate) table: Table<Entry>,
+    pub(crate) deadlines: Deadlines,
+    /// Entries of which anything can expire.
+    pub(crate) volatile: usize,
+    keys_with_deadline: usize,
+    deadline_sum_ms: u128,
+    entry_bytes: usize,
+}
+
+impl Database {
+    #[inline]
+    pub(crate) fn insert(&mut self, hash: u64, entry: Entry) -> Position {
+        let footprint = Footprint::of(&entry);
+        let position = self.table.insert_at_new(hash, entry);
+        self.add(hash, footprint);
+        position
+    }
+
+    #[inline]
+    pub(crate) fn remove(&mut self, position: Position) -> Entry {
+        let entry = self.table.remove_at(position);
+        self.subtract(Footprint::of(&entry));
+        entry
+    }
+
+    /// Brings the totals up to date with an entry that was changed in place.
+    #[inline]
+    pub(crate) fn changed(&mut self, hash: u64, position: Position, before: Footprint) {
+        self.subtract(before);
+        self.add(hash, Footprint::of(self.table.at(position)));
+    }
+
+    #[inline]
+    fn add(&mut self, hash: u64, footprint: Footprint) {
+        self.entry_bytes += footprint.bytes;
+        if let Some(expiry_ms) = footprint.next_expiry_ms {
+            self.volatile += 1;
+            self.deadlines.note(hash, expiry_ms, self.table.len());
+            self.keys_with_deadline += usize::from(footprint.deadline_ms.is_some());
+            self.deadline_sum_ms += u128::from(footprint.deadline_ms.unwrap_or(0));
+        }
+    }
+
+    #[inline]
+    fn subtract(&mut self, footprint: Footprint) {
+        self.entry_bytes -= footprint.bytes;
+        if footprint.next_expiry_ms.is_some() {
+            self.volatile -= 1;
+            self.keys_with_deadline -= usize::from(footprint.deadline_ms.is_some());
+            self.deadline_sum_ms -= u128::from(footprint.deadline_ms.unwrap_or(0));
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct KeyStats {
+    pub hits: u64,
+    pub misses: u64,
+    pub expired: u64,
+    /// Writes, counted by key.
+    pub changes: u64,
+}
+
+/// All the keys of one shard.
+#[derive(Default)]
+pub struct Keyspace {
+    pub(crate) databases: Vec<Database>,
+    pub stats: KeyStats,
+}
+
+impl Keyspace {
+    pub fn new(database_count: usize) -> Keyspace {
+        Keyspace { databases: (0..database_count).map(|_| Database::default()).collect(), stats: KeyStats::default() }
+    }
+
+    /// Takes a key out for a loan. This is no change to the key, so nothing is recorded.
+    pub fn lend(&mut self, db: DbIndex, key: &[u8]) -> Option<Entry> {
+        let database = &mut self.databases[db.index()];
+        database.table.find(hash(key), key).map(|position| database.remove(position))
+    }
+
+    /// Puts in a key that [`Keyspace::lend`] took out, here or on another shard.
+    pub fn receive(&mut self, db: DbIndex, entry: Entry) {
+        self.databases[db.index()].insert(hash(entry.key()), entry);
+    }
+
+    /// The first of two stages that bring a key into the cache ahead of its command.
+    #[inline]
+    pub fn prefetch_bucket(&self, db: DbIndex, hash: u64) {
+        self.databases[db.index()].table.prefetch_bucket(hash);
+    }
+
+    #[inline]
+    pub fn prefetch_entry(&self, db: DbIndex, hash: u64) {
+        self.databases[db.index()].table.prefetch_item(hash);
+    }
+
+    /// Whether active expiry has anything to look after.
+    pub fn has_deadlines(&self) -> bool {
+        self.databases.iter().any(|database| database.volatile > 0)
+    }
+
+    pub fn sizes(&self) -> impl Iterator<Item = DatabaseSize> {
+        self.databases.iter().map(|database| DatabaseSize {
+            keys: database.table.len(),
+            keys_with_deadline: database.keys_with_deadline,
+            deadline_sum_ms: database.deadline_sum_ms,
+            entry_bytes: database.entry_bytes,
+            table_bytes: database.table.heap_bytes() + database.deadlines.heap_bytes(),
+        })
+    }
+}

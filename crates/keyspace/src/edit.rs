@@ -1,0 +1,95 @@
+//! An object opened for writing.
+
+use std::marker::PhantomData;
+use std::ops::{Deref, DerefMut};
+
+use hawker_collections::{Entry, Object, Value};
+
+use crate::database::Footprint;
+use crate::{EventClasses, Slot};
+
+/// Reads as a `T`. Any mutable use counts as a change, unless the command takes it back with [`Edit::unchanged`].
+///
+/// Dropping it records the change, and removes an object that is now empty, with a `del` event.
+pub struct Edit<'a, T: Object> {
+    slot: Slot<'a>,
+    before: Footprint,
+    changed: bool,
+    /// The object was made for this edit, and nobody has been told of it yet.
+    unannounced: bool,
+    object: PhantomData<T>,
+}
+
+impl<'a, T: Object> Edit<'a, T> {
+    #[inline]
+    pub(crate) fn new(slot: Slot<'a>, created: bool) -> Self {
+        let before = Footprint::of(slot.entry().expect("the key exists"));
+        Edit { slot, before, changed: false, unannounced: created, object: PhantomData }
+    }
+
+    /// Says that the mutable uses so far changed nothing that a watcher or a cache would see.
+    #[inline]
+    pub fn unchanged(&mut self) {
+        self.changed = false;
+    }
+
+    /// Sends a keyspace event for this key, if its class is switched on.
+    #[inline]
+    pub fn notify(&mut self, class: EventClasses, name: &'static str) {
+        self.announce();
+        self.slot.notify(class, name);
+    }
+
+    /// Ends an edit that may have come to nothing: sends the event if it `changed` something, or else takes it back.
+    #[inline]
+    pub fn conclude(mut self, changed: bool, class: EventClasses, name: &'static str) {
+        if changed { self.notify(class, name) } else { self.unchanged() }
+    }
+
+    #[inline]
+    fn announce(&mut self) {
+        if std::mem::take(&mut self.unannounced) {
+            self.slot.notify(EventClasses::NEW, "new");
+        }
+    }
+
+    #[inline]
+    fn value(&self) -> &Value {
+        self.slot.entry().and_then(Entry::as_object).expect("the key holds an object")
+    }
+}
+
+impl<T: Object> Deref for Edit<'_, T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        T::of(self.value()).expect("the type was checked")
+    }
+}
+
+impl<T: Object> DerefMut for Edit<'_, T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        self.changed = true;
+        T::of_mut(self.slot.value_mut()).expect("the type was checked")
+    }
+}
+
+impl<T: Object> Drop for Edit<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        let position = self.slot.position.expect("the key exists");
+        self.slot.database.changed(self.slot.hash, position, self.before);
+        let is_spent = !T::OUTLIVES_ITS_ELEMENTS && self.value().is_empty();
+        if self.unannounced && (is_spent || !self.changed) {
+            self.slot.database.remove(position);
+        } else if is_spent {
+            self.slot.remove();
+            self.slot.notify(EventClasses::GENERIC, "del");
+        } else if self.changed {
+            self.announce();
+            self.slot.record_change(true);
+        }
+    }
+}

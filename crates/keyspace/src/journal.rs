@@ -1,0 +1,96 @@
+//! The record of what commands did. Wake-ups, WATCH, client tracking and notifications all read it.
+
+use std::ops::Range;
+
+use hawker_collections::{Entry, Table};
+
+use crate::{DbIndex, EventClasses};
+
+/// An object that takes more memory than this is freed off the shard's thread.
+const LARGE_VALUE_BYTES: usize = 64 * 1024;
+
+/// One thing that happened. A range points to [`Journal::bytes`].
+pub enum Record {
+    /// A key was created, changed or removed. `may_wake` is false where no blocked client could care.
+    Changed { db: DbIndex, key: Range<usize>, may_wake: bool },
+    /// A key was read for a client that caches it.
+    Read { key: Range<usize> },
+    /// A keyspace notification of a class that is switched on.
+    Event { db: DbIndex, key: Range<usize>, name: &'static str },
+    /// A message was published.
+    Message { channel: Range<usize>, payload: Range<usize>, sharded: bool },
+    /// One shard's part of a database was emptied, and these were its entries.
+    Flushed { db: DbIndex, entries: Box<Table<Entry>> },
+    /// One shard's parts of two databases changed places.
+    Swapped(DbIndex, DbIndex),
+}
+
+#[derive(Default)]
+pub struct Journal {
+    /// Whether anybody reads [`Record::Changed`]. While nobody does, a write costs nothing here.
+    pub wants_changes: bool,
+    pub wants_events: EventClasses,
+    pub records: Vec<Record>,
+    /// Large values that were removed, for the engine to have freed elsewhere.
+    pub garbage: Vec<Entry>,
+    bytes: Vec<u8>,
+}
+
+impl Journal {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.records.is_empty() && self.garbage.is_empty()
+    }
+
+    pub fn bytes(&self, range: &Range<usize>) -> &[u8] {
+        &self.bytes[range.clone()]
+    }
+
+    /// Forgets all records, and with them the bytes that their ranges point to.
+    pub fn clear(&mut self) {
+        const KEPT: usize = 4096;
+        self.records.clear();
+        self.records.shrink_to(KEPT);
+        self.bytes.clear();
+        self.bytes.shrink_to(16 * KEPT);
+    }
+
+    fn keep(&mut self, key: &[u8]) -> Range<usize> {
+        let start = self.bytes.len();
+        self.bytes.extend_from_slice(key);
+        start..self.bytes.len()
+    }
+
+    #[inline]
+    pub(crate) fn changed(&mut self, db: DbIndex, key: &[u8], may_wake: bool) {
+        if self.wants_changes {
+            let key = self.keep(key);
+            self.records.push(Record::Changed { db, key, may_wake });
+        }
+    }
+
+    pub(crate) fn read(&mut self, key: &[u8]) {
+        let key = self.keep(key);
+        self.records.push(Record::Read { key });
+    }
+
+    pub(crate) fn message(&mut self, channel: &[u8], payload: &[u8], sharded: bool) {
+        let (channel, payload) = (self.keep(channel), self.keep(payload));
+        self.records.push(Record::Message { channel, payload, sharded });
+    }
+
+    #[inline]
+    pub(crate) fn event(&mut self, class: EventClasses, name: &'static str, db: DbIndex, key: &[u8]) {
+        if self.wants_events.intersects(class) {
+            let key = self.keep(key);
+            self.records.push(Record::Event { db, key, name });
+        }
+    }
+
+    #[inline]
+    pub(crate) fn discard(&mut self, entry: Entry) {
+        if entry.as_object().is_some() && entry.heap_bytes() > LARGE_VALUE_BYTES {
+            self.garbage.push(entry);
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! One key's place in a database. Every write goes through here.
+
+use hawker_collections::{Entry, Keyed, Object, Position, Value};
+
+use crate::database::{Database, Footprint};
+use crate::{DbIndex, Edit, EventClasses, Journal, KeyStats, WrongType};
+
+/// A key that has been looked up once, present or not. An expired key has already been removed.
+///
+/// Each method that writes records the change. The command adds only its keyspace event, with [`Slot::notify`].
+pub struct Slot<'a> {
+    pub(crate) database: &'a mut Database,
+    pub(crate) journal: &'a mut Journal,
+    pub(crate) stats: &'a mut KeyStats,
+    pub(crate) db: DbIndex,
+    pub(crate) key: &'a [u8],
+    pub(crate) hash: u64,
+    pub(crate) position: Option<Position>,
+    pub(crate) now_ms: u64,
+}
+
+/// The access clock counts seconds.
+#[inline]
+pub(crate) fn access_clock(now_ms: u64) -> u32 {
+    (now_ms / 1000) as u32 % Entry::ACCESS_MODULUS
+}
+
+impl<'a> Slot<'a> {
+    #[inline]
+    pub(crate) fn expire_if_due(&mut self) {
+        if self.database.volatile > 0 && self.deadline_ms().is_some_and(|deadline_ms| deadline_ms < self.now_ms) {
+            self.remove();
+            self.stats.expired += 1;
+            self.notify(EventClasses::EXPIRED, "expired");
+        }
+    }
+
+    #[inline]
+    pub(crate) fn touch(&mut self) {
+        if let Some(position) = self.position {
+            let (entry, access) = (self.database.table.at_mut(position), access_clock(self.now_ms));
+            // A read of a hot key then leaves its cache line clean.
+            if entry.access() != access {
+                entry.set_access(access);
+            }
+        }
+    }
+
+    #[inline]
+    pub(crate) fn record_change(&mut self, may_wake: bool) {
+        self.stats.changes += 1;
+        self.journal.changed(self.db, self.key, may_wake);
+    }
+
+    #[inline]
+    pub(crate) fn into_entry(self) -> Option<&'a Entry> {
+        self.position.map(|position| self.database.table.at(position))
+    }
+
+    #[inline]
+    pub fn entry(&self) -> Option<&Entry> {
+        self.position.map(|position| self.database.table.at(position))
+    }
+
+    #[inline]
+    pub fn exists(&self) -> bool {
+        self.position.is_some()
+    }
+
+    #[inline]
+    pub fn deadline_ms(&self) -> Option<u64> {
+        self.entry().and_then(Entry::deadline_ms)
+    }
+
+    #[inline]
+    pub fn string(&self) -> Result<Option<&[u8]>, WrongType> {
+        self.entry().map(|entry| entry.as_string().ok_or(WrongType)).transpose()
+    }
+
+    /// Counts the lookup as a read, for commands such as GETSET that both read and write.
+    #[inline]
+    pub fn count_read(&mut self) {
+        if self.exists() {
+            self.stats.hits += 1;
+        } else {
+            self.stats.misses += 1;
+            self.notify(EventClasses::KEY_MISS, "keymiss");
+        }
+    }
+
+    /// Sends a keyspace event for this key, if its class is switched on.
+    #[inline]
+    pub fn notify(&mut self, class: EventClasses, name: &'static str) {
+        self.journal.event(class, name, self.db, self.key);
+    }
+
+    /// Makes the key a string, whatever it was. Pass `self.deadline_ms()` to keep the deadline.
+    #[inline]
+    pub fn set_string(&mut self, value: &[u8], deadline_ms: Option<u64>) {
+        if self.string().is_ok_and(|old| old.is_some()) {
+            self.change_in_place(|entry| entry.set_string(value, deadline_ms));
+        } else {
+            self.put(Entry::string(self.key, value, deadline_ms));
+        }
+    }
+
+    /// Edits a string in place after cutting it to `len` bytes or padding it with zeros. Creates a missing one.
+    pub fn edit_string<R>(&mut self, len: usize, edit: impl FnOnce(&mut [u8]) -> R) -> Result<R, WrongType> {
+        if self.string()?.is_none() {
+            self.put(Entry::string(self.key, b"", None));
+        }
+        Ok(self.change_in_place(|entry| edit(entry.resize_string(len))))
+    }
+
+    /// Makes the key this object, with no deadline, whatever it was. The object must not be empty.
+    pub fn set_object(&mut self, object: impl Object) {
+        self.put(Entry::object(self.key, object.into_value(), None));
+    }
+
+    /// Sets or clears the deadline of a key that exists.
+    pub fn set_deadline_ms(&mut self, deadline_ms: Option<u64>) {
+        self.change_in_place(|entry| entry.set_deadline_ms(deadline_ms));
+    }
+
+    /// Stores an entry made for this key, in place of whatever was there.
+    #[inline]
+    pub fn put(&mut self, entry: Entry) {
+        let may_wake = entry.as_object().is_some() || self.holds_object();
+        self.store(entry);
+        self.record_change(may_wake);
+    }
+
+    /// Removes the key and gives its entry.
+    pub fn take(&mut self) -> Option<Entry> {
+        let entry = self.database.remove(self.position.take()?);
+        // Removing a stream ends the waits of its consumer groups.
+        self.record_change(entry.as_object().is_some());
+        Some(entry)
+    }
+
+    /// Removes the key, and tells whether it existed.
+    pub fn remove(&mut self) -> bool {
+        self.take().map(|entry| self.journal.discard(entry)).is_some()
+    }
+
+    /// Opens the key's object for writing, if there is one.
+    #[inline]
+    pub fn edit<T: Object>(self) -> Result<Option<Edit<'a, T>>, WrongType> {
+        match self.entry() {
+            None => Ok(None),
+            Some(entry) if entry.as_object().and_then(T::of).is_some() => Ok(Some(Edit::new(self, false))),
+            Some(_) => Err(WrongType),
+        }
+    }
+
+    /// Opens the key's object for writing. A missing one is created, and lasts only if something is put in it.
+    #[inline]
+    pub fn edit_or_create<T: Object>(mut self) -> Result<Edit<'a, T>, WrongType> {
+        if self.exists() {
+            return Ok(self.edit()?.expect("the key exists"));
+        }
+        let mut entry = Entry::object(self.key, T::default().into_value(), None);
+        entry.set_access(access_clock(self.now_ms));
+        self.position = Some(self.database.insert(self.hash, entry));
+        Ok(Edit::new(self, true))
+    }
+
+    #[inline]
+    fn holds_object(&self) -> bool {
+        self.entry().and_then(Entry::as_object).is_some()
+    }
+
+    #[inline]
+    fn store(&mut self, mut entry: Entry) {
+        debug_assert_eq!(entry.key(), self.key);
+        entry.set_access(access_clock(self.now_ms));
+        if let Some(position) = self.position {
+            let old = std::mem::replace(self.database.table.at_mut(position), entry);
+            self.database.changed(self.hash, position, Footprint::of(&old));
+            self.journal.discard(old);
+        } else {
+            self.position = Some(self.database.insert(self.hash, entry));
+            self.notify(EventClasses::NEW, "new");
+        }
+    }
+
+    #[inline]
+    fn change_in_place<R>(&mut self, change: impl FnOnce(&mut Entry) -> R) -> R {
+        let position = self.position.expect("the key exists");
+        let entry = self.database.table.at_mut(position);
+        let before = Footprint::of(entry);
+        let result = change(entry);
+        self.database.changed(self.hash, position, before);
+        self.record_change(false);
+        result
+    }
+
+    #[inline]
+    pub(crate) fn value_mut(&mut self) -> &mut Value {
+        let entry = self.database.table.at_mut(self.position.expect("the key exists"));
+        entry.as_object_mut().expect("the key holds an object")
+    }
+}

@@ -1,0 +1,300 @@
+//! What a command sees: the keys of one database at one moment, wherever they live.
+
+use hawker_collections::{Entry, Keyed, Object, hash};
+
+use crate::database::{Database, next_expiry_ms};
+use crate::slot::access_clock;
+use crate::{DbIndex, EventClasses, Journal, Keyspace, Placement, Record, Slot};
+
+/// The key holds another type than the command works on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct WrongType;
+
+pub struct View<'a> {
+    /// One keyspace that holds every key the command names, or the keyspaces of all shards in order.
+    keyspaces: &'a mut [Keyspace],
+    placement: Placement,
+    journal: &'a mut Journal,
+    db: DbIndex,
+    now_ms: u64,
+    touches: bool,
+}
+
+#[inline]
+fn object_of<T: Object>(entry: Option<&Entry>) -> Result<Option<&T>, WrongType> {
+    entry.map(|entry| entry.as_object().and_then(T::of).ok_or(WrongType)).transpose()
+}
+
+impl<'a> View<'a> {
+    #[inline]
+    pub fn new(
+        keyspaces: &'a mut [Keyspace],
+        placement: Placement,
+        journal: &'a mut Journal,
+        db: DbIndex,
+        now_ms: u64,
+    ) -> View<'a> {
+        View { keyspaces, placement, journal, db, now_ms, touches: true }
+    }
+
+    /// The command's Unix time. It stands still while the command, transaction or script runs.
+    #[inline]
+    pub fn now_ms(&self) -> u64 {
+        self.now_ms
+    }
+
+    pub fn db(&self) -> DbIndex {
+        self.db
+    }
+
+    /// The database with this number, if the server has one.
+    pub fn database(&self, number: i64) -> Option<DbIndex> {
+        u32::try_from(number).ok().map(DbIndex).filter(|db| db.index() < self.keyspaces[0].databases.len())
+    }
+
+    /// Turns to another database, for the rest of this command.
+    pub fn select(&mut self, db: DbIndex) {
+        self.db = db;
+    }
+
+    /// Whether lookups renew a key's access clock.
+    pub fn set_touches(&mut self, touches: bool) {
+        self.touches = touches;
+    }
+
+    #[inline]
+    fn keyspace_index(&self, key: &[u8]) -> usize {
+        if self.keyspaces.len() == 1 { 0 } else { self.placement.shard_of(key).index() }
+    }
+
+    #[inline(always)]
+    fn find<'s>(&'s mut self, key: &'s [u8]) -> Slot<'s> {
+        let Keyspace { databases, stats } = &mut self.keyspaces[self.keyspace_index(key)];
+        let (database, hash) = (&mut databases[self.db.index()], hash(key));
+        let position = database.table.find(hash, key);
+        let mut slot =
+            Slot { database, journal: self.journal, stats, db: self.db, key, hash, position, now_ms: self.now_ms };
+        slot.expire_if_due();
+        slot
+    }
+
+    /// Looks a key up in order to write it.
+    #[inline(always)]
+    pub fn slot<'s>(&'s mut self, key: &'s [u8]) -> Slot<'s> {
+        let touches = self.touches;
+        let mut slot = self.find(key);
+        if touches {
+            slot.touch();
+        }
+        slot
+    }
+
+    /// Opens an object for writing, if the key exists.
+    #[inline]
+    pub fn write<'s, T: Object>(&'s mut self, key: &'s [u8]) -> Result<Option<crate::Edit<'s, T>>, WrongType> {
+        self.slot(key).edit()
+    }
+
+    /// Opens an object for writing. A missing one is created, and lasts only if something is put in it.
+    #[inline]
+    pub fn write_or_create<'s, T: Object>(&'s mut self, key: &'s [u8]) -> Result<crate::Edit<'s, T>, WrongType> {
+        self.slot(key).edit_or_create()
+    }
+
+    /// Reads a key of any type, and counts a hit or a miss.
+    #[inline]
+    pub fn lookup<'s>(&'s mut self, key: &'s [u8]) -> Option<&'s Entry> {
+        let mut slot = self.slot(key);
+        slot.count_read();
+        slot.into_entry()
+    }
+
+    /// As [`View::lookup`], but leaves the access clock alone: for TYPE, TTL, EXISTS and OBJECT.
+    pub fn inspect<'s>(&'s mut self, key: &'s [u8]) -> Option<&'s Entry> {
+        let mut slot = self.find(key);
+        slot.count_read();
+        slot.into_entry()
+    }
+
+    /// Reads a key without counting or touching it: for the checks that come before a write.
+    #[inline]
+    pub fn peek<'s>(&'s mut self, key: &'s [u8]) -> Option<&'s Entry> {
+        self.find(key).into_entry()
+    }
+
+    #[inline]
+    pub fn peek_object<'s, T: Object>(&'s mut self, key: &'s [u8]) -> Result<Option<&'s T>, WrongType> {
+        object_of(self.peek(key))
+    }
+
+    #[inline]
+    pub fn read<'s, T: Object>(&'s mut self, key: &'s [u8]) -> Result<Option<&'s T>, WrongType> {
+        object_of(self.lookup(key))
+    }
+
+    #[inline]
+    pub fn read_string<'s>(&'s mut self, key: &'s [u8]) -> Result<Option<&'s [u8]>, WrongType> {
+        self.lookup(key).map(|entry| entry.as_string().ok_or(WrongType)).transpose()
+    }
+
+    /// Reads several keys at once.
+    pub fn lookup_all<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]> + Clone) -> Vec<Option<&Entry>> {
+        for key in keys.clone() {
+            self.lookup(key);
+        }
+        keys.map(|key| self.keyspaces[self.keyspace_index(key)].databases[self.db.index()].table.get(hash(key), key))
+            .collect()
+    }
+
+    /// Reads several objects of one type at once.
+    pub fn read_all<'k, T: Object>(
+        &mut self,
+        keys: impl Iterator<Item = &'k [u8]> + Clone,
+    ) -> Result<Vec<Option<&T>>, WrongType> {
+        self.lookup_all(keys).into_iter().map(object_of).collect()
+    }
+
+    /// Seconds since an entry with this [`Entry::access`] clock was last used.
+    pub fn idle_seconds(&self, access: u32) -> u32 {
+        access_clock(self.now_ms).wrapping_sub(access) % Entry::ACCESS_MODULUS
+    }
+
+    /// Sends a keyspace event, if its class is switched on.
+    pub fn notify(&mut self, class: EventClasses, name: &'static str, key: &[u8]) {
+        self.journal.event(class, name, self.db, key);
+    }
+
+    /// Records a message for subscribers, in its place among the keyspace events.
+    pub fn publish(&mut self, channel: &[u8], payload: &[u8], sharded: bool) {
+        self.journal.message(channel, payload, sharded);
+    }
+
+    /// Records that a caching client has read this key.
+    pub fn record_read(&mut self, key: &[u8]) {
+        self.journal.read(key);
+    }
+}
+
+/// Whole databases. These see one shard's part: such a command runs once a shard, and its replies are merged.
+impl View<'_> {
+    /// How many shards this view spans.
+    pub fn shards_in_view(&self) -> usize {
+        self.keyspaces.len()
+    }
+
+    /// How many shards the server has.
+    pub fn shard_count(&self) -> usize {
+        self.placement.shard_count
+    }
+
+    /// A view of the nth shard in this view.
+    pub fn shard(&mut self, n: usize) -> View<'_> {
+        View { keyspaces: &mut self.keyspaces[n..=n], journal: self.journal, ..*self }
+    }
+
+    fn databases(&mut self) -> &mut [Database] {
+        let [keyspace] = self.keyspaces else { panic!("a whole-database command runs on one shard at a time") };
+        &mut keyspace.databases
+    }
+
+    fn current(&mut self) -> &mut Database {
+        let db = self.db;
+        &mut self.databases()[db.index()]
+    }
+
+    /// The number of keys, with those that have expired but are not yet removed.
+    pub fn key_count(&mut self) -> usize {
+        self.current().table.len()
+    }
+
+    /// The keys that are alive.
+    pub fn entries(&mut self) -> impl Iterator<Item = &Entry> {
+        let now_ms = self.now_ms;
+        self.current().table.iter().filter(move |entry| entry.deadline_ms().is_none_or(|ms| ms >= now_ms))
+    }
+
+    /// One step of `Table::scan`. It visits expired keys too: [`View::peek`] removes those.
+    pub fn scan(&mut self, cursor: u64, visit: impl FnMut(&Entry)) -> u64 {
+        self.current().table.scan(cursor, visit)
+    }
+
+    /// A random key that is alive.
+    pub fn random_key(&mut self, rng: &mut fastrand::Rng) -> Option<Vec<u8>> {
+        loop {
+            let key = self.current().table.random(rng)?.key().to_vec();
+            if self.peek(&key).is_some() {
+                return Some(key);
+            }
+        }
+    }
+
+    /// Empties one database.
+    pub fn flush(&mut self, db: DbIndex) {
+        let entries = Box::new(std::mem::take(&mut self.databases()[db.index()]).table);
+        self.keyspaces[0].stats.changes += entries.len() as u64;
+        self.journal.records.push(Record::Flushed { db, entries });
+    }
+
+    pub fn flush_all(&mut self) {
+        for db in 0..self.databases().len() as u32 {
+            self.flush(DbIndex(db));
+        }
+    }
+
+    pub fn swap(&mut self, a: DbIndex, b: DbIndex) {
+        if a != b {
+            self.databases().swap(a.index(), b.index());
+            self.keyspaces[0].stats.changes += 1;
+            self.journal.records.push(Record::Swapped(a, b));
+        }
+    }
+
+    /// Removes expired keys, looking at about `budget` entries of each database.
+    /// Returns true if it ran out of budget while many were expired, so that it is worth calling again soon.
+    pub fn expire_some(&mut self, budget: usize) -> bool {
+        let mut is_behind = false;
+        for db in 0..self.databases().len() as u32 {
+            self.db = DbIndex(db);
+            is_behind |= self.expire_some_here(budget);
+        }
+        is_behind
+    }
+
+    fn expire_some_here(&mut self, budget: usize) -> bool {
+        let now_ms = self.now_ms;
+        let Database { table, deadlines, volatile, .. } = self.current();
+        if *volatile == 0 {
+            *deadlines = Default::default();
+            return false;
+        }
+        deadlines.fit(table.len());
+        let (mut seen, mut seen_alive, mut due) = (0, 0, Vec::new());
+        for _ in 0..deadlines.region_count() {
+            let Some(cursors) = deadlines.take_next_if_due(now_ms) else { continue };
+            let mut cursor = cursors.start;
+            loop {
+                cursor = table.scan(cursor, |entry| {
+                    seen += 1;
+                    match next_expiry_ms(entry) {
+                        Some(expiry_ms) if expiry_ms < now_ms => due.push(entry.key().to_vec()),
+                        Some(expiry_ms) => {
+                            seen_alive += 1;
+                            deadlines.note(hash(entry.key()), expiry_ms, table.len());
+                        }
+                        None => {}
+                    }
+                });
+                if cursor == 0 || cursor >= cursors.end {
+                    break;
+                }
+            }
+            if seen >= budget {
+                break;
+            }
+        }
+        for key in &due {
+            self.find(key);
+        }
+        seen >= budget && due.len() * 10 >= seen_alive
+    }
+}
