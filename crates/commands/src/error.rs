@@ -1,0 +1,68 @@
+//! Every error that a command can answer, in Redis's words.
+
+use hawker_keyspace::WrongType;
+
+pub type CommandResult<T = ()> = Result<T, CommandError>;
+
+/// Keep this small, since every command returns it: box any field that is larger than a `&str`.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum CommandError {
+    // Any command.
+    #[error("WRONGTYPE Operation against a key holding the wrong kind of value")]
+    WrongType,
+    #[error("ERR syntax error")]
+    Syntax,
+    #[error("ERR value is not an integer or out of range")]
+    NotAnInteger,
+    #[error("ERR value is not a valid float")]
+    NotAFloat,
+    #[error("ERR value is out of range, must be positive")]
+    NotPositive,
+    #[error("ERR no such key")]
+    NoSuchKey,
+    #[error("ERR DB index is out of range")]
+    NoSuchDatabase,
+    #[error("ERR wrong number of arguments for '{0}' command")]
+    Arity(&'static str),
+    #[error("ERR unknown command {0}")]
+    UnknownCommand(Box<str>),
+    #[error("ERR unknown subcommand {0}")]
+    UnknownSubcommand(Box<str>),
+    #[error("ERR unknown subcommand or wrong number of arguments for {0}")]
+    SubcommandSyntax(Box<str>),
+
+    // Strings, lists and keys.
+
+    // Streams, bitmaps and HyperLogLog.
+
+    // Hashes, sets and sorted sets.
+
+    // Geo and SORT.
+
+    // Connections, transactions and the server.
+    #[error("ERR MULTI calls can not be nested")]
+    NestedMulti,
+}
+
+impl From<WrongType> for CommandError {
+    fn from(_: WrongType) -> CommandError {
+        CommandError::WrongType
+    }
+}
+
+impl CommandError {
+    /// A user's bytes, fit to stand inside an error text: at most 128 of them, as in Redis.
+    pub fn excerpt(bytes: &[u8]) -> Box<str> {
+        String::from_utf8_lossy(&bytes[..bytes.len().min(128)]).into()
+    }
+
+    /// A subcommand whose arguments make no sense.
+    pub fn subcommand_syntax(args: hawker_resp::Args) -> CommandError {
+        CommandError::SubcommandSyntax(Self::try_help(args))
+    }
+
+    pub(crate) fn try_help(args: hawker_resp::Args) -> Box<str> {
+        let (command, subcommand) = (Self::excerpt(args.at(0)).to_ascii_uppercase(), Self::excerpt(args.at(1)));
+        format!("'{subcommand}'. Try {command} HELP.").into()
+    }
+}

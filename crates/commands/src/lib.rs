@@ -1,0 +1,37 @@
+//! The command table, and one module for each family of data commands.
+//!
+//! A command is a function over a [`Context`], which is a keyspace view. It does not know about shards: the row beside
+//! it says which keys it needs, and the engine brings them together. A command must touch no other key, and must refuse
+//! arguments from which its keys cannot be told before it touches any. An error replaces whatever it had written
+//! to its reply.
+
+mod arguments;
+mod blocking;
+mod context;
+mod error;
+mod families;
+pub mod glob;
+mod merge;
+mod table;
+
+pub use arguments::{Words, integer, is};
+pub use blocking::{Block, BlockedRequest};
+pub use context::{Context, Environment, Subscriptions};
+pub use error::{CommandError, CommandResult};
+pub use families::FAMILIES;
+pub use merge::Merge;
+pub use table::{
+    Acl, Begin, Command, CommandId, CommandTable, Family, Find, Flags, Handler, KeyFlags, KeyPosition, KeyPositions,
+    KeySpec, Reach, Route, Row,
+};
+
+/// What every family imports.
+pub mod prelude {
+    pub use hawker_keyspace::{EventClasses, View};
+    pub use hawker_resp::{Args, Protocol, Reply};
+
+    pub use crate::{
+        Acl, BlockedRequest, Command, CommandError, CommandResult, Context, Family, Flags, KeyFlags, KeySpec, Merge,
+        Reach, Route, Words, flags, integer, is,
+    };
+}

@@ -1,0 +1,146 @@
+//! The command table, which drives routing, ACL and COMMAND alike.
+
+mod command;
+mod flags;
+mod keys;
+
+use std::ops::{Deref, Index};
+
+pub use command::{Command, Family, Handler, Reach, Route};
+pub use flags::{Acl, Flags, KeyFlags};
+use hawker_resp::Args;
+pub use keys::{Begin, Find, KeyPosition, KeyPositions, KeySpec};
+
+use crate::{CommandError, is};
+
+const NAME_SLOTS: usize = 2048;
+
+/// A row's place in the table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct CommandId(u16);
+
+impl CommandId {
+    #[inline]
+    pub fn index(self) -> usize {
+        usize::from(self.0)
+    }
+}
+
+/// A [`Command`] in its table.
+pub struct Row {
+    command: Command,
+    pub id: CommandId,
+    /// The family's name.
+    pub group: &'static str,
+    /// The command's own categories, its family's, and those that its flags imply.
+    pub categories: Acl,
+    pub subcommands: Vec<CommandId>,
+    /// The first argument is the only key, whatever the others are.
+    pub has_one_key: bool,
+}
+
+impl Deref for Row {
+    type Target = Command;
+
+    #[inline]
+    fn deref(&self) -> &Command {
+        &self.command
+    }
+}
+
+pub struct CommandTable {
+    rows: Vec<Row>,
+    /// Open addressing over the names of the commands that are not subcommands.
+    by_name: Box<[Option<CommandId>; NAME_SLOTS]>,
+}
+
+#[inline]
+fn name_slot(name: &[u8]) -> usize {
+    let folded = name.iter().take(24).fold(0u32, |sum, &byte| sum.rotate_left(5) ^ u32::from(byte | 0x20));
+    (folded.wrapping_mul(0x9e37_79b1) >> 16) as usize % NAME_SLOTS
+}
+
+impl CommandTable {
+    /// A subcommand, named `parent|name`, must come after its parent.
+    pub fn new(commands: impl IntoIterator<Item = (&'static str, Acl, Command)>) -> CommandTable {
+        let mut table = CommandTable { rows: Vec::new(), by_name: Box::new([None; NAME_SLOTS]) };
+        for (group, acl, command) in commands {
+            assert!(table.by_full_name(command.name.as_bytes()).is_none(), "{} has two rows", command.name);
+            let id = CommandId(table.rows.len() as u16);
+            if let Some((parent, _)) = command.name.split_once('|') {
+                let parent = table.by_name(parent.as_bytes()).expect("a subcommand follows its parent").id;
+                table.rows[parent.index()].subcommands.push(id);
+            } else {
+                let mut slots = (name_slot(command.name.as_bytes())..).map(|slot| slot % NAME_SLOTS);
+                table.by_name[slots.find(|&slot| table.by_name[slot].is_none()).expect("slots outnumber rows")] =
+                    Some(id);
+            }
+            let family_acl = if matches!(command.handler, Handler::Container) { Acl::empty() } else { acl };
+            let categories = command.acl.unwrap_or(family_acl) | command.flags.implied_categories();
+            let has_one_key = command.has_one_key();
+            table.rows.push(Row { command, id, group, categories, subcommands: Vec::new(), has_one_key });
+        }
+        table
+    }
+
+    /// Every command and subcommand.
+    pub fn rows(&self) -> &[Row] {
+        &self.rows
+    }
+
+    #[inline]
+    pub fn by_name(&self, name: &[u8]) -> Option<&Row> {
+        let mut slot = name_slot(name);
+        loop {
+            let row = &self[self.by_name[slot]?];
+            if is(name, row.name) {
+                return Some(row);
+            }
+            slot = (slot + 1) % NAME_SLOTS;
+        }
+    }
+
+    /// Finds `get` or `config|get`.
+    pub fn by_full_name(&self, name: &[u8]) -> Option<&Row> {
+        match memchr::memchr(b'|', name) {
+            Some(bar) => self.subcommand(self.by_name(&name[..bar])?, &name[bar + 1..]),
+            None => self.by_name(name),
+        }
+    }
+
+    fn subcommand(&self, parent: &Row, name: &[u8]) -> Option<&Row> {
+        parent.subcommands.iter().map(|&id| &self[id]).find(|row| is(name, &row.name[parent.name.len() + 1..]))
+    }
+
+    /// The row of a request that is not empty. Its arity is still to be checked.
+    #[inline]
+    pub fn find(&self, args: Args) -> Result<&Row, CommandError> {
+        let row = self.by_name(args.at(0)).ok_or_else(|| unknown_command(args))?;
+        match args.get(1) {
+            Some(name) if !row.subcommands.is_empty() => {
+                self.subcommand(row, name).ok_or_else(|| CommandError::UnknownSubcommand(CommandError::try_help(args)))
+            }
+            _ => Ok(row),
+        }
+    }
+}
+
+impl Index<CommandId> for CommandTable {
+    type Output = Row;
+
+    #[inline]
+    fn index(&self, id: CommandId) -> &Row {
+        &self.rows[id.index()]
+    }
+}
+
+#[cold]
+fn unknown_command(args: Args) -> CommandError {
+    let mut beginning = String::new();
+    for word in args.slice(1..).iter() {
+        let Some(room @ 1..) = 128usize.checked_sub(beginning.len()) else { break };
+        beginning += &format!("'{}' ", CommandError::excerpt(&word[..word.len().min(room)]));
+    }
+    let name = CommandError::excerpt(args.at(0));
+    CommandError::UnknownCommand(format!("'{name}', with args beginning with: {beginning}").into())
+}
