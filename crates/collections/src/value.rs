@@ -1,6 +1,6 @@
 //! The value of a key that is not a string.
 
-use crate::List;
+use crate::{Hash, List, Set, SortedSet};
 
 /// A type that a key can hold, other than a string.
 pub trait Object: Default {
@@ -45,13 +45,11 @@ macro_rules! values {
 
             #[inline]
             fn of(value: &Value) -> Option<&Self> {
-                #[allow(irrefutable_let_patterns)]
                 if let Value::$type(object) = value { Some(object) } else { None }
             }
 
             #[inline]
             fn of_mut(value: &mut Value) -> Option<&mut Self> {
-                #[allow(irrefutable_let_patterns)]
                 if let Value::$type(object) = value { Some(object) } else { None }
             }
 
@@ -64,4 +62,7 @@ macro_rules! values {
 
 values! {
     List(List), "list", outlives_its_elements: false;
+    Set(Set), "set", outlives_its_elements: false;
+    Hash(Hash), "hash", outlives_its_elements: false;
+    SortedSet(SortedSet), "zset", outlives_its_elements: false;
 }
