@@ -42,6 +42,11 @@ impl<'a> Words<'a> {
         self.0.get(0).is_some_and(|word| is(word, keyword)) && self.next().is_some()
     }
 
+    /// Refuses any argument that is left.
+    pub fn finish(self) -> Result<(), CommandError> {
+        if self.0.is_empty() { Ok(()) } else { Err(CommandError::Syntax) }
+    }
+
     /// The arguments not yet read.
     #[inline]
     pub fn rest(&self) -> Args<'a> {

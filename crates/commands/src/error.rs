@@ -31,6 +31,30 @@ pub enum CommandError {
     #[error("ERR unknown subcommand or wrong number of arguments for {0}")]
     SubcommandSyntax(Box<str>),
 
+    // Numbers, timeouts and cursors.
+    #[error("ERR value is out of range, value must between -9223372036854775807 and 9223372036854775807")]
+    NotNegatable,
+    #[error("ERR increment or decrement would overflow")]
+    Overflow,
+    #[error("ERR increment would produce NaN or Infinity")]
+    NotFiniteSum,
+    #[error("ERR timeout is not a float or out of range")]
+    TimeoutNotAFloat,
+    #[error("ERR timeout is not an integer or out of range")]
+    TimeoutNotAnInteger,
+    #[error("ERR timeout is negative")]
+    TimeoutNegative,
+    #[error("ERR timeout is out of range")]
+    TimeoutOutOfRange,
+    #[error("ERR invalid expire time in '{0}' command")]
+    InvalidExpireTime(&'static str),
+    #[error("ERR invalid cursor")]
+    InvalidCursor,
+    #[error("ERR numkeys should be greater than 0")]
+    NumkeysNotPositive,
+    #[error("ERR count should be greater than 0")]
+    CountNotPositive,
+
     // Strings, lists and keys.
 
     // Streams, bitmaps and HyperLogLog.

@@ -12,6 +12,9 @@ mod error;
 mod families;
 pub mod glob;
 mod merge;
+pub mod multi_pop;
+pub mod number;
+pub mod scan;
 mod table;
 
 pub use arguments::{Words, integer, is};
