@@ -15,6 +15,12 @@ pub fn integer(argument: &[u8]) -> Result<i64, CommandError> {
     parse_integer(argument).ok_or(CommandError::NotAnInteger)
 }
 
+/// The meaning of an argument that must be one of these keywords.
+#[inline]
+pub fn keyword<T: Copy>(argument: &[u8], choices: &[(&str, T)]) -> Result<T, CommandError> {
+    choices.iter().find(|(word, _)| is(argument, word)).map(|&(_, meaning)| meaning).ok_or(CommandError::Syntax)
+}
+
 /// A cursor over options, which come in any order and may have values.
 #[derive(Clone, Copy)]
 pub struct Words<'a>(Args<'a>);

@@ -56,6 +56,42 @@ pub enum CommandError {
     CountNotPositive,
 
     // Strings, lists and keys.
+    #[error("ERR string exceeds maximum allowed size (proto-max-bulk-len)")]
+    StringTooLong,
+    #[error("ERR offset is out of range")]
+    OffsetOutOfRange,
+    #[error("ERR decrement would overflow")]
+    DecrementOverflow,
+    #[error("ERR The specified keys must contain string values")]
+    LcsTypes,
+    #[error("ERR If you want both the length and indexes, please just use IDX.")]
+    LcsLenAndIdx,
+    #[error("ERR Insufficient memory, transient memory for LCS exceeds proto-max-bulk-len")]
+    LcsTooLarge,
+    #[error("ERR index out of range")]
+    IndexOutOfRange,
+    #[error(
+        "ERR RANK can't be zero: use 1 to start from the first match, 2 from the second ... or use negative to start from the end of the list"
+    )]
+    ZeroRank,
+    #[error("ERR {0} can't be negative")]
+    Negative(&'static str),
+    #[error("ERR source and destination objects are the same")]
+    SameObject,
+    #[error("ERR value is out of range, value must between -2147483648 and 2147483647")]
+    NotAnInt32,
+    #[error("ERR invalid {0} DB index")]
+    InvalidDatabase(&'static str),
+    #[error("ERR Unsupported option {0}")]
+    UnsupportedOption(Box<str>),
+    #[error("ERR NX and XX, GT or LT options at the same time are not compatible")]
+    ExpireNxConflict,
+    #[error("ERR GT and LT options at the same time are not compatible")]
+    ExpireGtLtConflict,
+    #[error(
+        "ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note that when switching between policies at runtime LRU and LFU data will take some time to adjust."
+    )]
+    FrequencyNotTracked,
 
     // Streams, bitmaps and HyperLogLog.
 

@@ -9,6 +9,7 @@ mod arguments;
 mod blocking;
 mod context;
 mod error;
+pub mod expiry;
 mod families;
 pub mod glob;
 mod merge;
@@ -17,15 +18,15 @@ pub mod number;
 pub mod scan;
 mod table;
 
-pub use arguments::{Words, integer, is};
+pub use arguments::{Words, integer, is, keyword};
 pub use blocking::{Block, BlockedRequest};
 pub use context::{Context, Environment, Subscriptions};
 pub use error::{CommandError, CommandResult};
 pub use families::FAMILIES;
 pub use merge::Merge;
 pub use table::{
-    Acl, Begin, Command, CommandId, CommandTable, Family, Find, Flags, Handler, KeyFlags, KeyPosition, KeyPositions,
-    KeySpec, Reach, Route, Row,
+    Acl, Argument, ArgumentKind, Begin, Command, CommandId, CommandTable, Family, Find, Flags, Handler, KeyFlags,
+    KeyPosition, KeyPositions, KeySpec, Reach, Route, Row,
 };
 
 /// What every family imports.

@@ -58,6 +58,10 @@ impl<'a> View<'a> {
     }
 
     /// Whether lookups renew a key's access clock.
+    pub fn touches(&self) -> bool {
+        self.touches
+    }
+
     pub fn set_touches(&mut self, touches: bool) {
         self.touches = touches;
     }

@@ -83,6 +83,13 @@ impl<'a> Reply<'a> {
         }
     }
 
+    pub fn optional_integer(&mut self, value: Option<impl TryInto<i64>>) {
+        match value {
+            Some(value) => self.integer(value),
+            None => self.null(),
+        }
+    }
+
     pub fn double(&mut self, value: f64) {
         let text = format_double(value);
         match self.protocol {

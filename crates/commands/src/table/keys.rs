@@ -3,7 +3,7 @@
 use hawker_resp::{Args, parse_integer};
 use smallvec::SmallVec;
 
-use crate::{KeyFlags, is};
+use crate::{KeyFlags, flags, is};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct KeyPosition {
@@ -40,6 +40,18 @@ pub struct KeySpec {
     pub begin: Begin,
     pub find: Find,
     pub flags: KeyFlags,
+}
+
+/// The usual cases, in which the first argument is the only key.
+impl KeySpec {
+    pub const INSPECT: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RO))];
+    pub const READ: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RO | ACCESS))];
+    pub const INSERT: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | INSERT))];
+    pub const UPDATE: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | UPDATE))];
+    pub const READ_UPDATE: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | ACCESS | UPDATE))];
+    pub const DELETE: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | DELETE))];
+    pub const TAKE: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | ACCESS | DELETE))];
+    pub const VARIABLE: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | ACCESS | UPDATE | VARIABLE_FLAGS))];
 }
 
 impl KeySpec {

@@ -3,6 +3,7 @@
 mod command;
 mod flags;
 mod keys;
+mod syntax;
 
 use std::ops::{Deref, Index};
 
@@ -10,6 +11,7 @@ pub use command::{Command, Family, Handler, Reach, Route};
 pub use flags::{Acl, Flags, KeyFlags};
 use hawker_resp::Args;
 pub use keys::{Begin, Find, KeyPosition, KeyPositions, KeySpec};
+pub use syntax::{Argument, ArgumentKind};
 
 use crate::{CommandError, is};
 

@@ -1,0 +1,56 @@
+//! The ways to write a deadline, and what setting one does.
+
+use hawker_keyspace::{EventClasses, Slot};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum TimeFormat {
+    Seconds,
+    Ms,
+    UnixSeconds,
+    UnixMs,
+}
+
+impl TimeFormat {
+    pub const KEYWORDS: &[(&str, TimeFormat)] =
+        &[("ex", Self::Seconds), ("px", Self::Ms), ("exat", Self::UnixSeconds), ("pxat", Self::UnixMs)];
+
+    fn unit_ms(self) -> i64 {
+        if matches!(self, Self::Seconds | Self::UnixSeconds) { 1000 } else { 1 }
+    }
+
+    fn origin_ms(self, now_ms: u64) -> u64 {
+        if matches!(self, Self::Seconds | Self::Ms) { now_ms } else { 0 }
+    }
+
+    /// The Unix time in milliseconds, unless that overflows.
+    pub fn to_ms(self, time: i64, now_ms: u64) -> Option<i64> {
+        time.checked_mul(self.unit_ms())?.checked_add_unsigned(self.origin_ms(now_ms))
+    }
+
+    /// A deadline in this format, rounded to the nearest unit.
+    pub fn express(self, deadline_ms: u64, now_ms: u64) -> u64 {
+        let unit_ms = self.unit_ms() as u64;
+        (deadline_ms.saturating_sub(self.origin_ms(now_ms)) + unit_ms / 2) / unit_ms
+    }
+}
+
+/// Gives an existing key a deadline, or removes the key if that has come.
+pub(crate) fn expire(slot: &mut Slot, deadline_ms: i64, now_ms: u64) {
+    if deadline_ms <= now_ms as i64 {
+        slot.remove();
+        slot.notify(EventClasses::GENERIC, "del");
+    } else {
+        slot.set_deadline_ms(Some(deadline_ms as u64));
+        slot.notify(EventClasses::GENERIC, "expire");
+    }
+}
+
+/// Clears a key's deadline, and tells whether it had one.
+pub(crate) fn persist(slot: &mut Slot) -> bool {
+    let had_deadline = slot.deadline_ms().is_some();
+    if had_deadline {
+        slot.set_deadline_ms(None);
+        slot.notify(EventClasses::GENERIC, "persist");
+    }
+    had_deadline
+}

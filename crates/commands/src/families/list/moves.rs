@@ -1,0 +1,72 @@
+//! Moving an element from one list to another, with or without waiting.
+
+use hawker_collections::{End, List};
+use smallvec::SmallVec;
+
+use super::{holds_list, pop_event, push_event, side};
+use crate::number;
+use crate::prelude::*;
+
+/// LMOVE, and BLMOVE, which has a timeout too.
+pub fn lmove(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let request = Move { from: side(args.at(3))?, to: side(args.at(4))?, target: args.at(2).into() };
+    request.run_or_wait(db, args, args.get(5), reply)
+}
+
+/// RPOPLPUSH, and BRPOPLPUSH, which has a timeout too.
+pub fn rpoplpush(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    Move { from: End::Back, to: End::Front, target: args.at(2).into() }.run_or_wait(db, args, args.get(3), reply)
+}
+
+#[derive(Debug)]
+struct Move {
+    from: End,
+    to: End,
+    target: SmallVec<[u8; 48]>,
+}
+
+impl Move {
+    fn run_or_wait(self, db: &mut Context, args: Args, timeout: Option<&[u8]>, reply: &mut Reply) -> CommandResult {
+        let wait = timeout.map(|timeout| number::timeout_from_seconds(timeout, db.now_ms())).transpose()?;
+        if !self.run(db, args.at(1), reply)? {
+            match wait {
+                Some(timeout_ms) if db.can_block() => db.block(args.slice(1..2), timeout_ms, self),
+                _ => reply.null(),
+            }
+        }
+        Ok(())
+    }
+
+    /// Tells whether there was an element to move.
+    fn run(&self, db: &mut View, source: &[u8], reply: &mut Reply) -> CommandResult<bool> {
+        let Some(element) = db.peek_object::<List>(source)?.and_then(|list| list.peek(self.from)) else {
+            return Ok(false);
+        };
+        let element = SmallVec::<[u8; 128]>::from_slice(element);
+        // Pushing first leaves the source whole if the target has the wrong type, and lets a list of one element
+        // rotate without losing its key. If both ends are the same, the pop takes this copy back.
+        let mut target = db.write_or_create::<List>(&self.target)?;
+        target.push(self.to, &element);
+        target.conclude(true, EventClasses::LIST, push_event(self.to));
+
+        let mut list = db.write::<List>(source)?.expect("the source was just read");
+        list.pop(self.from, |element| reply.bulk(element));
+        list.notify(EventClasses::LIST, pop_event(self.from));
+        Ok(true)
+    }
+}
+
+impl BlockedRequest for Move {
+    fn is_ready(&self, db: &mut View, key: &[u8]) -> bool {
+        holds_list(db, key)
+    }
+
+    fn serve(&self, db: &mut View, key: &[u8], reply: &mut Reply) -> CommandResult {
+        assert!(self.run(db, key, reply)?, "a waiter is served from a list that exists");
+        Ok(())
+    }
+
+    fn target(&self) -> Option<&[u8]> {
+        Some(&self.target)
+    }
+}

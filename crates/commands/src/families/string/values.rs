@@ -1,0 +1,183 @@
+//! Reading and storing whole strings.
+
+use hawker_keyspace::Slot;
+
+use crate::expiry::{self, TimeFormat};
+use crate::prelude::*;
+use crate::{KeyPosition, KeyPositions, keyword};
+
+pub fn get(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    reply.optional_bulk(db.read_string(args.at(1))?);
+    Ok(())
+}
+
+#[inline]
+fn store(slot: &mut Slot, value: &[u8], deadline_ms: Option<u64>) {
+    slot.set_string(value, deadline_ms);
+    slot.notify(EventClasses::STRING, "set");
+}
+
+/// Answers the string that a write is about to change.
+fn reply_with_old(slot: &mut Slot, reply: &mut Reply) -> CommandResult {
+    slot.count_read();
+    reply.optional_bulk(slot.string()?);
+    Ok(())
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Lifetime {
+    Limited(TimeFormat),
+    Keep,
+    Persist,
+}
+
+/// The options of SET and GETEX.
+#[derive(Default)]
+struct Options<'a> {
+    must_exist: Option<bool>,
+    get: bool,
+    lifetime: Option<Lifetime>,
+    time: &'a [u8],
+}
+
+impl<'a> Options<'a> {
+    fn parse(mut words: Words<'a>, is_set: bool) -> CommandResult<Options<'a>> {
+        /// An option may be repeated, but not contradicted.
+        fn choose<T: Copy + PartialEq>(choice: &mut Option<T>, value: T) -> CommandResult {
+            if *choice.get_or_insert(value) == value { Ok(()) } else { Err(CommandError::Syntax) }
+        }
+
+        let mut options = Options::default();
+        while let Some(word) = words.next() {
+            if let Ok(format) = keyword(word, TimeFormat::KEYWORDS) {
+                choose(&mut options.lifetime, Lifetime::Limited(format))?;
+                options.time = words.value()?;
+            } else if !is_set {
+                choose(&mut options.lifetime, keyword(word, &[("persist", Lifetime::Persist)])?)?;
+            } else if is(word, "get") {
+                options.get = true;
+            } else if is(word, "keepttl") {
+                choose(&mut options.lifetime, Lifetime::Keep)?;
+            } else {
+                choose(&mut options.must_exist, keyword(word, &[("nx", false), ("xx", true)])?)?;
+            }
+        }
+        Ok(options)
+    }
+
+    fn deadline_ms(&self, now_ms: u64, command: &'static str) -> CommandResult<Option<u64>> {
+        let Some(Lifetime::Limited(format)) = self.lifetime else { return Ok(None) };
+        let deadline_ms =
+            Some(integer(self.time)?).filter(|&time| time > 0).and_then(|time| format.to_ms(time, now_ms));
+        Ok(Some(deadline_ms.ok_or(CommandError::InvalidExpireTime(command))? as u64))
+    }
+
+    fn set(&self, db: &mut Context, key: &[u8], value: &[u8], name: &'static str, reply: &mut Reply) -> CommandResult {
+        let deadline_ms = self.deadline_ms(db.now_ms(), name)?;
+        let mut slot = db.slot(key);
+        let is_allowed = self.must_exist.is_none_or(|must_exist| must_exist == slot.exists());
+        match (self.get, is_allowed) {
+            (true, _) => reply_with_old(&mut slot, reply)?,
+            (false, true) => reply.ok(),
+            (false, false) => reply.null(),
+        }
+        if is_allowed {
+            let kept_ms = slot.deadline_ms().filter(|_| self.lifetime == Some(Lifetime::Keep));
+            store(&mut slot, value, deadline_ms.or(kept_ms));
+            if deadline_ms.is_some() {
+                slot.notify(EventClasses::GENERIC, "expire");
+            }
+        }
+        Ok(())
+    }
+}
+
+pub fn set(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    if args.len() > 3 {
+        return Options::parse(Words::from(args, 3), true)?.set(db, args.at(1), args.at(2), "set", reply);
+    }
+    store(&mut db.slot(args.at(1)), args.at(2), None);
+    reply.ok();
+    Ok(())
+}
+
+/// SET reads its key only with GET.
+pub fn set_key(args: Args, positions: &mut KeyPositions) {
+    let reads = args.slice(3..).iter().any(|word| is(word, "get"));
+    let flags = if reads { KeyFlags::RW | KeyFlags::ACCESS } else { KeyFlags::OW };
+    positions.push(KeyPosition { index: 1, flags: flags | KeyFlags::UPDATE });
+}
+
+fn for_time(format: TimeFormat, time: &[u8]) -> Options<'_> {
+    Options { lifetime: Some(Lifetime::Limited(format)), time, ..Options::default() }
+}
+
+pub fn setex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    for_time(TimeFormat::Seconds, args.at(2)).set(db, args.at(1), args.at(3), "setex", reply)
+}
+
+pub fn psetex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    for_time(TimeFormat::Ms, args.at(2)).set(db, args.at(1), args.at(3), "psetex", reply)
+}
+
+pub fn getset(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    Options { get: true, ..Options::default() }.set(db, args.at(1), args.at(2), "getset", reply)
+}
+
+pub fn setnx(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let mut slot = db.slot(args.at(1));
+    reply.integer(!slot.exists());
+    if !slot.exists() {
+        store(&mut slot, args.at(2), None);
+    }
+    Ok(())
+}
+
+pub fn getdel(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let mut slot = db.slot(args.at(1));
+    reply_with_old(&mut slot, reply)?;
+    if slot.remove() {
+        slot.notify(EventClasses::GENERIC, "del");
+    }
+    Ok(())
+}
+
+pub fn getex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let (options, now_ms) = (Options::parse(Words::from(args, 2), false)?, db.now_ms());
+    let mut slot = db.slot(args.at(1));
+    reply_with_old(&mut slot, reply)?;
+    if slot.exists() {
+        if let Some(deadline_ms) = options.deadline_ms(now_ms, "getex")? {
+            expiry::expire(&mut slot, deadline_ms as i64, now_ms);
+        } else if options.lifetime.is_some() {
+            expiry::persist(&mut slot);
+        }
+    }
+    Ok(())
+}
+
+pub fn mget(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    reply.array(args.len() - 1);
+    args.slice(1..).iter().for_each(|key| reply.optional_bulk(db.read_string(key).unwrap_or(None)));
+    Ok(())
+}
+
+fn key_value_pairs<'a>(args: Args<'a>, command: &'static str) -> CommandResult<Args<'a>> {
+    if args.len() % 2 == 1 { Ok(args.slice(1..)) } else { Err(CommandError::Arity(command)) }
+}
+
+pub fn mset(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    key_value_pairs(args, "mset")?.pairs().for_each(|(key, value)| store(&mut db.slot(key), value, None));
+    reply.ok();
+    Ok(())
+}
+
+pub fn msetnx(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let pairs = key_value_pairs(args, "msetnx")?.pairs();
+    let all_are_new = pairs.clone().all(|(key, _)| db.peek(key).is_none());
+    if all_are_new {
+        pairs.for_each(|(key, value)| store(&mut db.slot(key), value, None));
+    }
+    reply.integer(all_are_new);
+    Ok(())
+}
