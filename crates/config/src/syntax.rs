@@ -127,6 +127,17 @@ pub(crate) const LOG_LEVELS: OneOf<LogLevel> = OneOf(&[
     ("nothing", LogLevel::Nothing),
 ]);
 
+/// How the sockets are served.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum IoDriver {
+    Auto,
+    Uring,
+    Epoll,
+}
+
+pub(crate) const IO_DRIVERS: OneOf<IoDriver> =
+    OneOf(&[("auto", IoDriver::Auto), ("uring", IoDriver::Uring), ("epoll", IoDriver::Epoll)]);
+
 /// A feature that Hawker lacks. Only the spellings of "off" are taken, and the first is shown.
 pub(crate) struct AlwaysOff(pub &'static [&'static str]);
 

@@ -6,8 +6,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use crate::events::EventLetters;
 use crate::output_limits::LimitsByClass;
 use crate::setting::Role;
-use crate::syntax::{Addresses, AlwaysOff, Integer, LOG_LEVELS, Memory, Percentiles, Syntax, YesNo, YesNoAuto};
-use crate::{BindAddress, EventClasses, LogLevel, OutputLimits, Setting};
+use crate::syntax::{
+    Addresses, AlwaysOff, IO_DRIVERS, Integer, LOG_LEVELS, Memory, Percentiles, Syntax, YesNo, YesNoAuto,
+};
+use crate::{BindAddress, EventClasses, IoDriver, LogLevel, OutputLimits, Setting};
 
 /// Makes [`Config`], its defaults and [`SETTINGS`] from rows of the form
 /// `Role "name" | "alias" => field: Type = default, Syntax;`. A row's doc comment is its help.
@@ -58,6 +60,9 @@ settings! {
     /// The number of threads, each with one shard of the keys.
     /// 0 means one for each CPU that the affinity mask and the cgroup allow.
     Fixed "threads" => threads: usize = 0, Integer(0, 1024);
+
+    /// How sockets are served: uring, epoll, or auto, which takes epoll where io_uring cannot be used.
+    Fixed "io" => io: IoDriver = IoDriver::Auto, IO_DRIVERS;
 
     /// The number of databases that SELECT chooses from.
     Fixed "databases" => databases: usize = 16, Integer(1, 65536);
