@@ -1,0 +1,145 @@
+//! Throw-away servers, each on a free loopback port and in a folder of its own.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::net::{Ipv4Addr, TcpListener};
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::{env, thread};
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+use crate::{Client, Process, hawker_binary, wait_until};
+
+const LOG: &str = "log";
+
+/// How to start a server.
+#[derive(Clone, Debug)]
+pub struct Launch {
+    /// The program and its first arguments. The address and the port follow, and then `flags`.
+    command: Vec<OsString>,
+    flags: Vec<OsString>,
+}
+
+impl Launch {
+    /// Hawker, on the driver that `HAWKER_TEST_IO` names, if that is set.
+    pub fn hawker(threads: usize) -> Self {
+        let launch = Self { command: vec![hawker_binary().into()], flags: Vec::new() };
+        let io = env::var("HAWKER_TEST_IO").map(|driver| format!("--io={driver}"));
+        launch.flags([format!("--threads={threads}")]).flags(io)
+    }
+
+    /// The `redis-server` on the path, with persistence off.
+    pub fn redis() -> Self {
+        let is_installed = Command::new("redis-server").arg("--version").output().is_ok();
+        assert!(is_installed, "redis-server is needed. On Debian or Ubuntu: sudo apt-get install redis-server");
+        Self { command: vec!["redis-server".into()], flags: Vec::new() }.flags(["--save", ""])
+    }
+
+    pub fn flags(mut self, flags: impl IntoIterator<Item: Into<OsString>>) -> Self {
+        self.flags.extend(flags.into_iter().map(Into::into));
+        self
+    }
+
+    pub fn config_file(mut self, path: impl Into<OsString>) -> Self {
+        self.command.push(path.into());
+        self
+    }
+
+    /// Starts it through a program such as `taskset` or `prlimit`, which must replace itself with the server.
+    pub fn under(mut self, wrapper: impl IntoIterator<Item: Into<OsString>>) -> Self {
+        self.command.splice(..0, wrapper.into_iter().map(Into::into));
+        self
+    }
+
+    #[track_caller]
+    pub fn start(&self) -> Server {
+        self.try_start().unwrap_or_else(|(status, log)| panic!("the server did not start ({status}):\n{log}"))
+    }
+
+    /// Returns how it ended and all that it printed, if it ends before it is ready.
+    pub fn try_start(&self) -> Result<Server, (ExitStatus, String)> {
+        loop {
+            let port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port();
+            let mut server = self.spawn(port);
+            let mut status = None;
+            wait_until("the server is ready", || {
+                status = server.child.try_wait().unwrap();
+                status.is_some() || server.log().contains("Ready to accept connections")
+            });
+            let log = server.log();
+            match status {
+                None => return Ok(server),
+                // Something else took the port in the meantime.
+                Some(_) if log.contains(&format!(":{port}")) && log.contains("Address already in use") => {}
+                Some(status) => return Err((status, log)),
+            }
+        }
+    }
+
+    fn spawn(&self, port: u16) -> Server {
+        let folder = TempDir::new().unwrap();
+        let log = File::create(folder.path().join(LOG)).unwrap();
+        let mut command = Command::new(&self.command[0]);
+        command.args(&self.command[1..]).args(["--bind", "127.0.0.1", "--port", &port.to_string()]).args(&self.flags);
+        command.current_dir(&folder).stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
+        let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+        Server { port, child, folder }
+    }
+}
+
+/// A running server. Dropping it kills it, and prints its log if the test is failing.
+#[derive(Debug)]
+pub struct Server {
+    pub port: u16,
+    child: Child,
+    folder: TempDir,
+}
+
+impl Server {
+    /// Hawker with its default settings.
+    #[track_caller]
+    pub fn start(threads: usize) -> Self {
+        Launch::hawker(threads).start()
+    }
+
+    #[track_caller]
+    pub fn client(&self) -> Client {
+        Client::connect(self.port)
+    }
+
+    pub fn process(&self) -> Process {
+        Process(self.child.id())
+    }
+
+    /// All that it has printed, on both streams.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.folder.path().join(LOG)).unwrap()).into_owned()
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill(Pid::from_raw(self.child.id().cast_signed()), signal).unwrap();
+    }
+
+    pub fn has_exited(&mut self) -> bool {
+        self.child.try_wait().unwrap().is_some()
+    }
+
+    #[track_caller]
+    pub fn wait_for_exit(&mut self) -> ExitStatus {
+        wait_until("the server exits", || self.has_exited());
+        self.child.wait().unwrap()
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        // It may have ended already.
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+        if thread::panicking() {
+            eprintln!("The log of the server on port {}:\n{}", self.port, self.log());
+        }
+    }
+}
