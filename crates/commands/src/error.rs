@@ -96,8 +96,76 @@ pub enum CommandError {
     // Streams, bitmaps and HyperLogLog.
 
     // Hashes, sets and sorted sets.
+    #[error("ERR value is out of range")]
+    OutOfRange,
+    #[error("ERR value is out of range, a sample with repeats is limited to 10000000 elements and 512 MB")]
+    SampleTooLarge,
+    #[error("ERR Number of keys can't be greater than number of args")]
+    MoreKeysThanArguments,
+    #[error("ERR LIMIT can't be negative")]
+    NegativeLimit,
+    #[error("ERR hash value is not an integer")]
+    FieldNotAnInteger,
+    #[error("ERR hash value is not a float")]
+    FieldNotAFloat,
+    #[error("ERR value is NaN or Infinity")]
+    NotFinite,
+    #[error("ERR invalid expire time, must be >= 0")]
+    NegativeExpireTime,
+    #[error("ERR Mandatory argument FIELDS is missing or not at the right position")]
+    FieldsMissing,
+    #[error("ERR Number of fields must be a positive integer")]
+    FieldCountNotPositive,
+    #[error("ERR Parameter `numFields` should be greater than 0")]
+    NumfieldsNotPositive,
+    #[error("ERR The `numfields` parameter must match the number of arguments")]
+    NumfieldsMismatch,
+    #[error("ERR XX and NX options at the same time are not compatible")]
+    AddNxWithXx,
+    #[error("ERR GT, LT, and/or NX options at the same time are not compatible")]
+    AddConditionsClash,
+    #[error("ERR INCR option supports a single increment-element pair")]
+    IncrementOfSeveral,
+    #[error("ERR resulting score is not a number (NaN)")]
+    ScoreIsNan,
+    #[error("ERR min or max is not a float")]
+    BadScoreBound,
+    #[error("ERR min or max not valid string range item")]
+    BadNameBound,
+    #[error("ERR syntax error, LIMIT is only supported in combination with either BYSCORE or BYLEX")]
+    LimitByRank,
+    #[error("ERR syntax error, WITHSCORES not supported in combination with BYLEX")]
+    ScoresByName,
+    #[error("ERR at least 1 input key is needed for '{0}' command")]
+    NoInputKey(&'static str),
+    #[error("ERR weight value is not a float")]
+    WeightNotAFloat,
 
     // Geo and SORT.
+    #[error("ERR invalid longitude,latitude pair {0}")]
+    OffTheMap(Box<str>),
+    #[error("ERR unsupported unit provided. please use M, KM, FT, MI")]
+    UnknownUnit,
+    #[error("ERR need numeric {0}")]
+    NotNumeric(&'static str),
+    #[error("ERR radius cannot be negative")]
+    NegativeRadius,
+    #[error("ERR height or width cannot be negative")]
+    NegativeBox,
+    #[error("ERR could not decode requested zset member")]
+    NoSuchPlace,
+    #[error("ERR COUNT must be > 0")]
+    GeoCountNotPositive,
+    #[error("ERR {0} is not compatible with WITHDIST, WITHHASH and WITHCOORD options")]
+    StoreWithDetails(&'static str),
+    #[error("ERR exactly one of FROMMEMBER or FROMLONLAT can be specified for {0}")]
+    NoCenter(Box<str>),
+    #[error("ERR exactly one of BYRADIUS and BYBOX can be specified for {0}")]
+    NoShape(Box<str>),
+    #[error("ERR the ANY argument requires COUNT argument")]
+    AnyWithoutCount,
+    #[error("ERR One or more scores can't be converted into double")]
+    WeightsNotNumbers,
 
     // Connections, transactions and the server.
     #[error("ERR MULTI calls can not be nested")]

@@ -5,8 +5,10 @@
 //! arguments from which its keys cannot be told before it touches any. An error replaces whatever it had written
 //! to its reply.
 
+mod algebra;
 mod arguments;
 mod blocking;
+mod collection;
 mod context;
 mod error;
 pub mod expiry;

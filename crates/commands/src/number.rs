@@ -21,6 +21,11 @@ pub fn parse_double(text: &[u8]) -> Option<f64> {
     }
 }
 
+/// As [`parse_double`], but blanks may come first, and no text at all is zero: for score bounds and SORT's weights.
+pub fn parse_padded_double(text: &[u8]) -> Option<f64> {
+    if text.is_empty() { Some(0.0) } else { parse_double(text.trim_ascii_start()) }
+}
+
 #[inline]
 pub fn double(argument: &[u8]) -> CommandResult<f64> {
     parse_double(argument).ok_or(CommandError::NotAFloat)

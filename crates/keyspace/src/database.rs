@@ -1,6 +1,6 @@
 //! A shard's numbered databases, and the totals kept beside their tables.
 
-use hawker_collections::{Entry, Keyed, Position, Table, hash};
+use hawker_collections::{Entry, Keyed, Position, Table, Value, hash};
 
 use crate::deadlines::Deadlines;
 
@@ -34,7 +34,8 @@ impl Footprint {
 /// The last millisecond in which all of an entry is alive.
 #[inline]
 pub(crate) fn next_expiry_ms(entry: &Entry) -> Option<u64> {
-    entry.deadline_ms()
+    let Some(Value::Hash(hash)) = entry.as_object() else { return entry.deadline_ms() };
+    entry.deadline_ms().into_iter().chain(hash.next_deadline_ms()).min()
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -108,6 +109,8 @@ pub struct KeyStats {
     pub hits: u64,
     pub misses: u64,
     pub expired: u64,
+    /// Fields of hashes that reached their own deadlines.
+    pub expired_fields: u64,
     /// Writes, counted by key.
     pub changes: u64,
 }

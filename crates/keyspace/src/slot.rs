@@ -1,8 +1,8 @@
 //! One key's place in a database. Every write goes through here.
 
-use hawker_collections::{Entry, Keyed, Object, Position, Value};
+use hawker_collections::{Entry, Hash, Keyed, Object, Position, Value};
 
-use crate::database::{Database, Footprint};
+use crate::database::{Database, Footprint, next_expiry_ms};
 use crate::{DbIndex, Edit, EventClasses, Journal, KeyStats, WrongType};
 
 /// A key that has been looked up once, present or not. An expired key has already been removed.
@@ -28,10 +28,29 @@ pub(crate) fn access_clock(now_ms: u64) -> u32 {
 impl<'a> Slot<'a> {
     #[inline]
     pub(crate) fn expire_if_due(&mut self) {
-        if self.database.volatile > 0 && self.deadline_ms().is_some_and(|deadline_ms| deadline_ms < self.now_ms) {
+        if self.database.volatile > 0 && self.entry().and_then(next_expiry_ms).is_some_and(|ms| ms < self.now_ms) {
+            self.expire();
+        }
+    }
+
+    /// Removes the key or, if its own time has not come, the fields of its hash that are due.
+    #[cold]
+    fn expire(&mut self) {
+        let now_ms = self.now_ms;
+        if self.deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms) {
             self.remove();
             self.stats.expired += 1;
-            self.notify(EventClasses::EXPIRED, "expired");
+            return self.notify(EventClasses::EXPIRED, "expired");
+        }
+        let (removed, is_spent) = self.change_in_place(|entry| {
+            let hash = entry.as_object_mut().and_then(Hash::of_mut).expect("only a hash expires in part");
+            (hash.remove_expired(now_ms), hash.is_empty())
+        });
+        self.stats.expired_fields += removed as u64;
+        self.notify(EventClasses::HASH, "hexpired");
+        if is_spent {
+            self.remove();
+            self.notify(EventClasses::GENERIC, "del");
         }
     }
 

@@ -1,0 +1,137 @@
+//! A circle or a box on the earth, and the members of a sorted set that lie in it.
+
+use std::ops::Range;
+
+use hawker_collections::SortedSet;
+
+use super::grid::{Cell, EARTH_RADIUS_M, FINEST_LEVEL, LATITUDE, LONGITUDE, Point};
+
+const HALF_EQUATOR_M: f64 = 20_037_726.37;
+
+/// Steps east and north to the cells that a search looks in. An unsorted reply shows this order, which is Redis's.
+const BLOCK: [(i32, i32); 9] = [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
+
+#[derive(Clone, Copy)]
+pub enum Shape {
+    Circle { radius_m: f64 },
+    Box { half_width_m: f64, half_height_m: f64 },
+}
+
+pub struct Area {
+    pub center: Point,
+    pub shape: Shape,
+}
+
+pub struct Found<'a> {
+    pub member: &'a [u8],
+    pub score: f64,
+    pub distance_m: f64,
+}
+
+impl Area {
+    /// The distance from the center, of a point that is inside.
+    fn distance_m(&self, point: Point) -> Option<f64> {
+        match self.shape {
+            Shape::Circle { radius_m } => Some(self.center.meters_to(point)).filter(|&meters| meters <= radius_m),
+            Shape::Box { half_width_m, half_height_m } => {
+                let corner = Point { longitude: self.center.longitude, latitude: point.latitude };
+                let is_inside =
+                    corner.meters_to(self.center) <= half_height_m && point.meters_to(corner) <= half_width_m;
+                is_inside.then(|| self.center.meters_to(point))
+            }
+        }
+    }
+
+    /// The longitudes and latitudes that the area spans.
+    fn extent(&self) -> (Range<f64>, Range<f64>) {
+        let (half_width_m, half_height_m) = match self.shape {
+            Shape::Circle { radius_m } => (radius_m, radius_m),
+            Shape::Box { half_width_m, half_height_m } => (half_width_m, half_height_m),
+        };
+        let Point { longitude, latitude } = self.center;
+        let tall = (half_height_m / EARTH_RADIUS_M).to_degrees();
+        // The area is widest, in degrees, on its side nearer the pole. One that holds the pole spans every longitude.
+        let narrowing = (latitude.abs() + tall).min(90.0).to_radians().cos();
+        let wide = (half_width_m / EARTH_RADIUS_M / narrowing).to_degrees();
+        (longitude - wide..longitude + wide, latitude - tall..latitude + tall)
+    }
+
+    /// A level whose cells are about as large as the area.
+    fn rough_level(&self) -> u32 {
+        let reach_m = match self.shape {
+            Shape::Circle { radius_m } => radius_m,
+            Shape::Box { half_width_m, half_height_m } => half_width_m.hypot(half_height_m),
+        };
+        let narrowings = [66.0, 80.0].iter().filter(|&&latitude| self.center.latitude.abs() > latitude).count();
+        ((HALF_EQUATOR_M / reach_m).log2().ceil() - 1.0 - narrowings as f64).clamp(1.0, FINEST_LEVEL.into()) as u32
+    }
+
+    /// Distinct cells that together cover the area.
+    fn cells(&self) -> Vec<Cell> {
+        let (longitudes, latitudes) = self.extent();
+        // Whether the area reaches past this many cells from the center's, towards either end of an axis.
+        let overhangs = |span: Range<f64>, extent: &Range<f64>, cells: f64| {
+            let margin = cells * (span.end - span.start);
+            [extent.start <= span.start - margin, extent.end >= span.end + margin]
+        };
+        let sides = |cell: Cell, cells| {
+            let across = overhangs(LONGITUDE.span(cell.column, cell.level), &longitudes, cells);
+            [across, overhangs(LATITUDE.span(cell.row, cell.level), &latitudes, cells)]
+        };
+        let mut levels = (2..=self.rough_level()).rev().map(|level| self.center.cell(level));
+        // At level 1 the block is the whole map.
+        let middle = levels.find(|&cell| sides(cell, 1.0) == [[false; 2]; 2]).unwrap_or(self.center.cell(1));
+        let [across, along] = if middle.level == 1 { [[true; 2]; 2] } else { sides(middle, 0.0) };
+        let is_needed = |step: i32, overhangs: [bool; 2]| step == 0 || overhangs[usize::from(step > 0)];
+
+        let mut cells = Vec::with_capacity(BLOCK.len());
+        for (east, north) in BLOCK {
+            let cell = middle.moved(east, north);
+            if is_needed(east, across) && is_needed(north, along) && !cells.contains(&cell) {
+                cells.push(cell);
+            }
+        }
+        cells
+    }
+
+    pub fn search<'a>(&self, set: &'a SortedSet) -> impl Iterator<Item = Found<'a>> {
+        let candidates = self.cells().into_iter().flat_map(|cell| {
+            let rank = |bound| set.count_by_score(|score| score < bound);
+            set.range(rank(cell.scores().start)..rank(cell.scores().end))
+        });
+        candidates.filter_map(|(member, score)| {
+            self.distance_m(Point::from_score(score)).map(|distance_m| Found { member, score, distance_m })
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_search_finds_what_trying_every_member_finds() {
+        let rng = &mut fastrand::Rng::with_seed(1);
+        let mut total = 0;
+        for _ in 0..600 {
+            let center = Point { longitude: rng.f64() * 360.0 - 180.0, latitude: rng.f64() * 170.0 - 85.0 };
+            let degrees = 200.0 * 0.5f64.powf(rng.f64() * 12.0);
+            let mut near = |middle: f64| middle + (rng.f64() - 0.5) * 4.0 * degrees;
+            let points = std::iter::repeat_with(|| Point {
+                longitude: (near(center.longitude) + 180.0).rem_euclid(360.0) - 180.0,
+                latitude: near(center.latitude).clamp(-85.0, 85.0),
+            });
+            let members: Vec<_> = points.take(100).enumerate().map(|(n, point)| ([n as u8], point.score())).collect();
+            let set: SortedSet = members.iter().map(|(name, score)| (&name[..], *score)).collect();
+            let [a, b] = [(); 2].map(|()| rng.f64() * degrees * 111_000.0);
+            for shape in [Shape::Circle { radius_m: a }, Shape::Box { half_width_m: a, half_height_m: b }] {
+                let area = Area { center, shape };
+                let inside =
+                    set.iter().filter(|&(_, score)| area.distance_m(Point::from_score(score)).is_some()).count();
+                assert_eq!(area.search(&set).count(), inside, "{} {} {a} {b}", center.longitude, center.latitude);
+                total += inside;
+            }
+        }
+        assert!(total > 5000, "{total}");
+    }
+}

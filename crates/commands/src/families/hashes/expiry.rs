@@ -1,0 +1,115 @@
+//! Deadlines of single fields. The keyspace removes a field that is due before any command sees it.
+
+use hawker_collections::Hash;
+
+use crate::number;
+use crate::prelude::*;
+
+// A command's unit, in milliseconds.
+pub const SECONDS: u64 = 1000;
+pub const MILLISECONDS: u64 = 1;
+
+// What a command counts its times from.
+pub const NOW: bool = true;
+pub const EPOCH: bool = false;
+
+// The answers for one field.
+const NO_FIELD: i64 = -2;
+const NO_DEADLINE: i64 = -1;
+const CONDITION_NOT_MET: i64 = 0;
+const CHANGED: i64 = 1;
+const REMOVED: i64 = 2;
+
+/// Whether a field with some deadline, or none, may have a new one.
+type Condition = fn(Option<u64>, u64) -> bool;
+
+const CONDITIONS: [(&str, Condition); 4] = [
+    ("nx", |old, _| old.is_none()),
+    ("xx", |old, _| old.is_some()),
+    ("gt", |old, new| old.is_some_and(|old| new > old)),
+    ("lt", |old, new| old.is_none_or(|old| new < old)),
+];
+
+/// Reads `FIELDS numfields field [field ...]`, and begins the reply, which has an answer for each.
+fn begin_fields<'a>(mut words: Words<'a>, bad_count: CommandError, reply: &mut Reply) -> CommandResult<Args<'a>> {
+    if !words.accept("fields") {
+        return Err(CommandError::FieldsMissing);
+    }
+    if number::at_least(words.value()?, 1, bad_count)? != words.rest().len() {
+        return Err(CommandError::NumfieldsMismatch);
+    }
+    reply.array(words.rest().len());
+    Ok(words.rest())
+}
+
+/// HEXPIRE, HPEXPIRE, HEXPIREAT and HPEXPIREAT.
+pub fn expire<const UNIT_MS: u64, const FROM_NOW: bool>(
+    db: &mut Context,
+    args: Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let now_ms = db.now_ms();
+    let mut hash = db.write_or_create::<Hash>(args.at(1))?;
+    let time = u64::try_from(integer(args.at(2))?).map_err(|_| CommandError::NegativeExpireTime)?;
+    let deadline_ms = time.saturating_mul(UNIT_MS).saturating_add(if FROM_NOW { now_ms } else { 0 });
+    if deadline_ms > Hash::MAX_DEADLINE_MS {
+        return Err(CommandError::InvalidExpireTime(match (UNIT_MS, FROM_NOW) {
+            (SECONDS, NOW) => "hexpire",
+            (SECONDS, EPOCH) => "hexpireat",
+            (_, NOW) => "hpexpire",
+            (_, EPOCH) => "hpexpireat",
+        }));
+    }
+    let mut words = Words::from(args, 3);
+    let condition = CONDITIONS.iter().find(|(name, _)| words.accept(name));
+    let (is_past, mut changed) = (deadline_ms <= now_ms, false);
+    for field in begin_fields(words, CommandError::NumfieldsNotPositive, reply)?.iter() {
+        let answer = if hash.get(field).is_none() {
+            NO_FIELD
+        } else if condition.is_some_and(|(_, allows)| !allows(hash.deadline_ms(field), deadline_ms)) {
+            CONDITION_NOT_MET
+        } else if is_past {
+            hash.remove(field);
+            REMOVED
+        } else {
+            hash.set_deadline_ms(field, deadline_ms);
+            CHANGED
+        };
+        changed |= answer >= CHANGED;
+        reply.integer(answer);
+    }
+    hash.conclude(changed, EventClasses::HASH, if is_past { "hdel" } else { "hexpire" });
+    Ok(())
+}
+
+/// HTTL, HPTTL, HEXPIRETIME and HPEXPIRETIME.
+pub fn time_left<const UNIT_MS: u64, const FROM_NOW: bool>(
+    db: &mut Context,
+    args: Args,
+    reply: &mut Reply,
+) -> CommandResult {
+    let origin_ms = if FROM_NOW { db.now_ms() } else { 0 };
+    let hash = db.read::<Hash>(args.at(1))?;
+    for field in begin_fields(Words::from(args, 2), CommandError::FieldCountNotPositive, reply)?.iter() {
+        match hash.filter(|hash| hash.get(field).is_some()).map(|hash| hash.deadline_ms(field)) {
+            None => reply.integer(NO_FIELD),
+            Some(None) => reply.integer(NO_DEADLINE),
+            Some(Some(deadline_ms)) => reply.integer((deadline_ms - origin_ms).div_ceil(UNIT_MS)),
+        }
+    }
+    Ok(())
+}
+
+pub fn hpersist(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let (mut hash, mut changed) = (db.write_or_create::<Hash>(args.at(1))?, false);
+    for field in begin_fields(Words::from(args, 2), CommandError::FieldCountNotPositive, reply)?.iter() {
+        if hash.persist(field) {
+            changed = true;
+            reply.integer(CHANGED);
+        } else {
+            reply.integer(if hash.get(field).is_some() { NO_DEADLINE } else { NO_FIELD });
+        }
+    }
+    hash.conclude(changed, EventClasses::HASH, "hpersist");
+    Ok(())
+}

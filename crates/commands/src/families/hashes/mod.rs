@@ -1,0 +1,248 @@
+//! Hashes.
+
+mod expiry;
+
+use expiry::{EPOCH, MILLISECONDS, NOW, SECONDS, expire, hpersist, time_left};
+use hawker_collections::Hash;
+use hawker_resp::parse_integer;
+
+use crate::collection;
+use crate::number::LongDouble;
+use crate::prelude::*;
+
+const READ_FAST: Flags = flags!(Flags: READONLY | FAST);
+const WRITE_FAST: Flags = flags!(Flags: WRITE | FAST);
+const GROW: Flags = WRITE_FAST.union(Flags::DENYOOM);
+
+const MEASURE: &[KeySpec] = &[KeySpec::at(1, KeyFlags::RO)];
+const ACCESS: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RO | ACCESS))];
+const UPDATE: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | UPDATE))];
+const INCREMENT: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | ACCESS | UPDATE))];
+
+const FIELDS: &str = "key FIELDS numfields:int field [field ...]";
+
+pub const FAMILY: Family = Family {
+    name: "hash",
+    acl: Acl::HASH,
+    commands: &[
+        Command::new("hset", -4, GROW, hset).keys(UPDATE).docs(
+            "2.0.0",
+            "key field value [field value ...]",
+            "Sets fields of a hash, and counts the new ones.",
+        ),
+        Command::new("hmset", -4, GROW, hmset).keys(UPDATE).docs(
+            "2.0.0",
+            "key field value [field value ...]",
+            "Sets fields of a hash.",
+        ),
+        Command::new("hsetnx", 4, GROW, hsetnx).keys(&[KeySpec::at(1, flags!(KeyFlags: RW | INSERT))]).docs(
+            "2.0.0",
+            "key field value",
+            "Sets a field unless the hash has it.",
+        ),
+        Command::new("hincrby", 4, GROW, hincrby).keys(INCREMENT).docs(
+            "2.0.0",
+            "key field increment:int",
+            "Adds an integer to a field.",
+        ),
+        Command::new("hincrbyfloat", 4, GROW, hincrbyfloat).keys(INCREMENT).docs(
+            "2.6.0",
+            "key field increment:double",
+            "Adds a decimal number to a field.",
+        ),
+        Command::new("hdel", -3, WRITE_FAST, collection::remove::<Hash>)
+            .keys(&[KeySpec::at(1, flags!(KeyFlags: RW | DELETE))])
+            .docs("2.0.0", "key field [field ...]", "Removes fields from a hash."),
+        Command::new("hget", 3, READ_FAST, hget).keys(ACCESS).docs("2.0.0", "key field", "Reads a field."),
+        Command::new("hmget", -3, READ_FAST, hmget).keys(ACCESS).docs(
+            "2.0.0",
+            "key field [field ...]",
+            "Reads several fields.",
+        ),
+        Command::new("hlen", 2, READ_FAST, collection::len::<Hash>).keys(MEASURE).docs(
+            "2.0.0",
+            "key",
+            "Counts a hash's fields.",
+        ),
+        Command::new("hexists", 3, READ_FAST, hexists).keys(MEASURE).docs(
+            "2.0.0",
+            "key field",
+            "Tells whether a hash has a field.",
+        ),
+        Command::new("hstrlen", 3, READ_FAST, hstrlen).keys(MEASURE).docs(
+            "3.2.0",
+            "key field",
+            "Counts the bytes of a field's value.",
+        ),
+        Command::new("hgetall", 2, Flags::READONLY, list::<true, true>).keys(ACCESS).docs(
+            "2.0.0",
+            "key",
+            "Lists a hash's fields with their values.",
+        ),
+        Command::new("hkeys", 2, Flags::READONLY, list::<true, false>).keys(ACCESS).docs(
+            "2.0.0",
+            "key",
+            "Lists a hash's fields.",
+        ),
+        Command::new("hvals", 2, Flags::READONLY, list::<false, true>).keys(ACCESS).docs(
+            "2.0.0",
+            "key",
+            "Lists a hash's values.",
+        ),
+        Command::new("hrandfield", -2, Flags::READONLY, collection::sample::<Hash>).keys(ACCESS).docs(
+            "6.2.0",
+            "key [count:int [WITHVALUES]]",
+            "Picks random fields, with repeats if the count is negative.",
+        ),
+        Command::new("hscan", -3, Flags::READONLY, collection::scan::<Hash>).keys(ACCESS).docs(
+            "2.8.0",
+            "key cursor:int [MATCH pattern:pattern] [COUNT count:int] [NOVALUES]",
+            "Lists a hash's fields and values, a page at a time.",
+        ),
+        Command::new("hexpire", -6, GROW, expire::<SECONDS, NOW>).keys(UPDATE).docs(
+            "7.4.0",
+            "key seconds:int [NX|XX|GT|LT] FIELDS numfields:int field [field ...]",
+            "Makes fields expire after some seconds.",
+        ),
+        Command::new("hpexpire", -6, GROW, expire::<MILLISECONDS, NOW>).keys(UPDATE).docs(
+            "7.4.0",
+            "key milliseconds:int [NX|XX|GT|LT] FIELDS numfields:int field [field ...]",
+            "Makes fields expire after some milliseconds.",
+        ),
+        Command::new("hexpireat", -6, GROW, expire::<SECONDS, EPOCH>).keys(UPDATE).docs(
+            "7.4.0",
+            "key unix-time-seconds:time [NX|XX|GT|LT] FIELDS numfields:int field [field ...]",
+            "Makes fields expire at a Unix second.",
+        ),
+        Command::new("hpexpireat", -6, GROW, expire::<MILLISECONDS, EPOCH>).keys(UPDATE).docs(
+            "7.4.0",
+            "key unix-time-milliseconds:time [NX|XX|GT|LT] FIELDS numfields:int field [field ...]",
+            "Makes fields expire at a Unix millisecond.",
+        ),
+        Command::new("hpersist", -5, WRITE_FAST, hpersist).keys(UPDATE).docs(
+            "7.4.0",
+            FIELDS,
+            "Clears the deadlines of fields.",
+        ),
+        Command::new("httl", -5, READ_FAST, time_left::<SECONDS, NOW>).keys(ACCESS).docs(
+            "7.4.0",
+            FIELDS,
+            "Tells how many seconds each field has left.",
+        ),
+        Command::new("hpttl", -5, READ_FAST, time_left::<MILLISECONDS, NOW>).keys(ACCESS).docs(
+            "7.4.0",
+            FIELDS,
+            "Tells how many milliseconds each field has left.",
+        ),
+        Command::new("hexpiretime", -5, READ_FAST, time_left::<SECONDS, EPOCH>).keys(ACCESS).docs(
+            "7.4.0",
+            FIELDS,
+            "Tells in which Unix second each field expires.",
+        ),
+        Command::new("hpexpiretime", -5, READ_FAST, time_left::<MILLISECONDS, EPOCH>).keys(ACCESS).docs(
+            "7.4.0",
+            FIELDS,
+            "Tells in which Unix millisecond each field expires.",
+        ),
+    ],
+};
+
+/// Sets a request's fields, and counts the new ones.
+fn set_fields(db: &mut View, args: Args, command: &'static str) -> CommandResult<usize> {
+    if !args.len().is_multiple_of(2) {
+        return Err(CommandError::Arity(command));
+    }
+    let mut hash = db.write_or_create::<Hash>(args.at(1))?;
+    let added = args.slice(2..).pairs().filter(|(field, value)| hash.insert(field, value)).count();
+    hash.notify(EventClasses::HASH, "hset");
+    Ok(added)
+}
+
+fn hset(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    reply.integer(set_fields(db, args, "hset")?);
+    Ok(())
+}
+
+fn hmset(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    set_fields(db, args, "hmset")?;
+    reply.ok();
+    Ok(())
+}
+
+fn hsetnx(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let mut hash = db.write_or_create::<Hash>(args.at(1))?;
+    let added = hash.get(args.at(2)).is_none() && hash.insert(args.at(2), args.at(3));
+    hash.conclude(added, EventClasses::HASH, "hset");
+    reply.integer(added);
+    Ok(())
+}
+
+fn hincrby(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let (field, increment) = (args.at(2), integer(args.at(3))?);
+    let mut hash = db.write_or_create::<Hash>(args.at(1))?;
+    let old = hash.get(field).map_or(Some(0), parse_integer).ok_or(CommandError::FieldNotAnInteger)?;
+    let sum = old.checked_add(increment).ok_or(CommandError::Overflow)?;
+    hash.update(field, itoa::Buffer::new().format(sum).as_bytes());
+    hash.notify(EventClasses::HASH, "hincrby");
+    reply.integer(sum);
+    Ok(())
+}
+
+fn hincrbyfloat(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let (field, increment) = (args.at(2), LongDouble::parse(args.at(3)).ok_or(CommandError::NotAFloat)?);
+    if !increment.is_finite() {
+        return Err(CommandError::NotFinite);
+    }
+    let mut hash = db.write_or_create::<Hash>(args.at(1))?;
+    let old = LongDouble::parse(hash.get(field).unwrap_or(b"0")).ok_or(CommandError::FieldNotAFloat)?;
+    let sum = old.plus(increment)?.to_string();
+    hash.update(field, sum.as_bytes());
+    hash.notify(EventClasses::HASH, "hincrbyfloat");
+    reply.bulk(sum.as_bytes());
+    Ok(())
+}
+
+fn read_field<'a>(db: &'a mut View, args: Args<'a>) -> CommandResult<Option<&'a [u8]>> {
+    Ok(db.read::<Hash>(args.at(1))?.and_then(|hash| hash.get(args.at(2))))
+}
+
+fn hget(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    reply.optional_bulk(read_field(db, args)?);
+    Ok(())
+}
+
+fn hexists(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    reply.integer(read_field(db, args)?.is_some());
+    Ok(())
+}
+
+fn hstrlen(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    reply.integer(read_field(db, args)?.map_or(0, <[u8]>::len));
+    Ok(())
+}
+
+fn hmget(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let hash = db.read::<Hash>(args.at(1))?;
+    reply.array(args.len() - 2);
+    args.slice(2..).iter().for_each(|field| reply.optional_bulk(hash.and_then(|hash| hash.get(field))));
+    Ok(())
+}
+
+fn list<const NAMES: bool, const VALUES: bool>(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let empty = Hash::default();
+    let hash = db.read::<Hash>(args.at(1))?.unwrap_or(&empty);
+    if NAMES && VALUES {
+        reply.map(hash.len())
+    } else {
+        reply.array(hash.len())
+    }
+    for (field, value) in hash.iter() {
+        if NAMES {
+            reply.bulk(field);
+        }
+        if VALUES {
+            reply.bulk(value);
+        }
+    }
+    Ok(())
+}
