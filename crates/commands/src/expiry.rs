@@ -14,11 +14,11 @@ impl TimeFormat {
     pub const KEYWORDS: &[(&str, TimeFormat)] =
         &[("ex", Self::Seconds), ("px", Self::Ms), ("exat", Self::UnixSeconds), ("pxat", Self::UnixMs)];
 
-    fn unit_ms(self) -> i64 {
+    pub(crate) fn unit_ms(self) -> i64 {
         if matches!(self, Self::Seconds | Self::UnixSeconds) { 1000 } else { 1 }
     }
 
-    fn origin_ms(self, now_ms: u64) -> u64 {
+    pub(crate) fn origin_ms(self, now_ms: u64) -> u64 {
         if matches!(self, Self::Seconds | Self::Ms) { now_ms } else { 0 }
     }
 

@@ -13,7 +13,6 @@ const STORE: Flags = flags!(Flags: WRITE | DENYOOM);
 const ACCESS: KeyFlags = flags!(KeyFlags: RO | ACCESS);
 const INSERT: KeyFlags = flags!(KeyFlags: RW | INSERT);
 const TAKE: KeyFlags = flags!(KeyFlags: RW | ACCESS | DELETE);
-const ONE_KEY: &[KeySpec] = &[KeySpec::at(1, ACCESS)];
 const ALL_KEYS: &[KeySpec] = &[KeySpec::range(1, -1, 1, ACCESS)];
 const STORE_KEYS: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: OW | UPDATE)), KeySpec::range(2, -1, 1, ACCESS)];
 
@@ -21,50 +20,52 @@ pub const FAMILY: Family = Family {
     name: "set",
     acl: Acl::SET,
     commands: &[
-        Command::new("sadd", -3, WRITE_FAST.union(Flags::DENYOOM), sadd).keys(&[KeySpec::at(1, INSERT)]).docs(
+        Command::new("sadd", -3, WRITE_FAST.union(Flags::DENYOOM), sadd).keys(KeySpec::INSERT).docs(
             "1.0.0",
             "key member [member ...]",
             "Adds members to a set.",
         ),
-        Command::new("srem", -3, WRITE_FAST, collection::remove::<Set>)
-            .keys(&[KeySpec::at(1, flags!(KeyFlags: RW | DELETE))])
-            .docs("1.0.0", "key member [member ...]", "Removes members from a set."),
+        Command::new("srem", -3, WRITE_FAST, collection::remove::<Set>).keys(KeySpec::DELETE).docs(
+            "1.0.0",
+            "key member [member ...]",
+            "Removes members from a set.",
+        ),
         Command::new("smove", 4, WRITE_FAST, smove).keys(&[KeySpec::at(1, TAKE), KeySpec::at(2, INSERT)]).docs(
             "1.0.0",
             "source:key destination:key member",
             "Takes a member out of one set and puts it in another.",
         ),
-        Command::new("spop", -2, WRITE_FAST, spop).keys(&[KeySpec::at(1, TAKE)]).docs(
+        Command::new("spop", -2, WRITE_FAST, spop).keys(KeySpec::TAKE).docs(
             "1.0.0",
             "key [count:int]",
             "Takes random members out of a set.",
         ),
-        Command::new("scard", 2, READ_FAST, collection::len::<Set>).keys(&[KeySpec::at(1, KeyFlags::RO)]).docs(
+        Command::new("scard", 2, READ_FAST, collection::len::<Set>).keys(KeySpec::INSPECT).docs(
             "1.0.0",
             "key",
             "Counts a set's members.",
         ),
-        Command::new("sismember", 3, READ_FAST, sismember).keys(&[KeySpec::at(1, KeyFlags::RO)]).docs(
+        Command::new("sismember", 3, READ_FAST, sismember).keys(KeySpec::INSPECT).docs(
             "1.0.0",
             "key member",
             "Tells whether a set has a member.",
         ),
-        Command::new("smismember", -3, READ_FAST, smismember).keys(ONE_KEY).docs(
+        Command::new("smismember", -3, READ_FAST, smismember).keys(KeySpec::READ).docs(
             "6.2.0",
             "key member [member ...]",
             "Tells which of some members a set has.",
         ),
-        Command::new("smembers", 2, Flags::READONLY, smembers).keys(ONE_KEY).docs(
+        Command::new("smembers", 2, Flags::READONLY, smembers).keys(KeySpec::READ).docs(
             "1.0.0",
             "key",
             "Lists a set's members.",
         ),
-        Command::new("srandmember", -2, Flags::READONLY, collection::sample::<Set>).keys(ONE_KEY).docs(
+        Command::new("srandmember", -2, Flags::READONLY, collection::sample::<Set>).keys(KeySpec::READ).docs(
             "1.0.0",
             "key [count:int]",
             "Picks random members of a set, with repeats if the count is negative.",
         ),
-        Command::new("sscan", -3, Flags::READONLY, collection::scan::<Set>).keys(ONE_KEY).docs(
+        Command::new("sscan", -3, Flags::READONLY, collection::scan::<Set>).keys(KeySpec::READ).docs(
             "2.8.0",
             "key cursor:int [MATCH pattern:pattern] [COUNT count:int]",
             "Lists a set's members, a page at a time.",

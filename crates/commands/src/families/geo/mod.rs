@@ -16,12 +16,11 @@ const STORE: Flags = flags!(Flags: WRITE | DENYOOM);
 
 const ACCESS: KeyFlags = flags!(KeyFlags: RO | ACCESS);
 const OVERWRITE: KeyFlags = flags!(KeyFlags: OW | UPDATE);
-const READ_KEY: &[KeySpec] = &[KeySpec::at(1, ACCESS)];
 
 const fn radius_keys(first_option: usize) -> [KeySpec; 3] {
     let key = KeySpec::at(0, OVERWRITE);
     [
-        READ_KEY[0],
+        KeySpec::READ[0],
         KeySpec { begin: Begin::Keyword { keyword: "STORE", from: first_option }, ..key },
         KeySpec { begin: Begin::Keyword { keyword: "STOREDIST", from: first_option }, ..key },
     ]
@@ -55,28 +54,28 @@ pub const FAMILY: Family = Family {
     name: "geo",
     acl: Acl::GEO,
     commands: &[
-        Command::new("geoadd", -5, STORE, geoadd).keys(&[KeySpec::at(1, flags!(KeyFlags: RW | UPDATE))]).docs(
+        Command::new("geoadd", -5, STORE, geoadd).keys(KeySpec::UPDATE).docs(
             "3.2.0",
             "key [NX|XX] [CH] longitude:double latitude:double member [longitude:double latitude:double member ...]",
             "Adds named places, or moves them.",
         ),
-        Command::new("geopos", -2, Flags::READONLY, geopos).keys(READ_KEY).docs(
+        Command::new("geopos", -2, Flags::READONLY, geopos).keys(KeySpec::READ).docs(
             "3.2.0",
             "key [member [member ...]]",
             "Tells where places are.",
         ),
-        Command::new("geohash", -2, Flags::READONLY, geohash).keys(READ_KEY).docs(
+        Command::new("geohash", -2, Flags::READONLY, geohash).keys(KeySpec::READ).docs(
             "3.2.0",
             "key [member [member ...]]",
             "Gives the standard geohash of each place.",
         ),
-        Command::new("geodist", -4, Flags::READONLY, geodist).keys(READ_KEY).docs(
+        Command::new("geodist", -4, Flags::READONLY, geodist).keys(KeySpec::READ).docs(
             "3.2.0",
             "key member1 member2 [M|KM|FT|MI]",
             "Measures how far apart two places are.",
         ),
         Command::new("geosearch", -7, Flags::READONLY, |db, args, reply| search(db, args, reply, Form::Search, false))
-            .keys(READ_KEY)
+            .keys(KeySpec::READ)
             .docs(
                 "6.2.0",
                 search_syntax!("key", "[WITHCOORD] [WITHDIST] [WITHHASH]"),
@@ -100,7 +99,7 @@ pub const FAMILY: Family = Family {
         Command::new("georadius_ro", -6, Flags::READONLY, |db, args, reply| {
             search(db, args, reply, Form::AroundPoint, false)
         })
-        .keys(READ_KEY)
+        .keys(KeySpec::READ)
         .docs(
             "3.2.10",
             radius_syntax!("longitude:double latitude:double", ""),
@@ -119,7 +118,7 @@ pub const FAMILY: Family = Family {
         Command::new("georadiusbymember_ro", -5, Flags::READONLY, |db, args, reply| {
             search(db, args, reply, Form::AroundMember, false)
         })
-        .keys(READ_KEY)
+        .keys(KeySpec::READ)
         .docs("3.2.10", radius_syntax!("member", ""), "Lists the places near another."),
     ],
 };

@@ -2,16 +2,9 @@
 
 use hawker_collections::Hash;
 
+use crate::expiry::TimeFormat;
 use crate::number;
 use crate::prelude::*;
-
-// A command's unit, in milliseconds.
-pub const SECONDS: u64 = 1000;
-pub const MILLISECONDS: u64 = 1;
-
-// What a command counts its times from.
-pub const NOW: bool = true;
-pub const EPOCH: bool = false;
 
 // The answers for one field.
 const NO_FIELD: i64 = -2;
@@ -43,21 +36,20 @@ fn begin_fields<'a>(mut words: Words<'a>, bad_count: CommandError, reply: &mut R
 }
 
 /// HEXPIRE, HPEXPIRE, HEXPIREAT and HPEXPIREAT.
-pub fn expire<const UNIT_MS: u64, const FROM_NOW: bool>(
-    db: &mut Context,
-    args: Args,
-    reply: &mut Reply,
-) -> CommandResult {
+pub fn expire(db: &mut Context, args: Args, reply: &mut Reply, format: TimeFormat) -> CommandResult {
     let now_ms = db.now_ms();
     let mut hash = db.write_or_create::<Hash>(args.at(1))?;
-    let time = u64::try_from(integer(args.at(2))?).map_err(|_| CommandError::NegativeExpireTime)?;
-    let deadline_ms = time.saturating_mul(UNIT_MS).saturating_add(if FROM_NOW { now_ms } else { 0 });
+    let time = integer(args.at(2))?;
+    if time < 0 {
+        return Err(CommandError::NegativeExpireTime);
+    }
+    let deadline_ms = format.to_ms(time, now_ms).map_or(u64::MAX, i64::unsigned_abs);
     if deadline_ms > Hash::MAX_DEADLINE_MS {
-        return Err(CommandError::InvalidExpireTime(match (UNIT_MS, FROM_NOW) {
-            (SECONDS, NOW) => "hexpire",
-            (SECONDS, EPOCH) => "hexpireat",
-            (_, NOW) => "hpexpire",
-            (_, EPOCH) => "hpexpireat",
+        return Err(CommandError::InvalidExpireTime(match format {
+            TimeFormat::Seconds => "hexpire",
+            TimeFormat::Ms => "hpexpire",
+            TimeFormat::UnixSeconds => "hexpireat",
+            TimeFormat::UnixMs => "hpexpireat",
         }));
     }
     let mut words = Words::from(args, 3);
@@ -82,19 +74,15 @@ pub fn expire<const UNIT_MS: u64, const FROM_NOW: bool>(
     Ok(())
 }
 
-/// HTTL, HPTTL, HEXPIRETIME and HPEXPIRETIME.
-pub fn time_left<const UNIT_MS: u64, const FROM_NOW: bool>(
-    db: &mut Context,
-    args: Args,
-    reply: &mut Reply,
-) -> CommandResult {
-    let origin_ms = if FROM_NOW { db.now_ms() } else { 0 };
+/// HTTL, HPTTL, HEXPIRETIME and HPEXPIRETIME. Unlike TTL, they round up.
+pub fn time_left(db: &mut Context, args: Args, reply: &mut Reply, format: TimeFormat) -> CommandResult {
+    let (origin_ms, unit_ms) = (format.origin_ms(db.now_ms()), format.unit_ms().unsigned_abs());
     let hash = db.read::<Hash>(args.at(1))?;
     for field in begin_fields(Words::from(args, 2), CommandError::FieldCountNotPositive, reply)?.iter() {
         match hash.filter(|hash| hash.get(field).is_some()).map(|hash| hash.deadline_ms(field)) {
             None => reply.integer(NO_FIELD),
             Some(None) => reply.integer(NO_DEADLINE),
-            Some(Some(deadline_ms)) => reply.integer((deadline_ms - origin_ms).div_ceil(UNIT_MS)),
+            Some(Some(deadline_ms)) => reply.integer((deadline_ms - origin_ms).div_ceil(unit_ms)),
         }
     }
     Ok(())

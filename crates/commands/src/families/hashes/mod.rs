@@ -2,11 +2,12 @@
 
 mod expiry;
 
-use expiry::{EPOCH, MILLISECONDS, NOW, SECONDS, expire, hpersist, time_left};
+use expiry::{expire, hpersist, time_left};
 use hawker_collections::Hash;
 use hawker_resp::parse_integer;
 
 use crate::collection;
+use crate::expiry::TimeFormat::{Ms, Seconds, UnixMs, UnixSeconds};
 use crate::number::LongDouble;
 use crate::prelude::*;
 
@@ -14,136 +15,131 @@ const READ_FAST: Flags = flags!(Flags: READONLY | FAST);
 const WRITE_FAST: Flags = flags!(Flags: WRITE | FAST);
 const GROW: Flags = WRITE_FAST.union(Flags::DENYOOM);
 
-const MEASURE: &[KeySpec] = &[KeySpec::at(1, KeyFlags::RO)];
-const ACCESS: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RO | ACCESS))];
-const UPDATE: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | UPDATE))];
-const INCREMENT: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | ACCESS | UPDATE))];
-
 const FIELDS: &str = "key FIELDS numfields:int field [field ...]";
 
 pub const FAMILY: Family = Family {
     name: "hash",
     acl: Acl::HASH,
     commands: &[
-        Command::new("hset", -4, GROW, hset).keys(UPDATE).docs(
+        Command::new("hset", -4, GROW, hset).keys(KeySpec::UPDATE).docs(
             "2.0.0",
             "key field value [field value ...]",
             "Sets fields of a hash, and counts the new ones.",
         ),
-        Command::new("hmset", -4, GROW, hmset).keys(UPDATE).docs(
+        Command::new("hmset", -4, GROW, hmset).keys(KeySpec::UPDATE).docs(
             "2.0.0",
             "key field value [field value ...]",
             "Sets fields of a hash.",
         ),
-        Command::new("hsetnx", 4, GROW, hsetnx).keys(&[KeySpec::at(1, flags!(KeyFlags: RW | INSERT))]).docs(
+        Command::new("hsetnx", 4, GROW, hsetnx).keys(KeySpec::INSERT).docs(
             "2.0.0",
             "key field value",
             "Sets a field unless the hash has it.",
         ),
-        Command::new("hincrby", 4, GROW, hincrby).keys(INCREMENT).docs(
+        Command::new("hincrby", 4, GROW, hincrby).keys(KeySpec::READ_UPDATE).docs(
             "2.0.0",
             "key field increment:int",
             "Adds an integer to a field.",
         ),
-        Command::new("hincrbyfloat", 4, GROW, hincrbyfloat).keys(INCREMENT).docs(
+        Command::new("hincrbyfloat", 4, GROW, hincrbyfloat).keys(KeySpec::READ_UPDATE).docs(
             "2.6.0",
             "key field increment:double",
             "Adds a decimal number to a field.",
         ),
-        Command::new("hdel", -3, WRITE_FAST, collection::remove::<Hash>)
-            .keys(&[KeySpec::at(1, flags!(KeyFlags: RW | DELETE))])
-            .docs("2.0.0", "key field [field ...]", "Removes fields from a hash."),
-        Command::new("hget", 3, READ_FAST, hget).keys(ACCESS).docs("2.0.0", "key field", "Reads a field."),
-        Command::new("hmget", -3, READ_FAST, hmget).keys(ACCESS).docs(
+        Command::new("hdel", -3, WRITE_FAST, collection::remove::<Hash>).keys(KeySpec::DELETE).docs(
+            "2.0.0",
+            "key field [field ...]",
+            "Removes fields from a hash.",
+        ),
+        Command::new("hget", 3, READ_FAST, hget).keys(KeySpec::READ).docs("2.0.0", "key field", "Reads a field."),
+        Command::new("hmget", -3, READ_FAST, hmget).keys(KeySpec::READ).docs(
             "2.0.0",
             "key field [field ...]",
             "Reads several fields.",
         ),
-        Command::new("hlen", 2, READ_FAST, collection::len::<Hash>).keys(MEASURE).docs(
+        Command::new("hlen", 2, READ_FAST, collection::len::<Hash>).keys(KeySpec::INSPECT).docs(
             "2.0.0",
             "key",
             "Counts a hash's fields.",
         ),
-        Command::new("hexists", 3, READ_FAST, hexists).keys(MEASURE).docs(
+        Command::new("hexists", 3, READ_FAST, hexists).keys(KeySpec::INSPECT).docs(
             "2.0.0",
             "key field",
             "Tells whether a hash has a field.",
         ),
-        Command::new("hstrlen", 3, READ_FAST, hstrlen).keys(MEASURE).docs(
+        Command::new("hstrlen", 3, READ_FAST, hstrlen).keys(KeySpec::INSPECT).docs(
             "3.2.0",
             "key field",
             "Counts the bytes of a field's value.",
         ),
-        Command::new("hgetall", 2, Flags::READONLY, list::<true, true>).keys(ACCESS).docs(
+        Command::new("hgetall", 2, Flags::READONLY, list::<true, true>).keys(KeySpec::READ).docs(
             "2.0.0",
             "key",
             "Lists a hash's fields with their values.",
         ),
-        Command::new("hkeys", 2, Flags::READONLY, list::<true, false>).keys(ACCESS).docs(
+        Command::new("hkeys", 2, Flags::READONLY, list::<true, false>).keys(KeySpec::READ).docs(
             "2.0.0",
             "key",
             "Lists a hash's fields.",
         ),
-        Command::new("hvals", 2, Flags::READONLY, list::<false, true>).keys(ACCESS).docs(
+        Command::new("hvals", 2, Flags::READONLY, list::<false, true>).keys(KeySpec::READ).docs(
             "2.0.0",
             "key",
             "Lists a hash's values.",
         ),
-        Command::new("hrandfield", -2, Flags::READONLY, collection::sample::<Hash>).keys(ACCESS).docs(
+        Command::new("hrandfield", -2, Flags::READONLY, collection::sample::<Hash>).keys(KeySpec::READ).docs(
             "6.2.0",
             "key [count:int [WITHVALUES]]",
             "Picks random fields, with repeats if the count is negative.",
         ),
-        Command::new("hscan", -3, Flags::READONLY, collection::scan::<Hash>).keys(ACCESS).docs(
+        Command::new("hscan", -3, Flags::READONLY, collection::scan::<Hash>).keys(KeySpec::READ).docs(
             "2.8.0",
             "key cursor:int [MATCH pattern:pattern] [COUNT count:int] [NOVALUES]",
             "Lists a hash's fields and values, a page at a time.",
         ),
-        Command::new("hexpire", -6, GROW, expire::<SECONDS, NOW>).keys(UPDATE).docs(
-            "7.4.0",
-            "key seconds:int [NX|XX|GT|LT] FIELDS numfields:int field [field ...]",
-            "Makes fields expire after some seconds.",
-        ),
-        Command::new("hpexpire", -6, GROW, expire::<MILLISECONDS, NOW>).keys(UPDATE).docs(
+        Command::new("hexpire", -6, GROW, |db, args, reply| expire(db, args, reply, Seconds))
+            .keys(KeySpec::UPDATE)
+            .docs(
+                "7.4.0",
+                "key seconds:int [NX|XX|GT|LT] FIELDS numfields:int field [field ...]",
+                "Makes fields expire after some seconds.",
+            ),
+        Command::new("hpexpire", -6, GROW, |db, args, reply| expire(db, args, reply, Ms)).keys(KeySpec::UPDATE).docs(
             "7.4.0",
             "key milliseconds:int [NX|XX|GT|LT] FIELDS numfields:int field [field ...]",
             "Makes fields expire after some milliseconds.",
         ),
-        Command::new("hexpireat", -6, GROW, expire::<SECONDS, EPOCH>).keys(UPDATE).docs(
-            "7.4.0",
-            "key unix-time-seconds:time [NX|XX|GT|LT] FIELDS numfields:int field [field ...]",
-            "Makes fields expire at a Unix second.",
-        ),
-        Command::new("hpexpireat", -6, GROW, expire::<MILLISECONDS, EPOCH>).keys(UPDATE).docs(
-            "7.4.0",
-            "key unix-time-milliseconds:time [NX|XX|GT|LT] FIELDS numfields:int field [field ...]",
-            "Makes fields expire at a Unix millisecond.",
-        ),
-        Command::new("hpersist", -5, WRITE_FAST, hpersist).keys(UPDATE).docs(
+        Command::new("hexpireat", -6, GROW, |db, args, reply| expire(db, args, reply, UnixSeconds))
+            .keys(KeySpec::UPDATE)
+            .docs(
+                "7.4.0",
+                "key unix-time-seconds:time [NX|XX|GT|LT] FIELDS numfields:int field [field ...]",
+                "Makes fields expire at a Unix second.",
+            ),
+        Command::new("hpexpireat", -6, GROW, |db, args, reply| expire(db, args, reply, UnixMs))
+            .keys(KeySpec::UPDATE)
+            .docs(
+                "7.4.0",
+                "key unix-time-milliseconds:time [NX|XX|GT|LT] FIELDS numfields:int field [field ...]",
+                "Makes fields expire at a Unix millisecond.",
+            ),
+        Command::new("hpersist", -5, WRITE_FAST, hpersist).keys(KeySpec::UPDATE).docs(
             "7.4.0",
             FIELDS,
             "Clears the deadlines of fields.",
         ),
-        Command::new("httl", -5, READ_FAST, time_left::<SECONDS, NOW>).keys(ACCESS).docs(
-            "7.4.0",
-            FIELDS,
-            "Tells how many seconds each field has left.",
-        ),
-        Command::new("hpttl", -5, READ_FAST, time_left::<MILLISECONDS, NOW>).keys(ACCESS).docs(
-            "7.4.0",
-            FIELDS,
-            "Tells how many milliseconds each field has left.",
-        ),
-        Command::new("hexpiretime", -5, READ_FAST, time_left::<SECONDS, EPOCH>).keys(ACCESS).docs(
-            "7.4.0",
-            FIELDS,
-            "Tells in which Unix second each field expires.",
-        ),
-        Command::new("hpexpiretime", -5, READ_FAST, time_left::<MILLISECONDS, EPOCH>).keys(ACCESS).docs(
-            "7.4.0",
-            FIELDS,
-            "Tells in which Unix millisecond each field expires.",
-        ),
+        Command::new("httl", -5, READ_FAST, |db, args, reply| time_left(db, args, reply, Seconds))
+            .keys(KeySpec::READ)
+            .docs("7.4.0", FIELDS, "Tells how many seconds each field has left."),
+        Command::new("hpttl", -5, READ_FAST, |db, args, reply| time_left(db, args, reply, Ms))
+            .keys(KeySpec::READ)
+            .docs("7.4.0", FIELDS, "Tells how many milliseconds each field has left."),
+        Command::new("hexpiretime", -5, READ_FAST, |db, args, reply| time_left(db, args, reply, UnixSeconds))
+            .keys(KeySpec::READ)
+            .docs("7.4.0", FIELDS, "Tells in which Unix second each field expires."),
+        Command::new("hpexpiretime", -5, READ_FAST, |db, args, reply| time_left(db, args, reply, UnixMs))
+            .keys(KeySpec::READ)
+            .docs("7.4.0", FIELDS, "Tells in which Unix millisecond each field expires."),
     ],
 };
 

@@ -21,8 +21,6 @@ const BLOCKING_POP: Flags = WRITE_FAST.union(Flags::BLOCKING);
 const ACCESS: KeyFlags = flags!(KeyFlags: RO | ACCESS);
 const TAKE: KeyFlags = flags!(KeyFlags: RW | ACCESS | DELETE);
 const DESTINATION: KeySpec = KeySpec::at(1, flags!(KeyFlags: OW | UPDATE));
-const READ_KEY: &[KeySpec] = &[KeySpec::at(1, ACCESS)];
-const DELETE_KEY: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | DELETE))];
 const OPERANDS: &[KeySpec] = &[KeySpec::counted(1, ACCESS)];
 const STORED_OPERANDS: &[KeySpec] = &[DESTINATION, KeySpec::counted(2, ACCESS)];
 
@@ -35,54 +33,54 @@ pub const FAMILY: Family = Family {
     name: "sorted-set",
     acl: Acl::SORTEDSET,
     commands: &[
-        Command::new("zadd", -4, GROW, add::zadd::<false>).keys(&[KeySpec::at(1, flags!(KeyFlags: RW | UPDATE))]).docs(
+        Command::new("zadd", -4, GROW, add::zadd::<false>).keys(KeySpec::UPDATE).docs(
             "1.2.0",
             "key [NX|XX] [GT|LT] [CH] [INCR] score:double member [score:double member ...]",
             "Adds members to a sorted set, or changes their scores.",
         ),
-        Command::new("zincrby", 4, GROW, add::zadd::<true>)
-            .keys(&[KeySpec::at(1, flags!(KeyFlags: RW | ACCESS | UPDATE))])
-            .docs("1.2.0", "key increment:double member", "Adds to a member's score."),
-        Command::new("zrem", -3, WRITE_FAST, collection::remove::<SortedSet>).keys(DELETE_KEY).docs(
+        Command::new("zincrby", 4, GROW, add::zadd::<true>).keys(KeySpec::READ_UPDATE).docs(
+            "1.2.0",
+            "key increment:double member",
+            "Adds to a member's score.",
+        ),
+        Command::new("zrem", -3, WRITE_FAST, collection::remove::<SortedSet>).keys(KeySpec::DELETE).docs(
             "1.2.0",
             "key member [member ...]",
             "Removes members from a sorted set.",
         ),
-        Command::new("zcard", 2, READ_FAST, collection::len::<SortedSet>).keys(&[KeySpec::at(1, KeyFlags::RO)]).docs(
+        Command::new("zcard", 2, READ_FAST, collection::len::<SortedSet>).keys(KeySpec::INSPECT).docs(
             "1.2.0",
             "key",
             "Counts a sorted set's members.",
         ),
-        Command::new("zscore", 3, READ_FAST, zscore).keys(READ_KEY).docs(
+        Command::new("zscore", 3, READ_FAST, zscore).keys(KeySpec::READ).docs(
             "1.2.0",
             "key member",
             "Reads a member's score.",
         ),
-        Command::new("zmscore", -3, READ_FAST, zmscore).keys(READ_KEY).docs(
+        Command::new("zmscore", -3, READ_FAST, zmscore).keys(KeySpec::READ).docs(
             "6.2.0",
             "key member [member ...]",
             "Reads the scores of several members.",
         ),
-        Command::new("zrank", -3, READ_FAST, |db, args, reply| rank(db, args, reply, End::Front)).keys(READ_KEY).docs(
-            "2.0.0",
-            "key member [WITHSCORE]",
-            "Tells a member's place, counted from the lowest score.",
-        ),
+        Command::new("zrank", -3, READ_FAST, |db, args, reply| rank(db, args, reply, End::Front))
+            .keys(KeySpec::READ)
+            .docs("2.0.0", "key member [WITHSCORE]", "Tells a member's place, counted from the lowest score."),
         Command::new("zrevrank", -3, READ_FAST, |db, args, reply| rank(db, args, reply, End::Back))
-            .keys(READ_KEY)
+            .keys(KeySpec::READ)
             .docs("2.0.0", "key member [WITHSCORE]", "Tells a member's place, counted from the highest score."),
-        Command::new("zrandmember", -2, Flags::READONLY, collection::sample::<SortedSet>).keys(READ_KEY).docs(
+        Command::new("zrandmember", -2, Flags::READONLY, collection::sample::<SortedSet>).keys(KeySpec::READ).docs(
             "6.2.0",
             "key [count:int [WITHSCORES]]",
             "Picks random members of a sorted set, with repeats if the count is negative.",
         ),
-        Command::new("zscan", -3, Flags::READONLY, collection::scan::<SortedSet>).keys(READ_KEY).docs(
+        Command::new("zscan", -3, Flags::READONLY, collection::scan::<SortedSet>).keys(KeySpec::READ).docs(
             "2.8.0",
             "key cursor:int [MATCH pattern:pattern] [COUNT count:int]",
             "Lists members and scores, a page at a time.",
         ),
         Command::new("zrange", -4, Flags::READONLY, |db, args, reply| range::list(db, args, reply, None))
-            .keys(READ_KEY)
+            .keys(KeySpec::READ)
             .docs(
                 "1.2.0",
                 "key start stop [BYSCORE|BYLEX] [REV] [LIMIT offset:int count:int] [WITHSCORES]",
@@ -91,7 +89,7 @@ pub const FAMILY: Family = Family {
         Command::new("zrevrange", -4, Flags::READONLY, |db, args, reply| {
             range::list(db, args, reply, Some((By::Rank, End::Back)))
         })
-        .keys(READ_KEY)
+        .keys(KeySpec::READ)
         .docs(
             "1.2.0",
             "key start:int stop:int [WITHSCORES]",
@@ -100,7 +98,7 @@ pub const FAMILY: Family = Family {
         Command::new("zrangebyscore", -4, Flags::READONLY, |db, args, reply| {
             range::list(db, args, reply, Some((By::Score, End::Front)))
         })
-        .keys(READ_KEY)
+        .keys(KeySpec::READ)
         .docs(
             "1.0.5",
             "key min:double max:double [WITHSCORES] [LIMIT offset:int count:int]",
@@ -109,7 +107,7 @@ pub const FAMILY: Family = Family {
         Command::new("zrevrangebyscore", -4, Flags::READONLY, |db, args, reply| {
             range::list(db, args, reply, Some((By::Score, End::Back)))
         })
-        .keys(READ_KEY)
+        .keys(KeySpec::READ)
         .docs(
             "2.2.0",
             "key max:double min:double [WITHSCORES] [LIMIT offset:int count:int]",
@@ -118,12 +116,12 @@ pub const FAMILY: Family = Family {
         Command::new("zrangebylex", -4, Flags::READONLY, |db, args, reply| {
             range::list(db, args, reply, Some((By::Name, End::Front)))
         })
-        .keys(READ_KEY)
+        .keys(KeySpec::READ)
         .docs("2.8.9", "key min max [LIMIT offset:int count:int]", "Lists the members between two names."),
         Command::new("zrevrangebylex", -4, Flags::READONLY, |db, args, reply| {
             range::list(db, args, reply, Some((By::Name, End::Back)))
         })
-        .keys(READ_KEY)
+        .keys(KeySpec::READ)
         .docs(
             "2.8.9",
             "key max min [LIMIT offset:int count:int]",
@@ -135,25 +133,25 @@ pub const FAMILY: Family = Family {
             "Stores the members between two ranks, scores or names.",
         ),
         Command::new("zcount", 4, READ_FAST, |db, args, reply| range::count(db, args, reply, By::Score))
-            .keys(READ_KEY)
+            .keys(KeySpec::READ)
             .docs("2.0.0", "key min:double max:double", "Counts the members between two scores."),
         Command::new("zlexcount", 4, READ_FAST, |db, args, reply| range::count(db, args, reply, By::Name))
-            .keys(READ_KEY)
+            .keys(KeySpec::READ)
             .docs("2.8.9", "key min max", "Counts the members between two names."),
         Command::new("zremrangebyrank", 4, Flags::WRITE, |db, args, reply| range::remove(db, args, reply, By::Rank))
-            .keys(DELETE_KEY)
+            .keys(KeySpec::DELETE)
             .docs("2.0.0", "key start:int stop:int", "Removes the members between two ranks."),
         Command::new("zremrangebyscore", 4, Flags::WRITE, |db, args, reply| range::remove(db, args, reply, By::Score))
-            .keys(DELETE_KEY)
+            .keys(KeySpec::DELETE)
             .docs("1.2.0", "key min:double max:double", "Removes the members between two scores."),
         Command::new("zremrangebylex", 4, Flags::WRITE, |db, args, reply| range::remove(db, args, reply, By::Name))
-            .keys(DELETE_KEY)
+            .keys(KeySpec::DELETE)
             .docs("2.8.9", "key min max", "Removes the members between two names."),
         Command::new("zpopmin", -2, WRITE_FAST, |db, args, reply| pop::zpop(db, args, reply, End::Front))
-            .keys(&[KeySpec::at(1, TAKE)])
+            .keys(KeySpec::TAKE)
             .docs("5.0.0", "key [count:int]", "Takes out the members with the lowest scores."),
         Command::new("zpopmax", -2, WRITE_FAST, |db, args, reply| pop::zpop(db, args, reply, End::Back))
-            .keys(&[KeySpec::at(1, TAKE)])
+            .keys(KeySpec::TAKE)
             .docs("5.0.0", "key [count:int]", "Takes out the members with the highest scores."),
         Command::new("bzpopmin", -3, BLOCKING_POP, |db, args, reply| pop::bzpop(db, args, reply, End::Front))
             .keys(&[KeySpec::range(1, -2, 1, TAKE)])
