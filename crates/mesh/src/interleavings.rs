@@ -61,17 +61,18 @@ fn two_cores_that_publish_at_once_agree_on_numbers_and_order() {
 
 #[test]
 fn a_message_arrives_before_a_batch_that_it_led_a_third_core_to_publish() {
-    model(2, || {
+    model(3, || {
         // The receiver scans the first core's ring before the second's, so it can miss the message and see the batch.
-        let [mut first, mut second, mut receiver] = ports();
-        let senders = thread::spawn(move || {
-            first.send(2, "cause");
-            second.publish([(2, "effect")], 0);
+        let [mut first, mut second, mut port] = ports();
+        let receiver = thread::spawn(move || {
+            let mut log = Log::new();
+            receive(&mut port, &mut log);
+            (port, log)
         });
-        let mut log = Log::new();
-        receive(&mut receiver, &mut log);
-        senders.join().unwrap();
-        let log = finish(receiver, log);
+        first.send(2, "cause");
+        second.publish([(2, "effect")], 0);
+        let (port, log) = receiver.join().unwrap();
+        let log = finish(port, log);
         assert!(matches!(log[..], [Delivery::Message("cause"), Delivery::Batch { batch: "effect", .. }]), "{log:?}");
     });
 }
