@@ -1,3 +1,39 @@
 //! Tests of the real binary, over real sockets. `docs/testing.md` says what each module checks.
 
+mod drivers;
+mod process;
+mod protocol;
+mod races;
 mod scenarios;
+mod slow_clients;
+mod soak;
+mod squashing;
+
+use hawker_keyspace::{Placement, ShardId};
+use hawker_tests::{Launch, Server};
+
+const DRIVERS: [&str; 2] = ["uring", "epoll"];
+
+/// A server on each driver, at one shard and at several.
+fn on_each_driver(flags: &[&str], test: impl Fn(&Server)) {
+    for driver in available_drivers() {
+        for threads in [1, 3] {
+            println!("{driver}, {threads} threads");
+            test(&Launch::hawker(threads).flags(flags).flags(["--io", driver]).start());
+        }
+    }
+}
+
+/// Both, unless `HAWKER_TEST_IO` names one, as it must where io_uring is refused.
+fn available_drivers() -> impl Iterator<Item = &'static str> {
+    let only = std::env::var("HAWKER_TEST_IO").ok();
+    DRIVERS.into_iter().filter(move |driver| only.as_ref().is_none_or(|only| only == driver))
+}
+
+/// One key on each shard.
+fn key_per_shard(shard_count: usize) -> Vec<String> {
+    let placement = Placement { shard_count, by_hashtag: true };
+    let key_on =
+        |shard: ShardId| (0..).map(|n| format!("key:{n}")).find(|key| placement.shard_of(key.as_bytes()) == shard);
+    placement.shards().filter_map(key_on).collect()
+}

@@ -12,24 +12,24 @@ impl Process {
     }
 
     pub fn resident_bytes(self) -> u64 {
-        status_field(&fs::read_to_string(self.path("status")).unwrap(), "VmRSS") * 1024
+        self.status_bytes("VmRSS:")
+    }
+
+    /// Includes memory that is allocated but untouched.
+    pub fn address_space_bytes(self) -> u64 {
+        self.status_bytes("VmSize:")
     }
 
     /// The time that all its threads have spent on a CPU.
     pub fn cpu_ns(self) -> u64 {
-        self.thread_files("schedstat").map(|text| text.split(' ').next().unwrap().parse::<u64>().unwrap()).sum()
-    }
-
-    /// The name of each thread, and how often it has gone to sleep.
-    pub fn sleeps_by_thread(self) -> Vec<(String, u64)> {
-        let name = |status: &str| status.split_whitespace().nth(1).unwrap().to_owned();
-        let sleeps = |status: String| (name(&status), status_field(&status, "voluntary_ctxt_switches"));
-        self.thread_files("status").map(sleeps).collect()
-    }
-
-    fn thread_files(self, name: &str) -> impl Iterator<Item = String> {
         let threads = fs::read_dir(self.path("task")).unwrap();
-        threads.filter_map(move |thread| fs::read_to_string(thread.ok()?.path().join(name)).ok())
+        let stats = threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+        stats.map(|text| first_number(&text)).sum()
+    }
+
+    fn status_bytes(self, label: &str) -> u64 {
+        let status = fs::read_to_string(self.path("status")).unwrap();
+        first_number(status.lines().find_map(|line| line.strip_prefix(label)).unwrap()) * 1024
     }
 
     fn path(self, name: &str) -> PathBuf {
@@ -37,7 +37,6 @@ impl Process {
     }
 }
 
-fn status_field(status: &str, name: &str) -> u64 {
-    let value = status.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':')).unwrap();
-    value.split_whitespace().next().unwrap().parse().unwrap()
+fn first_number(text: &str) -> u64 {
+    text.split_whitespace().next().unwrap().parse().unwrap()
 }

@@ -1,0 +1,67 @@
+//! The choice between io_uring and epoll.
+
+use std::thread;
+
+use hawker_tests::{Launch, Server};
+use nix::libc;
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+
+use crate::{available_drivers, key_per_shard};
+
+/// Runs `test` on a thread that is refused these system calls, as its children then are.
+fn with_refused(system_calls: &[libc::c_long], test: impl FnOnce() + Send) {
+    let rules = system_calls.iter().map(|&call| (call, Vec::new())).collect();
+    let refusal = SeccompAction::Errno(libc::EPERM as u32);
+    let filter = SeccompFilter::new(rules, SeccompAction::Allow, refusal, std::env::consts::ARCH.try_into().unwrap());
+    let program = BpfProgram::try_from(filter.unwrap()).unwrap();
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            seccompiler::apply_filter(&program).unwrap();
+            test();
+        });
+    });
+}
+
+#[track_caller]
+fn assert_serves_on(server: &Server, driver: &str, threads: usize) {
+    let (mut waiter, mut pusher) = (server.client(), server.client());
+    assert_eq!(pusher.info("multiplexing_api"), driver);
+    let keys = key_per_shard(threads);
+    waiter.send(&[[&["BLPOP".into()], &keys[..], &["0".into()]].concat()]);
+    pusher.wait_for_info("blocked_clients", 1);
+    assert_eq!(pusher.run(&format!("RPUSH {} job", keys[threads - 1])), "1");
+    assert_eq!(hawker_tests::render(&waiter.read()), format!(r#"["{}" "job"]"#, keys[threads - 1]));
+}
+
+#[track_caller]
+fn assert_falls_back(launch: Launch) {
+    let server = launch.clone().flags(["--io", "auto"]).start();
+    assert_serves_on(&server, "epoll", 3);
+    let log = server.log();
+    assert!(log.lines().count() == 2 && log.contains("Using epoll, not io_uring: "), "{log}");
+
+    let (status, output) = launch.flags(["--io", "uring"]).try_start().expect_err("it started without io_uring");
+    assert!(status.code() == Some(1) && output.lines().count() == 1 && output.contains("--io epoll"), "{output}");
+}
+
+#[test]
+fn each_driver_serves_with_many_more_threads_than_cpus() {
+    for driver in available_drivers() {
+        let server = Launch::hawker(16).flags(["--io", driver]).start();
+        assert_serves_on(&server, if driver == "uring" { "io_uring" } else { driver }, 16);
+    }
+}
+
+#[test]
+fn a_seccomp_filter_that_refuses_io_uring_leads_to_epoll() {
+    let launch = Launch::hawker(3);
+    let all = [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter, libc::SYS_io_uring_register];
+    for refused in [&all[..], &all[1..2], &all[2..]] {
+        with_refused(refused, || assert_falls_back(launch.clone()));
+    }
+}
+
+#[test]
+fn a_shortage_of_locked_memory_leads_to_epoll() {
+    assert_falls_back(Launch::hawker(3).under(["prlimit", "--memlock=65536"]));
+}
