@@ -1,0 +1,35 @@
+//! What is measured. A new case is one row.
+
+pub struct Case {
+    pub name: &'static str,
+    pub shards: usize,
+    /// As redis-benchmark takes it. `__rand_int__` becomes one of `KEY_COUNT` numbers.
+    pub command: &'static str,
+    pub pipeline: usize,
+    /// In each round.
+    pub requests: u64,
+    /// Run for each of the numbers before the first round.
+    pub fill: Option<&'static str>,
+}
+
+pub const KEY_COUNT: u64 = 1_000_000;
+pub const CLIENT_COUNT: usize = 50;
+
+const SET: &str = "SET key:__rand_int__ xxx";
+const GET: &str = "GET key:__rand_int__";
+const MGET: &str = "MGET key:__rand_int__ key:__rand_int__ key:__rand_int__ key:__rand_int__";
+const LPUSH: &str = "LPUSH queue __rand_int__";
+
+const PIPELINED: Case = Case { name: "", shards: 1, command: GET, pipeline: 32, requests: 1_000_000, fill: Some(SET) };
+const UNPIPELINED: Case = Case { pipeline: 1, requests: 100_000, ..PIPELINED };
+
+pub const CASES: &[Case] = &[
+    Case { name: "set-p32-1shard", command: SET, ..PIPELINED },
+    Case { name: "get-p32-1shard", ..PIPELINED },
+    Case { name: "get-p1-1shard", ..UNPIPELINED },
+    Case { name: "lpush-p32-1shard", command: LPUSH, fill: None, ..PIPELINED },
+    Case { name: "set-p32-2shards", command: SET, shards: 2, ..PIPELINED },
+    Case { name: "get-p32-2shards", shards: 2, ..PIPELINED },
+    Case { name: "get-p1-2shards", shards: 2, ..UNPIPELINED },
+    Case { name: "mget4-p32-2shards", command: MGET, shards: 2, requests: 320_000, ..PIPELINED },
+];
