@@ -1,0 +1,20 @@
+# ARGS goes to the program that a target runs, as in `make run ARGS="--port 7000"` or `make bench ARGS=get`.
+
+.PHONY: run test lint bench redis
+
+run:
+	cargo run --release -p hawker -- $(ARGS)
+
+test: redis
+	cargo test --workspace --no-fail-fast -- $(ARGS)
+
+lint:
+	cargo fmt --all --check
+	cargo clippy --workspace --all-targets -- -D warnings
+
+bench: redis
+	cargo run --release -p hawker-bench -- $(ARGS)
+
+# The peer of the differential test and the benchmarks.
+redis:
+	@command -v redis-server >/dev/null && command -v redis-benchmark >/dev/null || .ci/install redis-server redis-tools
