@@ -10,6 +10,7 @@ mod list;
 pub mod packed;
 mod set;
 mod sorted_set;
+pub mod stream;
 mod table;
 mod value;
 

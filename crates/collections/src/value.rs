@@ -1,5 +1,6 @@
 //! The value of a key that is not a string.
 
+use crate::stream::Stream;
 use crate::{Hash, List, Set, SortedSet};
 
 /// A type that a key can hold, other than a string.
@@ -65,4 +66,5 @@ values! {
     Set(Set), "set", outlives_its_elements: false;
     Hash(Hash), "hash", outlives_its_elements: false;
     SortedSet(SortedSet), "zset", outlives_its_elements: false;
+    Stream(Box<Stream>), "stream", outlives_its_elements: true;
 }

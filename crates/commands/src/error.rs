@@ -94,6 +94,94 @@ pub enum CommandError {
     FrequencyNotTracked,
 
     // Streams, bitmaps and HyperLogLog.
+    #[error("ERR Invalid stream ID specified as stream command argument")]
+    InvalidStreamId,
+    #[error("ERR invalid {0} ID for the interval")]
+    InvalidInterval(&'static str),
+    #[error("ERR The ID specified in XADD must be greater than 0-0")]
+    ZeroStreamId,
+    #[error("ERR The ID specified in XADD is equal or smaller than the target stream top item")]
+    StreamIdTooSmall,
+    #[error("ERR The stream has exhausted the last possible ID, unable to add more items")]
+    StreamExhausted,
+    #[error("ERR The {0} argument must be >= 0.")]
+    NegativeTrimArgument(&'static str),
+    #[error("ERR syntax error, MAXLEN and MINID options at the same time are not compatible")]
+    TwoTrimStrategies,
+    #[error("ERR syntax error, XTRIM must be called with a trimming strategy")]
+    NoTrimStrategy,
+    #[error("ERR syntax error, LIMIT cannot be used without specifying a trimming strategy")]
+    LimitWithoutStrategy,
+    #[error("ERR syntax error, LIMIT cannot be used without the special ~ option")]
+    LimitWithoutTilde,
+    #[error("ERR entries_added must be positive")]
+    NegativeEntriesAdded,
+    #[error("ERR The ID specified in XSETID is smaller than {0}")]
+    SetIdTooSmall(&'static str),
+    #[error("ERR The entries_added specified in XSETID is smaller than the target stream length")]
+    TooFewEntriesAdded,
+    #[error("ERR value for ENTRIESREAD must be positive or -1")]
+    InvalidEntriesRead,
+    #[error(
+        "ERR The XGROUP subcommand requires the key to exist. Note that for CREATE you may want to use the MKSTREAM option to create an empty stream automatically."
+    )]
+    GroupNeedsKey,
+    #[error("BUSYGROUP Consumer Group name already exists")]
+    GroupExists,
+    #[error("NOGROUP No such consumer group '{}' for key name '{}'", .0.group, .0.key)]
+    NoGroup(Box<KeyAndGroup>),
+    #[error("NOGROUP No such key '{}' or consumer group '{}'", .0.key, .0.group)]
+    NoKeyOrGroup(Box<KeyAndGroup>),
+    #[error("NOGROUP No such key '{}' or consumer group '{}' in XREADGROUP with GROUP option", .0.key, .0.group)]
+    NoGroupToRead(Box<KeyAndGroup>),
+    #[error("ERR The {0} option is only supported by XREADGROUP. You called XREAD instead.")]
+    OnlyInXreadgroup(&'static str),
+    #[error("ERR Missing GROUP option for XREADGROUP")]
+    MissingGroup,
+    #[error("ERR Unbalanced 'xread' list of streams: for each stream key an ID or '$' must be specified.")]
+    UnbalancedXread,
+    #[error("ERR Unbalanced 'xreadgroup' list of streams: for each stream key an ID or '>' must be specified.")]
+    UnbalancedXreadgroup,
+    #[error("ERR The > ID can be specified only when calling XREADGROUP using the GROUP <group> <consumer> option.")]
+    NewEntriesNeedGroup,
+    #[error(
+        "ERR The $ ID is meaningless in the context of XREADGROUP: you want to read the history of this consumer by specifying a proper ID, or use the > ID to get new messages. The $ ID would just return an empty result set."
+    )]
+    LastIdInGroup,
+    #[error("ERR Invalid min-idle-time argument for {0}")]
+    InvalidMinIdleTime(&'static str),
+    #[error("ERR Invalid {0} option argument for XCLAIM")]
+    InvalidClaimOption(&'static str),
+    #[error("ERR Unrecognized XCLAIM option '{0}'")]
+    UnknownClaimOption(Box<str>),
+    #[error("ERR COUNT must be > 0")]
+    InvalidClaimCount,
+    #[error("ERR bit offset is not an integer or out of range")]
+    InvalidBitOffset,
+    #[error("ERR bit is not an integer or out of range")]
+    InvalidBit,
+    #[error("ERR The bit argument must be 1 or 0.")]
+    BitNotZeroOrOne,
+    #[error("ERR BITOP NOT must be called with a single source key.")]
+    NotWithSeveralKeys,
+    #[error("ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is.")]
+    InvalidBitfieldType,
+    #[error("ERR Invalid OVERFLOW type specified")]
+    InvalidOverflow,
+    #[error("ERR BITFIELD_RO only supports the GET subcommand")]
+    BitfieldReadOnly,
+    #[error("WRONGTYPE Key is not a valid HyperLogLog string value.")]
+    NotHyperLogLog,
+    #[error("INVALIDOBJ Corrupted HLL object detected")]
+    DamagedHyperLogLog,
+    #[error("ERR The specified key does not exist")]
+    NoSuchHyperLogLog,
+    #[error("ERR HLL encoding is not sparse")]
+    NotSparse,
+    #[error("ERR Unknown PFDEBUG subcommand '{0}'")]
+    UnknownPfdebugSubcommand(Box<str>),
+    #[error("ERR TESTFAILED {0}")]
+    SelfTestFailed(&'static str),
 
     // Hashes, sets and sorted sets.
     #[error("ERR value is out of range")]
@@ -170,6 +258,12 @@ pub enum CommandError {
     // Connections, transactions and the server.
     #[error("ERR MULTI calls can not be nested")]
     NestedMulti,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct KeyAndGroup {
+    pub key: Box<str>,
+    pub group: Box<str>,
 }
 
 impl From<WrongType> for CommandError {

@@ -185,6 +185,17 @@ impl<'a> Reply<'a> {
         self.out.len() - mark.0
     }
 
+    /// Writes an array with one reply for each item, without knowing beforehand how many there are.
+    #[inline]
+    pub fn array_of<T>(&mut self, items: impl IntoIterator<Item = T>, mut write: impl FnMut(&mut Self, T)) {
+        let (start, mut len) = (self.mark(), 0);
+        for item in items {
+            write(self, item);
+            len += 1;
+        }
+        self.insert_array(start, len);
+    }
+
     /// Makes an array of the `len` replies written after `mark`. Later marks become invalid.
     pub fn insert_array(&mut self, mark: Mark, len: usize) {
         self.insert(mark, |reply| reply.array(len));

@@ -1,20 +1,25 @@
 //! The data commands, a module a family.
 
+mod bitmap;
 mod connection;
 mod geo;
 mod hashes;
+mod hyperloglog;
 mod keys;
 mod list;
 mod pubsub;
 mod sets;
 mod sort;
 mod sorted_sets;
+mod stream;
 mod string;
 
 use crate::Family;
 
 pub const FAMILIES: &[Family] = &[
     connection::FAMILY,
+    bitmap::FAMILY,
+    hyperloglog::FAMILY,
     keys::FAMILY,
     keys::SERVER_FAMILY,
     list::FAMILY,
@@ -24,5 +29,6 @@ pub const FAMILIES: &[Family] = &[
     sorted_sets::FAMILY,
     geo::FAMILY,
     sort::FAMILY,
+    stream::FAMILY,
     string::FAMILY,
 ];

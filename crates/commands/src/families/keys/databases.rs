@@ -7,10 +7,8 @@ use crate::prelude::*;
 use crate::{glob, scan};
 
 pub fn keys(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let start = reply.mark();
     let keys = db.entries().map(Keyed::key).filter(|key| glob::matches(args.at(1), key));
-    let len = keys.inspect(|key| reply.bulk(key)).count();
-    reply.insert_array(start, len);
+    reply.array_of(keys, Reply::bulk);
     Ok(())
 }
 

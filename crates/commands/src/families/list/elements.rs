@@ -72,13 +72,9 @@ pub fn lpos(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         .map(|step| if rank > 0 { step } else { list.len() - 1 - step })
         .skip(rank.unsigned_abs() as usize - 1);
     if let Some(count) = count {
-        let start = reply.mark();
-        let len = indexes.take(unless_zero(count)).inspect(|&index| reply.integer(index)).count();
-        reply.insert_array(start, len);
-    } else if let Some(index) = indexes.next() {
-        reply.integer(index);
+        reply.array_of(indexes.take(unless_zero(count)), Reply::integer);
     } else {
-        reply.null();
+        reply.optional_integer(indexes.next());
     }
     Ok(())
 }

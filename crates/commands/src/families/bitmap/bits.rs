@@ -1,0 +1,130 @@
+//! Single bits, ranges of bits, and operations on whole strings.
+
+use std::ops::Range;
+
+use super::{bit_at, bit_offset, set_bit};
+use crate::prelude::*;
+use crate::{keyword, number};
+
+pub fn getbit(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let offset = bit_offset(db, args.at(2), 1)?;
+    reply.integer(bit_at(db.read_string(args.at(1))?.unwrap_or_default(), offset));
+    Ok(())
+}
+
+pub fn setbit(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let offset = bit_offset(db, args.at(2), 1)?;
+    let bit = keyword(args.at(3), &[("0", false), ("1", true)]).map_err(|_| CommandError::InvalidBit)?;
+    let mut slot = db.slot(args.at(1));
+    let string = slot.string()?.unwrap_or_default();
+    let (old_bit, len) = (bit_at(string, offset), string.len().max(offset / 8 + 1));
+    if old_bit != bit || len > string.len() {
+        slot.edit_string(len, |string| set_bit(string, offset, bit))?;
+        slot.notify(EventClasses::STRING, "setbit");
+    }
+    reply.integer(old_bit);
+    Ok(())
+}
+
+/// `[start [end [BYTE|BIT]]]`
+struct Span {
+    start: i64,
+    end: Option<i64>,
+    unit_bits: usize,
+}
+
+impl Span {
+    fn parse(words: Args) -> CommandResult<Span> {
+        if words.len() > 3 {
+            return Err(CommandError::Syntax);
+        }
+        let (start, end) = (words.get(0).map_or(Ok(0), integer)?, words.get(1).map(integer).transpose()?);
+        let unit_bits = words.get(2).map_or(Ok(8), |unit| keyword(unit, &[("byte", 8), ("bit", 1)]))?;
+        Ok(Span { start, end, unit_bits })
+    }
+
+    fn bits_in(&self, string: &[u8]) -> Range<usize> {
+        let units = number::string_range(self.start, self.end.unwrap_or(-1), string.len() * 8 / self.unit_bits);
+        units.start * self.unit_bits..units.end * self.unit_bits
+    }
+}
+
+/// Splits a range of bits into whole words, and the loose bits before and after them.
+fn split(string: &[u8], bits: Range<usize>) -> (Range<usize>, &[[u8; 8]], Range<usize>) {
+    let start = bits.start.next_multiple_of(8).min(bits.end);
+    let words = string[start / 8..bits.end / 8].as_chunks().0;
+    (bits.start..start, words, start + 64 * words.len()..bits.end)
+}
+
+pub fn bitcount(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let span = Span::parse(args.slice(2..))?;
+    let string = db.read_string(args.at(1))?.unwrap_or_default();
+    let is_backwards = span.start < 0 && span.end.is_some_and(|end| end < span.start);
+    let (before, words, after) = split(string, if is_backwards { 0..0 } else { span.bits_in(string) });
+    let in_words: usize = words.iter().map(|&word| u64::from_ne_bytes(word).count_ones() as usize).sum();
+    reply.integer(in_words + before.chain(after).filter(|&offset| bit_at(string, offset)).count());
+    Ok(())
+}
+
+pub fn bitpos(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let bit = match integer(args.at(2))? {
+        bit @ (0 | 1) => bit == 1,
+        _ => return Err(CommandError::BitNotZeroOrOne),
+    };
+    let span = Span::parse(args.slice(3..))?;
+    let Some(string) = db.read_string(args.at(1))? else {
+        reply.integer(if bit { -1 } else { 0 });
+        return Ok(());
+    };
+    let bits = span.bits_in(string);
+    let (before, words, _) = split(string, bits.clone());
+    let skipped = words.iter().take_while(|&&word| word == [if bit { 0 } else { 0xff }; 8]).count();
+    let rest = before.end + 64 * skipped..bits.end;
+    let found = before.chain(rest).find(|&offset| bit_at(string, offset) == bit);
+    // With no end given, the string counts as followed by clear bits.
+    let beyond = (!bit && span.end.is_none() && !bits.is_empty()).then_some(bits.end);
+    reply.integer(found.or(beyond).map_or(-1, |offset| offset as i64));
+    Ok(())
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Operation {
+    And,
+    Or,
+    Xor,
+    Not,
+}
+
+pub fn bitop(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    use Operation::{And, Not, Or, Xor};
+
+    let operation = keyword(args.at(1), &[("and", And), ("or", Or), ("xor", Xor), ("not", Not)])?;
+    if operation == Not && args.len() != 4 {
+        return Err(CommandError::NotWithSeveralKeys);
+    }
+    let (mut result, mut len) = (Vec::new(), 0);
+    for (n, key) in args.slice(3..).iter().enumerate() {
+        let source = db.read_string(key)?.unwrap_or_default();
+        len = len.max(source.len());
+        // Under AND, all that lies beyond the shortest source is zero.
+        result.resize(if operation == And && n > 0 { result.len().min(source.len()) } else { len }, 0);
+        let pairs = result.iter_mut().zip(source);
+        match operation {
+            And if n > 0 => pairs.for_each(|(byte, other)| *byte &= other),
+            And | Or => pairs.for_each(|(byte, other)| *byte |= other),
+            Xor => pairs.for_each(|(byte, other)| *byte ^= other),
+            Not => pairs.for_each(|(byte, other)| *byte = !other),
+        }
+    }
+    result.resize(len, 0);
+
+    let mut slot = db.slot(args.at(2));
+    if len > 0 {
+        slot.set_string(&result, None);
+        slot.notify(EventClasses::STRING, "set");
+    } else if slot.remove() {
+        slot.notify(EventClasses::GENERIC, "del");
+    }
+    reply.integer(len);
+    Ok(())
+}

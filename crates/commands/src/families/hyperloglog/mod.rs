@@ -1,0 +1,187 @@
+//! HyperLogLog: counting distinct elements in a string of at most 12 KB.
+
+mod sketch;
+mod sparse;
+
+use hawker_keyspace::Slot;
+use sketch::{HEADER_BYTES, REGISTERS, Sketch, estimate, observe};
+
+use crate::prelude::*;
+
+const STORE: Flags = flags!(Flags: WRITE | DENYOOM);
+
+pub const FAMILY: Family = Family {
+    name: "hyperloglog",
+    acl: Acl::HYPERLOGLOG,
+    commands: &[
+        Command::new("pfadd", -2, STORE.union(Flags::FAST), pfadd).keys(KeySpec::INSERT).docs(
+            "2.8.9",
+            "key [element [element ...]]",
+            "Adds elements to a HyperLogLog.",
+        ),
+        Command::new("pfcount", -2, flags!(Flags: READONLY | MAY_REPLICATE), pfcount)
+            .keys(&[KeySpec::range(1, -1, 1, flags!(KeyFlags: RW | ACCESS))])
+            .docs("2.8.9", "key [key ...]", "Estimates how many distinct elements some HyperLogLogs have seen."),
+        Command::new("pfmerge", -2, STORE, pfmerge)
+            .keys(&[
+                KeySpec::at(1, flags!(KeyFlags: RW | ACCESS | INSERT)),
+                KeySpec::range(2, -1, 1, flags!(KeyFlags: RO | ACCESS)),
+            ])
+            .docs(
+                "2.8.9",
+                "destkey:key [sourcekey:key [sourcekey:key ...]]",
+                "Adds to one HyperLogLog all that others have seen.",
+            ),
+        Command::new("pfdebug", 3, STORE.union(Flags::ADMIN), pfdebug)
+            .keys(&[KeySpec::at(2, flags!(KeyFlags: RW | ACCESS))])
+            .docs("2.8.9", "<GETREG|DECODE|ENCODING|TODENSE> key", "Shows or converts a HyperLogLog's registers."),
+        Command::new("pfselftest", 1, Flags::ADMIN, pfselftest).docs(
+            "2.8.9",
+            "",
+            "Checks that both forms of HyperLogLog agree and count well.",
+        ),
+    ],
+};
+
+fn max_sparse_bytes(_: &Context) -> usize {
+    3000
+}
+
+fn open<'a>(slot: &'a Slot) -> CommandResult<Option<Sketch<&'a [u8]>>> {
+    slot.string()?.map(Sketch::new).transpose()
+}
+
+fn open_copy(slot: &Slot) -> CommandResult<Sketch<Vec<u8>>> {
+    Ok(open(slot)?.map_or_else(Sketch::empty, |sketch| sketch.to_owned()))
+}
+
+fn store(slot: &mut Slot, sketch: &Sketch<Vec<u8>>) -> CommandResult {
+    Ok(slot.edit_string(sketch.bytes().len(), |string| string.copy_from_slice(sketch.bytes()))?)
+}
+
+fn edit_in_place(slot: &mut Slot, edit: impl FnOnce(Sketch<&mut [u8]>)) -> CommandResult {
+    let len = slot.string()?.map_or(0, <[u8]>::len);
+    slot.edit_string(len, |string| Sketch::new(string).map(edit))?
+}
+
+fn pfadd(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let (max_sparse_bytes, mut observations) = (max_sparse_bytes(db), args.slice(2..).iter().map(observe));
+    let mut slot = db.slot(args.at(1));
+    let mut changed = !slot.exists();
+    if let Some(sketch) = open(&slot)?.filter(Sketch::is_dense) {
+        if let Some(first) = observations.find(|&(index, value)| value > sketch.dense_register(index)) {
+            changed = true;
+            edit_in_place(&mut slot, |mut sketch| {
+                for (index, value) in observations.chain([first]) {
+                    sketch.raise_dense(index, value);
+                }
+            })?;
+        }
+    } else {
+        let mut sketch = open_copy(&slot)?;
+        for (index, value) in observations {
+            changed |= sketch.raise(index, value, max_sparse_bytes)?;
+        }
+        if changed {
+            sketch.forget_count();
+            store(&mut slot, &sketch)?;
+        }
+    }
+    if changed {
+        slot.notify(EventClasses::STRING, "pfadd");
+    }
+    reply.integer(changed);
+    Ok(())
+}
+
+/// The registers of the union of some keys, and whether any of them is dense.
+fn union(db: &mut View, keys: Args) -> CommandResult<(sketch::Registers, bool)> {
+    let (mut registers, mut any_dense) = ([0; REGISTERS], false);
+    for key in keys {
+        if let Some(sketch) = db.read_string(key)?.map(Sketch::new).transpose()? {
+            sketch.merge_into(&mut registers)?;
+            any_dense |= sketch.is_dense();
+        }
+    }
+    Ok((registers, any_dense))
+}
+
+fn pfcount(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    if args.len() > 2 {
+        reply.integer(estimate(&union(db, args.slice(1..))?.0));
+        return Ok(());
+    }
+    let mut slot = db.slot(args.at(1));
+    slot.count_read();
+    match open(&slot)? {
+        Some(sketch) if sketch.cached_count().is_none() => {
+            let count = estimate(&sketch.registers()?);
+            edit_in_place(&mut slot, |mut sketch| sketch.cache_count(count))?;
+            reply.integer(count);
+        }
+        sketch => reply.integer(sketch.and_then(|sketch| sketch.cached_count()).unwrap_or(0)),
+    }
+    Ok(())
+}
+
+fn pfmerge(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let ((registers, any_dense), max_sparse_bytes) = (union(db, args.slice(1..))?, max_sparse_bytes(db));
+    let mut slot = db.slot(args.at(1));
+    let mut sketch = open_copy(&slot)?;
+    if any_dense {
+        sketch.make_dense()?;
+    }
+    for (index, &value) in registers.iter().enumerate().filter(|&(_, &value)| value > 0) {
+        sketch.raise(index, value, max_sparse_bytes)?;
+    }
+    sketch.forget_count();
+    store(&mut slot, &sketch)?;
+    slot.notify(EventClasses::STRING, "pfadd");
+    reply.ok();
+    Ok(())
+}
+
+fn pfdebug(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let (action, mut slot) = (args.at(1), db.slot(args.at(2)));
+    let mut sketch = open(&slot)?.ok_or(CommandError::NoSuchHyperLogLog)?.to_owned();
+    let was_sparse = !sketch.is_dense();
+    if was_sparse && (is(action, "getreg") || is(action, "todense")) {
+        sketch.make_dense()?;
+        store(&mut slot, &sketch)?;
+    }
+    match action {
+        _ if is(action, "getreg") => reply.array_of(sketch.registers()?, Reply::integer),
+        _ if is(action, "todense") => reply.integer(was_sparse),
+        _ if is(action, "encoding") => reply.status(if was_sparse { "sparse" } else { "dense" }),
+        _ if is(action, "decode") && !was_sparse => return Err(CommandError::NotSparse),
+        _ if is(action, "decode") => {
+            let describe = |run: sparse::Run| match run.value {
+                0 => format!("{}:{}", if run.size == 1 { 'z' } else { 'Z' }, run.len),
+                value => format!("v:{value},{}", run.len),
+            };
+            let runs: Vec<_> = sparse::runs(&sketch.bytes()[HEADER_BYTES..]).map(describe).collect();
+            reply.bulk(runs.join(" ").as_bytes());
+        }
+        _ => return Err(CommandError::UnknownPfdebugSubcommand(CommandError::excerpt(action))),
+    }
+    Ok(())
+}
+
+/// Feeds random elements to a sketch and to plain registers, which must agree and be within six standard errors.
+fn pfselftest(db: &mut Context, _: Args, reply: &mut Reply) -> CommandResult {
+    let (mut sketch, mut registers, seed) = (Sketch::empty(), [0; REGISTERS], db.rng().u64(..));
+    for count in 1..=100_000u64 {
+        let (index, value) = observe(&(seed ^ count).to_le_bytes());
+        sketch.raise(index, value, max_sparse_bytes(db))?;
+        registers[index] = value.max(registers[index]);
+        if count == 10u64.pow(count.ilog10()) {
+            if sketch.registers()? != registers {
+                return Err(CommandError::SelfTestFailed("the stored registers are wrong"));
+            } else if estimate(&registers).abs_diff(count) > 2 + count / 20 {
+                return Err(CommandError::SelfTestFailed("the estimate is too far off"));
+            }
+        }
+    }
+    reply.ok();
+    Ok(())
+}

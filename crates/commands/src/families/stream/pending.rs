@@ -1,0 +1,215 @@
+//! Entries that were delivered and are not yet acknowledged.
+
+use hawker_collections::stream::{Group, Log, Stream, StreamId};
+use hawker_keyspace::Edit;
+use hawker_resp::parse_integer;
+
+use super::{change_group, ids, key_and_group, open_with_group, see_consumer, write_entry};
+use crate::number;
+use crate::prelude::*;
+
+/// XAUTOCLAIM looks at no more than this many pending entries for each one that it is asked for.
+const ATTEMPTS_PER_CLAIM: usize = 10;
+const MAX_AUTOCLAIM_COUNT: usize = i64::MAX as usize / 16;
+
+fn no_group(args: Args) -> CommandError {
+    CommandError::NoKeyOrGroup(key_and_group(args.at(1), args.at(2)))
+}
+
+pub fn xack(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let mut acknowledged = 0;
+    if let Some(mut stream) = open_with_group(db, args.at(1), args.at(2))? {
+        let ids = ids::parse_all(args.slice(3..))?.into_iter();
+        acknowledged =
+            change_group(&mut stream, args.at(2), |_, group| ids.filter(|&id| group.acknowledge(id)).count());
+    }
+    reply.integer(acknowledged);
+    Ok(())
+}
+
+fn read_group<'a>(db: &'a mut View, args: Args<'a>) -> CommandResult<&'a Group> {
+    db.read::<Stream>(args.at(1))?.and_then(|stream| stream.group(args.at(2))).ok_or_else(|| no_group(args))
+}
+
+pub fn xpending(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    match args.len() {
+        3 => write_summary(read_group(db, args)?, reply),
+        6..=9 => list_pending(db, args, reply)?,
+        _ => return Err(CommandError::Syntax),
+    }
+    Ok(())
+}
+
+fn write_summary(group: &Group, reply: &mut Reply) {
+    reply.array(4);
+    reply.integer(group.pending().len());
+    for end in [group.pending().first_key_value(), group.pending().last_key_value()] {
+        match end {
+            Some((&id, _)) => ids::write(id, reply),
+            None => reply.null(),
+        }
+    }
+    if group.pending().is_empty() {
+        return reply.null_array();
+    }
+    reply.array_of(group.consumers().filter(|consumer| !consumer.pending().is_empty()), |reply, consumer| {
+        reply.array(2);
+        reply.bulk(consumer.name());
+        reply.bulk_integer(consumer.pending().len() as i64);
+    });
+}
+
+fn list_pending(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let mut words = Words::from(args, 3);
+    let min_idle_ms = if words.accept("idle") { words.integer()?.max(0) as u64 } else { 0 };
+    let (start, end, count) = (words.value()?, words.value()?, words.integer()?.max(0) as usize);
+    let (start, end, now_ms) = (ids::parse_start(start)?, ids::parse_end(end)?, db.now_ms());
+    let group = read_group(db, args)?;
+    let ids: Box<dyn Iterator<Item = &StreamId>> = match words.next() {
+        Some(name) => Box::new(group.consumer(name).into_iter().flat_map(|consumer| consumer.pending().range(start..))),
+        None => Box::new(group.pending().range(start..).map(|(id, _)| id)),
+    };
+    let listed = ids.take_while(|&&id| id <= end).map(|id| (*id, &group.pending()[id]));
+    let listed = listed.filter(|(_, pending)| pending.idle_ms(now_ms) >= min_idle_ms);
+    reply.array_of(listed.take(count), |reply, (id, pending)| {
+        reply.array(4);
+        ids::write(id, reply);
+        reply.bulk(&pending.consumer);
+        reply.integer(pending.idle_ms(now_ms));
+        reply.integer(pending.deliveries);
+    });
+    Ok(())
+}
+
+/// How XCLAIM and XAUTOCLAIM take an entry.
+struct Claim<'a> {
+    group: &'a [u8],
+    consumer: &'a [u8],
+    now_ms: u64,
+    min_idle_ms: u64,
+    delivered_ms: u64,
+    deliveries: Option<u64>,
+    /// Whether to take an entry that is not pending.
+    forces: bool,
+    just_ids: bool,
+}
+
+#[derive(PartialEq)]
+enum Outcome {
+    Taken,
+    Left,
+    /// The entry is gone from the stream, so it is no longer pending either.
+    Deleted,
+}
+
+impl<'a> Claim<'a> {
+    fn new(args: Args<'a>, now_ms: u64, command: &'static str) -> CommandResult<Claim<'a>> {
+        let min_idle_ms = parse_integer(args.at(4)).ok_or(CommandError::InvalidMinIdleTime(command))?.max(0) as u64;
+        let (group, consumer) = (args.at(2), args.at(3));
+        Ok(Claim {
+            group,
+            consumer,
+            now_ms,
+            min_idle_ms,
+            delivered_ms: now_ms,
+            deliveries: None,
+            forces: false,
+            just_ids: false,
+        })
+    }
+
+    fn run(&self, stream: &mut Edit<Stream>, claim: impl FnOnce(&Log, &mut Group)) {
+        see_consumer(stream, self.group, self.consumer, self.now_ms);
+        change_group(stream, self.group, claim);
+    }
+
+    fn take(&self, log: &Log, group: &mut Group, id: StreamId) -> Outcome {
+        if log.get(id).is_none() {
+            group.acknowledge(id);
+            return Outcome::Deleted;
+        }
+        let deliveries = match group.pending().get(&id) {
+            Some(pending) if pending.idle_ms(self.now_ms) >= self.min_idle_ms => pending.deliveries,
+            None if self.forces => 1,
+            _ => return Outcome::Left,
+        };
+        let deliveries = self.deliveries.unwrap_or(deliveries + u64::from(!self.just_ids));
+        group.assign(id, self.consumer, self.delivered_ms, deliveries);
+        group.mark_active(self.consumer, self.now_ms);
+        Outcome::Taken
+    }
+
+    fn write(&self, log: &Log, taken: &[StreamId], reply: &mut Reply) {
+        reply.array(taken.len());
+        for &id in taken {
+            if self.just_ids { ids::write(id, reply) } else { write_entry(log.get(id).expect("it was taken"), reply) }
+        }
+    }
+}
+
+pub fn xclaim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let now_ms = db.now_ms();
+    let mut stream = open_with_group(db, args.at(1), args.at(2))?.ok_or_else(|| no_group(args))?;
+    let (mut claim, mut last_id) = (Claim::new(args, now_ms, "XCLAIM")?, StreamId::MIN);
+    let mut wanted: Vec<_> = args.slice(5..).iter().map_while(|word| ids::parse(word).ok()).collect();
+    let mut words = Words::from(args, 5 + wanted.len());
+    // A time in the future, or before 1970, stands for now.
+    let past = |ms: Option<i64>| ms.and_then(|ms| u64::try_from(ms).ok()).map_or(now_ms, |ms| ms.min(now_ms));
+    while let Some(word) = words.next() {
+        let has_value = !words.rest().is_empty();
+        let mut number = |name| words.next().and_then(parse_integer).ok_or(CommandError::InvalidClaimOption(name));
+        match word {
+            _ if is(word, "force") => claim.forces = true,
+            _ if is(word, "justid") => claim.just_ids = true,
+            _ if has_value && is(word, "idle") => {
+                claim.delivered_ms = past((now_ms as i64).checked_sub(number("IDLE")?))
+            }
+            _ if has_value && is(word, "time") => claim.delivered_ms = past(Some(number("TIME")?)),
+            _ if has_value && is(word, "retrycount") => claim.deliveries = number("RETRYCOUNT")?.try_into().ok(),
+            _ if has_value && is(word, "lastid") => last_id = ids::parse(words.value()?)?,
+            _ => return Err(CommandError::UnknownClaimOption(CommandError::excerpt(word))),
+        }
+    }
+    claim.run(&mut stream, |log, group| {
+        group.last_delivered = group.last_delivered.max(last_id);
+        wanted.retain(|&id| claim.take(log, group, id) == Outcome::Taken);
+        claim.write(log, &wanted, reply);
+    });
+    Ok(())
+}
+
+pub fn xautoclaim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let mut claim = Claim::new(args, db.now_ms(), "XAUTOCLAIM")?;
+    let (start, mut count, mut words) = (ids::parse_start(args.at(5))?, 100, Words::from(args, 6));
+    while let Some(word) = words.next() {
+        if is(word, "count") {
+            count = number::at_least(words.value()?, 1, CommandError::InvalidClaimCount)?;
+            if count > MAX_AUTOCLAIM_COUNT {
+                return Err(CommandError::InvalidClaimCount);
+            }
+        } else if is(word, "justid") {
+            claim.just_ids = true;
+        } else {
+            return Err(CommandError::Syntax);
+        }
+    }
+    let mut stream = open_with_group(db, args.at(1), args.at(2))?.ok_or_else(|| no_group(args))?;
+    claim.run(&mut stream, |log, group| {
+        let first_from = |group: &Group, id| group.pending().range(id..).next().map(|(&id, _)| id);
+        let (mut next, mut taken, mut deleted) = (first_from(group, start), Vec::new(), Vec::new());
+        for _ in 0..count * ATTEMPTS_PER_CLAIM {
+            let Some(id) = next.filter(|_| taken.len() + deleted.len() < count) else { break };
+            match claim.take(log, group, id) {
+                Outcome::Taken => taken.push(id),
+                Outcome::Deleted => deleted.push(id),
+                Outcome::Left => {}
+            }
+            next = id.successor().and_then(|id| first_from(group, id));
+        }
+        reply.array(3);
+        ids::write(next.unwrap_or(StreamId::MIN), reply);
+        claim.write(log, &taken, reply);
+        reply.array_of(deleted, |reply, id| ids::write(id, reply));
+    });
+    Ok(())
+}
