@@ -258,6 +258,102 @@ pub enum CommandError {
     // Connections, transactions and the server.
     #[error("ERR MULTI calls can not be nested")]
     NestedMulti,
+    #[error("ERR {0} without MULTI")]
+    WithoutMulti(&'static str),
+    #[error("ERR WATCH inside MULTI is not allowed")]
+    WatchInMulti,
+    #[error("ERR Command not allowed inside a transaction")]
+    NotInTransaction,
+    #[error("EXECABORT Transaction discarded because of previous errors.")]
+    ExecAborted,
+    #[error("EXECABORT Transaction discarded because of: {0}")]
+    ExecRefused(Box<str>),
+    #[error(
+        "ERR Can't execute '{0}': only (P|S)SUBSCRIBE / (P|S)UNSUBSCRIBE / PING / QUIT / RESET are allowed in this \
+         context"
+    )]
+    Subscribed(&'static str),
+    #[error("ERR SSUBSCRIBE isn't allowed for a DENY BLOCKING client")]
+    ShardSubscribeInMulti,
+    #[error("UNBLOCKED client unblocked via CLIENT UNBLOCK")]
+    Unblocked,
+    #[error("ERR CLIENT UNBLOCK reason should be TIMEOUT or ERROR")]
+    UnblockReason,
+    #[error("WRONGPASS invalid username-password pair or user is disabled.")]
+    WrongPassword,
+    #[error(
+        "ERR AUTH <password> called without any password configured for the default user. Are you sure your \
+         configuration is correct?"
+    )]
+    NoPasswordSet,
+    #[error("ERR No such user '{0}'")]
+    NoSuchUser(Box<str>),
+    #[error("ERR Protocol version is not an integer or out of range")]
+    ProtocolNotANumber,
+    #[error("NOPROTO unsupported protocol version")]
+    UnknownProtocol,
+    #[error("ERR Syntax error in HELLO option '{0}'")]
+    HelloSyntax(Box<str>),
+    #[error("ERR Client names cannot contain spaces, newlines or special characters.")]
+    BadClientName,
+    #[error("ERR {0} cannot contain spaces, newlines or special characters.")]
+    BadClientAttribute(Box<str>),
+    #[error("ERR Unrecognized option '{0}'")]
+    UnknownClientAttribute(Box<str>),
+    #[error("ERR Unknown client type '{0}'")]
+    UnknownClientType(Box<str>),
+    #[error("ERR Invalid client ID")]
+    BadClientId,
+    #[error("ERR client-id should be greater than 0")]
+    ClientIdNotPositive,
+    #[error("ERR maxage should be greater than 0")]
+    BadMaxAge,
+    #[error("ERR No such client")]
+    NoSuchClient,
+    #[error("ERR A client can only redirect to a single other client")]
+    SecondRedirect,
+    #[error("ERR The client ID you want redirect to does not exist")]
+    NoRedirectTarget,
+    #[error("ERR PREFIX option requires BCAST mode to be enabled")]
+    PrefixWithoutBroadcast,
+    #[error(
+        "ERR You can't switch BCAST mode on/off before disabling tracking for this client, and then re-enabling it \
+         with a different mode."
+    )]
+    BroadcastSwitched,
+    #[error("ERR OPTIN and OPTOUT are not compatible with BCAST")]
+    OptWithBroadcast,
+    #[error("ERR You can't use both OPTIN and OPTOUT")]
+    OptInAndOut,
+    #[error(
+        "ERR You can't switch OPTIN/OPTOUT mode before disabling tracking for this client, and then re-enabling it \
+         with a different mode."
+    )]
+    OptSwitched,
+    #[error("ERR Prefix {0}. Prefixes for a single client must not overlap.")]
+    PrefixesOverlap(Box<str>),
+    #[error(
+        "ERR CLIENT CACHING can be called only when the client is in tracking mode with OPTIN or OPTOUT mode enabled"
+    )]
+    CachingWithoutTracking,
+    #[error("ERR CLIENT CACHING YES is only valid when tracking is enabled in OPTIN mode.")]
+    CachingYes,
+    #[error("ERR CLIENT CACHING NO is only valid when tracking is enabled in OPTOUT mode.")]
+    CachingNo,
+    #[error("ERR Unknown option or number of arguments for CONFIG SET - '{0}'")]
+    UnknownSetting(Box<str>),
+    #[error("ERR CONFIG SET failed (possibly related to argument {0}")]
+    ConfigSet(Box<str>),
+    #[error("ERR No shutdown in progress.")]
+    NoShutdown,
+    #[error("ERR Invalid command specified")]
+    KeysOfUnknownCommand,
+    #[error("ERR The command has no key arguments")]
+    KeysOfKeylessCommand,
+    #[error("ERR Invalid number of arguments specified for command")]
+    KeysOfWrongArity,
+    #[error("ERR Invalid arguments specified for command")]
+    KeysOfBadArguments,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

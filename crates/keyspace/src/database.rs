@@ -127,6 +127,11 @@ impl Keyspace {
         Keyspace { databases: (0..database_count).map(|_| Database::default()).collect(), stats: KeyStats::default() }
     }
 
+    /// Whether the key is stored, expired or not.
+    pub fn contains(&self, db: DbIndex, key: &[u8]) -> bool {
+        self.databases[db.index()].table.find(hash(key), key).is_some()
+    }
+
     /// Takes a key out for a loan. This is no change to the key, so nothing is recorded.
     pub fn lend(&mut self, db: DbIndex, key: &[u8]) -> Option<Entry> {
         let database = &mut self.databases[db.index()];

@@ -255,17 +255,17 @@ impl View<'_> {
 
     /// Removes expired keys, looking at about `budget` entries of each database.
     /// Returns true if it ran out of budget while many were expired, so that it is worth calling again soon.
-    pub fn expire_some(&mut self, budget: usize) -> bool {
+    pub fn expire_some(&mut self, budget: usize, is_spared: &dyn Fn(DbIndex, &[u8]) -> bool) -> bool {
         let mut is_behind = false;
         for db in 0..self.databases().len() as u32 {
             self.db = DbIndex(db);
-            is_behind |= self.expire_some_here(budget);
+            is_behind |= self.expire_some_here(budget, is_spared);
         }
         is_behind
     }
 
-    fn expire_some_here(&mut self, budget: usize) -> bool {
-        let now_ms = self.now_ms;
+    fn expire_some_here(&mut self, budget: usize, is_spared: &dyn Fn(DbIndex, &[u8]) -> bool) -> bool {
+        let (db, now_ms) = (self.db, self.now_ms);
         let Database { table, deadlines, volatile, .. } = self.current();
         if *volatile == 0 {
             *deadlines = Default::default();
@@ -280,7 +280,9 @@ impl View<'_> {
                 cursor = table.scan(cursor, |entry| {
                     seen += 1;
                     match next_expiry_ms(entry) {
-                        Some(expiry_ms) if expiry_ms < now_ms => due.push(entry.key().to_vec()),
+                        Some(expiry_ms) if expiry_ms < now_ms && !is_spared(db, entry.key()) => {
+                            due.push(entry.key().to_vec())
+                        }
                         Some(expiry_ms) => {
                             seen_alive += 1;
                             deadlines.note(hash(entry.key()), expiry_ms, table.len());

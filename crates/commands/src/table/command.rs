@@ -2,7 +2,7 @@
 
 use hawker_resp::{Args, Reply};
 
-use crate::{Acl, CommandError, CommandResult, Context, Flags, KeyPositions, KeySpec, Merge};
+use crate::{Acl, CommandError, CommandResult, Context, Flags, KeyFlags, KeyPositions, KeySpec, Merge};
 
 /// The commands of one documentation group.
 pub struct Family {
@@ -166,6 +166,33 @@ impl Command {
             positions.clear();
         }
         positions
+    }
+
+    /// Whether it takes something out of its first key and puts that into its second.
+    pub fn is_move(&self) -> bool {
+        matches!(self.key_specs, [source, _] if source.flags.contains(KeyFlags::DELETE))
+    }
+
+    /// How a proxy should spread the command over servers, in the terms of COMMAND INFO.
+    pub fn tips(&self) -> &'static [&'static str] {
+        match self.route {
+            Route::Together => &[],
+            Route::Split { merge: Merge::Same, .. } => &["request_policy:multi_shard", "response_policy:all_succeeded"],
+            Route::Split { merge: Merge::Sum, .. } => &["request_policy:multi_shard", "response_policy:agg_sum"],
+            Route::Split { .. } => &["request_policy:multi_shard"],
+            Route::EveryShard(Merge::Same) => &["request_policy:all_shards", "response_policy:all_succeeded"],
+            Route::EveryShard(Merge::Sum) => &["request_policy:all_shards", "response_policy:agg_sum"],
+            Route::EveryShard(Merge::ScanPage) => &["nondeterministic_output", "request_policy:special"],
+            Route::EveryShard(Merge::AnyOne) => &["request_policy:all_shards", "nondeterministic_output"],
+            Route::EveryShard(_) => &["request_policy:all_shards", "nondeterministic_output_order"],
+        }
+    }
+
+    /// The name and the arguments, as a manual writes them.
+    pub fn usage(&self) -> String {
+        let kinds = [":key", ":int", ":double", ":pattern", ":time"];
+        let syntax = kinds.iter().fold(self.syntax.to_owned(), |syntax, kind| syntax.replace(kind, ""));
+        format!("{} {syntax}", self.name.replace('|', " ").to_uppercase())
     }
 
     pub fn reach_of(&self, args: Args) -> Reach {

@@ -1,0 +1,166 @@
+//! Running a server command on its coordinator, and the surveys by which it hears from other cores.
+
+use std::sync::Arc;
+
+use hawker_commands::{CommandId, CommandResult, Row};
+use hawker_resp::{Args, OwnedArgs, Reply};
+
+use super::commands::server_command;
+use super::connection::Connection;
+use super::dispatch::Flow;
+use super::replies::{BUFFER_KEPT_BYTES, Sort};
+use super::{ConnectionId, Coordinator};
+use crate::message::{Letter, ReplyTo, SlotId, Task};
+use crate::site::Site;
+use crate::survey::{Question, Report};
+
+/// A server command, or what it does once its survey is complete.
+pub(super) type Stage = fn(&mut Call, Args, &mut Reply) -> CommandResult;
+
+/// What a server command can reach.
+pub(super) struct Call<'a> {
+    pub coordinator: &'a mut Coordinator,
+    pub site: &'a mut Site,
+    pub id: ConnectionId,
+    /// What the survey before this stage brought.
+    pub reports: Vec<Report>,
+    pub flow: Flow,
+    pub sort: Sort,
+    /// The slot of the reply, if one has been reserved.
+    slot: Option<SlotId>,
+    asked: Option<(usize, Stage)>,
+}
+
+/// A server command that waits for reports.
+pub(super) struct Survey {
+    missing: usize,
+    reports: Vec<Report>,
+    then: Stage,
+    command: CommandId,
+    words: OwnedArgs,
+    /// What the earlier stages wrote.
+    reply: Vec<u8>,
+    sort: Sort,
+}
+
+impl Call<'_> {
+    pub fn connection(&mut self) -> &mut Connection {
+        self.coordinator.connection(self.id)
+    }
+
+    /// Puts a question to every core, this one too. `then` runs when all have reported.
+    pub fn ask_cores(&mut self, question: Question, then: Stage) {
+        let reply_to = self.begin_survey(then);
+        self.site.round.post_to_all(&Letter::Ask { question: Arc::new(question), reply_to });
+    }
+
+    /// Asks every shard for its census. `then` runs when all have passed this ticket.
+    pub fn ask_shards(&mut self, then: Stage) {
+        let reply_to = self.begin_survey(then);
+        self.site.round.next_ticket();
+        self.site.placement.shards().for_each(|shard| self.site.round.add_task(shard, Task::Census(reply_to)));
+    }
+
+    /// Holds the reply back until every core has read the letters posted so far.
+    pub fn confirm(&mut self) {
+        self.tell_cores(Question::Confirm);
+    }
+
+    /// Holds the reply back until every core has acted on the question.
+    pub fn tell_cores(&mut self, question: Question) {
+        self.ask_cores(question, |_, _, _| Ok(()));
+    }
+
+    /// Whether the command runs inside EXEC. Ask this in the first stage, before any survey.
+    pub fn is_in_transaction(&self) -> bool {
+        self.slot.is_some()
+    }
+
+    /// The sum of the counts that were reported.
+    pub fn reported_count(&self) -> usize {
+        self.reports.iter().map(|report| if let Report::Count(count) = report { *count } else { 0 }).sum()
+    }
+
+    fn begin_survey(&mut self, then: Stage) -> ReplyTo {
+        let missing = self.asked.map_or(0, |(missing, _)| missing) + self.site.placement.shard_count;
+        self.asked = Some((missing, then));
+        let slot = *self.slot.get_or_insert_with(|| self.coordinator.connection(self.id).replies.reserve());
+        ReplyTo { core: self.site.core, connection: self.id, slot }
+    }
+
+    /// Runs one stage, and gives the reply or keeps it for the next stage. Tells whether a survey is now under way.
+    fn run(&mut self, stage: Stage, command: CommandId, args: Args, mut written: Vec<u8>) -> bool {
+        let mut reply = Reply::new(&mut written, self.connection().protocol);
+        let start = reply.mark();
+        if let Err(error) = stage(self, args, &mut reply) {
+            reply.rewind(start);
+            reply.error(&error);
+            self.site.stats.record_failure(command, &error);
+        }
+        let connection = self.coordinator.connection(self.id);
+        if let Some((missing, then)) = self.asked {
+            let (reports, words) = (Vec::new(), args.into());
+            connection.survey =
+                Some(Box::new(Survey { missing, reports, then, command, words, reply: written, sort: self.sort }));
+            return true;
+        }
+        match self.slot {
+            Some(slot) => connection.replies.fill(slot, &written, self.sort),
+            None => connection.replies.append(&written, self.sort),
+        }
+        written.clear();
+        written.shrink_to(BUFFER_KEPT_BYTES);
+        self.coordinator.scratch = written;
+        self.coordinator.list(self.id);
+        false
+    }
+}
+
+impl Coordinator {
+    /// Runs a server command. Inside EXEC its reply has a slot already.
+    pub(super) fn call(
+        &mut self,
+        site: &mut Site,
+        id: ConnectionId,
+        row: &Row,
+        args: Args,
+        slot: Option<SlotId>,
+    ) -> Flow {
+        site.lap_ns();
+        let written = std::mem::take(&mut self.scratch);
+        let mut call = Call {
+            coordinator: self,
+            site,
+            id,
+            reports: Vec::new(),
+            flow: Flow::Next,
+            sort: Sort::Reply,
+            slot,
+            asked: None,
+        };
+        if call.run(server_command(row).stage, row.id, args, written) {
+            call.connection().in_flight += 1;
+            call.flow = Flow::Fence;
+        }
+        let flow = call.flow;
+        if flow != Flow::Retry {
+            let duration_ns = site.lap_ns();
+            site.stats.command(row.id).record(duration_ns, site.config.latency_tracking);
+        }
+        flow
+    }
+
+    pub fn take_report(&mut self, site: &mut Site, reply_to: ReplyTo, report: Report) {
+        let (id, slot) = (reply_to.connection, Some(reply_to.slot));
+        let pending = &mut self.connection(id).survey;
+        let survey = pending.as_mut().expect("a report was asked for");
+        survey.reports.push(report);
+        let Some(survey) = pending.take_if(|survey| survey.reports.len() == survey.missing) else { return };
+        let Survey { reports, then, command, words, reply, sort, .. } = *survey;
+        let mut call = Call { coordinator: self, site, id, reports, flow: Flow::Next, sort, slot, asked: None };
+        if !call.run(then, command, words.args(), reply) {
+            self.connection(id).refresh();
+            self.count_answer(id);
+        }
+    }
+}

@@ -1,0 +1,100 @@
+//! CONFIG and SHUTDOWN.
+
+use hawker_commands::glob;
+use hawker_commands::prelude::*;
+use hawker_config::{Config, SETTINGS, Setting};
+
+use super::{ADMIN, ServerCommand};
+use crate::coordinator::call::Call;
+use crate::coordinator::connection::State;
+use crate::message::Task;
+use crate::survey::Question;
+
+pub(super) const COMMANDS: &[ServerCommand] = &[
+    ServerCommand::of(Command::container("config")).docs("2.0.0", "", "Reads and changes settings."),
+    ServerCommand::new("config|get", -3, ADMIN, get).docs(
+        "2.0.0",
+        "parameter [parameter ...]",
+        "Gives the settings that match patterns.",
+    ),
+    ServerCommand::new("config|set", -4, ADMIN, set).docs(
+        "2.0.0",
+        "parameter value [parameter value ...]",
+        "Changes settings: all of them, or none.",
+    ),
+    ServerCommand::new("config|resetstat", 2, ADMIN, resetstat).docs("2.0.0", "", "Sets INFO's counters to zero."),
+    ServerCommand::of(Command::help("config|help")),
+    ServerCommand::new("shutdown", -1, ADMIN.union(flags!(Flags: NO_MULTI | ALLOW_BUSY)), shutdown).docs(
+        "1.0.0",
+        "[NOSAVE] [NOW] [FORCE]",
+        "Stops the server.",
+    ),
+];
+
+fn get(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    let mut found: Vec<(&[u8], &Setting)> = Vec::new();
+    for pattern in args.iter().skip(2) {
+        let folded = pattern.to_ascii_lowercase();
+        let names = SETTINGS.iter().flat_map(|setting| setting.names().map(move |name| (name.as_bytes(), setting)));
+        let by_name = hawker_config::find(pattern).map(|setting| (pattern, setting));
+        for (name, setting) in by_name.into_iter().chain(names.filter(|(name, _)| glob::matches(&folded, name))) {
+            if !found.iter().any(|(known, _)| known.eq_ignore_ascii_case(name)) {
+                found.push((name, setting));
+            }
+        }
+    }
+    reply.map(found.len());
+    for (name, setting) in found {
+        reply.bulk(name);
+        reply.bulk(setting.get(&call.site.config).as_bytes());
+    }
+    Ok(())
+}
+
+fn set(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    if !args.len().is_multiple_of(2) {
+        return Err(CommandError::Syntax);
+    }
+    let refusal = |name: &[u8], reason: &str| {
+        CommandError::ConfigSet(format!("'{}') - {reason}", CommandError::excerpt(name)).into())
+    };
+    let mut changes: Vec<(&Setting, Vec<u8>)> = Vec::new();
+    for (name, value) in args.slice(2..).pairs() {
+        let setting =
+            hawker_config::find(name).ok_or_else(|| CommandError::UnknownSetting(CommandError::excerpt(name)))?;
+        if !setting.is_mutable() {
+            return Err(refusal(name, "can't set immutable config"));
+        }
+        if changes.iter().any(|(earlier, _)| earlier.name == setting.name) {
+            return Err(refusal(name, "duplicate parameter"));
+        }
+        changes.push((setting, value.into()));
+    }
+    let mut trial = Config::clone(&call.site.config);
+    for (setting, value) in &changes {
+        setting.set(&mut trial, value).map_err(|reason| refusal(setting.name.as_bytes(), &reason.to_string()))?;
+    }
+    reply.ok();
+    call.tell_cores(Question::Configure(changes));
+    Ok(())
+}
+
+fn resetstat(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
+    call.site.round.next_ticket();
+    call.site.placement.shards().for_each(|shard| call.site.round.add_task(shard, Task::ResetStats));
+    reply.ok();
+    call.tell_cores(Question::ResetStats);
+    Ok(())
+}
+
+fn shutdown(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
+    if args.len() == 2 && is(args.at(1), "abort") {
+        return Err(CommandError::NoShutdown);
+    }
+    if !args.iter().skip(1).all(|word| ["nosave", "now", "force"].iter().any(|option| is(word, option))) {
+        return Err(CommandError::Syntax);
+    }
+    call.site.host.shut_down();
+    call.coordinator.stop(call.site, call.id, State::Closing);
+    Ok(())
+}

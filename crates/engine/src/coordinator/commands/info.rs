@@ -1,0 +1,299 @@
+//! INFO: the reports of all cores and shards, added up under Redis's field names.
+
+use std::fmt::{Display, Write};
+
+use hawker_commands::prelude::*;
+use hawker_keyspace::DatabaseSize;
+
+use super::ServerCommand;
+use crate::HostFacts;
+use crate::audience::Kind;
+use crate::coordinator::Coordinator;
+use crate::coordinator::call::Call;
+use crate::site::Site;
+use crate::stats::{CommandStats, Stats};
+use crate::survey::{Census, Question, Report};
+
+/// The version of Redis whose behaviour clients can expect.
+pub(super) const REDIS_VERSION: &str = "7.2.4";
+
+pub(super) const COMMANDS: &[ServerCommand] = &[ServerCommand::new("info", -1, flags!(Flags: LOADING | STALE), info)
+    .acl(Acl::DANGEROUS)
+    .docs("1.0.0", "[section [section ...]]", "Gives the server's state and counters.")];
+
+type Section = fn(&Survey, &mut Page);
+
+/// Each section's heading, whether plain INFO shows it, and its writer.
+const SECTIONS: &[(&str, bool, Section)] = &[
+    ("Server", true, server),
+    ("Clients", true, clients),
+    ("Memory", true, memory),
+    ("Persistence", true, persistence),
+    ("Stats", true, stats),
+    ("Replication", true, replication),
+    ("CPU", true, cpu),
+    ("Modules", true, |_, _| {}),
+    ("Commandstats", false, commandstats),
+    ("Errorstats", true, errorstats),
+    ("Latencystats", false, latencystats),
+    ("Cluster", true, |_, page| page.field("cluster_enabled", 0)),
+    ("Shards", false, shards),
+    ("Keyspace", true, keyspace),
+];
+
+/// One core's clients.
+#[derive(Default)]
+pub(crate) struct ClientCounts {
+    connected: usize,
+    blocked: usize,
+    with_timeout: usize,
+    subscribed: usize,
+    watching: usize,
+    heap_bytes: usize,
+    largest_input_bytes: usize,
+    largest_output_bytes: usize,
+    /// As `Trackers::sizes` gives them.
+    tracking: [usize; 4],
+}
+
+impl Coordinator {
+    pub(in crate::coordinator) fn count_clients(&self) -> ClientCounts {
+        let mut counts = ClientCounts {
+            with_timeout: self.timeouts.len(),
+            tracking: self.trackers.sizes(),
+            ..ClientCounts::default()
+        };
+        for connection in self.by_client.values().map(|id| &self.connections[id.0 as usize]) {
+            counts.connected += 1;
+            counts.blocked += usize::from(connection.is_blocked());
+            counts.subscribed += usize::from(connection.subscriptions.is_some());
+            counts.watching += usize::from(connection.watching.is_some());
+            counts.heap_bytes += connection.heap_bytes();
+            counts.largest_input_bytes = counts.largest_input_bytes.max(connection.input.capacity());
+            counts.largest_output_bytes = counts.largest_output_bytes.max(connection.unsent_bytes());
+        }
+        counts
+    }
+}
+
+struct Survey<'a> {
+    site: &'a Site,
+    facts: HostFacts,
+    stats: Stats,
+    cores: Vec<ClientCounts>,
+    shards: Vec<Census>,
+}
+
+impl Survey<'_> {
+    fn of_cores(&self, count: impl Fn(&ClientCounts) -> usize) -> usize {
+        self.cores.iter().map(count).sum()
+    }
+
+    fn of_shards<T: std::iter::Sum>(&self, count: impl Fn(&Census) -> T) -> T {
+        self.shards.iter().map(count).sum()
+    }
+
+    /// The commands that have been used, with their statistics.
+    fn commands(&self) -> impl Iterator<Item = (&str, &CommandStats)> {
+        let commands = self.site.table.rows().iter().map(|row| row.name).zip(&self.stats.commands);
+        commands.filter(|(_, stats)| stats.calls + stats.rejected + stats.failed > 0)
+    }
+}
+
+#[derive(Default)]
+struct Page(String);
+
+impl Page {
+    fn field(&mut self, name: impl Display, value: impl Display) {
+        write!(self.0, "{name}:{value}\r\n").expect("writing to a String cannot fail");
+    }
+
+    fn bytes(&mut self, name: &str, bytes: u64) {
+        self.field(name, bytes);
+        let human = match bytes.checked_ilog(1024).unwrap_or(0) {
+            0 => format!("{bytes}B"),
+            power => {
+                format!("{:.2}{}", bytes as f64 / 1024f64.powi(power as i32), char::from(b" KMGTPE"[power as usize]))
+            }
+        };
+        self.field(format_args!("{name}_human"), human);
+    }
+}
+
+fn info(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
+    call.ask_cores(Question::Stats, write_info);
+    call.ask_shards(write_info);
+    Ok(())
+}
+
+fn write_info(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    let site = &*call.site;
+    let mut survey =
+        Survey { site, facts: site.host.facts(), stats: Stats::new(site.table), cores: Vec::new(), shards: Vec::new() };
+    for report in call.reports.drain(..) {
+        match report {
+            Report::Core(core) => {
+                survey.stats.add(&core.0);
+                survey.cores.push(core.1);
+            }
+            Report::Shard(census) => survey.shards.push(*census),
+            _ => unreachable!("INFO asks for nothing else"),
+        }
+    }
+    survey.shards.sort_unstable_by_key(|census| census.shard);
+
+    let is_named = |name| args.iter().skip(1).any(|word| is(word, name));
+    let mut page = Page::default();
+    for &(heading, is_default, write) in SECTIONS {
+        if is_named(heading)
+            || is_named("all")
+            || is_named("everything")
+            || (is_default && (args.len() == 1 || is_named("default")))
+        {
+            page.0 += &format!("{}# {heading}\r\n", if page.0.is_empty() { "" } else { "\r\n" });
+            write(&survey, &mut page);
+        }
+    }
+    reply.verbatim(page.0.as_bytes());
+    Ok(())
+}
+
+fn server(Survey { site, facts, .. }: &Survey, page: &mut Page) {
+    let uptime_s = site.time.monotonic_ns.saturating_sub(site.started_ns) / 1_000_000_000;
+    page.field("redis_version", REDIS_VERSION);
+    page.field("hawker_version", env!("CARGO_PKG_VERSION"));
+    page.field("redis_mode", "standalone");
+    page.field("os", &facts.os);
+    page.field("arch_bits", usize::BITS);
+    page.field("multiplexing_api", facts.io_driver);
+    page.field("process_id", facts.process_id);
+    page.field("run_id", &facts.run_id);
+    page.field("tcp_port", site.config.port);
+    page.field("server_time_usec", site.time.unix_us());
+    page.field("uptime_in_seconds", uptime_s);
+    page.field("uptime_in_days", uptime_s / 86_400);
+    page.field("hz", site.config.hz);
+    page.field("executable", facts.executable.escape_debug());
+    page.field("config_file", facts.config_file.escape_debug());
+    page.field("thread_count", site.placement.shard_count);
+}
+
+fn clients(survey: &Survey, page: &mut Page) {
+    let largest = |bytes: fn(&ClientCounts) -> usize| survey.cores.iter().map(bytes).max().unwrap_or(0);
+    page.field("connected_clients", survey.of_cores(|core| core.connected));
+    page.field("client_recent_max_input_buffer", largest(|core| core.largest_input_bytes));
+    page.field("client_recent_max_output_buffer", largest(|core| core.largest_output_bytes));
+    page.field("blocked_clients", survey.of_cores(|core| core.blocked));
+    page.field("tracking_clients", survey.of_cores(|core| core.tracking[0]));
+    page.field("pubsub_clients", survey.of_cores(|core| core.subscribed));
+    page.field("watching_clients", survey.of_cores(|core| core.watching));
+    page.field("clients_in_timeout_table", survey.of_cores(|core| core.with_timeout));
+    page.field("total_watched_keys", survey.of_shards(|shard| shard.watched_keys));
+    page.field("total_blocking_keys", survey.of_shards(|shard| shard.blocking_keys));
+    page.field("total_blocking_keys_on_nokey", survey.of_shards(|shard| shard.blocking_keys_on_nokey));
+}
+
+fn memory(survey: &Survey, page: &mut Page) {
+    let of_databases =
+        |bytes: fn(&DatabaseSize) -> usize| survey.of_shards(|shard| shard.databases.iter().map(bytes).sum::<usize>());
+    let (dataset_bytes, client_bytes) = (of_databases(|db| db.entry_bytes), survey.of_cores(|core| core.heap_bytes));
+    let overhead_bytes = of_databases(|db| db.table_bytes) + client_bytes;
+    page.bytes("used_memory", (dataset_bytes + overhead_bytes) as u64);
+    page.bytes("used_memory_rss", survey.facts.resident_bytes);
+    page.field("used_memory_overhead", overhead_bytes);
+    page.field("used_memory_dataset", dataset_bytes);
+    page.bytes("total_system_memory", survey.facts.system_memory_bytes);
+    page.bytes("maxmemory", 0);
+    page.field("maxmemory_policy", "noeviction");
+    page.field("mem_clients_normal", client_bytes);
+    page.field("mem_allocator", survey.facts.allocator);
+}
+
+fn persistence(survey: &Survey, page: &mut Page) {
+    page.field("loading", 0);
+    page.field("rdb_changes_since_last_save", survey.of_shards(|shard| shard.stats.changes));
+    page.field("rdb_bgsave_in_progress", 0);
+    page.field("aof_enabled", 0);
+    page.field("aof_rewrite_in_progress", 0);
+}
+
+fn stats(survey: &Survey, page: &mut Page) {
+    page.field("total_commands_processed", survey.commands().map(|(_, stats)| stats.calls).sum::<u64>());
+    survey.stats.counters.named().for_each(|(name, count)| page.field(name, count));
+    page.field("expired_keys", survey.of_shards(|shard| shard.stats.expired));
+    page.field("keyspace_hits", survey.of_shards(|shard| shard.stats.hits));
+    page.field("keyspace_misses", survey.of_shards(|shard| shard.stats.misses));
+    for (name, kind) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Kind::ALL) {
+        page.field(name, survey.site.audience.name_count(kind));
+    }
+    for (index, name) in (1..).zip(["tracking_total_keys", "tracking_total_items", "tracking_total_prefixes"]) {
+        page.field(name, survey.of_cores(|core| core.tracking[index]));
+    }
+}
+
+fn replication(_: &Survey, page: &mut Page) {
+    page.field("role", "master");
+    page.field("connected_slaves", 0);
+}
+
+fn cpu(Survey { facts, .. }: &Survey, page: &mut Page) {
+    page.field("used_cpu_sys", format_args!("{:.6}", facts.cpu_system_us as f64 / 1e6));
+    page.field("used_cpu_user", format_args!("{:.6}", facts.cpu_user_us as f64 / 1e6));
+}
+
+fn commandstats(survey: &Survey, page: &mut Page) {
+    for (name, CommandStats { calls, duration_ns, rejected, failed, .. }) in survey.commands() {
+        let (usec, per_call) = (duration_ns / 1000, *duration_ns as f64 / 1000.0 / (*calls).max(1) as f64);
+        page.field(
+            format_args!("cmdstat_{name}"),
+            format_args!(
+                "calls={calls},usec={usec},usec_per_call={per_call:.2},rejected_calls={rejected},failed_calls={failed}"
+            ),
+        );
+    }
+}
+
+fn errorstats(survey: &Survey, page: &mut Page) {
+    for (code, count) in &survey.stats.errors {
+        page.field(
+            format_args!("errorstat_{}", code.replace(['#', ':', '\r', '\n'], "_")),
+            format_args!("count={count}"),
+        );
+    }
+}
+
+fn latencystats(survey: &Survey, page: &mut Page) {
+    let config = &survey.site.config;
+    for (name, stats) in survey.commands().filter(|_| config.latency_tracking) {
+        let Some(latency_ns) = &stats.latency_ns else { continue };
+        let at = |percentile: &f64| {
+            format!("p{percentile}={:.3}", latency_ns.value_at_percentile(*percentile) as f64 / 1000.0)
+        };
+        let values: Vec<_> = config.latency_tracking_info_percentiles.iter().map(at).collect();
+        page.field(format_args!("latency_percentiles_usec_{name}"), values.join(","));
+    }
+}
+
+fn shards(survey: &Survey, page: &mut Page) {
+    for Census { shard, databases, blocking_keys, .. } in &survey.shards {
+        let keys: usize = databases.iter().map(|db| db.keys).sum();
+        let bytes: usize = databases.iter().map(|db| db.entry_bytes + db.table_bytes).sum();
+        page.field(
+            format_args!("shard{}", shard.0),
+            format_args!("keys={keys},memory={bytes},blocking_keys={blocking_keys}"),
+        );
+    }
+}
+
+fn keyspace(survey: &Survey, page: &mut Page) {
+    let now_ms = u128::from(survey.site.time.unix_us() / 1000);
+    for db in 0..survey.site.config.databases {
+        let keys = survey.of_shards(|shard| shard.databases[db].keys);
+        let expires = survey.of_shards(|shard| shard.databases[db].keys_with_deadline);
+        let mean_deadline_ms = survey.of_shards(|shard| shard.databases[db].deadline_sum_ms) / expires.max(1) as u128;
+        if keys > 0 {
+            let avg_ttl = mean_deadline_ms.saturating_sub(now_ms);
+            page.field(format_args!("db{db}"), format_args!("keys={keys},expires={expires},avg_ttl={avg_ttl}"));
+        }
+    }
+}

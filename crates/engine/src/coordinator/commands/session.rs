@@ -1,0 +1,124 @@
+//! Beginning, ending and resetting a connection.
+
+use hawker_commands::prelude::*;
+use hawker_keyspace::DbIndex;
+use hawker_resp::parse_integer;
+
+use super::client::printable;
+use super::info::REDIS_VERSION;
+use super::{QUICK, ServerCommand, Timing};
+use crate::coordinator::call::Call;
+use crate::coordinator::connection::{ReplyMode, State};
+use crate::key::database;
+
+const BEFORE_AUTH: Flags = QUICK.union(Flags::NO_AUTH);
+
+pub(super) const COMMANDS: &[ServerCommand] = &[
+    ServerCommand::new("hello", -1, BEFORE_AUTH, hello).docs(
+        "6.0.0",
+        "[protover:int [AUTH username password] [SETNAME clientname]]",
+        "Chooses the protocol, and describes the server.",
+    ),
+    ServerCommand::new("auth", -2, BEFORE_AUTH, auth).docs("1.0.0", "[username] password", "Logs in."),
+    ServerCommand::new("select", 2, flags!(Flags: LOADING | STALE | FAST), select).timing(Timing::AtOnce).docs(
+        "1.0.0",
+        "index:int",
+        "Turns to another database.",
+    ),
+    ServerCommand::new("quit", -1, BEFORE_AUTH, quit).timing(Timing::Control).docs(
+        "1.0.0",
+        "",
+        "Closes the connection.",
+    ),
+    ServerCommand::new("reset", 1, BEFORE_AUTH, reset).timing(Timing::FencedControl).docs(
+        "6.2.0",
+        "",
+        "Makes the connection as it was when new.",
+    ),
+];
+
+/// The only user is `default`, which needs no password.
+fn log_in(user: &[u8]) -> CommandResult {
+    if user == b"default" { Ok(()) } else { Err(CommandError::WrongPassword) }
+}
+
+fn auth(_: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    match args.len() {
+        2 => return Err(CommandError::NoPasswordSet),
+        3 => log_in(args.at(1))?,
+        _ => return Err(CommandError::Syntax),
+    }
+    reply.ok();
+    Ok(())
+}
+
+fn hello(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    let connection = call.connection();
+    let protocol = match args.get(1).map(parse_integer) {
+        None => connection.protocol,
+        Some(None) => return Err(CommandError::ProtocolNotANumber),
+        Some(Some(2)) => Protocol::Resp2,
+        Some(Some(3)) => Protocol::Resp3,
+        Some(Some(_)) => return Err(CommandError::UnknownProtocol),
+    };
+    let (mut words, mut user, mut name) = (Words::from(args, args.len().min(2)), None, None);
+    while let Some(option) = words.next() {
+        if is(option, "auth") && words.rest().len() >= 2 {
+            (user, _) = (words.next(), words.next());
+        } else if is(option, "setname") && !words.rest().is_empty() {
+            name = Some(printable(words.value()?).ok_or(CommandError::BadClientName)?);
+        } else {
+            return Err(CommandError::HelloSyntax(CommandError::excerpt(option)));
+        }
+    }
+    user.map_or(Ok(()), log_in)?;
+    if let Some(name) = name {
+        connection.details.name = name;
+    }
+    connection.protocol = protocol;
+
+    let mut description = Vec::new();
+    let mut hello = Reply::new(&mut description, protocol);
+    let text = |hello: &mut Reply, pair: [&str; 2]| pair.iter().for_each(|word| hello.bulk(word.as_bytes()));
+    hello.map(7);
+    text(&mut hello, ["server", "redis"]);
+    text(&mut hello, ["version", REDIS_VERSION]);
+    hello.bulk(b"proto");
+    hello.integer(if protocol == Protocol::Resp3 { 3 } else { 2 });
+    hello.bulk(b"id");
+    hello.integer(connection.client.0);
+    text(&mut hello, ["mode", "standalone"]);
+    text(&mut hello, ["role", "master"]);
+    hello.bulk(b"modules");
+    hello.array(0);
+    reply.raw(&description);
+    Ok(())
+}
+
+fn select(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    let number = i32::try_from(integer(args.at(1))?).map_err(|_| CommandError::NotAnInt32)?;
+    call.connection().db = database(number.into(), call.site.config.databases).ok_or(CommandError::NoSuchDatabase)?;
+    reply.ok();
+    Ok(())
+}
+
+fn quit(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
+    call.coordinator.stop(call.site, call.id, State::Closing);
+    reply.ok();
+    Ok(())
+}
+
+fn reset(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
+    call.coordinator.unsubscribe_from_all(call.site, call.id);
+    call.coordinator.stop_tracking(call.site, call.id);
+    let connection = call.connection();
+    connection.unwatch();
+    (connection.queue, connection.db, connection.protocol) = (None, DbIndex(0), Protocol::Resp2);
+    connection.reply_mode = ReplyMode::On;
+    connection.replies.set_muted(false);
+    connection.details.name.clear();
+    (connection.details.no_evict, connection.details.no_touch) = (false, false);
+    reply.status("RESET");
+    call.confirm();
+    Ok(())
+}

@@ -1,0 +1,201 @@
+//! What a coordinator knows about one client.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use bytes::BytesMut;
+use hawker_commands::CommandId;
+use hawker_keyspace::{DbIndex, ShardId};
+use hawker_resp::{Parser, Protocol};
+
+use super::call::Survey;
+use super::multi::{AgendaItem, Queue, Watching};
+use super::replies::Replies;
+use super::route::Lane;
+use super::tracking::Tracking;
+use crate::audience::{ByName, Kind};
+use crate::claim::Wait;
+use crate::message::{ClientId, Op, OpFlags, ReplyTo, SlotId};
+use crate::site::Site;
+use crate::{ConnectionId, Peer};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum State {
+    Open,
+    /// The peer will send no more, and what it has sent still runs.
+    InputEnded,
+    /// Nothing more runs. It is closed once its replies are written.
+    Closing,
+    /// It is closed at once, without its replies.
+    Aborting,
+    /// The driver has been told to close it.
+    Released,
+    /// The socket is gone. The id is kept until everything in flight is answered.
+    Gone,
+}
+
+/// The setting of CLIENT REPLY.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum ReplyMode {
+    #[default]
+    On,
+    Off,
+    /// The three stages of SKIP: that command itself, the one after it, and the first that is answered again.
+    SkipNext,
+    Skipping,
+    Skipped,
+}
+
+/// What the next command waits for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Pause {
+    None,
+    /// Until no more than this many answers are missing.
+    InFlight(u32),
+    /// Until the client has read some of its replies.
+    Output,
+}
+
+pub(super) struct Connection {
+    pub id: ConnectionId,
+    pub client: ClientId,
+    pub state: State,
+    pub db: DbIndex,
+    pub protocol: Protocol,
+    /// Whether commands can skip the checks for MULTI, subscriptions, tracking and CLIENT REPLY.
+    pub is_plain: bool,
+    /// The flags of the next op, as far as they follow from the connection.
+    pub op_flags: OpFlags,
+    pub last_command: Option<CommandId>,
+    pub active_ns: u64,
+
+    pub parser: Parser,
+    pub input: BytesMut,
+    pub pause: Pause,
+    /// Answers that are still to come, from shards or from a survey.
+    pub in_flight: u32,
+    /// Where the commands in flight went, and where those of them that may publish went.
+    pub lane: Lane,
+    pub publishing_lane: Option<Lane>,
+
+    pub replies: Replies,
+    /// The length of the output that the driver is writing.
+    pub writing_bytes: usize,
+    pub spare_buffer: Vec<u8>,
+    pub over_soft_limit_since_ns: Option<u64>,
+    /// It is in the coordinator's list of connections with output.
+    pub is_listed: bool,
+
+    /// The wait of the blocked command. Its reply takes no slot, so that pushes can pass it.
+    pub wait: Option<Arc<Wait>>,
+    pub queue: Option<Box<Queue>>,
+    pub watching: Option<Box<Watching>>,
+    /// The rest of an EXEC that has server commands in it.
+    pub agenda: VecDeque<AgendaItem>,
+    pub survey: Option<Box<Survey>>,
+    pub subscriptions: Option<Box<ByName<()>>>,
+    pub tracking: Option<Box<Tracking>>,
+    pub reply_mode: ReplyMode,
+    pub details: Box<Details>,
+}
+
+/// What only CLIENT reads.
+pub(super) struct Details {
+    pub peer: Peer,
+    pub created_ns: u64,
+    pub name: String,
+    pub library_name: String,
+    pub library_version: String,
+    pub no_evict: bool,
+    pub no_touch: bool,
+}
+
+impl Connection {
+    pub fn new(id: ConnectionId, client: ClientId, peer: Peer, now_ns: u64) -> Connection {
+        let (name, library_name, library_version) = Default::default();
+        let details =
+            Details { peer, created_ns: now_ns, name, library_name, library_version, no_evict: false, no_touch: false };
+        Connection {
+            id,
+            client,
+            state: State::Open,
+            db: DbIndex(0),
+            protocol: Protocol::Resp2,
+            is_plain: true,
+            op_flags: OpFlags::empty(),
+            last_command: None,
+            active_ns: now_ns,
+            parser: Parser::default(),
+            input: BytesMut::new(),
+            pause: Pause::None,
+            in_flight: 0,
+            lane: Lane::Several,
+            publishing_lane: None,
+            replies: Replies::default(),
+            writing_bytes: 0,
+            spare_buffer: Vec::new(),
+            over_soft_limit_since_ns: None,
+            is_listed: false,
+            wait: None,
+            queue: None,
+            watching: None,
+            agenda: VecDeque::new(),
+            survey: None,
+            subscriptions: None,
+            tracking: None,
+            reply_mode: ReplyMode::On,
+            details: Box::new(details),
+        }
+    }
+
+    /// Forgets what held for one command or transaction.
+    pub fn end_command(&mut self, site: &Site) {
+        if let Some(tracking) = self.tracking.as_mut().filter(|_| self.queue.is_none() && self.agenda.is_empty()) {
+            tracking.is_marked &=
+                self.last_command.is_some_and(|command| site.table[command].name.starts_with("client|"));
+        }
+        self.refresh();
+    }
+
+    /// Works out `is_plain` and `op_flags` again, after anything that they follow from may have changed.
+    pub fn refresh(&mut self) {
+        self.is_plain = self.queue.is_none()
+            && self.subscriptions.is_none()
+            && self.tracking.is_none()
+            && self.reply_mode == ReplyMode::On;
+        self.op_flags.set(OpFlags::RESP3, self.protocol == Protocol::Resp3);
+        self.op_flags.set(OpFlags::NO_TOUCH, self.details.no_touch);
+        self.op_flags.set(OpFlags::TRACKS_READS, self.tracking.as_ref().is_some_and(|tracking| tracking.wants_reads()));
+    }
+
+    /// Reserves the slot for an answer that is to come.
+    #[inline]
+    pub fn expect_answer(&mut self, core: ShardId) -> ReplyTo {
+        let slot = self.replies.reserve();
+        self.expect_answer_in(core, slot)
+    }
+
+    #[inline]
+    pub fn expect_answer_in(&mut self, core: ShardId, slot: SlotId) -> ReplyTo {
+        self.in_flight += 1;
+        ReplyTo { core, connection: self.id, slot }
+    }
+
+    #[inline]
+    pub fn op(&self, command: CommandId, db: DbIndex, flags: OpFlags, reply_to: ReplyTo) -> Op {
+        Op { command, db, flags: self.op_flags | flags, client: self.client, reply_to }
+    }
+
+    pub fn unsent_bytes(&self) -> usize {
+        self.replies.unsent_bytes() + self.writing_bytes
+    }
+
+    /// Whether it counts in `blocked_clients`.
+    pub fn is_blocked(&self) -> bool {
+        self.wait.as_ref().is_some_and(|wait| !wait.claim.is_taken())
+    }
+
+    pub fn subscription_count(&self, kind: Kind) -> usize {
+        self.subscriptions.as_ref().map_or(0, |subscriptions| subscriptions.of(kind).len())
+    }
+}

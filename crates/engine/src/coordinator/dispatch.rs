@@ -1,0 +1,147 @@
+//! Deciding what to do with one request: refuse it, queue it, run it here or send it to the shards.
+
+use hawker_commands::{CommandError, Flags, Handler, Row};
+use hawker_resp::{Args, Protocol};
+
+use super::commands::{Timing, server_command};
+use super::connection::{ReplyMode, State};
+use super::replies::Sort;
+use super::{ConnectionId, Coordinator};
+use crate::site::Site;
+
+/// What a connection does after a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Flow {
+    Next,
+    /// The next request waits until everything in flight is answered.
+    Fence,
+    /// This request has not run, and waits until everything in flight is answered.
+    Retry,
+}
+
+/// All that a RESP2 connection may send while it has subscriptions.
+const ALLOWED_WHEN_SUBSCRIBED: [&str; 9] =
+    ["subscribe", "psubscribe", "ssubscribe", "unsubscribe", "punsubscribe", "sunsubscribe", "ping", "quit", "reset"];
+
+impl Coordinator {
+    #[inline]
+    pub(super) fn dispatch(&mut self, site: &mut Site, id: ConnectionId, args: Args) -> Flow {
+        let found = site.table.find(args);
+        let connection = self.connection(id);
+        match found {
+            Ok(row)
+                if connection.is_plain && matches!(row.handler, Handler::Data(_)) && row.check_arity(args).is_ok() =>
+            {
+                connection.last_command = Some(row.id);
+                connection.send(site, row, args)
+            }
+            found => self.dispatch_with_care(site, id, found, args),
+        }
+    }
+
+    #[inline(never)]
+    fn dispatch_with_care(
+        &mut self,
+        site: &mut Site,
+        id: ConnectionId,
+        found: Result<&Row, CommandError>,
+        args: Args,
+    ) -> Flow {
+        let connection = self.connection(id);
+        connection.replies.set_muted(matches!(connection.reply_mode, ReplyMode::Off | ReplyMode::Skipping));
+        connection.last_command = found.as_ref().ok().map(|row| row.id);
+        let flow = match found {
+            Ok(row) => match self.admit(id, row, args) {
+                Ok(()) => self.run(site, id, row, args),
+                Err(error) => self.reject(site, id, Some(row), error),
+            },
+            Err(_) if is_http(args.at(0)) => {
+                tracing::warn!(
+                    "closing a client that sent an HTTP request: a web page may be trying to reach this port"
+                );
+                self.stop(site, id, State::Aborting);
+                Flow::Fence
+            }
+            Err(error) => self.reject(site, id, None, error),
+        };
+        let connection = self.connection(id);
+        if flow != Flow::Retry {
+            connection.reply_mode = match connection.reply_mode {
+                ReplyMode::SkipNext => ReplyMode::Skipping,
+                ReplyMode::Skipping => ReplyMode::Skipped,
+                ReplyMode::Skipped => ReplyMode::On,
+                lasting => lasting,
+            };
+            connection.end_command(site);
+        }
+        if connection.state > State::InputEnded { Flow::Fence } else { flow }
+    }
+
+    /// The checks that come before a command is run or queued.
+    fn admit(&mut self, id: ConnectionId, row: &Row, args: Args) -> Result<(), CommandError> {
+        let connection = self.connection(id);
+        row.check_arity(args)?;
+        if connection.queue.is_some() && row.flags.contains(Flags::NO_MULTI) {
+            return Err(CommandError::NotInTransaction);
+        }
+        if connection.subscriptions.is_some()
+            && connection.protocol == Protocol::Resp2
+            && !ALLOWED_WHEN_SUBSCRIBED.contains(&row.name)
+        {
+            return Err(CommandError::Subscribed(row.name));
+        }
+        Ok(())
+    }
+
+    fn run(&mut self, site: &mut Site, id: ConnectionId, row: &Row, args: Args) -> Flow {
+        let connection = self.connection(id);
+        let timing = if matches!(row.handler, Handler::Data(_)) { None } else { Some(server_command(row).timing) };
+        if let Some(queue) = connection.queue.as_mut().filter(|_| !timing.is_some_and(Timing::skips_queue)) {
+            queue.push(row, args);
+            self.append(id, Sort::Reply, |reply| reply.raw(b"+QUEUED\r\n"));
+            return Flow::Next;
+        }
+        match timing {
+            None if row.name == "ping"
+                && args.len() <= 2
+                && connection.subscriptions.is_some()
+                && connection.protocol == Protocol::Resp2 =>
+            {
+                site.stats.command(row.id).record(0, false);
+                self.append(id, Sort::Reply, |reply| {
+                    reply.array(2);
+                    reply.bulk(b"pong");
+                    reply.bulk(args.get(1).unwrap_or_default());
+                });
+                Flow::Next
+            }
+            None => connection.send(site, row, args),
+            Some(Timing::Fenced | Timing::FencedControl) if connection.in_flight > 0 => Flow::Retry,
+            Some(_) => self.call(site, id, row, args, None),
+        }
+    }
+
+    #[cold]
+    fn reject(&mut self, site: &mut Site, id: ConnectionId, row: Option<&Row>, mut error: CommandError) -> Flow {
+        let connection = self.connection(id);
+        if let Some(queue) = &mut connection.queue {
+            queue.is_spoilt = true;
+        }
+        if let Some(row) = row {
+            site.stats.command(row.id).rejected += 1;
+            if row.name == "exec" {
+                connection.queue = None;
+                connection.unwatch();
+                let reason = error.to_string();
+                error = CommandError::ExecRefused(reason.strip_prefix("ERR ").unwrap_or(&reason).into());
+            }
+        }
+        self.fail(site, id, &error);
+        Flow::Next
+    }
+}
+
+/// A browser can be made to post a form to this port, and the form's body would then run as commands.
+fn is_http(name: &[u8]) -> bool {
+    hawker_commands::is(name, "post") || hawker_commands::is(name, "host:")
+}

@@ -1,0 +1,88 @@
+//! Reading the numbered letters that cores send each other, and answering their questions.
+
+use std::sync::Arc;
+
+use hawker_commands::CommandError;
+use hawker_keyspace::ShardId;
+use hawker_resp::{Protocol, Reply};
+
+use super::connection::State;
+use super::{ClientFilter, ConnectionId, Coordinator};
+use crate::message::{ClientId, Letter};
+use crate::site::Site;
+use crate::stats::Stats;
+use crate::survey::{Question, Report};
+
+impl Coordinator {
+    pub fn read_letter(&mut self, site: &mut Site, from: ShardId, letter: Letter) {
+        match letter {
+            Letter::Published { channel, payload, sharded } => self.deliver(&channel, &payload, sharded),
+            Letter::Read { key, by } => self.remember_read(site, key, by),
+            Letter::Changed { key, by } => self.invalidate_key(site, &key, by),
+            Letter::Flushed => self.invalidate_all(site),
+            Letter::Invalidate { to, keys, tracker } => self.take_redirected(site, to, keys, (from, tracker)),
+            Letter::RedirectBroken { tracker } => self.break_redirect(tracker),
+            Letter::Listeners { topic, change } => {
+                site.audience.change(from, topic, change);
+                site.choose_events();
+            }
+            Letter::Ask { question, reply_to } => {
+                let report = self.consider(site, &question, reply_to.core);
+                site.outbox.parcel(reply_to.core).reports.push((reply_to, report));
+            }
+        }
+    }
+
+    fn consider(&mut self, site: &mut Site, question: &Question, asking_core: ShardId) -> Report {
+        match question {
+            Question::Confirm => Report::Done,
+            Question::Stats => Report::Core(Box::new((site.stats.clone(), self.count_clients()))),
+            Question::ResetStats => {
+                site.stats = Stats::new(site.table);
+                Report::Done
+            }
+            Question::Configure(changes) => {
+                let config = Arc::make_mut(&mut site.config);
+                for (setting, value) in changes {
+                    setting.set(config, value).expect("the value was checked");
+                }
+                if asking_core == site.core {
+                    site.host.reconfigure(config);
+                }
+                site.choose_events();
+                self.limit_tracked_keys(site);
+                Report::Done
+            }
+            Question::Describe(filter) => {
+                let clients = self.matching(site, filter).into_iter().map(|id| &self.connections[id.0 as usize]);
+                Report::Clients(clients.map(|connection| (connection.client, connection.describe(site))).collect())
+            }
+            Question::Kill { filter, asker } => {
+                let victims = self.matching(site, filter);
+                for &id in &victims {
+                    let state = if self.connection(id).client == *asker { State::Closing } else { State::Aborting };
+                    self.stop(site, id, state);
+                }
+                Report::Count(victims.len())
+            }
+            Question::Unblock { client, with_error } => Report::Count(self.unblock(site, *client, *with_error).into()),
+            Question::Locate(client) if self.by_client.contains_key(client) => Report::Found(site.core),
+            Question::Locate(_) => Report::Done,
+        }
+    }
+
+    fn matching(&self, site: &Site, filter: &ClientFilter) -> Vec<ConnectionId> {
+        self.by_client.values().copied().filter(|id| filter.matches(site, &self.connections[id.0 as usize])).collect()
+    }
+
+    fn unblock(&mut self, site: &mut Site, client: ClientId, with_error: bool) -> bool {
+        let Some(&id) = self.by_client.get(&client) else { return false };
+        if !with_error {
+            return self.time_out(id);
+        }
+        let (mut reply, command) = (Vec::new(), self.connection(id).wait.as_ref().map(|wait| wait.command));
+        Reply::new(&mut reply, Protocol::Resp2).error(CommandError::Unblocked);
+        let command = command.filter(|_| self.end_wait(id, &reply));
+        command.inspect(|&command| site.stats.record_failure(command, &CommandError::Unblocked)).is_some()
+    }
+}

@@ -1,0 +1,173 @@
+//! A core's connections: reading their commands, sending them to the shards, and putting the replies in order.
+
+mod blocked;
+mod call;
+mod commands;
+mod connection;
+mod dispatch;
+mod input;
+mod letters;
+mod multi;
+mod output;
+mod pubsub;
+mod replies;
+mod route;
+mod tracking;
+
+use std::collections::BTreeSet;
+
+use bytes::BytesMut;
+pub use commands::command_table;
+pub(crate) use commands::{ClientCounts, ClientFilter};
+use connection::{Connection, Pause, State};
+pub use output::{AfterOutput, Output};
+use replies::Sort;
+use slab::Slab;
+use tracking::Trackers;
+
+use crate::Peer;
+use crate::audience::ByName;
+use crate::key::{Map, Set};
+use crate::message::{ClientId, ReplyTo};
+use crate::site::Site;
+
+/// A connection's number on its core. It is used again after the connection is closed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct ConnectionId(pub u32);
+
+pub(crate) struct Coordinator {
+    connections: Slab<Connection>,
+    /// The connections whose socket is not yet gone.
+    by_client: Map<ClientId, ConnectionId>,
+    /// Connections whose pause is over.
+    runnable: Vec<ConnectionId>,
+    /// Connections that may have output.
+    listed: Vec<ConnectionId>,
+    timeouts: BTreeSet<(u64, ConnectionId)>,
+    subscribers: ByName<Set<ConnectionId>>,
+    trackers: Trackers,
+    /// Connections that await an answer, other than a blocked command's.
+    busy: usize,
+    /// A buffer in which replies are built.
+    scratch: Vec<u8>,
+    pub in_flight_max: u32,
+}
+
+impl Default for Coordinator {
+    fn default() -> Coordinator {
+        Coordinator {
+            connections: Slab::new(),
+            by_client: Map::default(),
+            runnable: Vec::new(),
+            listed: Vec::new(),
+            timeouts: BTreeSet::new(),
+            subscribers: ByName::default(),
+            trackers: Trackers::default(),
+            busy: 0,
+            scratch: Vec::new(),
+            in_flight_max: 1024,
+        }
+    }
+}
+
+impl Coordinator {
+    pub fn connect(&mut self, site: &mut Site, peer: Peer) -> ConnectionId {
+        let (id, client) = (ConnectionId(self.connections.vacant_key() as u32), ClientId(site.host.next_client_id()));
+        self.connections.insert(Connection::new(id, client, peer, site.time.monotonic_ns));
+        self.by_client.insert(client, id);
+        site.stats.counters.total_connections_received += 1;
+        id
+    }
+
+    pub fn close(&mut self, site: &mut Site, id: ConnectionId) {
+        self.stop(site, id, State::Gone);
+        self.runnable.push(id);
+    }
+
+    pub fn awaits_answers(&self) -> bool {
+        self.busy > 0
+    }
+
+    pub fn holdings(&self) -> [(&'static str, bool); 5] {
+        [
+            ("connections", !self.connections.is_empty() || !self.by_client.is_empty()),
+            ("answers", self.busy > 0),
+            ("timers", !self.timeouts.is_empty()),
+            ("subscribers", !self.subscribers.is_empty()),
+            ("tracked keys", !self.trackers.is_empty()),
+        ]
+    }
+
+    /// Takes a shard's reply.
+    #[inline]
+    pub fn answer(&mut self, reply_to: ReplyTo, reply: &[u8]) {
+        let connection = self.connection(reply_to.connection);
+        if connection.wait.as_ref().is_some_and(|wait| wait.reply_to.slot == reply_to.slot) {
+            self.finish_wait(reply_to.connection, reply);
+        } else {
+            connection.replies.fill(reply_to.slot, reply, Sort::Reply);
+            self.count_answer(reply_to.connection);
+        }
+    }
+
+    /// Goes on with the connections whose pause is over.
+    pub fn resume(&mut self, site: &mut Site) {
+        while let Some(id) = self.runnable.pop() {
+            if !self.connections.contains(id.0 as usize) {
+                continue;
+            }
+            self.run_agenda(site, id);
+            self.run_buffered(site, id);
+            let connection = self.connection(id);
+            if connection.state == State::Gone && connection.in_flight == 0 && connection.wait.is_none() {
+                // The end of an EXEC may have subscribed it again.
+                self.stop(site, id, State::Gone);
+                self.connections.remove(id.0 as usize);
+            }
+        }
+    }
+
+    #[inline]
+    fn connection(&mut self, id: ConnectionId) -> &mut Connection {
+        &mut self.connections[id.0 as usize]
+    }
+
+    #[inline]
+    fn count_answer(&mut self, id: ConnectionId) {
+        let connection = &mut self.connections[id.0 as usize];
+        connection.in_flight -= 1;
+        if connection.in_flight == 0 {
+            connection.publishing_lane = None;
+            self.busy -= 1;
+        }
+        if connection.pause == Pause::InFlight(connection.in_flight) {
+            self.runnable.push(id);
+        }
+        self.list(id);
+    }
+
+    /// Keeps `busy` right across something that may send commands.
+    #[inline]
+    fn sending<R>(&mut self, id: ConnectionId, send: impl FnOnce(&mut Coordinator) -> R) -> R {
+        let was_busy = self.connection(id).in_flight > 0;
+        let result = send(self);
+        self.busy += usize::from(!was_busy && self.connection(id).in_flight > 0);
+        result
+    }
+
+    /// Runs no more of a connection's commands, and takes it out of everything that it waits for or listens to.
+    fn stop(&mut self, site: &mut Site, id: ConnectionId, state: State) {
+        let connection = self.connection(id);
+        connection.state = connection.state.max(state);
+        connection.input = BytesMut::new();
+        connection.pause = Pause::InFlight(0);
+        connection.queue = None;
+        connection.unwatch();
+        let client = connection.client;
+        self.by_client.swap_remove(&client);
+        self.end_wait(id, b"");
+        self.unsubscribe_from_all(site, id);
+        self.stop_tracking(site, id);
+        self.list(id);
+    }
+}

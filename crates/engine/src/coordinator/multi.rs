@@ -1,0 +1,250 @@
+//! MULTI, EXEC and WATCH.
+
+use std::sync::Arc;
+
+use hawker_commands::{CommandError, CommandId, CommandResult, Flags, Handler, Row};
+use hawker_keyspace::DbIndex;
+use hawker_resp::{Args, OwnedArgs, Reply, parse_integer};
+
+use super::call::Call;
+use super::connection::Connection;
+use super::dispatch::Flow;
+use super::replies::Sort;
+use super::route::{Lane, Need, send_transaction, send_work};
+use super::{ConnectionId, Coordinator};
+use crate::claim::Watch;
+use crate::key::{Key, KeyRef, Set, database};
+use crate::message::{Guard, OpFlags, Requests, SlotId, Work};
+use crate::site::Site;
+
+/// The commands since MULTI.
+#[derive(Default)]
+pub(super) struct Queue {
+    commands: Vec<(CommandId, OwnedArgs)>,
+    pub bytes: usize,
+    /// A command was refused, so EXEC will be too.
+    pub is_spoilt: bool,
+}
+
+impl Queue {
+    pub fn push(&mut self, row: &Row, args: Args) {
+        if !self.is_spoilt {
+            self.bytes += args.bytes().len();
+            self.commands.push((row.id, args.into()));
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.commands.len()
+    }
+
+    fn iter<'a>(&'a self, site: &Site) -> impl Iterator<Item = (&'static Row, Args<'a>)> + Clone + use<'a> {
+        let table = site.table;
+        self.commands.iter().map(move |(command, words)| (&table[*command], words.args()))
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Watching {
+    pub watch: Arc<Watch>,
+    pub keys: Set<Key>,
+}
+
+/// The WATCH of an EXEC that is yet to be sent.
+pub(super) struct Condition {
+    watching: Box<Watching>,
+    header: SlotId,
+    length: usize,
+}
+
+/// One stage of an EXEC that has server commands in it. Each starts when the one before is answered.
+pub(super) enum AgendaItem {
+    Server(SlotId, CommandId, OwnedArgs),
+    /// All the data commands, as one transaction.
+    Data(Vec<(SlotId, CommandId, DbIndex, OwnedArgs)>, Option<Condition>),
+    /// The rest runs only if the transaction passed its WATCH.
+    Verdict(Arc<Watch>),
+}
+
+impl Connection {
+    pub(super) fn unwatch(&mut self) {
+        if let Some(watching) = self.watching.take() {
+            watching.watch.claim.win();
+        }
+    }
+
+    /// Writes the length of EXEC's array, or under WATCH reserves a slot for it.
+    fn begin_reply(&mut self, queue: &Queue) -> Option<Condition> {
+        let Some(watching) = self.watching.take() else {
+            let mut header = Vec::new();
+            Reply::new(&mut header, self.protocol).array(queue.len());
+            self.replies.append(&header, Sort::Reply);
+            return None;
+        };
+        Some(Condition { watching, header: self.replies.reserve(), length: queue.len() })
+    }
+
+    fn guard(&mut self, site: &Site, Condition { watching, header, length }: Condition) -> Guard {
+        let header = self.expect_answer_in(site.core, header);
+        Guard {
+            watch: watching.watch,
+            keys: watching.keys.into_iter().collect(),
+            header,
+            length,
+            protocol: self.protocol,
+        }
+    }
+
+    /// Sends a transaction of data commands. Gives false if it has to wait for the commands in flight.
+    fn send_exec(&mut self, site: &mut Site, queue: &Queue) -> bool {
+        let db = self.db;
+        let needs: Vec<Need> = queue.iter(site).map(|(row, args)| Need::of(site, row, db, args)).collect();
+        let first_shard = needs.iter().find_map(|need| if let Need::Shard(shard) = need { Some(*shard) } else { None });
+        let keyless_shard = first_shard.unwrap_or(site.core);
+        let is_one_shard = needs.iter().all(|need| need.lane(keyless_shard) == Lane::Shard(keyless_shard));
+        let may_squash =
+            site.config.multi_exec_squash && !site.is_notifying() && needs.iter().all(|need| need.is_independent());
+        let is_independent = self.watching.is_none() && (is_one_shard || may_squash);
+        let lane = if is_one_shard && (is_independent || site.placement.shard_count == 1) {
+            Lane::Shard(keyless_shard)
+        } else {
+            Lane::Several
+        };
+        let may_publish = queue.iter(site).any(|(row, _)| row.flags.contains(Flags::MAY_REPLICATE));
+        if !self.enter_lane(site, lane, may_publish.then_some(Lane::Several)) {
+            return false;
+        }
+
+        let guard = self.begin_reply(queue).map(|condition| self.guard(site, condition));
+        if is_independent {
+            site.round.next_ticket();
+            for ((row, args), need) in queue.iter(site).zip(needs) {
+                self.add_ops(site, row, db, args, need, keyless_shard, OpFlags::empty());
+            }
+            site.stats.counters.squashed_batches += if is_one_shard { 0 } else { site.round.parts_of_ticket() as u64 };
+        } else {
+            let mut requests = Requests::default();
+            for (row, args) in queue.iter(site) {
+                let reply_to = self.expect_answer(site.core);
+                requests.push(self.op(row.id, db, OpFlags::empty(), reply_to), args);
+            }
+            send_transaction(site, requests, guard);
+        }
+        true
+    }
+
+    /// Plans a transaction that has server commands in it. They cannot run on a shard, so those that come first run
+    /// before all the data commands, and the others after them.
+    fn plan_exec(&mut self, site: &Site, queue: &Queue) {
+        let guard = self.begin_reply(queue);
+        let (mut db, mut data, mut after) = (self.db, Vec::new(), Vec::new());
+        for (row, args) in queue.iter(site) {
+            let slot = self.replies.reserve();
+            if matches!(row.handler, Handler::Data(_)) {
+                data.push((slot, row.id, db, args.into()));
+                continue;
+            }
+            if row.name == "select" {
+                db = parse_integer(args.at(1)).and_then(|number| database(number, site.config.databases)).unwrap_or(db);
+            }
+            let item = AgendaItem::Server(slot, row.id, args.into());
+            if data.is_empty() && guard.is_none() { self.agenda.push_back(item) } else { after.push(item) }
+        }
+        let verdict = guard.as_ref().map(|condition| AgendaItem::Verdict(condition.watching.watch.clone()));
+        if !data.is_empty() || guard.is_some() {
+            self.agenda.push_back(AgendaItem::Data(data, guard));
+        }
+        self.agenda.extend(verdict.into_iter().chain(after));
+    }
+}
+
+impl Coordinator {
+    /// Goes on with an EXEC's agenda, even if its client has gone, since a transaction runs whole.
+    pub(super) fn run_agenda(&mut self, site: &mut Site, id: ConnectionId) {
+        while self.connection(id).in_flight == 0
+            && let Some(item) = self.connection(id).agenda.pop_front()
+        {
+            self.sending(id, |this| this.run_item(site, id, item));
+            self.connection(id).end_command(site);
+            self.list(id);
+        }
+    }
+
+    fn run_item(&mut self, site: &mut Site, id: ConnectionId, item: AgendaItem) {
+        let connection = self.connection(id);
+        match item {
+            AgendaItem::Server(slot, command, words) => {
+                _ = self.call(site, id, &site.table[command], words.args(), Some(slot))
+            }
+            AgendaItem::Data(commands, guard) => {
+                let guard = guard.map(|condition| connection.guard(site, condition));
+                let mut requests = Requests::default();
+                for (slot, command, db, words) in commands {
+                    let reply_to = connection.expect_answer_in(site.core, slot);
+                    requests.push(connection.op(command, db, OpFlags::empty(), reply_to), words.args());
+                }
+                site.stats.counters.hops += 1;
+                send_transaction(site, requests, guard);
+            }
+            AgendaItem::Verdict(watch) if watch.passed.is_taken() => {}
+            AgendaItem::Verdict(_) => {
+                while let Some(AgendaItem::Server(slot, ..)) = connection.agenda.pop_front() {
+                    connection.replies.fill(slot, b"", Sort::Reply);
+                }
+            }
+        }
+    }
+}
+
+pub(super) fn multi(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
+    let queue = &mut call.connection().queue;
+    if queue.is_some() {
+        return Err(CommandError::NestedMulti);
+    }
+    *queue = Some(Box::default());
+    reply.ok();
+    Ok(())
+}
+
+pub(super) fn discard(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    call.connection().queue.take().ok_or(CommandError::WithoutMulti("DISCARD"))?;
+    unwatch(call, args, reply)
+}
+
+pub(super) fn exec(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
+    let connection = call.coordinator.connection(call.id);
+    let queue = connection.queue.take().ok_or(CommandError::WithoutMulti("EXEC"))?;
+    if queue.is_spoilt {
+        connection.unwatch();
+        return Err(CommandError::ExecAborted);
+    }
+    if queue.iter(call.site).any(|(row, _)| !matches!(row.handler, Handler::Data(_))) {
+        connection.plan_exec(call.site, &queue);
+        call.flow = Flow::Fence;
+        call.coordinator.runnable.push(call.id);
+    } else if !connection.send_exec(call.site, &queue) {
+        connection.queue = Some(queue);
+        call.flow = Flow::Retry;
+    }
+    Ok(())
+}
+
+pub(super) fn watch(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
+    let connection = call.coordinator.connection(call.id);
+    if connection.queue.is_some() {
+        return Err(CommandError::WatchInMulti);
+    }
+    let keys: Vec<Key> = args.iter().skip(1).map(|name| KeyRef { db: connection.db, name }.into()).collect();
+    let watching = connection.watching.get_or_insert_default();
+    watching.keys.extend(keys.iter().cloned());
+    let watch = watching.watch.clone();
+    let reply_to = connection.expect_answer(call.site.core);
+    send_work(call.site, keys, Work::Watch { watch, reply_to }, None);
+    Ok(())
+}
+
+pub(super) fn unwatch(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
+    call.connection().unwatch();
+    reply.ok();
+    Ok(())
+}

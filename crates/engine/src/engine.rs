@@ -1,0 +1,164 @@
+//! The calls that a driver makes.
+
+use hawker_keyspace::ShardId;
+
+use crate::coordinator::Coordinator;
+use crate::message::{Content, Parcel, ShardMail};
+use crate::shard::Residents;
+use crate::site::Site;
+use crate::{Batch, ConnectionId, Message, Output, Peer, Setup, Time};
+
+/// One core.
+///
+/// The driver keeps this contract:
+///
+/// - Messages between two cores arrive in the order sent.
+/// - The batches of one [`Engine::poll_round`] share a number, above every number taken before and no lower than the
+///   monotonic clock. Each core is handed its batches, its own among them, in the order of their numbers.
+/// - A message sent before a number was taken arrives before the batch with that number.
+/// - It publishes the round before it polls for messages or output.
+/// - What other cores sent before some bytes were read from a socket is handed over before those bytes.
+pub struct Engine {
+    site: Site,
+    coordinator: Coordinator,
+    residents: Residents,
+}
+
+impl Engine {
+    pub fn new(setup: Setup) -> Engine {
+        let site = Site::new(setup);
+        Engine { coordinator: Coordinator::default(), residents: Residents::new(&site), site }
+    }
+
+    pub fn handle_time(&mut self, time: Time) {
+        self.site.time = time;
+        self.coordinator.end_due_waits(&mut self.site);
+        self.residents.keep_time(&mut self.site);
+        self.settle();
+    }
+
+    pub fn handle_connect(&mut self, peer: Peer) -> ConnectionId {
+        self.coordinator.connect(&mut self.site, peer)
+    }
+
+    pub fn handle_input(&mut self, connection: ConnectionId, bytes: &[u8]) {
+        self.coordinator.receive(&mut self.site, connection, bytes);
+    }
+
+    /// The peer will send no more. What it has sent still runs, up to a command that blocks.
+    pub fn handle_end_of_input(&mut self, connection: ConnectionId) {
+        self.coordinator.end_input(&mut self.site, connection);
+        self.settle();
+    }
+
+    /// All bytes of the connection's last [`Output`] are written, and this is its buffer.
+    pub fn handle_written(&mut self, connection: ConnectionId, buffer: Vec<u8>) {
+        self.coordinator.written(connection, buffer);
+        self.settle();
+    }
+
+    /// The socket is gone. Call this once for each connection, and do not use its id afterwards.
+    pub fn handle_close(&mut self, connection: ConnectionId) {
+        self.coordinator.close(&mut self.site, connection);
+        self.settle();
+    }
+
+    /// False while the connection has enough input waiting. The driver still has to notice a close.
+    pub fn wants_input(&self, connection: ConnectionId) -> bool {
+        self.coordinator.wants_input(connection)
+    }
+
+    pub fn handle_message(&mut self, message: Message) {
+        self.read(message.0);
+        self.settle();
+    }
+
+    pub fn handle_batch(&mut self, number: u64, mut batch: Box<Batch>) {
+        let from = batch.from;
+        for letter in batch.letters.drain(..) {
+            self.coordinator.read_letter(&mut self.site, from, letter);
+        }
+        self.coordinator.tell_broadcast_clients(&mut self.site);
+        if batch.parts.is_empty() {
+            self.site.round.recycle(batch);
+        } else {
+            self.residents.deliver_to_own(&mut self.site, ShardMail::Batch(number, batch));
+        }
+        self.settle();
+    }
+
+    /// Ends the round, and adds its batches, if it has any, to `batches`.
+    pub fn poll_round(&mut self, batches: &mut Vec<(ShardId, Box<Batch>)>) {
+        self.site.round.finish(self.site.core, self.site.time.unix_offset_ns, batches);
+    }
+
+    /// The next message for another core.
+    pub fn poll_message(&mut self) -> Option<(ShardId, Message)> {
+        self.site.outbox.pop_remote().map(|(core, content)| (core, Message(content)))
+    }
+
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.coordinator.poll_output(&mut self.site)
+    }
+
+    /// When [`Engine::handle_time`] is next needed, on the monotonic clock.
+    pub fn poll_deadline(&self) -> Option<u64> {
+        self.coordinator.next_deadline_ns().into_iter().chain(self.residents.next_deadline_ns()).min()
+    }
+
+    /// Whether a poll would give something.
+    pub fn has_work(&self) -> bool {
+        !self.site.round.is_empty() || !self.site.outbox.is_empty() || self.coordinator.has_output()
+    }
+
+    /// Whether another core is about to send something, so that spinning is better than sleeping.
+    pub fn awaits_peers(&self) -> bool {
+        self.coordinator.awaits_answers() || self.residents.awaits_peers()
+    }
+
+    /// Names whatever is still held for clients or other cores. Once all connections are closed and the timers have
+    /// run out, anything here is a leak.
+    pub fn leftovers(&self) -> Vec<&'static str> {
+        let audience = &self.site.audience;
+        let listeners = [("listeners", audience.has_subscribers() || !audience.trackers.is_empty())];
+        let held = self.coordinator.holdings().into_iter().chain(self.residents.holdings()).chain(listeners);
+        held.filter_map(|(name, is_held)| is_held.then_some(name)).collect()
+    }
+
+    /// Lowers the number of commands that one connection may have in flight.
+    pub fn limit_in_flight(&mut self, commands: u32) {
+        self.coordinator.in_flight_max = commands.max(1);
+    }
+
+    fn read(&mut self, content: Content) {
+        let site = &mut self.site;
+        match content {
+            Content::Parcel(parcel) => self.unpack(parcel),
+            Content::Blocked(wait) => self.coordinator.start_wait(site, wait),
+            Content::Shard(shard) => self.residents.admit(site, shard),
+            Content::Forwarded(shard, mail) => self.residents.deliver(site, shard, mail),
+            Content::Recall(shard) => self.residents.recall(site, shard),
+        }
+    }
+
+    fn unpack(&mut self, mut parcel: Box<Parcel>) {
+        for answer in &parcel.answers {
+            self.coordinator.answer(answer.reply_to, &parcel.bytes[answer.bytes.clone()]);
+        }
+        for (reply_to, report) in parcel.reports.drain(..) {
+            self.coordinator.take_report(&mut self.site, reply_to, report);
+        }
+        if !parcel.loans.is_empty() {
+            self.residents.deliver_to_own(&mut self.site, ShardMail::Loans(std::mem::take(&mut parcel.loans)));
+        }
+        self.site.outbox.recycle(parcel);
+    }
+
+    /// Does all that needs no other core and no new number.
+    fn settle(&mut self) {
+        while let Some(content) = self.site.outbox.pop_local() {
+            self.read(content);
+        }
+        self.coordinator.resume(&mut self.site);
+    }
+}

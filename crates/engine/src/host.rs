@@ -1,0 +1,70 @@
+//! What an engine is told about the world outside it.
+
+use std::sync::Arc;
+
+use hawker_config::Config;
+use hawker_keyspace::ShardId;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Time {
+    /// The clock that timers and round numbers follow. All cores read the same one.
+    pub monotonic_ns: u64,
+    /// Added to that clock, it gives Unix time.
+    pub unix_offset_ns: i64,
+}
+
+impl Time {
+    #[inline]
+    pub(crate) fn unix_us(self) -> u64 {
+        self.monotonic_ns.saturating_add_signed(self.unix_offset_ns) / 1000
+    }
+}
+
+pub struct Setup {
+    pub core: ShardId,
+    /// `threads` is the real number of cores, never 0.
+    pub config: Arc<Config>,
+    pub seed: u64,
+    pub time: Time,
+    pub host: Arc<dyn Host>,
+}
+
+/// The services of the process. Nothing that they return decides the order of commands.
+pub trait Host: Send + Sync {
+    /// A clock for the duration of commands. It is read once a command.
+    fn stopwatch_ns(&self) -> u64;
+    fn facts(&self) -> HostFacts;
+    /// A number above all that it gave before, on any core.
+    fn next_client_id(&self) -> u64;
+    /// Frees something large, away from the engine's thread.
+    fn discard(&self, garbage: Box<dyn Send>);
+    /// CONFIG SET has changed the settings.
+    fn reconfigure(&self, config: &Config);
+    /// Stops the server, as SIGTERM does.
+    fn shut_down(&self);
+}
+
+/// What INFO shows of the process.
+#[derive(Clone, Debug, Default)]
+pub struct HostFacts {
+    pub process_id: u32,
+    /// Forty random hexadecimal digits, new at each start.
+    pub run_id: String,
+    pub os: String,
+    pub executable: String,
+    pub config_file: String,
+    pub io_driver: &'static str,
+    pub allocator: &'static str,
+    pub resident_bytes: u64,
+    pub system_memory_bytes: u64,
+    pub cpu_user_us: u64,
+    pub cpu_system_us: u64,
+}
+
+/// The two ends of a connection, as CLIENT LIST shows them.
+#[derive(Clone, Debug, Default)]
+pub struct Peer {
+    pub address: String,
+    pub local_address: String,
+    pub fd: i32,
+}

@@ -1,0 +1,22 @@
+//! One core of the server: a coordinator for its connections, and a shard of the keys.
+//!
+//! An [`Engine`] does no I/O and reads no clock. Its driver feeds it with `handle_*` calls and drains it with `poll_*`
+//! calls, so the simulator runs the very code that ships. `docs/architecture.md` is the map.
+
+mod audience;
+mod claim;
+mod coordinator;
+mod engine;
+mod host;
+mod key;
+mod message;
+mod outbox;
+mod shard;
+mod site;
+mod stats;
+mod survey;
+
+pub use coordinator::{AfterOutput, ConnectionId, Output, command_table};
+pub use engine::Engine;
+pub use host::{Host, HostFacts, Peer, Setup, Time};
+pub use message::{Batch, Message};

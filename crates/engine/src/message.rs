@@ -1,0 +1,284 @@
+//! What cores send each other: numbered batches of work, and messages that need no number.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bitflags::bitflags;
+use bytes::Bytes;
+use hawker_commands::CommandId;
+use hawker_keyspace::{DbIndex, ShardId};
+use hawker_resp::{Args, Protocol, Span};
+
+use crate::ConnectionId;
+use crate::audience::Topic;
+use crate::claim::{Wait, Watch};
+use crate::key::Key;
+use crate::shard::{Loan, Shard};
+use crate::survey::{Question, Report};
+
+/// A place in the one serial order: a round's number, which is also its time, and a place in that round.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct Ticket {
+    pub number: u64,
+    pub place: u32,
+}
+
+/// The number that CLIENT ID gives. The default stands for the server itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) struct ClientId(pub u64);
+
+/// A place in a connection's sequence of replies.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct SlotId(pub u32);
+
+/// Where a reply goes. A connection keeps its id until all its slots are answered.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct ReplyTo {
+    pub core: ShardId,
+    pub connection: ConnectionId,
+    pub slot: SlotId,
+}
+
+bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub(crate) struct OpFlags: u8 {
+        const RESP3 = 1;
+        const CAN_BLOCK = 1 << 1;
+        const TRACKS_READS = 1 << 2;
+        const NO_TOUCH = 1 << 3;
+        /// It touches no key, whatever its arguments look like.
+        const KEYLESS = 1 << 4;
+        /// It is a further piece of a command that another op counts in the statistics.
+        const UNCOUNTED = 1 << 5;
+    }
+}
+
+/// A data command, or one shard's piece of it.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Op {
+    pub command: CommandId,
+    pub db: DbIndex,
+    pub flags: OpFlags,
+    pub client: ClientId,
+    pub reply_to: ReplyTo,
+}
+
+impl Op {
+    #[inline]
+    pub fn protocol(&self) -> Protocol {
+        if self.flags.contains(OpFlags::RESP3) { Protocol::Resp3 } else { Protocol::Resp2 }
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Request {
+    pub op: Op,
+    /// The hash of the first argument, which is nearly always a key: for prefetching.
+    pub hash: u64,
+    bytes_start: usize,
+    spans: Range<usize>,
+}
+
+/// Ops with their arguments, in buffers that they share.
+#[derive(Debug, Default)]
+pub(crate) struct Requests {
+    pub list: Vec<Request>,
+    bytes: Vec<u8>,
+    spans: Vec<Span>,
+}
+
+impl Requests {
+    #[inline]
+    pub fn push(&mut self, op: Op, args: Args) {
+        let hash = args.get(1).map_or(0, hawker_collections::hash);
+        let spans = self.spans.len()..self.spans.len() + args.len();
+        self.list.push(Request { op, hash, bytes_start: self.bytes.len(), spans });
+        self.bytes.extend_from_slice(args.bytes());
+        self.spans.extend_from_slice(args.spans());
+    }
+
+    #[inline]
+    pub fn args(&self, request: &Request) -> Args<'_> {
+        Args::new(&self.bytes[request.bytes_start..], &self.spans[request.spans.clone()])
+    }
+
+    /// A copy of some of the requests.
+    pub fn extract(&self, range: Range<usize>) -> Requests {
+        let mut copy = Requests::default();
+        for index in range {
+            let (request, end) = (&self.list[index], self.list.get(index + 1).map(|next| next.bytes_start));
+            let bytes = &self.bytes[request.bytes_start..end.unwrap_or(self.bytes.len())];
+            copy.push(request.op, Args::new(bytes, &self.spans[request.spans.clone()]));
+        }
+        copy
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.bytes.capacity() + self.spans.capacity() * size_of::<Span>() + self.list.capacity() * size_of::<Request>()
+    }
+
+    fn clear(&mut self) {
+        self.list.clear();
+        self.bytes.clear();
+        self.spans.clear();
+    }
+}
+
+/// Work that runs in one step, with all its keys at hand.
+#[derive(Debug)]
+pub(crate) struct Transaction {
+    /// No key stands here twice. A transaction that gathers all shards names none.
+    pub keys: Vec<Key>,
+    pub work: Work,
+}
+
+#[derive(Debug)]
+pub(crate) enum Work {
+    Commands {
+        requests: Requests,
+        guard: Option<Guard>,
+    },
+    Watch {
+        watch: Arc<Watch>,
+        reply_to: ReplyTo,
+    },
+    /// Serves the waiters of the first key, now that the targets of their moves are at hand.
+    Move,
+}
+
+/// The condition of an EXEC under WATCH.
+#[derive(Debug)]
+pub(crate) struct Guard {
+    pub watch: Arc<Watch>,
+    pub keys: Vec<Key>,
+    /// Gets the length of EXEC's array, or the null that takes its place.
+    pub header: ReplyTo,
+    pub length: usize,
+    pub protocol: Protocol,
+}
+
+/// What one ticket asks of one shard.
+#[derive(Debug)]
+pub(crate) struct Part {
+    pub place: u32,
+    pub task: Task,
+}
+
+#[derive(Debug)]
+pub(crate) enum Task {
+    /// Run the batch's next `count` requests in one step. Their keys are all on this shard.
+    Run {
+        count: u32,
+    },
+    /// The same, but they need the whole shard: they wait until its earlier parts are done and its keys are home.
+    RunOnWholeShard {
+        count: u32,
+    },
+    /// Lend this shard's keys of the transaction to the borrower, or be that borrower.
+    Borrow {
+        transaction: Arc<Transaction>,
+        borrower: ShardId,
+    },
+    /// Lend the whole shard, so that the transaction can touch any key.
+    Gather(Arc<Transaction>),
+    /// Report the shard's sizes, once its earlier parts are done.
+    Census(ReplyTo),
+    /// Remove some expired keys and spent waiters.
+    Sweep,
+    ResetStats,
+}
+
+/// News for a core's coordinator. It is numbered, so that every core hears it in the same order, and before any command
+/// that was sent in the knowledge of it.
+#[derive(Clone, Debug)]
+pub(crate) enum Letter {
+    Published {
+        channel: Bytes,
+        payload: Bytes,
+        sharded: bool,
+    },
+    /// A client that caches has read a key.
+    Read {
+        key: Bytes,
+        by: ClientId,
+    },
+    Changed {
+        key: Bytes,
+        by: ClientId,
+    },
+    Flushed,
+    /// An invalidation that `tracker` has redirected. No keys means all of them.
+    Invalidate {
+        to: ClientId,
+        keys: Option<Vec<Bytes>>,
+        tracker: ClientId,
+    },
+    /// The client to which `tracker` redirects is gone.
+    RedirectBroken {
+        tracker: ClientId,
+    },
+    /// The sender's core has gained or lost a listener.
+    Listeners {
+        topic: Topic,
+        change: i32,
+    },
+    Ask {
+        question: Arc<Question>,
+        reply_to: ReplyTo,
+    },
+}
+
+/// One round's work for one core.
+#[derive(Debug, Default)]
+pub struct Batch {
+    pub(crate) from: ShardId,
+    pub(crate) unix_offset_ns: i64,
+    pub(crate) letters: Vec<Letter>,
+    pub(crate) parts: Vec<Part>,
+    pub(crate) requests: Requests,
+}
+
+impl Batch {
+    pub(crate) fn clear(&mut self) {
+        self.letters.clear();
+        self.parts.clear();
+        self.requests.clear();
+    }
+}
+
+#[derive(Debug)]
+pub(crate) struct Answer {
+    pub reply_to: ReplyTo,
+    pub bytes: Range<usize>,
+}
+
+/// All that one core has for another after some steps, sent together.
+#[derive(Default)]
+pub(crate) struct Parcel {
+    pub answers: Vec<Answer>,
+    pub bytes: Vec<u8>,
+    /// Keys for that core's shard, on their way out or home.
+    pub loans: Vec<Loan>,
+    pub reports: Vec<(ReplyTo, Report)>,
+}
+
+/// What is addressed to a shard, wherever it is.
+pub(crate) enum ShardMail {
+    Batch(u64, Box<Batch>),
+    Loans(Vec<Loan>),
+}
+
+/// Anything that one core sends another outside the numbered rounds.
+pub struct Message(pub(crate) Content);
+
+pub(crate) enum Content {
+    Parcel(Box<Parcel>),
+    /// A command has registered on its keys. Its reply may overtake this.
+    Blocked(Arc<Wait>),
+    /// A whole shard, on its way out or home.
+    Shard(Box<Shard>),
+    /// Mail for a shard that is on loan.
+    Forwarded(ShardId, ShardMail),
+    /// The owner forwards no more, and wants its shard back.
+    Recall(ShardId),
+}

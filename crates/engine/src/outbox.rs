@@ -1,0 +1,203 @@
+//! What a core has yet to send: the round that it is building, and messages.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use hawker_keyspace::{Placement, ShardId};
+use hawker_resp::Args;
+use smallvec::SmallVec;
+
+use crate::message::{Answer, Batch, Content, Letter, Op, Parcel, Part, ReplyTo, Task, Transaction};
+
+/// A buffer that grew beyond this is freed after use.
+const RECYCLED_BYTES_MAX: usize = 1 << 20;
+
+/// One open item for each core that has any, and spare items to reuse, so that steady traffic allocates nothing.
+struct PerCore<T> {
+    open: Vec<Option<Box<T>>>,
+    used: Vec<ShardId>,
+    spare: Vec<Box<T>>,
+}
+
+impl<T: Default> PerCore<T> {
+    fn new(cores: usize) -> Self {
+        PerCore { open: (0..cores).map(|_| None).collect(), used: Vec::new(), spare: Vec::new() }
+    }
+
+    #[inline]
+    fn get(&mut self, core: ShardId) -> &mut T {
+        self.open[core.index()].get_or_insert_with(|| {
+            self.used.push(core);
+            self.spare.pop().unwrap_or_default()
+        })
+    }
+
+    fn take(&mut self, core: ShardId) -> Option<Box<T>> {
+        let item = self.open[core.index()].take()?;
+        self.used.retain(|&used| used != core);
+        Some(item)
+    }
+
+    fn pop(&mut self) -> Option<(ShardId, Box<T>)> {
+        self.used.pop().map(|core| (core, self.open[core.index()].take().expect("a used core has an item")))
+    }
+
+    fn recycle(&mut self, item: Box<T>, heap_bytes: usize) {
+        if heap_bytes <= RECYCLED_BYTES_MAX && self.spare.len() < 2 * self.open.len() {
+            self.spare.push(item);
+        }
+    }
+}
+
+/// The batches that will share the next number.
+pub(crate) struct Round {
+    batches: PerCore<Batch>,
+    place: u32,
+}
+
+impl Round {
+    pub fn new(cores: usize) -> Round {
+        Round { batches: PerCore::new(cores), place: 0 }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.batches.used.is_empty()
+    }
+
+    /// Starts the next ticket. All parts added until the next call belong to it.
+    #[inline]
+    pub fn next_ticket(&mut self) {
+        self.place += 1;
+    }
+
+    /// Adds an op to the shard's part of the current ticket.
+    #[inline]
+    pub fn add_op(&mut self, shard: ShardId, op: Op, args: Args) {
+        let batch = self.batches.get(shard);
+        batch.requests.push(op, args);
+        match batch.parts.last_mut() {
+            Some(Part { place, task: Task::Run { count } | Task::RunOnWholeShard { count } })
+                if *place == self.place =>
+            {
+                *count += 1;
+            }
+            _ => batch.parts.push(Part { place: self.place, task: Task::Run { count: 1 } }),
+        }
+    }
+
+    /// As [`Round::add_op`], for an op that needs the whole shard.
+    pub fn add_whole_shard_op(&mut self, shard: ShardId, op: Op, args: Args) {
+        self.add_op(shard, op, args);
+        if let Some(Part { task, .. }) = self.batches.get(shard).parts.last_mut()
+            && let Task::Run { count } = *task
+        {
+            *task = Task::RunOnWholeShard { count };
+        }
+    }
+
+    /// How many shards have a part of the current ticket.
+    pub fn parts_of_ticket(&self) -> usize {
+        let batches = self.batches.used.iter().filter_map(|core| self.batches.open[core.index()].as_ref());
+        batches.filter(|batch| batch.parts.last().is_some_and(|part| part.place == self.place)).count()
+    }
+
+    pub fn add_task(&mut self, shard: ShardId, task: Task) {
+        self.batches.get(shard).parts.push(Part { place: self.place, task });
+    }
+
+    /// Gives a transaction the next ticket, and a part on each shard that owns one of its keys.
+    pub fn borrow(&mut self, placement: Placement, transaction: Transaction, borrower: ShardId) {
+        let mut owners: SmallVec<[_; 16]> = transaction.keys.iter().map(|key| placement.shard_of(&key.name)).collect();
+        owners.push(borrower);
+        owners.sort_unstable();
+        owners.dedup();
+        let transaction = Arc::new(transaction);
+        self.next_ticket();
+        for owner in owners {
+            self.add_task(owner, Task::Borrow { transaction: transaction.clone(), borrower });
+        }
+    }
+
+    /// Gives a transaction the next ticket, and all shards.
+    pub fn gather(&mut self, placement: Placement, transaction: Transaction) {
+        let transaction = Arc::new(transaction);
+        self.next_ticket();
+        placement.shards().for_each(|shard| self.add_task(shard, Task::Gather(transaction.clone())));
+    }
+
+    pub fn post(&mut self, core: ShardId, letter: Letter) {
+        self.batches.get(core).letters.push(letter);
+    }
+
+    pub fn post_to_all(&mut self, letter: &Letter) {
+        (0..self.batches.open.len() as u16).for_each(|core| self.post(ShardId(core), letter.clone()));
+    }
+
+    pub fn finish(&mut self, from: ShardId, unix_offset_ns: i64, into: &mut Vec<(ShardId, Box<Batch>)>) {
+        while let Some((core, mut batch)) = self.batches.pop() {
+            (batch.from, batch.unix_offset_ns) = (from, unix_offset_ns);
+            into.push((core, batch));
+        }
+        self.place = 0;
+    }
+
+    pub fn recycle(&mut self, mut batch: Box<Batch>) {
+        let heap_bytes = batch.requests.heap_bytes() + batch.letters.capacity() * size_of::<Letter>();
+        batch.clear();
+        self.batches.recycle(batch, heap_bytes);
+    }
+}
+
+pub(crate) struct Outbox {
+    core: ShardId,
+    parcels: PerCore<Parcel>,
+    remote: VecDeque<(ShardId, Content)>,
+    local: VecDeque<Content>,
+}
+
+impl Outbox {
+    pub fn new(core: ShardId, cores: usize) -> Outbox {
+        Outbox { core, parcels: PerCore::new(cores), remote: VecDeque::new(), local: VecDeque::new() }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.parcels.used.is_empty() && self.remote.is_empty() && self.local.is_empty()
+    }
+
+    #[inline]
+    pub fn parcel(&mut self, core: ShardId) -> &mut Parcel {
+        self.parcels.get(core)
+    }
+
+    /// The parcel for this core, if one has been begun.
+    pub fn open_parcel(&mut self, core: ShardId) -> Option<&mut Parcel> {
+        self.parcels.open[core.index()].as_deref_mut()
+    }
+
+    pub fn answer(&mut self, reply_to: ReplyTo, reply: &[u8]) {
+        let Parcel { answers, bytes, .. } = self.parcel(reply_to.core);
+        answers.push(Answer { reply_to, bytes: bytes.len()..bytes.len() + reply.len() });
+        bytes.extend_from_slice(reply);
+    }
+
+    /// Messages leave in the order given, and before any parcel that is still open.
+    pub fn send(&mut self, core: ShardId, content: Content) {
+        if core == self.core { self.local.push_back(content) } else { self.remote.push_back((core, content)) }
+    }
+
+    /// The next message that this core has for itself.
+    pub fn pop_local(&mut self) -> Option<Content> {
+        self.local.pop_front().or_else(|| self.parcels.take(self.core).map(Content::Parcel))
+    }
+
+    pub fn pop_remote(&mut self) -> Option<(ShardId, Content)> {
+        self.remote.pop_front().or_else(|| self.parcels.pop().map(|(core, parcel)| (core, Content::Parcel(parcel))))
+    }
+
+    pub fn recycle(&mut self, mut parcel: Box<Parcel>) {
+        let heap_bytes = parcel.bytes.capacity();
+        parcel.answers.clear();
+        parcel.bytes.clear();
+        self.parcels.recycle(parcel, heap_bytes);
+    }
+}

@@ -1,0 +1,119 @@
+//! Passing on what the journal recorded: to watchers, waiters, subscribers and caching clients.
+
+use bytes::Bytes;
+use hawker_collections::{Entry, Table, hash};
+use hawker_keyspace::{DbIndex, EventClasses, Record, ShardId};
+
+use super::step::{AtHand, Step};
+use crate::key::{Key, KeyRef};
+use crate::message::{ClientId, Letter};
+use crate::site::Site;
+
+/// A flushed table with more keys than this is freed off the shard's thread.
+const SMALL_TABLE_KEYS: usize = 64;
+
+impl Step<'_> {
+    /// `by` is the client whose command made the records, and `core` is its coordinator.
+    #[inline]
+    pub fn read_journal(&mut self, by: ClientId, core: ShardId) {
+        if !self.site.journal.is_empty() {
+            self.read_records(by, core);
+        }
+    }
+
+    fn read_records(&mut self, by: ClientId, core: ShardId) {
+        let mut journal = std::mem::take(&mut self.site.journal);
+        let mut records = std::mem::take(&mut journal.records);
+        let mut has_flushed = false;
+        for record in records.drain(..) {
+            match record {
+                Record::Changed { db, key, may_wake } => {
+                    self.changed(KeyRef { db, name: journal.bytes(&key) }, may_wake, by);
+                }
+                Record::Read { key } => {
+                    self.site.round.post(core, Letter::Read { key: Bytes::copy_from_slice(journal.bytes(&key)), by });
+                }
+                Record::Event { db, key, name } => notify(self.site, db, journal.bytes(&key), name),
+                Record::Message { channel, payload, sharded } => {
+                    publish(self.site, journal.bytes(&channel), journal.bytes(&payload), sharded);
+                }
+                Record::Flushed { db, entries } => {
+                    self.flushed(db, entries);
+                    has_flushed = true;
+                }
+                Record::Swapped(a, b) => self.swapped([a, b]),
+            }
+        }
+        // Every shard is flushed at the same ticket, and one of them tells the caches.
+        if has_flushed && matches!(self.at_hand, AtHand::FreeKeys(ShardId(0), _) | AtHand::Everything) {
+            tell_trackers(self.site, || Letter::Flushed);
+        }
+        if !journal.garbage.is_empty() {
+            self.site.host.discard(Box::new(std::mem::take(&mut journal.garbage)));
+        }
+        journal.records = records;
+        journal.clear();
+        self.site.journal = journal;
+    }
+
+    #[inline]
+    fn changed(&mut self, key: KeyRef, may_wake: bool, by: ClientId) {
+        self.interests_of(key.name).disturb_watchers(key);
+        if may_wake {
+            self.mark_ready(key);
+        }
+        tell_trackers(self.site, || Letter::Changed { key: Bytes::copy_from_slice(key.name), by });
+    }
+
+    fn flushed(&mut self, db: DbIndex, entries: Box<Table<Entry>>) {
+        self.replaced(&[db], |_, key| entries.get(hash(key), key).is_some());
+        if entries.len() > SMALL_TABLE_KEYS {
+            self.site.host.discard(entries);
+        }
+    }
+
+    fn swapped(&mut self, dbs: [DbIndex; 2]) {
+        self.replaced(&dbs, |step, key| {
+            step.keyspaces.iter().any(|keyspace| dbs.iter().any(|&db| keyspace.contains(db, key)))
+        });
+    }
+
+    /// Treats as changed each key of these databases that has waiters or watchers and `is_affected`.
+    fn replaced(&mut self, dbs: &[DbIndex], is_affected: impl Fn(&Step, &[u8]) -> bool) {
+        let keys =
+            self.interests.iter().flat_map(|interests| interests.waiters.keys().chain(interests.watchers.keys()));
+        let keys: Vec<Key> =
+            keys.filter(|key| dbs.contains(&key.db) && is_affected(self, &key.name)).cloned().collect();
+        for key in keys {
+            self.interests_of(&key.name).disturb_watchers(key.borrow());
+            self.mark_ready(key.borrow());
+        }
+    }
+}
+
+#[inline]
+fn tell_trackers(site: &mut Site, letter: impl FnOnce() -> Letter) {
+    if !site.audience.trackers.is_empty() {
+        let letter = letter();
+        site.audience.trackers.cores().for_each(|core| site.round.post(core, letter.clone()));
+    }
+}
+
+fn publish(site: &mut Site, channel: &[u8], payload: &[u8], sharded: bool) {
+    let cores = site.audience.cores(channel, sharded);
+    if !cores.is_empty() {
+        let (channel, payload) = (Bytes::copy_from_slice(channel), Bytes::copy_from_slice(payload));
+        let letter = Letter::Published { channel, payload, sharded };
+        cores.into_iter().for_each(|core| site.round.post(core, letter.clone()));
+    }
+}
+
+fn notify(site: &mut Site, db: DbIndex, key: &[u8], event: &str) {
+    let (classes, event) = (site.config.notify_keyspace_events, event.as_bytes());
+    if classes.contains(EventClasses::KEYSPACE) {
+        publish(site, &[format!("__keyspace@{}__:", db.0).as_bytes(), key].concat(), event, false);
+    }
+    if classes.contains(EventClasses::KEYEVENT) {
+        publish(site, &[format!("__keyevent@{}__:", db.0).as_bytes(), event].concat(), key, false);
+    }
+}

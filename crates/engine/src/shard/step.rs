@@ -1,0 +1,203 @@
+//! One atomic step: some commands, then the waiters that they have made ready.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use hawker_commands::{Block, Context, Environment};
+use hawker_keyspace::{DbIndex, Keyspace, ShardId, View};
+use hawker_resp::{Args, Reply};
+
+use super::Moment;
+use super::interests::Interests;
+use super::loans::Queues;
+use super::wake::Aftermath;
+use crate::Time;
+use crate::claim::{Claim, Wait};
+use crate::key::{Key, KeyRef};
+use crate::message::{Answer, ClientId, Content, Guard, Op, OpFlags, ReplyTo, Requests, Transaction, Work};
+use crate::site::Site;
+
+/// About how many keys of each database one sweep looks at.
+const EXPIRY_BUDGET: usize = 2000;
+
+/// The keys that a step may touch besides those that its commands name.
+#[derive(Clone, Copy)]
+pub(super) enum AtHand<'a> {
+    /// This shard's keys that are neither lent nor waited for.
+    FreeKeys(ShardId, &'a Queues),
+    Held(&'a [Key]),
+    Everything,
+}
+
+pub(super) struct Step<'a> {
+    pub site: &'a mut Site,
+    /// One shard's, with any keys that it has borrowed, or those of all shards in order.
+    pub keyspaces: &'a mut [Keyspace],
+    pub interests: &'a mut [Interests],
+    pub moment: Moment,
+    pub now_us: u64,
+    pub at_hand: AtHand<'a>,
+    /// Made only when there are waiters to serve.
+    pub aftermath: Option<Box<Aftermath>>,
+}
+
+impl<'a> Step<'a> {
+    #[inline]
+    pub fn new(
+        site: &'a mut Site,
+        keyspaces: &'a mut [Keyspace],
+        interests: &'a mut [Interests],
+        moment: Moment,
+        at_hand: AtHand<'a>,
+    ) -> Step<'a> {
+        site.journal.wants_changes = !(site.audience.trackers.is_empty() && interests.iter().all(Interests::is_empty));
+        let now_us = Time { monotonic_ns: moment.ticket.number, unix_offset_ns: moment.unix_offset_ns }.unix_us();
+        Step { site, keyspaces, interests, moment, now_us, at_hand, aftermath: None }
+    }
+
+    pub fn view(&mut self, db: DbIndex) -> View<'_> {
+        View::new(self.keyspaces, self.site.placement, &mut self.site.journal, db, self.now_us / 1000)
+    }
+
+    #[inline]
+    pub fn interests_of(&mut self, key: &[u8]) -> &mut Interests {
+        let index = if self.interests.len() == 1 { 0 } else { self.site.placement.shard_of(key).index() };
+        &mut self.interests[index]
+    }
+
+    pub fn is_at_hand(&self, key: KeyRef) -> bool {
+        match self.at_hand {
+            AtHand::FreeKeys(shard, queues) => self.site.placement.shard_of(key.name) == shard && !queues.contains(key),
+            AtHand::Held(keys) => keys.iter().any(|held| held.borrow() == key),
+            AtHand::Everything => true,
+        }
+    }
+
+    /// Runs some requests of one connection.
+    #[inline]
+    pub fn run(mut self, requests: &Requests, range: Range<usize>) {
+        let (mut coordinator, mut answers) = (self.site.core, 0);
+        for request in &requests.list[range] {
+            coordinator = request.op.reply_to.core;
+            answers += usize::from(self.execute(&request.op, requests.args(request)));
+        }
+        self.conclude(coordinator, answers);
+    }
+
+    pub fn run_transaction(mut self, transaction: &Transaction) {
+        match &transaction.work {
+            Work::Commands { requests, guard: Some(guard) } if !self.check(guard) => {
+                requests.list.iter().for_each(|request| self.site.outbox.answer(request.op.reply_to, b""));
+            }
+            Work::Commands { requests, .. } => return self.run(requests, 0..requests.list.len()),
+            Work::Watch { watch, reply_to } => {
+                // A key that has already expired must not count as changed when it is removed.
+                self.expire_keys(&transaction.keys);
+                for key in &transaction.keys {
+                    self.interests_of(&key.name).watchers.entry(key.clone()).or_default().add(watch);
+                }
+                self.site.outbox.answer(*reply_to, b"+OK\r\n");
+            }
+            Work::Move => self.resume_move(&transaction.keys[0]),
+        }
+        self.conclude(self.site.core, 0);
+    }
+
+    /// Removes some expired keys, and tells whether many are left.
+    pub fn expire(mut self) -> bool {
+        let AtHand::FreeKeys(_, queues) = self.at_hand else { panic!("a sweep runs in its shard's order") };
+        // An earlier ticket, at which the key was alive, may still be in its queue.
+        let is_spared = |db, name: &[u8]| queues.contains(KeyRef { db, name });
+        let is_behind = self.view(DbIndex(0)).expire_some(EXPIRY_BUDGET, &is_spared);
+        self.read_journal(ClientId::default(), self.site.core);
+        self.conclude(self.site.core, 0);
+        self.site.lap_ns();
+        is_behind
+    }
+
+    /// Runs one op, and tells whether it was answered.
+    #[inline(always)]
+    fn execute(&mut self, op: &Op, args: Args) -> bool {
+        let site = &mut *self.site;
+        let parcel = site.outbox.parcel(op.reply_to.core);
+        let start = parcel.bytes.len();
+        let mut view = View::new(self.keyspaces, site.placement, &mut site.journal, op.db, self.now_us / 1000);
+        view.set_touches(!op.flags.contains(OpFlags::NO_TOUCH));
+        let environment = Environment {
+            rng: &mut site.rng,
+            subscriptions: &site.audience,
+            max_string_bytes: site.config.proto_max_bulk_len as usize,
+            now_us: self.now_us,
+            can_block: op.flags.contains(OpFlags::CAN_BLOCK),
+            tracks_reads: op.flags.contains(OpFlags::TRACKS_READS),
+        };
+        let mut context = Context::new(view, environment);
+        let error = context.execute(&site.table[op.command], args, &mut Reply::new(&mut parcel.bytes, op.protocol()));
+        let block = context.take_block();
+        let is_answered = block.is_none();
+        if is_answered {
+            parcel.answers.push(Answer { reply_to: op.reply_to, bytes: start..parcel.bytes.len() });
+        }
+
+        let duration_ns = site.lap_ns();
+        if !op.flags.contains(OpFlags::UNCOUNTED) {
+            site.stats.command(op.command).record(duration_ns, site.config.latency_tracking);
+            if let Some(error) = &error {
+                site.stats.record_failure(op.command, error);
+            }
+        }
+        self.read_journal(op.client, op.reply_to.core);
+        if let Some(block) = block {
+            self.register(op, *block);
+        }
+        is_answered
+    }
+
+    fn register(&mut self, op: &Op, block: Block) {
+        let Block { keys, timeout_ms, request } = block;
+        let ticket = self.moment.ticket;
+        let wait = Arc::new(Wait {
+            claim: Claim::default(),
+            ticket,
+            reply_to: op.reply_to,
+            client: op.client,
+            command: op.command,
+            db: op.db,
+            protocol: op.protocol(),
+            tracks_reads: op.flags.contains(OpFlags::TRACKS_READS),
+            deadline_ns: timeout_ms
+                .map(|timeout_ms| ticket.number.saturating_add(timeout_ms.saturating_mul(1_000_000))),
+            request,
+        });
+        for name in keys.args() {
+            self.interests_of(name).add_waiter(KeyRef { db: op.db, name }, &wait);
+        }
+        self.site.outbox.send(op.reply_to.core, Content::Blocked(wait));
+    }
+
+    /// Decides whether an EXEC under WATCH runs, and writes the start of its reply.
+    fn check(&mut self, guard: &Guard) -> bool {
+        self.expire_keys(&guard.keys);
+        let has_passed = guard.watch.claim.win() && guard.watch.passed.win();
+        let mut header = Vec::new();
+        let mut reply = Reply::new(&mut header, guard.protocol);
+        if has_passed {
+            reply.array(guard.length);
+        } else {
+            reply.null_array();
+        }
+        self.answer(guard.header, &header);
+        has_passed
+    }
+
+    pub fn answer(&mut self, reply_to: ReplyTo, reply: &[u8]) {
+        self.site.outbox.answer(reply_to, reply);
+    }
+
+    fn expire_keys(&mut self, keys: &[Key]) {
+        for key in keys {
+            self.view(key.db).peek(&key.name);
+        }
+        self.read_journal(ClientId::default(), self.site.core);
+    }
+}

@@ -1,0 +1,80 @@
+//! What a core's coordinator and its shards have in common.
+
+use std::sync::Arc;
+
+use hawker_commands::CommandTable;
+use hawker_config::Config;
+use hawker_keyspace::{EventClasses, Journal, Placement, ShardId};
+use hawker_resp::OwnedArgs;
+
+use crate::audience::Audience;
+use crate::outbox::{Outbox, Round};
+use crate::stats::Stats;
+use crate::{Host, Setup, Time, command_table};
+
+/// Every core has its own. `config` and `audience` are kept alike on all of them by numbered letters.
+pub(crate) struct Site {
+    pub core: ShardId,
+    pub placement: Placement,
+    pub config: Arc<Config>,
+    pub table: &'static CommandTable,
+    pub host: Arc<dyn Host>,
+    pub time: Time,
+    pub started_ns: u64,
+    pub rng: fastrand::Rng,
+    pub audience: Audience,
+    pub journal: Journal,
+    pub round: Round,
+    pub outbox: Outbox,
+    pub stats: Stats,
+    /// A buffer in which one shard's piece of a command is built.
+    pub piece: OwnedArgs,
+    /// The host's stopwatch when the last command ended, which is taken as the start of the next.
+    pub stopwatch_ns: u64,
+}
+
+impl Site {
+    pub fn new(setup: Setup) -> Site {
+        let Setup { core, config, seed, time, host } = setup;
+        assert!(core.index() < config.threads, "the number of threads is resolved, and includes this core");
+        let table = command_table();
+        Site {
+            core,
+            placement: Placement { shard_count: config.threads, by_hashtag: config.shard_by_hashtag },
+            table,
+            host,
+            time,
+            started_ns: time.monotonic_ns,
+            rng: fastrand::Rng::with_seed(seed),
+            audience: Audience::default(),
+            journal: Journal::default(),
+            round: Round::new(config.threads),
+            outbox: Outbox::new(core, config.threads),
+            stats: Stats::new(table),
+            piece: OwnedArgs::default(),
+            stopwatch_ns: 0,
+            config,
+        }
+    }
+
+    /// Brings the journal's filter up to date with the settings and the subscribers.
+    pub fn choose_events(&mut self) {
+        let classes = self.config.notify_keyspace_events;
+        let is_heard =
+            classes.intersects(EventClasses::KEYSPACE | EventClasses::KEYEVENT) && self.audience.has_subscribers();
+        self.journal.wants_events = if is_heard { classes } else { EventClasses::empty() };
+    }
+
+    /// Whether commands send keyspace notifications, whose order subscribers can see.
+    #[inline]
+    pub fn is_notifying(&self) -> bool {
+        !self.journal.wants_events.is_empty()
+    }
+
+    /// The time since the last lap.
+    #[inline]
+    pub fn lap_ns(&mut self) -> u64 {
+        let now_ns = self.host.stopwatch_ns();
+        now_ns.saturating_sub(std::mem::replace(&mut self.stopwatch_ns, now_ns))
+    }
+}

@@ -1,0 +1,133 @@
+//! One core's counters. INFO adds those of all cores.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+
+use hawker_commands::{CommandId, CommandTable};
+use hdrhistogram::Histogram;
+
+/// Scripts can make up error codes, so there is a limit to how many are told apart.
+const ERROR_CODES_MAX: usize = 128;
+const LATENCY_MAX_NS: u64 = 1_000_000_000;
+
+macro_rules! counters {
+    ($($(#[$doc:meta])* $name:ident,)*) => {
+        /// INFO's stats section shows each under its name.
+        #[derive(Clone, Debug, Default)]
+        pub(crate) struct Counters {
+            $($(#[$doc])* pub $name: u64,)*
+        }
+
+        impl Counters {
+            fn add(&mut self, other: &Counters) {
+                $(self.$name += other.$name;)*
+            }
+
+            pub fn named(&self) -> impl Iterator<Item = (&'static str, u64)> {
+                [$((stringify!($name), self.$name),)*].into_iter()
+            }
+        }
+    };
+}
+
+counters! {
+    total_connections_received,
+    total_net_input_bytes,
+    total_net_output_bytes,
+    total_reads_processed,
+    total_writes_processed,
+    total_error_replies,
+    client_query_buffer_limit_disconnections,
+    client_output_buffer_limit_disconnections,
+    /// Commands and EXECs that needed only the shard of their own core.
+    local_commands,
+    /// Commands and EXECs that went to other shards, however many.
+    hops,
+    /// Keys lent to another shard.
+    loans,
+    /// Whole shards lent to another core.
+    shard_loans,
+    /// The parts, one a shard, of EXECs that ran on several shards at once.
+    squashed_batches,
+    /// Transactions that served blocked moves whose target was not at hand.
+    deferred_moves,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct CommandStats {
+    pub calls: u64,
+    pub duration_ns: u64,
+    pub rejected: u64,
+    pub failed: u64,
+    pub latency_ns: Option<Box<Histogram<u64>>>,
+}
+
+impl CommandStats {
+    #[inline]
+    pub fn record(&mut self, duration_ns: u64, tracks_latency: bool) {
+        self.calls += 1;
+        self.duration_ns += duration_ns;
+        if tracks_latency {
+            self.latency_ns.get_or_insert_with(new_histogram).saturating_record(duration_ns);
+        }
+    }
+
+    fn add(&mut self, other: &CommandStats) {
+        self.calls += other.calls;
+        self.duration_ns += other.duration_ns;
+        self.rejected += other.rejected;
+        self.failed += other.failed;
+        if let Some(latency_ns) = &other.latency_ns {
+            self.latency_ns.get_or_insert_with(new_histogram).add(&**latency_ns).expect("the bounds are the same");
+        }
+    }
+}
+
+#[cold]
+fn new_histogram() -> Box<Histogram<u64>> {
+    Box::new(Histogram::new_with_max(LATENCY_MAX_NS, 2).expect("the bounds are valid"))
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Stats {
+    pub counters: Counters,
+    /// By [`CommandId`].
+    pub commands: Vec<CommandStats>,
+    /// By the first word of the error.
+    pub errors: BTreeMap<String, u64>,
+}
+
+impl Stats {
+    pub fn new(table: &CommandTable) -> Stats {
+        let commands = vec![CommandStats::default(); table.rows().len()];
+        Stats { counters: Counters::default(), commands, errors: BTreeMap::new() }
+    }
+
+    #[inline]
+    pub fn command(&mut self, id: CommandId) -> &mut CommandStats {
+        &mut self.commands[id.index()]
+    }
+
+    /// Counts an error that a command gave while it ran.
+    #[cold]
+    pub fn record_failure(&mut self, id: CommandId, error: &dyn Display) {
+        self.command(id).failed += 1;
+        self.record_error(error);
+    }
+
+    #[cold]
+    pub fn record_error(&mut self, error: &dyn Display) {
+        self.counters.total_error_replies += 1;
+        let text = error.to_string();
+        let code = text.split(' ').next().unwrap_or_default();
+        if self.errors.len() < ERROR_CODES_MAX || self.errors.contains_key(code) {
+            *self.errors.entry(code.to_owned()).or_default() += 1;
+        }
+    }
+
+    pub fn add(&mut self, other: &Stats) {
+        self.counters.add(&other.counters);
+        self.commands.iter_mut().zip(&other.commands).for_each(|(sum, command)| sum.add(command));
+        other.errors.iter().for_each(|(code, count)| *self.errors.entry(code.clone()).or_default() += count);
+    }
+}
