@@ -97,6 +97,15 @@ fn a_signal_stops_it_cleanly_even_with_blocked_clients() {
 }
 
 #[test]
+fn a_hang_up_signal_is_ignored() {
+    let mut server = Server::start(1);
+    server.signal(Signal::SIGHUP);
+    assert_eq!(server.client().run("PING"), "+PONG");
+    server.signal(Signal::SIGTERM);
+    assert!(server.wait_for_exit().success());
+}
+
+#[test]
 fn the_shutdown_command_stops_it_cleanly() {
     let mut server = Server::start(2);
     let mut client = server.client();

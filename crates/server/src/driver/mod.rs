@@ -1,0 +1,92 @@
+//! The two ways to serve a core's sockets. A driver moves bytes, and knows nothing of the engine.
+
+mod epoll;
+mod uring;
+
+use std::io;
+use std::net::TcpStream;
+use std::ops::Range;
+use std::time::Duration;
+
+pub use epoll::Epoll;
+pub use uring::Uring;
+
+/// One snapshot holds at most so many reads, of at most so many bytes each.
+const READS_MAX: usize = 256;
+const READ_BYTES: usize = 16 << 10;
+
+/// Names a socket. Tokens are small, and are used again after a close.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Token(pub u32);
+
+impl Token {
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0 as usize
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Interest {
+    /// Read the socket.
+    Input,
+    /// Do not read it, but report [`Event::HungUp`]. Input that was already on its way is still reported.
+    HangUp,
+    /// The input has ended.
+    Nothing,
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Event {
+    /// Bytes for [`Driver::input`], which are there until the next poll.
+    Input(Range<usize>),
+    /// The peer shut its side or reset the connection while the socket was not being read.
+    HungUp,
+    /// All input has been reported, and the socket's interest is now [`Interest::Nothing`].
+    EndOfInput,
+    /// The buffer given to [`Driver::send`], all of it written.
+    Written(Vec<u8>),
+    /// The socket is of no more use, and must be closed.
+    Failed,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Wait {
+    No,
+    AtMost(Duration),
+    Forever,
+}
+
+pub trait Driver {
+    /// Takes a non-blocking socket, and starts to read it.
+    fn add(&mut self, socket: TcpStream) -> io::Result<Token>;
+
+    fn set_interest(&mut self, token: Token, interest: Interest);
+
+    /// Starts to write, at the next poll at the latest. A socket has one buffer under way at a time.
+    fn send(&mut self, token: Token, bytes: Vec<u8>);
+
+    /// Drops whatever is unwritten. The next poll may still report events for the token, but no later one does.
+    fn close(&mut self, token: Token);
+
+    /// Waits for an event or the core's bell, and appends what has happened. It may return early.
+    fn poll(&mut self, wait: Wait, events: &mut Vec<(Token, Event)>);
+
+    fn input(&self, range: Range<usize>) -> &[u8];
+}
+
+/// A buffer that is being written.
+struct Unsent {
+    bytes: Vec<u8>,
+    written: usize,
+}
+
+impl Unsent {
+    fn new(bytes: Vec<u8>) -> Self {
+        Self { bytes, written: 0 }
+    }
+
+    fn rest(&self) -> &[u8] {
+        &self.bytes[self.written..]
+    }
+}

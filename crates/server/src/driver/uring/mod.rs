@@ -1,0 +1,235 @@
+//! The io_uring driver. One multishot receive serves a socket for life, and one system call submits all of a
+//! turn's sends and waits for the next turn's input.
+
+mod buffers;
+mod ring;
+
+use std::net::TcpStream;
+use std::ops::Range;
+use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
+use std::{io, mem};
+
+use io_uring::types::Fd;
+use io_uring::{cqueue, opcode};
+use nix::libc::{EAGAIN, ECANCELED, EINTR, ENOBUFS, MSG_NOSIGNAL};
+use slab::Slab;
+
+use self::buffers::Buffers;
+use self::ring::{Plain, Ring};
+use super::{Driver, Event, Interest, Token, Unsent, Wait};
+
+/// One send's length must fit the completion's result.
+const SEND_MAX_BYTES: usize = 1 << 30;
+
+/// With the socket's token, this makes an operation's user data.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Operation {
+    Receive,
+    WatchForHangUp,
+    Send,
+    WatchBell,
+    Cancel,
+}
+
+impl Operation {
+    const ALL: [Self; 5] = [Self::Receive, Self::WatchForHangUp, Self::Send, Self::WatchBell, Self::Cancel];
+
+    fn on(self, token: Token) -> u64 {
+        (self as u64) << 32 | u64::from(token.0)
+    }
+
+    fn from_user_data(user_data: u64) -> (Self, Token) {
+        (Self::ALL[(user_data >> 32) as usize], Token(user_data as u32))
+    }
+}
+
+/// It stays, with its descriptor and token, until the kernel has finished with it.
+struct Socket {
+    stream: TcpStream,
+    interest: Interest,
+    /// The receive, or the watch for a hang-up, that is in the kernel. There is one at a time.
+    reader: Option<Operation>,
+    /// Present exactly while a send is in the kernel, which reads it.
+    unsent: Option<Unsent>,
+    is_closed: bool,
+}
+
+impl Socket {
+    fn wanted_reader(&self) -> Option<Operation> {
+        match self.interest {
+            Interest::Input => Some(Operation::Receive),
+            Interest::HangUp => Some(Operation::WatchForHangUp),
+            Interest::Nothing => None,
+        }
+    }
+}
+
+pub struct Uring {
+    ring: Ring,
+    buffers: Buffers,
+    bell: OwnedFd,
+    sockets: Slab<Socket>,
+    completions: Vec<cqueue::Entry>,
+    /// Sockets whose reader is to be started or stopped at the next poll, when the buffers are on offer again.
+    unsettled: Vec<Token>,
+}
+
+impl Uring {
+    pub fn new(bell: BorrowedFd<'_>) -> io::Result<Self> {
+        let (ring, buffers) = Ring::new()?;
+        let (sockets, completions, unsettled) = Default::default();
+        let mut driver = Self { ring, buffers, bell: bell.try_clone_to_owned()?, sockets, completions, unsettled };
+        driver.watch_bell();
+        Ok(driver)
+    }
+
+    fn watch_bell(&mut self) {
+        self.ring.push(Plain::WatchBell(self.bell.as_raw_fd()), Operation::WatchBell.on(Token(0)));
+    }
+
+    fn cancel(&mut self, operation: Operation, token: Token) {
+        self.ring.push(Plain::Cancel(operation.on(token)), Operation::Cancel.on(token));
+    }
+
+    /// Takes the next step from what the kernel is doing for a socket to what is wanted.
+    fn settle(&mut self, token: Token) {
+        let Some(socket) = self.sockets.get_mut(token.index()) else { return };
+        let fd = socket.stream.as_raw_fd();
+        match (socket.reader, socket.wanted_reader()) {
+            (Some(running), wanted) if wanted != Some(running) => self.cancel(running, token),
+            (None, Some(wanted)) => {
+                socket.reader = Some(wanted);
+                let reader = if wanted == Operation::Receive { Plain::Receive(fd) } else { Plain::WatchForHangUp(fd) };
+                self.ring.push(reader, wanted.on(token));
+            }
+            (None, None) if socket.is_closed && socket.unsent.is_none() => drop(self.sockets.remove(token.index())),
+            _ => {}
+        }
+    }
+
+    #[inline]
+    #[allow(unsafe_code)]
+    fn start_send(&mut self, token: Token, unsent: Unsent) {
+        let socket = &mut self.sockets[token.index()];
+        assert!(socket.unsent.is_none(), "a socket has one buffer under way at a time");
+        let rest = socket.unsent.insert(unsent).rest();
+        let len = rest.len().min(SEND_MAX_BYTES) as u32;
+        let send = opcode::Send::new(Fd(socket.stream.as_raw_fd()), rest.as_ptr(), len).flags(MSG_NOSIGNAL);
+        // SAFETY: the bytes are on the heap, and only this send's completion takes them out of `socket.unsent`.
+        // Until then the socket is not removed, and `drop` leaks them.
+        unsafe { self.ring.push_entry(&send.build().user_data(Operation::Send.on(token))) };
+    }
+
+    #[inline]
+    fn complete(&mut self, completion: &cqueue::Entry) -> Option<(Token, Event)> {
+        let (operation, token) = Operation::from_user_data(completion.user_data());
+        let event = match operation {
+            Operation::Receive | Operation::WatchForHangUp => self.complete_reader(operation, token, completion),
+            Operation::Send => self.complete_send(token, completion.result()),
+            Operation::WatchBell if !cqueue::more(completion.flags()) => {
+                self.watch_bell();
+                None
+            }
+            Operation::WatchBell | Operation::Cancel => None,
+        }?;
+        (!self.sockets[token.index()].is_closed).then_some((token, event))
+    }
+
+    #[inline]
+    fn complete_reader(&mut self, operation: Operation, token: Token, completion: &cqueue::Entry) -> Option<Event> {
+        let (socket, result) = (&mut self.sockets[token.index()], completion.result());
+        let input = cqueue::buffer_select(completion.flags()).map(|id| self.buffers.take(id, result.max(0) as usize));
+        if !cqueue::more(completion.flags()) {
+            socket.reader = None;
+        }
+        if socket.reader != Some(Operation::Receive) || socket.interest != Interest::Input {
+            self.unsettled.push(token);
+        }
+        match result {
+            ..0 if matches!(-result, ENOBUFS | ECANCELED | EINTR | EAGAIN) => None,
+            ..0 => Some(Event::Failed),
+            _ if operation == Operation::WatchForHangUp => Some(Event::HungUp),
+            0 => {
+                socket.interest = Interest::Nothing;
+                Some(Event::EndOfInput)
+            }
+            _ => input.map(Event::Input),
+        }
+    }
+
+    #[inline]
+    fn complete_send(&mut self, token: Token, result: i32) -> Option<Event> {
+        let socket = &mut self.sockets[token.index()];
+        let mut unsent = socket.unsent.take().expect("a send has its buffer");
+        if socket.is_closed {
+            self.unsettled.push(token);
+            return None;
+        }
+        match usize::try_from(result) {
+            Ok(len) => unsent.written += len,
+            Err(_) if matches!(-result, EINTR | EAGAIN) => {}
+            Err(_) => return Some(Event::Failed),
+        }
+        if unsent.rest().is_empty() {
+            return Some(Event::Written(unsent.bytes));
+        }
+        self.start_send(token, unsent);
+        None
+    }
+}
+
+impl Driver for Uring {
+    fn add(&mut self, stream: TcpStream) -> io::Result<Token> {
+        let socket = Socket { stream, interest: Interest::Input, reader: None, unsent: None, is_closed: false };
+        let token = Token(self.sockets.insert(socket) as u32);
+        self.unsettled.push(token);
+        Ok(token)
+    }
+
+    fn set_interest(&mut self, token: Token, interest: Interest) {
+        let socket = &mut self.sockets[token.index()];
+        // The end of the input may be further on in the snapshot that the caller is going through.
+        if socket.interest != Interest::Nothing {
+            socket.interest = interest;
+            self.unsettled.push(token);
+        }
+    }
+
+    #[inline]
+    fn send(&mut self, token: Token, bytes: Vec<u8>) {
+        self.start_send(token, Unsent::new(bytes));
+    }
+
+    fn close(&mut self, token: Token) {
+        let socket = &mut self.sockets[token.index()];
+        (socket.is_closed, socket.interest) = (true, Interest::Nothing);
+        if socket.unsent.is_some() {
+            self.cancel(Operation::Send, token);
+        }
+        self.unsettled.push(token);
+    }
+
+    fn poll(&mut self, wait: Wait, events: &mut Vec<(Token, Event)>) {
+        self.buffers.recycle();
+        let mut unsettled = mem::take(&mut self.unsettled);
+        unsettled.drain(..).for_each(|token| self.settle(token));
+        self.unsettled = unsettled;
+
+        let mut completions = mem::take(&mut self.completions);
+        self.ring.poll(wait, &mut completions);
+        events.extend(completions.drain(..).filter_map(|completion| self.complete(&completion)));
+        self.completions = completions;
+    }
+
+    #[inline]
+    fn input(&self, range: Range<usize>) -> &[u8] {
+        self.buffers.get(range)
+    }
+}
+
+impl Drop for Uring {
+    fn drop(&mut self) {
+        // The kernel may go on reading a send's bytes for a moment after the ring is closed.
+        self.sockets.iter_mut().for_each(|(_, socket)| mem::forget(socket.unsent.take()));
+    }
+}

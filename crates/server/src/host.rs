@@ -1,0 +1,135 @@
+//! What the engines ask of the process and the machine.
+
+use std::hash::{BuildHasher, RandomState};
+use std::io::{self, Write};
+use std::os::fd::{AsFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::{OnceLock, mpsc};
+use std::{env, fs, process, thread};
+
+use hawker_config::Config;
+use hawker_engine::{Host, HostFacts};
+use nix::sys::resource::{UsageWho, getrusage};
+use nix::sys::time::TimeValLike;
+use nix::sys::{sysinfo::sysinfo, utsname::uname};
+use nix::unistd::{SysconfVar, sysconf};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+
+use crate::allocator;
+use crate::logging::Log;
+
+pub struct Machine {
+    stopwatch: quanta::Clock,
+    stopwatch_start: u64,
+    log: Log,
+    keepalive_s: AtomicU32,
+    next_client_id: AtomicU64,
+    config_file: Option<PathBuf>,
+    io_driver: OnceLock<&'static str>,
+    garbage: mpsc::Sender<Box<dyn Send>>,
+    /// A signal or SHUTDOWN writes a byte here.
+    stop_sender: UnixStream,
+    stop_receiver: UnixStream,
+}
+
+impl Machine {
+    /// Also starts the log and the thread that frees garbage, and takes over the signals.
+    pub fn new(config: &Config, config_file: Option<PathBuf>) -> io::Result<Self> {
+        let (stop_sender, stop_receiver) = UnixStream::pair()?;
+        stop_sender.set_nonblocking(true)?;
+        for signal in [SIGTERM, SIGINT] {
+            signal_hook::low_level::pipe::register(signal, stop_sender.try_clone()?)?;
+        }
+        // As in Redis, a closed terminal does not stop the server. Nothing reads the flag.
+        signal_hook::flag::register(SIGHUP, Default::default())?;
+        let (garbage, heap) = mpsc::channel();
+        thread::Builder::new().name("hawker-free".into()).spawn(move || heap.into_iter().for_each(drop))?;
+        let stopwatch = quanta::Clock::new();
+        Ok(Self {
+            stopwatch_start: stopwatch.raw(),
+            stopwatch,
+            log: Log::start(config.loglevel),
+            keepalive_s: config.tcp_keepalive.into(),
+            next_client_id: 1.into(),
+            config_file,
+            io_driver: OnceLock::new(),
+            garbage,
+            stop_sender,
+            stop_receiver,
+        })
+    }
+
+    /// Becomes readable when the server is to stop.
+    pub fn stop_request(&self) -> BorrowedFd<'_> {
+        self.stop_receiver.as_fd()
+    }
+
+    pub fn keepalive_s(&self) -> u32 {
+        self.keepalive_s.load(Relaxed)
+    }
+
+    pub fn io_driver(&self) -> &'static str {
+        self.io_driver.get().copied().unwrap_or_default()
+    }
+
+    pub fn set_io_driver(&self, name: &'static str) {
+        self.io_driver.set(name).expect("the driver is chosen once");
+    }
+}
+
+impl Host for Machine {
+    fn stopwatch_ns(&self) -> u64 {
+        self.stopwatch.delta_as_nanos(self.stopwatch_start, self.stopwatch.raw())
+    }
+
+    fn facts(&self) -> HostFacts {
+        let usage = getrusage(UsageWho::RUSAGE_SELF).expect("a process may read its own usage");
+        let path_text = |path: Option<PathBuf>| path.unwrap_or_default().to_string_lossy().into_owned();
+        HostFacts {
+            process_id: process::id(),
+            os: uname().map_or_else(
+                |_| "Linux".into(),
+                |os| [os.sysname(), os.release(), os.machine()].map(|word| word.to_string_lossy()).join(" "),
+            ),
+            executable: path_text(env::current_exe().ok()),
+            config_file: path_text(self.config_file.clone()),
+            io_driver: self.io_driver(),
+            allocator: allocator::NAME,
+            resident_bytes: resident_bytes().unwrap_or(0),
+            system_memory_bytes: sysinfo().map_or(0, |system| system.ram_total()),
+            cpu_user_us: usage.user_time().num_microseconds().cast_unsigned(),
+            cpu_system_us: usage.system_time().num_microseconds().cast_unsigned(),
+        }
+    }
+
+    fn next_client_id(&self) -> u64 {
+        self.next_client_id.fetch_add(1, Relaxed)
+    }
+
+    fn discard(&self, garbage: Box<dyn Send>) {
+        self.garbage.send(garbage).expect("the freeing thread lives as long as the process");
+    }
+
+    fn reconfigure(&self, config: &Config) {
+        self.log.set_level(config.loglevel);
+        self.keepalive_s.store(config.tcp_keepalive, Relaxed);
+    }
+
+    fn shut_down(&self) {
+        // It can fail only by being full of earlier requests.
+        let _ = (&self.stop_sender).write(b"!");
+    }
+}
+
+fn resident_bytes() -> Option<u64> {
+    let pages: u64 = fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
+    Some(pages * sysconf(SysconfVar::PAGE_SIZE).ok()??.cast_unsigned())
+}
+
+/// A fresh seed. The standard library keys each `RandomState` from the operating system's randomness.
+pub fn random_seed() -> u64 {
+    RandomState::new().hash_one(())
+}

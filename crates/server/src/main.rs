@@ -1,0 +1,101 @@
+//! The Hawker server: everything that touches the operating system.
+//!
+//! The main thread accepts connections and waits for a signal. Each other thread is a [`core::Core`], which moves
+//! bytes between its sockets, its engine and the mesh.
+
+mod acceptor;
+mod allocator;
+mod clock;
+mod core;
+mod cores;
+mod driver;
+mod flags;
+mod host;
+mod logging;
+
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::{io, panic, process, thread};
+
+use hawker_config::Config;
+use nix::sys::resource::{Resource, getrlimit, setrlimit};
+
+use crate::acceptor::Acceptor;
+use crate::cores::Cores;
+use crate::flags::Invocation;
+use crate::host::Machine;
+
+/// Why the server did not start, in one line.
+#[derive(Debug, thiserror::Error)]
+enum StartError {
+    #[error("{0}")]
+    Settings(String),
+    #[error("cannot listen on {0}: {1}")]
+    Listen(std::net::SocketAddr, io::Error),
+    #[error("cannot listen: this machine has none of the addresses in 'bind'")]
+    NoAddress,
+    #[error("cannot use io_uring: {0}; try --io epoll")]
+    Uring(io::Error),
+    #[error("cannot start: {0}")]
+    System(#[from] io::Error),
+}
+
+fn main() -> ExitCode {
+    abort_on_panic();
+    match flags::parse(std::env::args_os()).and_then(serve) {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("hawker: {error}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn serve(Invocation { mut config, config_file }: Invocation) -> Result<(), StartError> {
+    resolve_threads(&mut config);
+    raise_descriptor_limit();
+    hawker_collections::seed_hashing(host::random_seed());
+    let config = Arc::new(config);
+    let machine = Arc::new(Machine::new(&config, config_file)?);
+    let acceptor = Acceptor::bind(&config)?;
+    let cores = Cores::start(&config, &machine)?;
+    tracing::info!(
+        "Hawker {} on {} with {} threads and {}. Ready to accept connections",
+        env!("CARGO_PKG_VERSION"),
+        acceptor.addresses(),
+        config.threads,
+        machine.io_driver(),
+    );
+    acceptor.run_until_stopped(&machine, &cores);
+    tracing::info!("Shutting down");
+    cores.stop();
+    Ok(())
+}
+
+fn resolve_threads(config: &mut Config) {
+    if config.threads == 0 {
+        config.threads = usable_cpu_count();
+    }
+}
+
+/// How many threads can run at once, by the affinity mask and the cgroup's quota.
+fn usable_cpu_count() -> usize {
+    thread::available_parallelism().map_or(1, usize::from)
+}
+
+/// Every client takes a descriptor, and the usual soft limit is only 1,024.
+fn raise_descriptor_limit() {
+    if let Ok((_, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        // If this is refused, the old limit stands, and clients beyond it are turned away.
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, hard, hard);
+    }
+}
+
+/// A core that unwound would leave the others waiting for it, so every build stops as a whole.
+fn abort_on_panic() {
+    let report = panic::take_hook();
+    panic::set_hook(Box::new(move |info| {
+        report(info);
+        process::abort();
+    }));
+}
