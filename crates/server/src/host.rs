@@ -6,8 +6,8 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicU32, AtomicU64};
-use std::sync::{OnceLock, mpsc};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::{Arc, OnceLock, mpsc};
 use std::{env, fs, process, thread};
 
 use hawker_config::Config;
@@ -27,6 +27,7 @@ pub struct Machine {
     log: Log,
     keepalive_s: AtomicU32,
     next_client_id: AtomicU64,
+    run_id: String,
     config_file: Option<PathBuf>,
     io_driver: OnceLock<&'static str>,
     garbage: mpsc::Sender<Box<dyn Send>>,
@@ -44,7 +45,7 @@ impl Machine {
             signal_hook::low_level::pipe::register(signal, stop_sender.try_clone()?)?;
         }
         // As in Redis, a closed terminal does not stop the server. Nothing reads the flag.
-        signal_hook::flag::register(SIGHUP, Default::default())?;
+        signal_hook::flag::register(SIGHUP, Arc::new(AtomicBool::new(false)))?;
         let (garbage, heap) = mpsc::channel();
         thread::Builder::new().name("hawker-free".into()).spawn(move || heap.into_iter().for_each(drop))?;
         let stopwatch = quanta::Clock::new();
@@ -54,6 +55,7 @@ impl Machine {
             log: Log::start(config.loglevel),
             keepalive_s: config.tcp_keepalive.into(),
             next_client_id: 1.into(),
+            run_id: (0..5).map(|_| format!("{:08x}", random_seed() as u32)).collect(),
             config_file,
             io_driver: OnceLock::new(),
             garbage,
@@ -90,6 +92,7 @@ impl Host for Machine {
         let path_text = |path: Option<PathBuf>| path.unwrap_or_default().to_string_lossy().into_owned();
         HostFacts {
             process_id: process::id(),
+            run_id: self.run_id.clone(),
             os: uname().map_or_else(
                 |_| "Linux".into(),
                 |os| [os.sysname(), os.release(), os.machine()].map(|word| word.to_string_lossy()).join(" "),
