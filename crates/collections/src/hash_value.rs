@@ -205,6 +205,12 @@ impl Hash {
         self.deadlines()?.first_score().map(|score| score as u64)
     }
 
+    /// The latest deadline, if every field has one.
+    pub fn last_deadline_ms(&self) -> Option<u64> {
+        let deadlines = self.deadlines().filter(|deadlines| deadlines.len() == self.len())?;
+        deadlines.peek(End::Back).map(|(_, score)| score as u64)
+    }
+
     /// Gives a deadline to a field that exists.
     pub fn set_deadline_ms(&mut self, field: &[u8], deadline_ms: u64) {
         debug_assert!(self.get(field).is_some(), "the field exists");
@@ -263,6 +269,8 @@ mod tests {
                         model.retain(|_, (_, deadline_ms)| deadline_ms.is_none_or(|ms| ms >= now_ms));
                         assert_eq!(hash.remove_expired(now_ms), len - model.len());
                         assert_eq!(hash.next_deadline_ms(), model.values().filter_map(|(_, ms)| *ms).min());
+                        let all: Option<Vec<_>> = model.values().map(|(_, ms)| *ms).collect();
+                        assert_eq!(hash.last_deadline_ms(), all.and_then(|all| all.into_iter().max()));
                     }
                     (2..6, Some((value, _))) => {
                         let deadline_ms = now_ms + rng.u64(..u64::from(spread));

@@ -97,7 +97,7 @@ impl SortedSet {
     #[inline]
     pub fn first_score(&self) -> Option<f64> {
         match &self.0 {
-            Repr::Small(small) => small.iter().next().map(|(_, score)| score),
+            Repr::Small(small) => small.scores().next(),
             Repr::Large(large) => large.first_score(),
         }
     }
@@ -111,18 +111,32 @@ impl SortedSet {
 
     /// Adds a member or changes its score, and tells whether it is new.
     pub fn insert(&mut self, member: &[u8], score: f64) -> bool {
+        self.update(member, |_| Some(score)).is_none()
+    }
+
+    /// Gives a member the score that `choose` makes of its old one, if it makes any. Returns the old one.
+    #[inline]
+    pub fn update(&mut self, member: &[u8], choose: impl FnOnce(Option<f64>) -> Option<f64>) -> Option<f64> {
+        let (rank, old) = match &self.0 {
+            Repr::Small(small) => small.find(member).unzip(),
+            Repr::Large(large) => (None, large.score(member)),
+        };
+        let Some(score) = choose(old).filter(|&score| Some(score) != old) else { return old };
         assert!(!score.is_nan(), "a score is never NaN");
-        let is_new = !self.remove(member);
-        match &mut self.0 {
-            Repr::Small(small) if Small::fits(small.0.len(), member) => small.insert_new((member, score)),
-            Repr::Small(small) => {
+        if let Some(rank) = rank {
+            self.remove_range(rank..rank + 1);
+        }
+        match (&mut self.0, old) {
+            (Repr::Small(small), _) if Small::fits(small.0.len(), member) => small.insert_new((member, score)),
+            (Repr::Small(small), _) => {
                 let mut large = Box::new(Large::from_sorted(small.iter()));
                 large.insert_new((member, score));
                 self.0 = Repr::Large(large);
             }
-            Repr::Large(large) => large.insert_new((member, score)),
+            (Repr::Large(large), None) => large.insert_new((member, score)),
+            (Repr::Large(large), Some(old)) => large.rescore((member, old), score),
         }
-        is_new
+        old
     }
 
     /// Removes a member, and tells whether it was there.
@@ -143,7 +157,9 @@ impl SortedSet {
     /// How many elements at the front have a score that satisfies `is_before`.
     pub fn count_by_score(&self, is_before: impl Fn(f64) -> bool) -> usize {
         match &self.0 {
-            Repr::Small(small) => small.iter().take_while(|&(_, score)| is_before(score)).count(),
+            // A range is often open at the top.
+            Repr::Small(small) if small.scores().next_back().is_some_and(&is_before) => small.0.len(),
+            Repr::Small(small) => small.scores().take_while(|&score| is_before(score)).count(),
             Repr::Large(large) => large.count_by_score(is_before),
         }
     }

@@ -42,14 +42,21 @@ impl<'a> Slot<'a> {
             self.stats.expired += 1;
             return self.notify(EventClasses::EXPIRED, "expired");
         }
-        let (removed, is_spent) = self.change_in_place(|entry| {
-            let hash = entry.as_object_mut().and_then(Hash::of_mut).expect("only a hash expires in part");
-            (hash.remove_expired(now_ms), hash.is_empty())
-        });
+        let hash = self.entry().and_then(Entry::as_object).and_then(Hash::of).expect("only a hash expires in part");
+        let is_spent = hash.last_deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms);
+        let removed = if is_spent {
+            // Removed whole, a large hash is freed off the shard's thread.
+            let len = hash.len();
+            self.remove();
+            len
+        } else {
+            self.change_in_place(|entry| {
+                entry.as_object_mut().and_then(Hash::of_mut).map_or(0, |hash| hash.remove_expired(now_ms))
+            })
+        };
         self.stats.expired_fields += removed as u64;
         self.notify(EventClasses::HASH, "hexpired");
         if is_spent {
-            self.remove();
             self.notify(EventClasses::GENERIC, "del");
         }
     }

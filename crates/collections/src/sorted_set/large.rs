@@ -11,7 +11,7 @@ use crate::{Entry, Keyed, Table};
 /// A score, and a borrowed pointer to the table's entry.
 ///
 /// It is valid while the entry is in the table: every method here takes an item out of the tree before it drops
-/// the entry, and none resizes an entry.
+/// or changes the entry.
 struct Ranked {
     score: f64,
     entry: ManuallyDrop<Entry>,
@@ -97,11 +97,24 @@ impl Large {
         self.insert_at(self.rank_of(element), element);
     }
 
+    /// Changes the score of an element that is present.
+    pub(super) fn rescore(&mut self, element @ (member, _): Scored, score: f64) {
+        self.unlink(element);
+        let rank = self.rank_of((member, score));
+        self.scores.insert(member, &score.to_ne_bytes());
+        self.order.insert(rank, Ranked::of(self.scores.get(member).expect("the member is present"), score));
+    }
+
     pub(super) fn remove(&mut self, member: &[u8]) -> bool {
         let Some(entry) = self.scores.remove(member) else { return false };
-        let item = self.order.remove(self.rank_of(scored(&entry)));
-        assert!(std::ptr::eq(item.entry.key(), entry.key()), "the tree and the table of a sorted set disagree");
+        self.unlink(scored(&entry));
         true
+    }
+
+    /// Takes an element out of the tree. Taking the wrong one would leave a pointer dangling.
+    fn unlink(&mut self, element: Scored) {
+        let item = self.order.remove(self.rank_of(element));
+        assert!(item.entry.key() == element.0, "the tree and the table of a sorted set disagree");
     }
 
     pub(super) fn remove_range(&mut self, ranks: Range<usize>) {

@@ -16,20 +16,24 @@ const MAX_MEMBER_BYTES: usize = 64;
 pub(super) struct Small(pub(super) Packed);
 
 #[inline]
-fn split(item: &[u8]) -> (&[u8], &[u8]) {
-    let (&score_len, rest) = item.split_last().expect("an item ends with its score's length");
-    rest.split_at(rest.len() - usize::from(score_len))
+fn member_of(item: &[u8]) -> &[u8] {
+    &item[..item.len() - 1 - usize::from(item[item.len() - 1])]
 }
 
 #[inline]
-fn decode_score(bytes: &[u8]) -> f64 {
-    f64::from_bits(bytes.iter().rev().fold(0, |bits, &byte| bits >> 8 | u64::from(byte) << 56))
+fn score_of(item: &[u8]) -> f64 {
+    let (&score_len, rest) = item.split_last().expect("an item ends with its score's length");
+    // One load, whatever the score's length: the shift drops what it took of the member.
+    let tail = match rest.last_chunk() {
+        Some(bytes) => u64::from_be_bytes(*bytes),
+        None => rest.iter().fold(0, |bits, &byte| bits << 8 | u64::from(byte)),
+    };
+    f64::from_bits(tail.unbounded_shl(64 - 8 * u32::from(score_len)))
 }
 
 #[inline]
 fn decode(item: &[u8]) -> Scored<'_> {
-    let (member, score) = split(item);
-    (member, decode_score(score))
+    (member_of(item), score_of(item))
 }
 
 impl Small {
@@ -41,19 +45,22 @@ impl Small {
     /// The rank and score of a member.
     #[inline]
     pub(super) fn find(&self, member: &[u8]) -> Option<(usize, f64)> {
-        let mut items = self.0.iter().map(split).enumerate();
-        let (rank, (_, score)) = items.find(|(_, (other, _))| other.last() == member.last() && *other == member)?;
-        Some((rank, decode_score(score)))
+        let is_wanted = |other: &[u8]| other.last() == member.last() && other == member;
+        let (rank, item) = self.0.iter().enumerate().find(|(_, item)| is_wanted(member_of(item)))?;
+        Some((rank, score_of(item)))
+    }
+
+    pub(super) fn scores(&self) -> impl DoubleEndedIterator<Item = f64> {
+        self.0.iter().map(score_of)
     }
 
     /// Adds a member that is absent and fits. The search starts at the back, where most new scores belong.
     pub(super) fn insert_new(&mut self, element @ (member, score): Scored) {
-        let later = self.0.iter().rev().take_while(|item| {
-            let (other, other_score) = decode(item);
-            !precedes(other_score, || other, element)
-        });
+        let later = self.0.iter().rev().take_while(|item| !precedes(score_of(item), || member_of(item), element));
         let offset = self.0.byte_len() - later.map(|item| Packed::encoded_len(item.len())).sum::<usize>();
 
+        // Redis keeps a whole number here as an integer, which has no negative zero.
+        let score = score + 0.0;
         let score_len = 8 - score.to_bits().trailing_zeros() as usize / 8;
         let mut item = [0; MAX_MEMBER_BYTES + 9];
         item[..member.len()].copy_from_slice(member);

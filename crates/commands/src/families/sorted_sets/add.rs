@@ -76,10 +76,15 @@ pub fn add(db: &mut View, key: &[u8], options: Options, elements: &[Scored], rep
     let mut set = db.write_or_create::<SortedSet>(key)?;
     let (mut added, mut changed, mut last_score) = (0, 0, None);
     for &(member, given) in elements {
-        let old = set.score(member);
-        last_score = options.new_score(old, given)?;
-        if let Some(score) = last_score.filter(|&score| Some(score) != old) {
-            added += usize::from(set.insert(member, score));
+        let mut outcome = Ok(None);
+        let old = set.update(member, |old| {
+            outcome = options.new_score(old, given);
+            outcome.clone().unwrap_or(None)
+        });
+        // Only INCR can fail, and it has one element.
+        last_score = outcome.inspect_err(|_| set.unchanged())?;
+        if last_score.is_some() && last_score != old {
+            added += usize::from(old.is_none());
             changed += 1;
         }
     }
