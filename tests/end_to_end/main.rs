@@ -1,5 +1,6 @@
 //! Tests of the real binary, over real sockets. `docs/testing.md` says what each module checks.
 
+mod differential;
 mod drivers;
 mod process;
 mod protocol;

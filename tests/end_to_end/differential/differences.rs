@@ -1,0 +1,64 @@
+//! Where Hawker, which follows Redis 7.2, may answer otherwise than Debian's Redis 7.0. Each entry has its reason.
+
+use super::Mismatch;
+
+type Test = fn(&Mismatch) -> bool;
+
+const KNOWN: &[(&str, Test)] = &[
+    ("SPOP picks at random", |m| m.is("spop") && m.probe.is_some()),
+    ("SORT BY leaves a set's members, and ties under ALPHA, in no order", |m| {
+        m.is("sort sort_ro")
+            && m.request.has("by")
+            && (m.request.has("alpha") || m.request.word(1).starts_with("set"))
+            && m.has_no_error()
+    }),
+    ("7.0 lets a huge timeout overflow", |m| m.ours.contains("timeout is out of range") && m.has_huge_number()),
+    ("7.2 names the command in this error", |m| m.ours.contains("Unbalanced") && m.theirs.contains("Unbalanced")),
+    ("7.2 adds a consumer even if it gets nothing", |m| {
+        m.is("xreadgroup xclaim xautoclaim") && m.differs_by_idle_consumers()
+    }),
+    ("7.2 keeps a stream's last id above its deleted ones", |m| m.ours.contains("current max_deleted_entry_id")),
+    ("WITHSCORE came in 7.2", |m| m.is("zrank zrevrank") && m.request.0.len() > 3),
+    ("NOVALUES came in 7.4", |m| m.is("hscan") && m.request.has("novalues")),
+    ("XREAD's + came in 7.4", |m| m.is("xread") && m.request.has("+")),
+    ("Valkey 8 lets BITCOUNT leave out its end", |m| m.is("bitcount") && m.request.0.len() == 3),
+    ("7.4 checks a bit range before it looks at the key", |m| {
+        m.is("bitcount bitpos") && m.ours.contains("-ERR") && m.theirs_ignored_the_key()
+    }),
+];
+
+pub fn explain(mismatch: &Mismatch) -> bool {
+    KNOWN.iter().any(|(_, applies)| applies(mismatch))
+}
+
+impl Mismatch {
+    /// Whether the command is one of these.
+    fn is(&self, names: &str) -> bool {
+        names.split(' ').any(|name| name == self.request.name())
+    }
+
+    fn has_no_error(&self) -> bool {
+        !self.ours.starts_with("Error") && !self.theirs.starts_with("Error")
+    }
+
+    fn differs_by_idle_consumers(&self) -> bool {
+        let without_them = |text: &str| {
+            let parts =
+                text.split("[\"name\" ").map(|part| match part.split_once(" \"pel-count\" 0 \"pending\" []]") {
+                    Some((name, rest)) if !name.contains(' ') => rest,
+                    _ => part,
+                });
+            parts.collect::<String>().replace(' ', "")
+        };
+        self.probe.is_some() && without_them(&self.ours) == without_them(&self.theirs)
+    }
+
+    fn has_huge_number(&self) -> bool {
+        self.request.0.iter().any(|word| word.parse::<f64>().is_ok_and(|number| number.abs() > 1e15))
+    }
+
+    /// Whether the peer answered as it does for a key that is missing or of another type.
+    fn theirs_ignored_the_key(&self) -> bool {
+        self.theirs.contains("WRONGTYPE") || matches!(&*self.theirs, "Integer 0" | "Integer -1")
+    }
+}

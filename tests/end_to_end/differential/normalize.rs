@@ -1,0 +1,125 @@
+//! Takes out of two replies what Redis leaves open: the order of sets, random picks, clocks and internal sizes.
+
+use hawker_tests::{Frame, render};
+
+use super::generate::Request;
+
+/// How far apart two servers may see the same deadline, since each reads its own clock.
+const CLOCK_SLACK: u64 = 60_000;
+
+/// The fields of XINFO that tell of clocks or internals, or that Redis 7.0 lacks.
+const STREAM_INTERNALS: [&str; 6] =
+    ["radix-tree-keys", "radix-tree-nodes", "seen-time", "active-time", "idle", "inactive"];
+
+pub fn normalize(request: &Request, mut replies: [Frame; 2]) -> [Frame; 2] {
+    let name = request.name();
+    if let [Frame::Integer(ours), Frame::Integer(theirs)] = replies
+        && (name.ends_with("ttl") || name.ends_with("expiretime"))
+        && ours.min(theirs) > 0
+        && ours.abs_diff(theirs) < CLOCK_SLACK
+    {
+        replies[0] = replies[1].clone();
+    }
+    let is_whole_scan = request.word(if name == "scan" { 1 } else { 2 }) == "0"
+        && replies.iter().all(|reply| render(reply).starts_with("[\"0\" "));
+    let has_doubles = request.row().is_some_and(|row| matches!(row.group, "sorted-set" | "geo"));
+
+    for reply in replies.iter_mut().filter(|reply| !matches!(reply, Frame::Error(_))) {
+        if has_doubles {
+            visit(reply, &respell_double);
+        }
+        match name {
+            "keys" | "smembers" | "sinter" | "sunion" | "sdiff" | "hkeys" | "hvals" => sort(reply, 1),
+            "hgetall" => sort(reply, 2),
+            "scan" | "sscan" | "hscan" | "zscan" if is_whole_scan => {
+                items(reply)
+                    .iter_mut()
+                    .for_each(|page| sort(page, if matches!(name, "scan" | "sscan") { 1 } else { 2 }));
+            }
+            "scan" | "sscan" | "hscan" | "zscan" => *reply = Frame::Integer(items(reply).len() as i64),
+            "randomkey" | "spop" | "srandmember" | "hrandfield" | "zrandmember" | "time" | "memory|usage"
+            | "object|encoding" | "object|idletime" | "object|refcount" => visit(reply, &blank),
+            "xpending" if request.0.len() > 3 => items(reply).iter_mut().for_each(blank_delivery_time),
+            "xinfo|stream" | "xinfo|consumers" => visit(reply, &drop_stream_internals),
+            _ => {}
+        }
+    }
+    replies
+}
+
+/// The reply as scenarios write it, after its outermost type.
+pub fn describe(reply: &Frame) -> String {
+    format!("{} {}", format!("{reply:?}").split('(').next().unwrap(), render(reply))
+}
+
+fn items(frame: &mut Frame) -> &mut [Frame] {
+    match frame {
+        Frame::Array(items) | Frame::Set(items) => items,
+        _ => &mut [],
+    }
+}
+
+fn visit(frame: &mut Frame, change: &impl Fn(&mut Frame)) {
+    change(frame);
+    if let Frame::Map(pairs) = frame {
+        pairs.iter_mut().for_each(|(_, value)| visit(value, change));
+    }
+    items(frame).iter_mut().for_each(|item| visit(item, change));
+}
+
+/// Sorts a map, or an array in runs of `step` items.
+fn sort(frame: &mut Frame, step: usize) {
+    if let Frame::Map(pairs) = frame {
+        pairs.sort_by_cached_key(|(key, _)| render(key));
+    }
+    let mut runs: Vec<_> = items(frame).chunks(step).map(<[Frame]>::to_vec).collect();
+    runs.sort_by_cached_key(|run| render(&run[0]));
+    items(frame).clone_from_slice(&runs.concat());
+}
+
+/// Keeps only a scalar's type.
+fn blank(frame: &mut Frame) {
+    match frame {
+        Frame::Bulk(bytes) => bytes.clear(),
+        Frame::Integer(value) => *value = 0,
+        Frame::Double(value) => *value = 0.0,
+        _ => {}
+    }
+}
+
+/// Redis 7.0 prints 17 digits where 7.2 prints the fewest that read back the same.
+fn respell_double(frame: &mut Frame) {
+    if let Frame::Bulk(bytes) = frame
+        && let Some(value) = str::from_utf8(bytes).ok().and_then(|text| text.parse::<f64>().ok())
+    {
+        *bytes = value.to_string().into();
+    }
+}
+
+/// A pending entry ends in its time and its number of deliveries.
+fn blank_delivery_time(pending: &mut Frame) {
+    if let [.., time, _] = items(pending) {
+        blank(time);
+    }
+}
+
+fn drop_stream_internals(frame: &mut Frame) {
+    let keep = |name: &Frame, value: &mut Frame| {
+        let name = render(name);
+        if name == "\"pending\"" {
+            items(value).iter_mut().for_each(blank_delivery_time);
+        }
+        !STREAM_INTERNALS.contains(&name.trim_matches('"'))
+    };
+    match frame {
+        Frame::Map(pairs) => pairs.retain_mut(|(name, value)| keep(name, value)),
+        Frame::Array(flat) if flat.len() % 2 == 0 => {
+            let pairs = flat.as_chunks_mut().0.iter_mut();
+            *flat = pairs
+                .filter_map(|[name, value]| keep(name, value).then(|| [name.clone(), value.clone()]))
+                .flatten()
+                .collect();
+        }
+        _ => {}
+    }
+}
