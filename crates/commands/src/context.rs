@@ -2,6 +2,8 @@
 
 use std::ops::{Deref, DerefMut};
 
+use hawker_collections::Entry;
+use hawker_config::Config;
 use hawker_keyspace::View;
 use hawker_resp::{Args, OwnedArgs, Reply};
 
@@ -21,8 +23,7 @@ pub trait Subscriptions {
 pub struct Environment<'a> {
     pub rng: &'a mut fastrand::Rng,
     pub subscriptions: &'a dyn Subscriptions,
-    /// The longest string that a command may build (`proto-max-bulk-len`).
-    pub max_string_bytes: usize,
+    pub config: &'a Config,
     /// The command's Unix time in microseconds.
     pub now_us: u64,
     /// False inside a transaction or a script.
@@ -47,6 +48,11 @@ impl<'a> Context<'a> {
     /// A generator of the command's own, which borrows nothing.
     pub fn rng(&mut self) -> fastrand::Rng {
         self.environment.rng.fork()
+    }
+
+    /// The longest string that a command may build.
+    pub fn max_string_bytes(&self) -> usize {
+        (self.environment.config.proto_max_bulk_len as usize).min(Entry::MAX_STRING_BYTES)
     }
 
     /// Whether the command may call [`Context::block`]. If not, it answers as if it had timed out at once.

@@ -111,6 +111,15 @@ settings! {
     Live "latency-tracking-info-percentiles" =>
         latency_tracking_info_percentiles: Vec<f64> = vec![50.0, 99.0, 99.9], Percentiles;
 
+    /// The most bytes in one block of a stream, which trimming with `~` drops whole. 0 means 1 MB, the most allowed.
+    Live "stream-node-max-bytes" => stream_node_max_bytes: u64 = 4096, Memory(0);
+
+    /// The most entries in one block of a stream. 0 means no limit.
+    Live "stream-node-max-entries" => stream_node_max_entries: u64 = 100, COUNT;
+
+    /// A HyperLogLog that would outgrow this takes its dense form, of 12 KB.
+    Live "hll-sparse-max-bytes" => hll_sparse_max_bytes: u64 = 3000, Memory(0);
+
     /// Hawker writes no snapshots, and refuses any schedule but the empty one.
     Live "save" => save: () = (), AlwaysOff(&[""]);
 
@@ -127,9 +136,6 @@ settings! {
     Ignored "set-max-listpack-value" => set_max_listpack_value: u64 = 64, COUNT;
     Ignored "zset-max-listpack-entries" | "zset-max-ziplist-entries" => zset_max_listpack_entries: u64 = 128, COUNT;
     Ignored "zset-max-listpack-value" | "zset-max-ziplist-value" => zset_max_listpack_value: u64 = 64, Memory(0);
-    Ignored "stream-node-max-bytes" => stream_node_max_bytes: u64 = 4096, Memory(0);
-    Ignored "stream-node-max-entries" => stream_node_max_entries: u64 = 100, COUNT;
-    Ignored "hll-sparse-max-bytes" => hll_sparse_max_bytes: u64 = 3000, Memory(0);
     Ignored "lazyfree-lazy-eviction" => lazyfree_lazy_eviction: bool = false, YesNo;
     Ignored "lazyfree-lazy-expire" => lazyfree_lazy_expire: bool = false, YesNo;
     Ignored "lazyfree-lazy-server-del" => lazyfree_lazy_server_del: bool = false, YesNo;

@@ -15,12 +15,6 @@ pub struct BlockLimits {
     pub bytes: usize,
 }
 
-impl Default for BlockLimits {
-    fn default() -> Self {
-        BlockLimits { entries: 100, bytes: 4096 }
-    }
-}
-
 /// What a trim keeps.
 #[derive(Clone, Copy, Debug)]
 pub enum Threshold {

@@ -126,7 +126,7 @@ impl<'a> Step<'a> {
         let environment = Environment {
             rng: &mut site.rng,
             subscriptions: &site.audience,
-            max_string_bytes: site.config.proto_max_bulk_len as usize,
+            config: &site.config,
             now_us: self.now_us,
             can_block: op.flags.contains(OpFlags::CAN_BLOCK),
             tracks_reads: op.flags.contains(OpFlags::TRACKS_READS),

@@ -27,7 +27,7 @@ pub const FAMILY: Family = Family {
 /// An offset in steps of `step` bits, which must lie within the longest string that a command may build.
 fn bit_offset(db: &Context, argument: &[u8], step: usize) -> CommandResult<usize> {
     let offset = parse_integer(argument).and_then(|steps| usize::try_from(steps).ok()?.checked_mul(step));
-    offset.filter(|offset| offset / 8 < super::string::max_string_bytes(db)).ok_or(CommandError::InvalidBitOffset)
+    offset.filter(|offset| offset / 8 < db.max_string_bytes()).ok_or(CommandError::InvalidBitOffset)
 }
 
 /// The bit's place in its byte.

@@ -43,8 +43,8 @@ pub const FAMILY: Family = Family {
     ],
 };
 
-fn max_sparse_bytes(_: &Context) -> usize {
-    3000
+fn max_sparse_bytes(db: &Context) -> usize {
+    db.environment.config.hll_sparse_max_bytes as usize
 }
 
 fn open<'a>(slot: &'a Slot) -> CommandResult<Option<Sketch<&'a [u8]>>> {

@@ -87,8 +87,9 @@ pub fn xadd(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-fn block_limits(_: &Context) -> BlockLimits {
-    BlockLimits::default()
+fn block_limits(db: &Context) -> BlockLimits {
+    let config = db.environment.config;
+    BlockLimits { entries: config.stream_node_max_entries as usize, bytes: config.stream_node_max_bytes as usize }
 }
 
 pub fn xtrim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {

@@ -2,7 +2,6 @@
 
 use hawker_keyspace::Slot;
 
-use super::max_string_bytes;
 use crate::number::{self, LongDouble};
 use crate::prelude::*;
 
@@ -29,7 +28,7 @@ fn overwrite(slot: &mut Slot, len: usize, offset: usize, bytes: &[u8], max_bytes
 }
 
 pub fn append(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let (max_bytes, bytes) = (max_string_bytes(db), args.at(2));
+    let (max_bytes, bytes) = (db.max_string_bytes(), args.at(2));
     let mut slot = db.slot(args.at(1));
     if let Some(len) = slot.string()?.map(<[u8]>::len) {
         reply.integer(overwrite(&mut slot, len, len, bytes, max_bytes)?);
@@ -43,7 +42,7 @@ pub fn append(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
 
 pub fn setrange(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let offset = usize::try_from(integer(args.at(2))?).map_err(|_| CommandError::OffsetOutOfRange)?;
-    let (max_bytes, bytes) = (max_string_bytes(db), args.at(3));
+    let (max_bytes, bytes) = (db.max_string_bytes(), args.at(3));
     let mut slot = db.slot(args.at(1));
     let mut len = slot.string()?.map_or(0, <[u8]>::len);
     if !bytes.is_empty() {

@@ -9,7 +9,7 @@ struct Run {
 }
 
 pub fn lcs(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let max_bytes = db.environment.max_string_bytes;
+    let max_bytes = db.max_string_bytes();
     let entries = db.lookup_all(args.slice(1..3).iter());
     let string = |n: usize| entries[n].map_or(Some(&[][..]), |entry| entry.as_string()).ok_or(CommandError::LcsTypes);
     let (a, b) = (string(0)?, string(1)?);

@@ -42,8 +42,3 @@ pub const FAMILY: Family = Family {
         Command::new("lcs", -3, Flags::READONLY, lcs::lcs).keys(&[KeySpec::range(1, 1, 1, ACCESS)]).docs("7.0.0", "key1:key key2:key [LEN] [IDX] [MINMATCHLEN min-match-len:int] [WITHMATCHLEN]", "Finds the longest subsequence that two strings share."),
     ],
 };
-
-/// The longest string that a command may build.
-pub(super) fn max_string_bytes(db: &Context) -> usize {
-    db.environment.max_string_bytes.min(hawker_collections::Entry::MAX_STRING_BYTES)
-}
