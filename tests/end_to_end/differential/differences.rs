@@ -12,6 +12,10 @@ const KNOWN: &[(&str, Test)] = &[
             && (m.request.has("alpha") || m.request.word(1).starts_with("set"))
             && m.has_no_error()
     }),
+    ("BLMPOP has a shorter, direction-first form here", |m| {
+        let is_direction_first = ["left", "right"].contains(&&*m.request.word(2).to_lowercase());
+        m.is("blmpop") && (is_direction_first || m.ours == "Status +QUEUED")
+    }),
     ("7.0 lets a huge timeout overflow", |m| m.ours.contains("timeout is out of range") && m.has_huge_number()),
     ("7.2 names the command in this error", |m| m.ours.contains("Unbalanced") && m.theirs.contains("Unbalanced")),
     ("7.2 adds a consumer even if it gets nothing", |m| {

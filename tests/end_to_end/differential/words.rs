@@ -71,8 +71,9 @@ pub fn value(rng: &mut Rng, group: &str, argument: &Argument) -> String {
         (_, "offset", "bitmap") => "0 1 7 8 13 100 300 #0 #2",
         (_, "bit" | "value", "bitmap") => "0 1 0 1 0 1 -3 200",
         (_, "start" | "end", "bitmap") => "0 1 3 9 30 77 1000 -1 -2 -20 -1000",
-        (_, "longitude", _) => "13.361389 15.087269 14 13.5 -122.27 179.9",
-        (_, "latitude", _) => "38.115556 37.502669 38 37.9 -33.1 85",
+        // No two places are the same, since those that are equally far away come in no order.
+        (_, "longitude", _) => return format!("{}{}", pick(rng, "13.36 13.36 15.0 14. -122.2 179.9"), rng.u32(..)),
+        (_, "latitude", _) => return format!("{}{}", pick(rng, "38.11 38.11 37.5 37. -33.1 85.0"), rng.u32(..)),
         (_, "radius" | "width" | "height", _) => "0 1 100 200 5000 100000",
         (_, "group", _) => "g g g g h",
         (_, "consumer", _) => "c d",
