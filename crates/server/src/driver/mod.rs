@@ -1,6 +1,8 @@
 //! The two ways to serve a core's sockets. A driver moves bytes, and knows nothing of the engine.
 
 mod epoll;
+#[cfg(test)]
+mod tests;
 mod uring;
 
 use std::io;

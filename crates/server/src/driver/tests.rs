@@ -1,0 +1,156 @@
+//! Both drivers against the one contract, on loopback sockets.
+
+use std::io::{ErrorKind, Read, Write};
+use std::net::{Ipv4Addr, Shutdown, TcpListener};
+use std::time::Instant;
+
+use super::*;
+use crate::core::Door;
+
+/// What a driver has reported about one socket.
+#[derive(Default)]
+struct Record {
+    input: Vec<u8>,
+    others: Vec<Event>,
+}
+
+struct Bench {
+    driver: Box<dyn Driver>,
+    door: Door,
+    listener: TcpListener,
+    /// By token.
+    records: Vec<Record>,
+}
+
+impl Bench {
+    fn connect(&mut self) -> (Token, TcpStream) {
+        let peer = TcpStream::connect(self.listener.local_addr().unwrap()).unwrap();
+        let (socket, _) = self.listener.accept().unwrap();
+        socket.set_nonblocking(true).unwrap();
+        peer.set_nonblocking(true).unwrap();
+        let token = self.driver.add(socket).unwrap();
+        self.records.resize_with(self.records.len().max(token.index() + 1), Record::default);
+        self.records[token.index()] = Record::default();
+        (token, peer)
+    }
+
+    fn poll(&mut self, wait: Wait) {
+        let mut events = Vec::new();
+        self.driver.poll(wait, &mut events);
+        for (token, event) in events {
+            match event {
+                Event::Input(range) => self.records[token.index()].input.extend(self.driver.input(range)),
+                other => self.records[token.index()].others.push(other),
+            }
+        }
+    }
+
+    #[track_caller]
+    fn poll_until(&mut self, mut is_done: impl FnMut(&[Record]) -> bool) {
+        let start = Instant::now();
+        while !is_done(&self.records) {
+            assert!(start.elapsed() < Duration::from_secs(30), "the driver is stuck");
+            self.poll(Wait::AtMost(Duration::from_millis(1)));
+        }
+    }
+}
+
+fn on_each_driver(test: impl Fn(&mut Bench)) {
+    let only = std::env::var("HAWKER_TEST_IO").ok();
+    for name in ["uring", "epoll"].into_iter().filter(|name| only.as_deref().is_none_or(|only| only == *name)) {
+        println!("{name}");
+        let door = Door::new().unwrap();
+        let driver: Box<dyn Driver> = match name {
+            "uring" => Box::new(Uring::new(door.bell()).unwrap()),
+            _ => Box::new(Epoll::new(door.bell()).unwrap()),
+        };
+        let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
+        test(&mut Bench { driver, door, listener, records: Vec::new() });
+    }
+}
+
+#[test]
+fn input_arrives_whole_and_in_order_through_pauses_and_a_shortage_of_buffers() {
+    on_each_driver(|bench| {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let mut peers: Vec<_> = (0..READS_MAX + 50).map(|_| (bench.connect(), Vec::new())).collect();
+        for _ in 0..10 {
+            for ((token, peer), sent) in &mut peers {
+                let mut bytes = vec![0; if rng.u8(..10) == 0 { 3 * READ_BYTES } else { rng.usize(1..100) }];
+                rng.fill(&mut bytes);
+                sent.extend(&bytes[..peer.write(&bytes).unwrap_or(0)]);
+                bench.driver.set_interest(*token, if rng.u8(..10) == 0 { Interest::HangUp } else { Interest::Input });
+            }
+            bench.poll(Wait::No);
+        }
+        for ((token, peer), _) in &peers {
+            bench.driver.set_interest(*token, Interest::Input);
+            peer.shutdown(Shutdown::Write).unwrap();
+        }
+        bench.poll_until(|records| records.iter().all(|record| record.others.contains(&Event::EndOfInput)));
+        assert!(peers.iter().all(|((token, _), sent)| bench.records[token.index()].input == *sent));
+    });
+}
+
+#[test]
+fn a_paused_socket_is_not_read_but_its_hang_up_is_seen() {
+    on_each_driver(|bench| {
+        let (token, mut peer) = bench.connect();
+        peer.write_all(b"early ").unwrap();
+        bench.poll_until(|records| records[0].input == b"early ");
+        bench.driver.set_interest(token, Interest::HangUp);
+        bench.poll(Wait::No);
+        peer.write_all(b"late").unwrap();
+        drop(peer);
+        bench.poll_until(|records| !records[0].others.is_empty());
+        assert_eq!((&bench.records[0].input[..], &bench.records[0].others[..]), (&b"early "[..], &[Event::HungUp][..]));
+
+        bench.driver.set_interest(token, Interest::Input);
+        bench.poll_until(|records| records[0].others.contains(&Event::EndOfInput));
+        assert_eq!(bench.records[0].input, b"early late");
+    });
+}
+
+#[test]
+fn a_buffer_comes_back_when_its_last_byte_is_written() {
+    on_each_driver(|bench| {
+        let (token, mut peer) = bench.connect();
+        let mut bytes = vec![0; 16 << 20];
+        fastrand::Rng::with_seed(1).fill(&mut bytes);
+        bench.driver.send(token, bytes.clone());
+        bench.poll(Wait::No);
+        assert!(bench.records[0].others.is_empty());
+
+        let mut received = Vec::new();
+        bench.poll_until(|records| {
+            assert_eq!(peer.read_to_end(&mut received).unwrap_err().kind(), ErrorKind::WouldBlock);
+            received.len() == bytes.len() && !records[0].others.is_empty()
+        });
+        assert!(received == bytes && bench.records[0].others == [Event::Written(bytes)]);
+    });
+}
+
+#[test]
+fn a_close_gives_up_a_stuck_send_and_frees_the_token() {
+    on_each_driver(|bench| {
+        let (token, mut peer) = bench.connect();
+        bench.driver.send(token, vec![0; 32 << 20]);
+        bench.poll(Wait::No);
+        bench.driver.close(token);
+        let mut received = Vec::new();
+        bench.poll_until(|_| peer.read_to_end(&mut received).is_ok());
+        assert!(received.len() < 32 << 20 && bench.records[0].others.is_empty());
+        assert_eq!(bench.connect().0, token);
+    });
+}
+
+/// A missed ring would hang this test.
+#[test]
+fn every_ring_of_the_bell_ends_a_wait() {
+    on_each_driver(|bench| {
+        for _ in 0..3 {
+            bench.door.ring();
+            bench.poll(Wait::Forever);
+        }
+    });
+}
