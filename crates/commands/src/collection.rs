@@ -92,7 +92,7 @@ macro_rules! collections {
 collections! {
     Set: SET, "srem", None, Members;
     Hash: HASH, "hdel", Some("withvalues"), Fields;
-    SortedSet: ZSET, "zrem", Some("withscores"), Members;
+    SortedSet: ZSET, "zrem", Some("withscores"), ScoredMembers;
 }
 
 /// How the elements of an array reply are laid out.
@@ -173,7 +173,7 @@ pub fn scan<C: Collection>(db: &mut Context, args: Args, reply: &mut Reply) -> C
         match detail {
             Detail::Value(value) if with_details => reply.bulk(value),
             // A page holds only strings, in RESP3 too.
-            Detail::Score(score) => reply.bulk(format_double(score).as_bytes()),
+            Detail::Score(score) if with_details => reply.bulk(format_double(score).as_bytes()),
             _ => {}
         }
     }

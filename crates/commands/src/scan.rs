@@ -21,6 +21,7 @@ pub enum Subject {
     Keys,
     Fields,
     Members,
+    ScoredMembers,
 }
 
 pub struct Options<'a> {
@@ -28,7 +29,7 @@ pub struct Options<'a> {
     pub count: usize,
     /// SCAN's TYPE.
     pub type_name: Option<&'a [u8]>,
-    /// False with HSCAN's NOVALUES.
+    /// False with HSCAN's NOVALUES or ZSCAN's NOSCORES.
     pub with_values: bool,
 }
 
@@ -45,7 +46,9 @@ impl<'a> Options<'a> {
                 options.pattern = Some(words.value()?).filter(|&pattern| pattern != b"*");
             } else if is(word, "type") && subject == Subject::Keys {
                 options.type_name = Some(words.value()?);
-            } else if is(word, "novalues") && subject == Subject::Fields {
+            } else if (is(word, "novalues") && subject == Subject::Fields)
+                || (is(word, "noscores") && subject == Subject::ScoredMembers)
+            {
                 options.with_values = false;
             } else {
                 return Err(CommandError::Syntax);

@@ -76,7 +76,7 @@ pub const FAMILY: Family = Family {
         ),
         Command::new("zscan", -3, Flags::READONLY, collection::scan::<SortedSet>).keys(KeySpec::READ).docs(
             "2.8.0",
-            "key cursor:int [MATCH pattern:pattern] [COUNT count:int]",
+            "key cursor:int [MATCH pattern:pattern] [COUNT count:int] [NOSCORES]",
             "Lists members and scores, a page at a time.",
         ),
         Command::new("zrange", -4, Flags::READONLY, |db, args, reply| range::list(db, args, reply, None))

@@ -220,6 +220,7 @@ fn persistence(survey: &Survey, page: &mut Page) {
 fn stats(survey: &Survey, page: &mut Page) {
     page.field("total_commands_processed", survey.commands().map(|(_, stats)| stats.calls).sum::<u64>());
     survey.stats.counters.named().for_each(|(name, count)| page.field(name, count));
+    page.field("expired_subkeys", survey.of_shards(|shard| shard.stats.expired_fields));
     page.field("expired_keys", survey.of_shards(|shard| shard.stats.expired));
     page.field("keyspace_hits", survey.of_shards(|shard| shard.stats.hits));
     page.field("keyspace_misses", survey.of_shards(|shard| shard.stats.misses));
