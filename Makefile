@@ -1,6 +1,6 @@
 # ARGS goes to the program that a target runs, as in `make run ARGS="--port 7000"` or `make bench ARGS=get`.
 
-.PHONY: run test lint bench redis
+.PHONY: run test lint sim bench redis
 
 run:
 	cargo run --release -p hawker -- $(ARGS)
@@ -11,6 +11,10 @@ test: redis
 lint:
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets -- -D warnings
+
+# SEEDS=n runs so many seeds, and SEED=n replays one.
+sim:
+	cargo run --profile sim -p hawker-sim
 
 bench: redis
 	cargo run --release -p hawker-bench -- $(ARGS)

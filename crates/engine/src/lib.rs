@@ -6,6 +6,7 @@
 mod audience;
 mod claim;
 mod coordinator;
+mod describe;
 mod engine;
 mod host;
 mod key;

@@ -43,6 +43,15 @@ pub(crate) struct Loan {
     turns: VecDeque<Turn>,
 }
 
+impl std::fmt::Display for Loan {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self.turns.len() {
+            0 => write!(f, "{} comes home", self.key),
+            turns => write!(f, "{} is lent for {turns} turns", self.key),
+        }
+    }
+}
+
 /// A joint job at its borrower. Its keys may come before the job does.
 #[derive(Default)]
 struct Meeting {

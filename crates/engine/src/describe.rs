@@ -1,0 +1,61 @@
+//! Batches and messages in words, for the simulator's trace.
+
+use std::fmt::{Display, Formatter, Result};
+
+use crate::key::Key;
+use crate::message::{Batch, Content, Message, ShardMail, Task, Work};
+
+fn list(f: &mut Formatter, items: impl Iterator<Item = String>) -> Result {
+    f.write_str(&items.collect::<Vec<_>>().join("; "))
+}
+
+impl Display for Key {
+    fn fmt(&self, f: &mut Formatter) -> Result {
+        write!(f, "{}:{}", self.db.0, self.name.escape_ascii())
+    }
+}
+
+impl Display for Batch {
+    fn fmt(&self, f: &mut Formatter) -> Result {
+        let mut requests = self.requests.list.iter().map(|request| self.requests.args(request));
+        let parts = self.parts.iter().map(|part| match &part.task {
+            Task::Run { count } | Task::RunOnWholeShard { count } => {
+                format!("run {:?}", requests.by_ref().take(*count as usize).collect::<Vec<_>>())
+            }
+            Task::Borrow { transaction, borrower } => {
+                let keys: Vec<_> = transaction.keys.iter().map(Key::to_string).collect();
+                let purpose = if matches!(transaction.work, Work::Move) { " for a blocked move" } else { "" };
+                format!("bring {} to shard {}{purpose}", keys.join(" "), borrower.0)
+            }
+            Task::Gather(_) => "gather".into(),
+            other => format!("{other:?}"),
+        });
+        list(f, self.letters.iter().map(|letter| format!("{letter:?}")).chain(parts))
+    }
+}
+
+impl Display for Message {
+    fn fmt(&self, f: &mut Formatter) -> Result {
+        match &self.0 {
+            Content::Parcel(parcel) => {
+                let answers = parcel
+                    .answers
+                    .iter()
+                    .map(|answer| format!("answer {}", parcel.bytes[answer.bytes.clone()].escape_ascii()));
+                list(
+                    f,
+                    answers
+                        .chain(parcel.loans.iter().map(ToString::to_string))
+                        .chain(parcel.reports.iter().map(|_| "a report".into())),
+                )
+            }
+            Content::Blocked(wait) => write!(f, "client {} is blocked", wait.client.0),
+            Content::Shard(_) => f.write_str("a whole shard"),
+            Content::Forwarded(_, ShardMail::Batch(number, batch)) => write!(f, "forwarded round {number}: {batch}"),
+            Content::Forwarded(_, ShardMail::Loans(loans)) => {
+                list(f, loans.iter().map(|loan| format!("forwarded: {loan}")))
+            }
+            Content::Recall(shard) => write!(f, "shard {} is recalled", shard.0),
+        }
+    }
+}

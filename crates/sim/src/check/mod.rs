@@ -1,0 +1,31 @@
+//! What must be true of a history.
+
+mod invariants;
+mod listeners;
+mod model;
+mod search;
+mod waking;
+
+use crate::history::History;
+use crate::plan::Plan;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    /// The invariants hold, and a serial order explains every reply.
+    Linearizable,
+    /// The invariants hold, and the history is too long to search.
+    InvariantsHold,
+    /// The invariants hold, and the search ran out of its budget.
+    Undecided,
+}
+
+pub fn all(plan: &Plan, history: &History) -> Result<Verdict, String> {
+    invariants::waits_end_for_a_reason(history)?;
+    invariants::nobody_sleeps_on_an_element(history)?;
+    if plan.profile.conserves_elements() {
+        invariants::elements_are_conserved(history)?;
+    }
+    listeners::messages_arrive_in_order(history)?;
+    listeners::caches_are_current(history)?;
+    if plan.is_small { search::linearize(plan, history) } else { Ok(Verdict::InvariantsHold) }
+}

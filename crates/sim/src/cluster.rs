@@ -1,0 +1,144 @@
+//! The engines and the links between them: the driver's contract, kept as loosely as it allows.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use fastrand::Rng;
+use hawker_config::Config;
+use hawker_engine::{Batch, Engine, Host, HostFacts, Message, Setup, Time};
+use hawker_keyspace::ShardId;
+
+use crate::plan::Plan;
+use crate::trace::Trace;
+
+#[derive(Default)]
+struct VirtualHost {
+    last_client_id: AtomicU64,
+}
+
+impl Host for VirtualHost {
+    fn stopwatch_ns(&self) -> u64 {
+        0
+    }
+
+    fn facts(&self) -> HostFacts {
+        HostFacts::default()
+    }
+
+    fn next_client_id(&self) -> u64 {
+        self.last_client_id.fetch_add(1, Ordering::Relaxed) + 1
+    }
+
+    fn discard(&self, _: Box<dyn Send>) {}
+
+    fn reconfigure(&self, _: &Config) {}
+
+    fn shut_down(&self) {
+        panic!("no workload shuts the server down");
+    }
+}
+
+/// Counts everything that is sent between cores, so that "sent before" has a meaning.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Sequence(u64);
+
+pub struct Core {
+    pub engine: Engine,
+    /// The time that the engine last heard.
+    now_ns: u64,
+    batches: VecDeque<(Sequence, u64, Box<Batch>)>,
+    /// In the order sent, with their senders.
+    messages: VecDeque<(Sequence, usize, Message)>,
+}
+
+impl Core {
+    pub fn has_mail(&self) -> bool {
+        !self.batches.is_empty() || !self.messages.is_empty()
+    }
+
+    pub fn tell_time(&mut self, now_ns: u64) {
+        self.now_ns = now_ns;
+        self.engine.handle_time(Time { monotonic_ns: now_ns, unix_offset_ns: 0 });
+    }
+}
+
+pub struct Cluster {
+    pub cores: Vec<Core>,
+    pub sequence: Sequence,
+    last_number: u64,
+}
+
+impl Cluster {
+    pub fn new(plan: &Plan, now_ns: u64) -> Cluster {
+        let (config, host) = (Arc::new(plan.config.clone()), Arc::new(VirtualHost::default()));
+        let core = |index| {
+            let time = Time { monotonic_ns: now_ns, unix_offset_ns: 0 };
+            let mut engine = Engine::new(Setup {
+                core: ShardId(index),
+                config: config.clone(),
+                seed: plan.seed,
+                time,
+                host: host.clone(),
+            });
+            engine.limit_in_flight(plan.in_flight_max);
+            Core { engine, now_ns, batches: VecDeque::new(), messages: VecDeque::new() }
+        };
+        Cluster { cores: (0..config.threads as u16).map(core).collect(), sequence: Sequence::default(), last_number: 0 }
+    }
+
+    fn next_sequence(&mut self) -> Sequence {
+        self.sequence.0 += 1;
+        self.sequence
+    }
+
+    pub fn publish(&mut self, core: usize, now_ns: u64, trace: &mut Trace) {
+        let mut round = Vec::new();
+        self.cores[core].engine.poll_round(&mut round);
+        if !round.is_empty() {
+            self.last_number = self.cores[core].now_ns.max(self.last_number + 1);
+            let sequence = self.next_sequence();
+            trace.note(now_ns, format_args!("    core {core} publishes round {}", self.last_number));
+            round
+                .into_iter()
+                .for_each(|(to, batch)| self.cores[to.index()].batches.push_back((sequence, self.last_number, batch)));
+        }
+    }
+
+    /// Sends up to `count` messages, as a core does that is descheduled half-way.
+    pub fn send(&mut self, core: usize, count: usize) {
+        for _ in 0..count {
+            let Some((to, message)) = self.cores[core].engine.poll_message() else { break };
+            assert_ne!(to.index(), core, "a core sends itself no message");
+            let sequence = self.next_sequence();
+            self.cores[to.index()].messages.push_back((sequence, core, message));
+        }
+    }
+
+    /// Hands a core one thing that it may get now. A message from `slow_sender` comes only if nothing else can.
+    pub fn deliver(&mut self, core: usize, slow_sender: Option<usize>, rng: &mut Rng, now_ns: u64, trace: &mut Trace) {
+        let Core { engine, batches, messages, .. } = &mut self.cores[core];
+        let is_batch_next =
+            batches.front().is_some_and(|batch| messages.front().is_none_or(|message| message.0 > batch.0));
+        if is_batch_next && (messages.is_empty() || rng.bool()) {
+            let (_, number, batch) = batches.pop_front().expect("there is a batch");
+            trace.note(now_ns, format_args!("    core {core} gets round {number}: {batch}"));
+            engine.handle_batch(number, batch);
+        } else if !messages.is_empty() {
+            let others: Vec<usize> =
+                messages.iter().map(|message| message.1).filter(|&from| Some(from) != slow_sender).collect();
+            let from = rng.choice(others).unwrap_or(messages[0].1);
+            let first = messages.iter().position(|message| message.1 == from).expect("the sender has a message");
+            let (.., message) = messages.remove(first).expect("the index is in range");
+            trace.note(now_ns, format_args!("    core {core} gets from core {from}: {message}"));
+            engine.handle_message(message);
+        }
+    }
+
+    /// Whether a core has yet to get something that was sent by then.
+    pub fn is_behind(&self, core: usize, sequence: Sequence) -> bool {
+        let Core { batches, messages, .. } = &self.cores[core];
+        batches.front().is_some_and(|batch| batch.0 <= sequence)
+            || messages.front().is_some_and(|message| message.0 <= sequence)
+    }
+}

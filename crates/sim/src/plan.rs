@@ -1,0 +1,125 @@
+//! Everything that a seed decides before the run starts.
+
+use fastrand::Rng;
+use hawker_config::Config;
+
+use crate::history::{Ending, Request, Word};
+use crate::workload::{Generator, Profile};
+
+/// Virtual time starts here, and is also Unix time.
+pub const START_MS: usize = 1000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Role {
+    Worker,
+    Subscriber,
+    /// It reads with CLIENT TRACKING on.
+    Cacher,
+}
+
+#[derive(Clone, Debug)]
+pub struct ClientPlan {
+    pub role: Role,
+    pub core: usize,
+    pub db: usize,
+    pub requests: Vec<Request>,
+    /// How many requests it sends ahead of their replies.
+    pub depth: usize,
+    /// The most that it waits before a request, and before it reads.
+    pub think_ns: u64,
+    pub read_delay_ns: u64,
+    /// It leaves this long after the start, finished or not.
+    pub leaves: Option<(u64, Ending)>,
+}
+
+pub struct Plan {
+    pub seed: u64,
+    pub config: Config,
+    pub profile: Profile,
+    pub keys: Vec<Word>,
+    pub clients: Vec<ClientPlan>,
+    /// Whether the history is short enough to search for a serial order.
+    pub is_small: bool,
+    pub in_flight_max: u32,
+    /// The most virtual time that one step takes.
+    pub step_ns: u64,
+    /// One step in this many freezes a core or a link.
+    pub steps_per_stall: u32,
+    pub splits_reads: bool,
+}
+
+pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
+    choices[rng.usize(..choices.len())]
+}
+
+impl Plan {
+    pub fn from_seed(seed: u64) -> Plan {
+        let rng = &mut Rng::with_seed(seed);
+        let threads = if rng.u32(..16) == 0 { rng.usize(9..=64) } else { pick(rng, &[1, 2, 2, 2, 3, 3, 3, 4, 5, 8]) };
+        let config = Config {
+            threads,
+            databases: 2,
+            shard_by_hashtag: rng.u32(..8) > 0,
+            multi_exec_squash: rng.bool(),
+            pipeline_squash: pick(rng, &[None, Some(true), Some(true), Some(false)]),
+            latency_tracking: false,
+            ..Config::default()
+        };
+        let is_small = rng.u32(..8) > 0;
+        let profile = pick(rng, Profile::ALL);
+        let mut generator =
+            Generator::new(rng.fork(), profile, if is_small { rng.usize(3..=7) } else { rng.usize(4..=24) });
+        let requests_max = if is_small { 7 } else { 40 };
+        let cores = if rng.bool() { threads } else { threads.min(2) };
+        let client_count = generator.client_count;
+        let client = |index: usize| {
+            let role = profile.role_of(index);
+            let leaves = (role == Role::Worker && rng.u32(..6) == 0)
+                .then(|| (rng.u64(..2_000_000), pick(rng, &[Ending::Shutdown, Ending::Shutdown, Ending::Reset])));
+            let db = usize::from(profile == Profile::Databases && rng.bool());
+            ClientPlan {
+                role,
+                core: rng.usize(..cores),
+                db,
+                requests: generator.requests(role, db, rng.usize(1..=requests_max)),
+                depth: pick(rng, &[1, 1, 3, 40]),
+                think_ns: pick(rng, &[1, 50_000, 500_000]),
+                read_delay_ns: pick(rng, &[1, 1, 1, 1_000_000]),
+                leaves,
+            }
+        };
+        let clients = (0..client_count).map(client).collect();
+        Plan {
+            seed,
+            config,
+            profile,
+            keys: generator.keys,
+            clients,
+            is_small,
+            in_flight_max: pick(rng, &[1, 2, 4, 1024, 1024, 1024]),
+            step_ns: pick(rng, &[200, 5_000, 40_000]),
+            steps_per_stall: pick(rng, &[5, 30, u32::MAX]),
+            splits_reads: rng.u32(..3) == 0,
+        }
+    }
+
+    /// Whether the server must behave exactly as Redis does: with one shard, or with keys that share a tag.
+    pub fn is_exact(&self) -> bool {
+        self.config.threads == 1 || (self.config.shard_by_hashtag && self.keys.iter().all(|key| key.starts_with("{t}")))
+    }
+
+    pub fn summary(&self) -> String {
+        let Config { threads, shard_by_hashtag, multi_exec_squash, .. } = self.config;
+        let placement = hawker_keyspace::Placement { shard_count: threads, by_hashtag: shard_by_hashtag };
+        let keys: Vec<_> =
+            self.keys.iter().map(|key| format!("{key} on shard {}", placement.shard_of(key.as_bytes()).0)).collect();
+        format!(
+            "seed {}: {:?} on {threads} shards, multi_exec_squash={multi_exec_squash}, pipeline_squash={}, {} in flight; {}",
+            self.seed,
+            self.profile,
+            self.config.pipeline_squash(),
+            self.in_flight_max,
+            keys.join(", ")
+        )
+    }
+}

@@ -1,0 +1,215 @@
+//! Random requests on a few hot keys. Every value is written once, so a reply says where it came from.
+
+use fastrand::Rng;
+
+use crate::history::{Command, Form, Request, Word, number};
+use crate::plan::{Role, START_MS, pick};
+
+const KEYS: [Word; 8] = ["a", "b", "c", "d", "e", "f", "g", "h"];
+const TAGGED_KEYS: [Word; 4] = ["{t}a", "{t}b", "{t}c", "{t}d"];
+pub const CHANNEL: Word = "news";
+/// Values all have five digits, so that they sort alike as numbers and as text.
+const FIRST_VALUE: usize = 10_000;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Profile {
+    /// Pushes and pops, which lose no element.
+    Queues,
+    /// Chains and cycles of moves, which lose none either.
+    Moves,
+    /// Lists and strings, with all that can replace or remove a key.
+    Keys,
+    Transactions,
+    Databases,
+    SortedSets,
+    Streams,
+    Messages,
+}
+
+impl Profile {
+    pub const ALL: &[Profile] = {
+        use Profile::*;
+        &[Queues, Queues, Moves, Moves, Moves, Keys, Keys, Transactions, Databases, SortedSets, Streams, Messages]
+    };
+
+    pub fn conserves_elements(self) -> bool {
+        matches!(self, Profile::Queues | Profile::Moves)
+    }
+
+    pub fn role_of(self, client: usize) -> Role {
+        match (self, client % 4) {
+            (Profile::Messages, 1) => Role::Subscriber,
+            (Profile::Messages, 2) => Role::Cacher,
+            _ => Role::Worker,
+        }
+    }
+
+    /// The commands that it draws from. A repeated name is drawn more often.
+    fn commands(self) -> &'static str {
+        match self {
+            Profile::Queues => "PUSH PUSH PUSH PUSH BPOP BPOP BPOP BLMPOP POP LRANGE LMOVE UNBLOCK SORT DBSIZE",
+            Profile::Moves => "PUSH PUSH PUSH PUSH BLMOVE BLMOVE BLMOVE BLMOVE BPOP LMOVE LRANGE LRANGE UNBLOCK",
+            Profile::Keys => {
+                "PUSH PUSH PUSH BPOP BPOP BLMOVE RENAME RENAME COPY DEL EXISTS SET MSET MGET EXPIRE EXPIRE FLUSHALL KEYS SORTSTORE LRANGE"
+            }
+            Profile::Transactions => {
+                "SET GET MSET MSET MGET MGET WATCH WATCH WATCH DEL RENAME EXPIRE FLUSHALL KEYS PUSH BLMOVE"
+            }
+            Profile::Databases => "PUSH PUSH PUSH BPOP BPOP BLMOVE MOVE MOVE SWAPDB FLUSHDB WATCH LRANGE KEYS",
+            Profile::SortedSets => {
+                "ZADD ZADD ZADD BZPOPMIN BZPOPMIN BZMPOP ZUNIONSTORE ZRANGE SADD SMOVE SUNIONSTORE PUSH BPOP DEL RENAME"
+            }
+            Profile::Streams => "XADD XADD XADD XADD XREAD XREAD XGROUP XGROUP XREADGROUP XREADGROUP DEL",
+            Profile::Messages => "PUBLISH PUBLISH PUBLISH SET SET MSET RENAME DEL FLUSHALL SORT",
+        }
+    }
+}
+
+pub struct Generator {
+    rng: Rng,
+    profile: Profile,
+    names: Vec<Word>,
+    pub keys: Vec<Word>,
+    pub client_count: usize,
+    next_value: usize,
+}
+
+impl Generator {
+    pub fn new(mut rng: Rng, profile: Profile, client_count: usize) -> Generator {
+        let mut keys = if rng.u32(..8) == 0 { TAGGED_KEYS.to_vec() } else { KEYS.to_vec() };
+        rng.shuffle(&mut keys);
+        keys.truncate(rng.usize(2..=4));
+        // Leaving some commands out lets the others build up states that they would disturb.
+        let all: Vec<Word> = profile.commands().split(' ').collect();
+        let left_out = [pick(&mut rng, &all[3..]), pick(&mut rng, &all[3..]), pick(&mut rng, &all[all.len() - 3..])];
+        let names = all
+            .iter()
+            .enumerate()
+            .filter(|(index, name)| *index < 5 || !left_out.contains(name))
+            .map(|(_, &name)| name)
+            .collect();
+        Generator { rng, profile, names, keys, client_count, next_value: FIRST_VALUE }
+    }
+
+    pub fn requests(&mut self, role: Role, db: usize, count: usize) -> Vec<Request> {
+        let opening = match role {
+            Role::Worker if db == 0 => Vec::new(),
+            Role::Worker => vec![vec!["SELECT", number(db)]],
+            Role::Subscriber => {
+                return vec![Request::single(vec![pick(&mut self.rng, &["SUBSCRIBE", "PSUBSCRIBE"]), CHANNEL])];
+            }
+            Role::Cacher => vec![vec!["HELLO", "3"], vec!["CLIENT", "TRACKING", "ON"]],
+        };
+        let mut requests: Vec<_> = opening.into_iter().map(Request::single).collect();
+        for _ in 0..count {
+            let is_watching = requests.last().is_some_and(|last| last.alone().first() == Some(&"WATCH"));
+            let one_in = if is_watching {
+                1
+            } else if self.profile == Profile::Transactions {
+                2
+            } else {
+                5
+            };
+            requests.push(if role == Role::Cacher {
+                Request::single(vec!["GET", self.key()])
+            } else if self.rng.u32(..one_in) == 0 {
+                Request {
+                    form: Form::Exec,
+                    commands: (0..self.rng.usize(1..=4)).map(|_| self.command(db, Form::Exec)).collect(),
+                }
+            } else {
+                Request::single(self.command(db, Form::Single))
+            });
+        }
+        requests
+    }
+
+    fn key(&mut self) -> Word {
+        pick(&mut self.rng, &self.keys)
+    }
+
+    /// One to three keys, all different.
+    fn some_keys(&mut self) -> Vec<Word> {
+        let mut keys = self.keys.clone();
+        self.rng.shuffle(&mut keys);
+        keys.truncate(self.rng.usize(1..=3));
+        keys
+    }
+
+    fn value(&mut self) -> Word {
+        self.next_value += 1;
+        number(self.next_value)
+    }
+
+    fn one_of(&mut self, words: &[Word]) -> Word {
+        pick(&mut self.rng, words)
+    }
+
+    fn command(&mut self, db: usize, form: Form) -> Command {
+        let (key, other, keys) = (self.key(), self.key(), self.some_keys());
+        let (end, other_end) = (self.one_of(&["LEFT", "RIGHT"]), self.one_of(&["LEFT", "RIGHT"]));
+        let (timeout_s, timeout_ms) =
+            pick(&mut self.rng, &[("0", "0"), ("0.001", "1"), ("0.001", "1"), ("0.004", "4")]);
+        let (key_count, ids) = (number(keys.len()), |id| vec![id; keys.len()]);
+        match pick(&mut self.rng, &self.names) {
+            "WATCH" | "UNBLOCK" if form != Form::Single => self.command(db, form),
+            "PUSH" => [
+                vec![self.one_of(&["LPUSH", "RPUSH"]), key],
+                (0..pick(&mut self.rng, &[1, 1, 1, 2, 3])).map(|_| self.value()).collect(),
+            ]
+            .concat(),
+            "POP" => vec![self.one_of(&["LPOP", "RPOP"]), key],
+            "BPOP" => [vec![self.one_of(&["BLPOP", "BRPOP"])], keys, vec![timeout_s]].concat(),
+            "BLMPOP" => [vec!["BLMPOP", timeout_s, key_count], keys, vec![end, "COUNT", "2"]].concat(),
+            "LMOVE" => vec!["LMOVE", key, other, end, other_end],
+            "BLMOVE" => vec!["BLMOVE", key, other, end, other_end, timeout_s],
+            name @ ("LRANGE" | "ZRANGE") => vec![name, key, "0", "-1"],
+            // A pattern could name any key, so these gather all shards.
+            "SORT" => vec!["SORT", key, "BY", "weight*"],
+            "SORTSTORE" => vec!["SORT", key, "BY", "weight*", "STORE", other],
+            "UNBLOCK" => vec!["CLIENT", "UNBLOCK", number(self.rng.usize(1..=self.client_count)), "ERROR"],
+            name @ ("RENAME" | "COPY") => vec![name, key, other],
+            name @ ("DEL" | "EXISTS" | "MGET" | "WATCH") => [vec![name], keys].concat(),
+            "GET" => vec!["GET", key],
+            name @ ("SET" | "SADD") => vec![name, key, self.value()],
+            "MSET" => std::iter::once("MSET").chain(keys.iter().flat_map(|&key| [key, self.value()])).collect(),
+            "EXPIRE" => vec!["PEXPIREAT", key, number(START_MS + self.rng.usize(1..4))],
+            name @ ("FLUSHALL" | "FLUSHDB" | "DBSIZE") => vec![name],
+            "KEYS" => vec!["KEYS", "*"],
+            "MOVE" => vec!["MOVE", key, number(1 - db)],
+            "SWAPDB" => vec!["SWAPDB", "0", "1"],
+            "ZADD" => [vec!["ZADD", key], vec![self.value(); 2]].concat(),
+            "BZPOPMIN" => [vec!["BZPOPMIN"], keys, vec![timeout_s]].concat(),
+            "BZMPOP" => [vec!["BZMPOP", timeout_s, key_count], keys, vec!["MIN"]].concat(),
+            "ZUNIONSTORE" => [vec!["ZUNIONSTORE", key, key_count], keys, vec!["AGGREGATE", "MAX"]].concat(),
+            "SMOVE" => vec!["SMOVE", key, other, number(self.rng.usize(FIRST_VALUE..=self.next_value + 3))],
+            "SUNIONSTORE" => [vec!["SUNIONSTORE", key], keys].concat(),
+            "XADD" => vec!["XADD", key, "0-*", "job", self.value()],
+            "XGROUP" => vec!["XGROUP", "CREATE", key, "group", "0", "MKSTREAM"],
+            "XREAD" => [vec!["XREAD", "BLOCK", timeout_ms, "STREAMS"], keys.clone(), ids("$")].concat(),
+            "XREADGROUP" => {
+                [vec!["XREADGROUP", "GROUP", "group", "me", "BLOCK", timeout_ms, "STREAMS"], keys.clone(), ids(">")]
+                    .concat()
+            }
+            "PUBLISH" => vec!["PUBLISH", CHANNEL, self.value()],
+            name => panic!("no generator for {name}"),
+        }
+    }
+}
+
+/// Reads everything that one database holds, whatever the types.
+pub fn audit(keys: &[Word], db: usize) -> Vec<Request> {
+    let reads = |key| {
+        [
+            vec!["LRANGE", key, "0", "-1"],
+            vec!["GET", key],
+            vec!["ZRANGE", key, "0", "-1"],
+            vec!["SMEMBERS", key],
+            vec!["XLEN", key],
+        ]
+    };
+    vec![
+        Request::single(vec!["SELECT", number(db)]),
+        Request { form: Form::Exec, commands: keys.iter().copied().flat_map(reads).collect() },
+    ]
+}

@@ -1,0 +1,199 @@
+//! The scheduler: at each step one client or core does one small thing, and time moves on.
+
+use fastrand::Rng;
+
+use crate::client::Client;
+use crate::cluster::Cluster;
+use crate::history::{History, NEVER};
+use crate::plan::{ClientPlan, Plan, Role, START_MS, pick};
+use crate::trace::Trace;
+use crate::workload::audit;
+
+/// Longer than any timeout in a workload.
+const QUIET_NS: u64 = 20_000_000;
+/// Long enough for the sweeps to clear whatever the clients left.
+const CLEARING_NS: u64 = 3_000_000_000;
+const STEPS_MAX: u64 = 5_000_000;
+
+#[derive(Clone, Copy)]
+enum Actor {
+    Client(usize),
+    Core(usize),
+}
+
+pub struct World<'a> {
+    plan: &'a Plan,
+    trace: &'a mut Trace,
+    rng: Rng,
+    cluster: Cluster,
+    clients: Vec<Client>,
+    now_ns: u64,
+    steps: u64,
+    /// By core: the step until which it is frozen, and when it next has something to do.
+    frozen_until: Vec<u64>,
+    due_ns: Vec<u64>,
+    slow_sender: Option<usize>,
+}
+
+impl<'a> World<'a> {
+    pub fn new(plan: &'a Plan, trace: &'a mut Trace) -> World<'a> {
+        let (now_ns, cores) = (START_MS as u64 * 1_000_000, plan.config.threads);
+        let (rng, cluster) = (Rng::with_seed(!plan.seed), Cluster::new(plan, now_ns));
+        World {
+            plan,
+            trace,
+            rng,
+            cluster,
+            clients: Vec::new(),
+            now_ns,
+            steps: 0,
+            frozen_until: vec![0; cores],
+            due_ns: vec![NEVER; cores],
+            slow_sender: None,
+        }
+    }
+
+    /// Runs the workload, reads what is left, closes every connection, and checks that the engines hold nothing more.
+    pub fn run(mut self) -> Result<History, String> {
+        self.plan.clients.iter().for_each(|plan| self.connect(plan.clone()));
+        self.come_to_rest(QUIET_NS)?;
+        let rest_ns = self.now_ns;
+        for db in 0..=self.plan.clients.iter().map(|client| client.db).max().unwrap_or(0) {
+            let (requests, core) = (audit(&self.plan.keys, db), self.rng.usize(..self.cluster.cores.len()));
+            self.connect(ClientPlan {
+                role: Role::Worker,
+                core,
+                db,
+                requests,
+                depth: 2,
+                think_ns: 1,
+                read_delay_ns: 1,
+                leaves: None,
+            });
+        }
+        self.come_to_rest(QUIET_NS)?;
+        if let Some(stuck) = self
+            .clients
+            .iter()
+            .filter_map(Client::waiting_for)
+            .find(|waiting| waiting.request.timeout_ns() != Some(NEVER))
+        {
+            return Err(format!("no progress: {} is never answered", stuck.request));
+        }
+
+        self.clients.iter_mut().for_each(|client| client.leaves_ns = self.now_ns);
+        self.come_to_rest(CLEARING_NS)?;
+        for (index, core) in self.cluster.cores.iter().enumerate() {
+            if let leftovers @ [_, ..] = &core.engine.leftovers()[..] {
+                return Err(format!("at rest, core {index} still has {}", leftovers.join(", ")));
+            }
+        }
+        Ok(History { sessions: self.clients.into_iter().map(|client| client.session).collect(), rest_ns })
+    }
+
+    fn connect(&mut self, plan: ClientPlan) {
+        let engine = &mut self.cluster.cores[plan.core].engine;
+        self.clients.push(Client::connect(self.clients.len() + 1, plan, engine, self.now_ns, &mut self.rng));
+    }
+
+    /// Steps until nothing is left to do but timers that are more than `quiet_ns` after the last thing a client did.
+    fn come_to_rest(&mut self, quiet_ns: u64) -> Result<(), String> {
+        let (mut horizon_ns, mut ready) = (self.now_ns + quiet_ns, Vec::new());
+        loop {
+            let clients =
+                self.clients.iter().enumerate().map(|(index, client)| (Actor::Client(index), client.next_action_ns()));
+            let cores = self.due_ns.iter().enumerate().map(|(index, &due_ns)| (Actor::Core(index), due_ns));
+            let mut next_ns = NEVER;
+            ready.clear();
+            for (actor, due_ns) in clients.chain(cores) {
+                next_ns = next_ns.min(due_ns);
+                if due_ns <= self.now_ns && !matches!(actor, Actor::Core(core) if self.frozen_until[core] > self.steps)
+                {
+                    ready.push(actor);
+                }
+            }
+            if next_ns > horizon_ns {
+                self.now_ns = self.now_ns.max(horizon_ns);
+                return Ok(());
+            }
+            self.steps += 1;
+            if self.steps > STEPS_MAX {
+                return Err("no progress: the cores keep each other busy".into());
+            }
+            // A step is longer than the rounds in it can push the numbers ahead of the clock.
+            self.now_ns = self.now_ns.max(next_ns) + 100 + self.rng.u64(..self.plan.step_ns);
+            self.stall();
+            let is_timer_only = next_ns > 0;
+            match self.rng.choice(ready.iter().copied()) {
+                Some(Actor::Client(client)) => {
+                    self.step_client(client);
+                    horizon_ns = self.now_ns + quiet_ns;
+                }
+                Some(Actor::Core(core)) => self.step_core(core)?,
+                None => {}
+            }
+            if !is_timer_only {
+                horizon_ns = horizon_ns.max(self.now_ns + QUIET_NS);
+            }
+        }
+    }
+
+    fn stall(&mut self) {
+        if self.rng.u32(..self.plan.steps_per_stall) == 0 {
+            let core = self.rng.usize(..self.cluster.cores.len());
+            if self.rng.bool() {
+                self.slow_sender = Some(core);
+            } else if self.frozen_until[core] + 40 < self.steps {
+                self.frozen_until[core] = self.steps + self.rng.u64(..80);
+            }
+        }
+    }
+
+    fn step_client(&mut self, index: usize) {
+        let client = &mut self.clients[index];
+        client.act(self.now_ns, self.cluster.sequence, &mut self.rng, self.trace);
+        let core = client.plan.core;
+        if self.frozen_until[core] > self.steps || self.rng.u32(..4) == 0 {
+            return;
+        }
+        self.cluster.cores[core].tell_time(self.now_ns);
+        while self.cluster.is_behind(core, client.sent_at) {
+            self.cluster.deliver(core, self.slow_sender, &mut self.rng, self.now_ns, self.trace);
+        }
+        let most_bytes = if self.plan.splits_reads { self.rng.usize(1..80) } else { usize::MAX };
+        client.drive(&mut self.cluster.cores[core].engine, self.now_ns, most_bytes);
+        self.note_due(core);
+    }
+
+    fn step_core(&mut self, core: usize) -> Result<(), String> {
+        if self.rng.bool() {
+            self.cluster.cores[core].tell_time(self.now_ns);
+        }
+        if self.cluster.cores[core].has_mail() && self.rng.u32(..3) > 0 {
+            self.cluster.deliver(core, self.slow_sender, &mut self.rng, self.now_ns, self.trace);
+            self.note_due(core);
+            return Ok(());
+        }
+        self.cluster.publish(core, self.now_ns, self.trace);
+        self.cluster.send(core, pick(&mut self.rng, &[0, 1, usize::MAX, usize::MAX]));
+        while self.rng.u32(..8) > 0
+            && let Some(output) = self.cluster.cores[core].engine.poll_output()
+        {
+            let is_addressed =
+                |client: &&mut Client| client.plan.core == core && client.connection == Some(output.connection);
+            let client = self.clients.iter_mut().find(is_addressed).ok_or("an output for a closed connection")?;
+            client.take_output(output, self.now_ns, &mut self.rng, self.trace)?;
+        }
+        self.note_due(core);
+        for (due_ns, core) in self.due_ns.iter_mut().zip(&self.cluster.cores) {
+            *due_ns = if core.has_mail() { 0 } else { *due_ns };
+        }
+        Ok(())
+    }
+
+    fn note_due(&mut self, index: usize) {
+        let core = &self.cluster.cores[index];
+        self.due_ns[index] =
+            if core.has_mail() || core.engine.has_work() { 0 } else { core.engine.poll_deadline().unwrap_or(NEVER) };
+    }
+}
