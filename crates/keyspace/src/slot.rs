@@ -133,7 +133,7 @@ impl<'a> Slot<'a> {
     /// Edits a string in place after cutting it to `len` bytes or padding it with zeros. Creates a missing one.
     pub fn edit_string<R>(&mut self, len: usize, edit: impl FnOnce(&mut [u8]) -> R) -> Result<R, WrongType> {
         if self.string()?.is_none() {
-            self.put(Entry::string(self.key, b"", None));
+            self.store(Entry::string(self.key, b"", None));
         }
         Ok(self.change_in_place(|entry| edit(entry.resize_string(len))))
     }

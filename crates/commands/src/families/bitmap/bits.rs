@@ -34,12 +34,17 @@ struct Span {
 }
 
 impl Span {
-    fn parse(words: Args) -> CommandResult<Span> {
+    /// Given both a bad end and a bad unit, BITPOS reports the unit and BITCOUNT the end.
+    fn parse(words: Args, checks_unit_first: bool) -> CommandResult<Span> {
         if words.len() > 3 {
             return Err(CommandError::Syntax);
         }
-        let (start, end) = (words.get(0).map_or(Ok(0), integer)?, words.get(1).map(integer).transpose()?);
-        let unit_bits = words.get(2).map_or(Ok(8), |unit| keyword(unit, &[("byte", 8), ("bit", 1)]))?;
+        let (start, end) = (words.get(0).map_or(Ok(0), integer)?, words.get(1).map(integer).transpose());
+        let unit_bits = words.get(2).map_or(Ok(8), |unit| keyword(unit, &[("byte", 8), ("bit", 1)]));
+        let (unit_bits, end) = match (unit_bits, end) {
+            (Err(error), _) if checks_unit_first => return Err(error),
+            (unit_bits, end) => end.and_then(|end| Ok((unit_bits?, end)))?,
+        };
         Ok(Span { start, end, unit_bits })
     }
 
@@ -57,7 +62,7 @@ fn split(string: &[u8], bits: Range<usize>) -> (Range<usize>, &[[u8; 8]], Range<
 }
 
 pub fn bitcount(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let span = Span::parse(args.slice(2..))?;
+    let span = Span::parse(args.slice(2..), false)?;
     let string = db.read_string(args.at(1))?.unwrap_or_default();
     let is_backwards = span.start < 0 && span.end.is_some_and(|end| end < span.start);
     let (before, words, after) = split(string, if is_backwards { 0..0 } else { span.bits_in(string) });
@@ -71,7 +76,7 @@ pub fn bitpos(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
         bit @ (0 | 1) => bit == 1,
         _ => return Err(CommandError::BitNotZeroOrOne),
     };
-    let span = Span::parse(args.slice(3..))?;
+    let span = Span::parse(args.slice(3..), true)?;
     let Some(string) = db.read_string(args.at(1))? else {
         reply.integer(if bit { -1 } else { 0 });
         return Ok(());

@@ -111,18 +111,23 @@ pub fn bitfield<const MAY_WRITE: bool>(db: &mut Context, args: Args, reply: &mut
     }
 
     let mut slot = db.slot(args.at(1));
-    let old_len = slot.string()?.map_or(0, <[u8]>::len);
-    let (len, mut changed) = (old_len.max(needed_len), needed_len > old_len);
-    if changed {
-        slot.edit_string(len, |_| ())?;
+    let string = slot.string()?.unwrap_or_default();
+    let (mut rest, mut start) = (&operations[..], reply.mark());
+    // The string is opened for writing only from the first operation that changes it, which is then answered again.
+    while let Some(operation) = rest.first().filter(|_| needed_len <= string.len())
+        && operation.answer(string, reply).is_none()
+    {
+        (rest, start) = (&rest[1..], reply.mark());
     }
-    for operation in &operations {
-        if let Some(value) = operation.answer(slot.string()?.unwrap_or_default(), reply) {
-            slot.edit_string(len, |string| operation.store(string, value))?;
-            changed = true;
-        }
-    }
-    if changed {
+    if !rest.is_empty() {
+        reply.rewind(start);
+        slot.edit_string(needed_len.max(string.len()), |string| {
+            for operation in rest {
+                if let Some(value) = operation.answer(string, reply) {
+                    operation.store(string, value);
+                }
+            }
+        })?;
         slot.notify(EventClasses::STRING, "setbit");
     }
     Ok(())
