@@ -24,6 +24,7 @@ const KNOWN: &[(&str, Test)] = &[
     ("7.2 keeps a stream's last id above its deleted ones", |m| m.ours.contains("current max_deleted_entry_id")),
     ("WITHSCORE came in 7.2", |m| m.is("zrank zrevrank") && m.request.0.len() > 3),
     ("NOVALUES came in 7.4", |m| m.is("hscan") && m.request.has("novalues")),
+    ("NOSCORES came in Valkey 8", |m| m.is("zscan") && m.request.has("noscores")),
     ("XREAD's + came in 7.4", |m| m.is("xread") && m.request.has("+")),
     ("Valkey 8 lets BITCOUNT leave out its end", |m| m.is("bitcount") && m.request.0.len() == 3),
     ("7.4 checks a bit range before it looks at the key", |m| {

@@ -91,7 +91,12 @@ impl Point {
 
     /// The middle of the cell that a score stands for.
     pub fn from_score(score: f64) -> Point {
-        let number = score as u64;
+        // ZADD can give a member a score that is no cell's. It then lands where Redis on x86 puts it.
+        let number = match score {
+            ..0.0 => score as i64 as u64,
+            _ if score >= u64::MAX as f64 => 0,
+            _ => score as u64,
+        };
         Point {
             longitude: LONGITUDE.middle(from_even_bits(number >> 1)),
             latitude: LATITUDE.middle(from_even_bits(number)),
