@@ -28,6 +28,8 @@ pub(crate) enum Topic {
     Subscription(Kind, Bytes),
     /// Changed keys, for client-side caching.
     Changes,
+    /// The keys that one command changed, in one message.
+    Broadcasts,
 }
 
 /// How many listeners each core has, for the cores that have any.
@@ -94,12 +96,14 @@ impl<T> ByName<T> {
 pub(crate) struct Audience {
     subscribers: ByName<Listeners>,
     pub trackers: Listeners,
+    pub broadcast_trackers: Listeners,
 }
 
 impl Audience {
     pub fn change(&mut self, core: ShardId, topic: Topic, change: i32) {
         match topic {
             Topic::Changes => self.trackers.change(core, change),
+            Topic::Broadcasts => self.broadcast_trackers.change(core, change),
             Topic::Subscription(kind, name) => {
                 let names = self.subscribers.of_mut(kind);
                 let listeners = names.entry(name.clone()).or_default();

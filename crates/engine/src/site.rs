@@ -71,6 +71,12 @@ impl Site {
         !self.journal.wants_events.is_empty()
     }
 
+    /// Whether clients would see it if one command or EXEC wrote on several shards at once: as notifications out of
+    /// order, or as one invalidation in pieces.
+    pub fn are_writes_observed(&self) -> bool {
+        self.is_notifying() || !self.audience.broadcast_trackers.is_empty()
+    }
+
     /// The time since the last lap.
     #[inline]
     pub fn lap_ns(&mut self) -> u64 {

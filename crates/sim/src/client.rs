@@ -56,7 +56,7 @@ impl Client {
             answered: 0,
             partial_replies: 0,
             read: 0,
-            next_send_ns: now_ns + rng.u64(..plan.think_ns),
+            next_send_ns: now_ns + plan.start_ns + rng.u64(..plan.think_ns),
             leaves_ns,
             plan,
         }

@@ -73,7 +73,7 @@ impl Cluster {
     pub fn new(plan: &Plan, now_ns: u64) -> Cluster {
         let (config, host) = (Arc::new(plan.config.clone()), Arc::new(VirtualHost::default()));
         let core = |index| {
-            let time = Time { monotonic_ns: now_ns, unix_offset_ns: 0 };
+            let time = Time { monotonic_ns: now_ns - plan.uptime_ns, unix_offset_ns: 0 };
             let mut engine = Engine::new(Setup {
                 core: ShardId(index),
                 config: config.clone(),

@@ -12,7 +12,7 @@ pub type Command = Vec<Word>;
 pub const NEVER: u64 = u64::MAX;
 
 pub fn number(value: usize) -> Word {
-    static NUMBERS: LazyLock<Vec<String>> = LazyLock::new(|| (0..20_000).map(|value| value.to_string()).collect());
+    static NUMBERS: LazyLock<Vec<String>> = LazyLock::new(|| (0..40_000).map(|value| value.to_string()).collect());
     &NUMBERS[value]
 }
 

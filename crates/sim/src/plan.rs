@@ -11,7 +11,12 @@ pub const START_MS: usize = 1000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
+    /// It sends any command.
     Worker,
+    /// It mostly blocks.
+    Consumer,
+    /// It does not block, and starts when the consumers are waiting.
+    Producer,
     Subscriber,
     /// It reads with CLIENT TRACKING on.
     Cacher,
@@ -25,6 +30,7 @@ pub struct ClientPlan {
     pub requests: Vec<Request>,
     /// How many requests it sends ahead of their replies.
     pub depth: usize,
+    pub start_ns: u64,
     /// The most that it waits before a request, and before it reads.
     pub think_ns: u64,
     pub read_delay_ns: u64,
@@ -43,6 +49,8 @@ pub struct Plan {
     pub in_flight_max: u32,
     /// The most virtual time that one step takes.
     pub step_ns: u64,
+    /// How long the engines have been up at the start. Their first sweep then falls into the workload.
+    pub uptime_ns: u64,
     /// One step in this many freezes a core or a link.
     pub steps_per_stall: u32,
     pub splits_reads: bool,
@@ -68,13 +76,14 @@ impl Plan {
         let is_small = rng.u32(..8) > 0;
         let profile = pick(rng, Profile::ALL);
         let mut generator =
-            Generator::new(rng.fork(), profile, if is_small { rng.usize(3..=7) } else { rng.usize(4..=24) });
+            Generator::new(rng.fork(), profile, if is_small { rng.usize(3..=9) } else { rng.usize(4..=24) });
         let requests_max = if is_small { 7 } else { 40 };
         let cores = if rng.bool() { threads } else { threads.min(2) };
         let client_count = generator.client_count;
+        let (divides_labour, step_ns) = (rng.u32(..4) > 0, pick(rng, &[200, 5_000, 40_000]));
         let client = |index: usize| {
-            let role = profile.role_of(index);
-            let leaves = (role == Role::Worker && rng.u32(..6) == 0)
+            let role = profile.role_of(index, divides_labour);
+            let leaves = (!matches!(role, Role::Subscriber | Role::Cacher) && rng.u32(..6) == 0)
                 .then(|| (rng.u64(..2_000_000), pick(rng, &[Ending::Shutdown, Ending::Shutdown, Ending::Reset])));
             let db = usize::from(profile == Profile::Databases && rng.bool());
             ClientPlan {
@@ -83,7 +92,8 @@ impl Plan {
                 db,
                 requests: generator.requests(role, db, rng.usize(1..=requests_max)),
                 depth: pick(rng, &[1, 1, 3, 40]),
-                think_ns: pick(rng, &[1, 50_000, 500_000]),
+                start_ns: if role == Role::Producer { rng.u64(..100) * step_ns } else { 0 },
+                think_ns: pick(rng, &[1, 1, 10 * step_ns, 500_000]),
                 read_delay_ns: pick(rng, &[1, 1, 1, 1_000_000]),
                 leaves,
             }
@@ -97,7 +107,8 @@ impl Plan {
             clients,
             is_small,
             in_flight_max: pick(rng, &[1, 2, 4, 1024, 1024, 1024]),
-            step_ns: pick(rng, &[200, 5_000, 40_000]),
+            step_ns,
+            uptime_ns: 100_000_000 - rng.u64(..4_000_000),
             steps_per_stall: pick(rng, &[5, 30, u32::MAX]),
             splits_reads: rng.u32(..3) == 0,
         }

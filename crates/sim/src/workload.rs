@@ -36,10 +36,13 @@ impl Profile {
         matches!(self, Profile::Queues | Profile::Moves)
     }
 
-    pub fn role_of(self, client: usize) -> Role {
+    pub fn role_of(self, client: usize, divides_labour: bool) -> Role {
         match (self, client % 4) {
             (Profile::Messages, 1) => Role::Subscriber,
             (Profile::Messages, 2) => Role::Cacher,
+            (Profile::Messages | Profile::Transactions, _) => Role::Worker,
+            (_, 0) if divides_labour => Role::Producer,
+            _ if divides_labour => Role::Consumer,
             _ => Role::Worker,
         }
     }
@@ -93,8 +96,8 @@ impl Generator {
 
     pub fn requests(&mut self, role: Role, db: usize, count: usize) -> Vec<Request> {
         let opening = match role {
-            Role::Worker if db == 0 => Vec::new(),
-            Role::Worker => vec![vec!["SELECT", number(db)]],
+            Role::Worker | Role::Consumer | Role::Producer if db == 0 => Vec::new(),
+            Role::Worker | Role::Consumer | Role::Producer => vec![vec!["SELECT", number(db)]],
             Role::Subscriber => {
                 return vec![Request::single(vec![pick(&mut self.rng, &["SUBSCRIBE", "PSUBSCRIBE"]), CHANNEL])];
             }
@@ -102,26 +105,31 @@ impl Generator {
         };
         let mut requests: Vec<_> = opening.into_iter().map(Request::single).collect();
         for _ in 0..count {
-            let is_watching = requests.last().is_some_and(|last| last.alone().first() == Some(&"WATCH"));
-            let one_in = if is_watching {
-                1
-            } else if self.profile == Profile::Transactions {
-                2
-            } else {
-                5
-            };
-            requests.push(if role == Role::Cacher {
-                Request::single(vec!["GET", self.key()])
-            } else if self.rng.u32(..one_in) == 0 {
-                Request {
-                    form: Form::Exec,
-                    commands: (0..self.rng.usize(1..=4)).map(|_| self.command(db, Form::Exec)).collect(),
-                }
-            } else {
-                Request::single(self.command(db, Form::Single))
-            });
+            let last = requests.last().and_then(|last| last.alone().first().copied()).unwrap_or_default();
+            requests.push(self.request(role, db, last));
         }
         requests
+    }
+
+    /// `last` is the name of the client's command before this one.
+    fn request(&mut self, role: Role, db: usize, last: Word) -> Request {
+        let execs_in_ten = if self.profile == Profile::Transactions { 5 } else { 2 };
+        if role == Role::Cacher {
+            Request::single(vec!["GET", self.key()])
+        } else if (last.ends_with("PUSH") || last == "BLMOVE") && self.rng.bool() {
+            // What a writer sees right after its reply shows whether the waiters were served first.
+            Request { form: Form::Exec, commands: self.keys.iter().map(|key| vec!["LRANGE", key, "0", "-1"]).collect() }
+        } else if last == "WATCH" || (role != Role::Consumer && self.rng.u32(..10) < execs_in_ten) {
+            Request {
+                form: Form::Exec,
+                commands: (0..self.rng.usize(1..=4)).map(|_| self.command(db, Form::Exec)).collect(),
+            }
+        } else {
+            let fits =
+                |request: &Request| role == Role::Worker || request.timeout_ns().is_some() == (role == Role::Consumer);
+            let draws: Vec<_> = (0..6).map(|_| Request::single(self.command(db, Form::Single))).collect();
+            draws.iter().find(|request| fits(request)).unwrap_or(&draws[0]).clone()
+        }
     }
 
     fn key(&mut self) -> Word {
@@ -148,8 +156,7 @@ impl Generator {
     fn command(&mut self, db: usize, form: Form) -> Command {
         let (key, other, keys) = (self.key(), self.key(), self.some_keys());
         let (end, other_end) = (self.one_of(&["LEFT", "RIGHT"]), self.one_of(&["LEFT", "RIGHT"]));
-        let (timeout_s, timeout_ms) =
-            pick(&mut self.rng, &[("0", "0"), ("0.001", "1"), ("0.001", "1"), ("0.004", "4")]);
+        let (timeout_s, timeout_ms) = pick(&mut self.rng, &[("0", "0"), ("0.001", "1"), ("0.004", "4")]);
         let (key_count, ids) = (number(keys.len()), |id| vec![id; keys.len()]);
         match pick(&mut self.rng, &self.names) {
             "WATCH" | "UNBLOCK" if form != Form::Single => self.command(db, form),

@@ -66,6 +66,7 @@ impl<'a> World<'a> {
                 db,
                 requests,
                 depth: 2,
+                start_ns: 0,
                 think_ns: 1,
                 read_delay_ns: 1,
                 leaves: None,

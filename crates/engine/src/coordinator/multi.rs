@@ -102,8 +102,9 @@ impl Connection {
         let first_shard = needs.iter().find_map(|need| if let Need::Shard(shard) = need { Some(*shard) } else { None });
         let keyless_shard = first_shard.unwrap_or(site.core);
         let is_one_shard = needs.iter().all(|need| need.lane(keyless_shard) == Lane::Shard(keyless_shard));
-        let may_squash =
-            site.config.multi_exec_squash && !site.is_notifying() && needs.iter().all(|need| need.is_independent());
+        let may_squash = site.config.multi_exec_squash
+            && !site.are_writes_observed()
+            && needs.iter().all(|need| need.is_independent());
         let is_independent = self.watching.is_none() && (is_one_shard || may_squash);
         let lane = if is_one_shard && (is_independent || site.placement.shard_count == 1) {
             Lane::Shard(keyless_shard)

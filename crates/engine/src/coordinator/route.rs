@@ -55,6 +55,7 @@ impl Need {
             Route::EveryShard(merge) => return Need::EveryShard(merge),
             // It will refuse such arguments before it touches a key.
             Route::Split { step, .. } if !(args.len() - 1).is_multiple_of(step) => return Need::Nothing,
+            Route::Split { .. } if row.flags.contains(Flags::WRITE) && site.are_writes_observed() => Need::Loans,
             Route::Split { step, merge } => Need::Pieces { step, merge },
             Route::Together if row.reach_of(args) == Reach::AnyKey => return Need::AnyKey,
             Route::Together => Need::Loans,

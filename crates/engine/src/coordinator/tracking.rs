@@ -78,6 +78,9 @@ impl Coordinator {
             site.round.post_to_all(&Letter::Listeners { topic: Topic::Changes, change: 1 });
         }
         let tracking = self.connections[id.0 as usize].tracking.get_or_insert_default();
+        if tracking.prefixes.is_empty() && !prefixes.is_empty() {
+            site.round.post_to_all(&Letter::Listeners { topic: Topic::Broadcasts, change: 1 });
+        }
         for prefix in prefixes {
             if self.trackers.by_prefix.entry(prefix.clone()).or_default().insert(id) {
                 tracking.prefixes.push(prefix);
@@ -96,6 +99,9 @@ impl Coordinator {
             if by_prefix[prefix].is_empty() {
                 by_prefix.swap_remove(prefix);
             }
+        }
+        if !tracking.prefixes.is_empty() {
+            site.round.post_to_all(&Letter::Listeners { topic: Topic::Broadcasts, change: -1 });
         }
         if clients.is_empty() {
             site.host.discard(Box::new(std::mem::take(readers)));
