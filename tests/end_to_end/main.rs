@@ -1,6 +1,8 @@
 //! Tests of the real binary, over real sockets. `docs/testing.md` says what each module checks.
 
+mod clients;
 mod differential;
+mod docs;
 mod drivers;
 mod process;
 mod protocol;
