@@ -45,9 +45,10 @@ pub fn parse(file_name: &str, text: &str) -> Vec<Scenario> {
 }
 
 impl Scenario {
-    /// Empties the server and plays the steps, up to the first that fails. `placement` varies the `@key` names.
+    /// Clears keys and statistics, and plays the steps up to the first that fails. `placement` varies the `@key` names.
     pub fn run(&self, server: &Server, placement: usize) -> Result<(), String> {
         let mut stage = Stage { server, control: server.client(), clients: HashMap::new() };
+        assert_eq!(stage.control.run("CONFIG RESETSTAT"), "+OK");
         stage.control.wait_for_info("connected_clients", 1);
         stage.wait_for_blocked("0")?;
         assert_eq!(stage.control.run("FLUSHALL"), "+OK");

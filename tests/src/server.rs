@@ -4,13 +4,14 @@ use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, TcpListener};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::time::{Duration, Instant};
 use std::{env, thread};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use tempfile::TempDir;
 
-use crate::{Client, Process, hawker_binary, wait_until};
+use crate::{Client, PATIENCE, Process, hawker_binary, wait_until};
 
 const LOG: &str = "log";
 
@@ -55,7 +56,17 @@ impl Launch {
 
     #[track_caller]
     pub fn start(&self) -> Server {
-        self.try_start().unwrap_or_else(|(status, log)| panic!("the server did not start ({status}):\n{log}"))
+        let deadline = Instant::now() + PATIENCE;
+        loop {
+            match self.try_start() {
+                Ok(server) => return server,
+                // All of a user's processes share one allowance of locked memory, which other tests may be holding.
+                Err((_, log)) if log.contains("Cannot allocate memory") && Instant::now() < deadline => {
+                    thread::sleep(Duration::from_millis(200));
+                }
+                Err((status, log)) => panic!("the server did not start ({status}):\n{log}"),
+            }
+        }
     }
 
     /// Returns how it ended and all that it printed, if it ends before it is ready.
