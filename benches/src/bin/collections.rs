@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use hawker_commands::{CommandTable, Context, Environment, FAMILIES, Subscriptions};
+use hawker_config::Config;
 use hawker_keyspace::{DbIndex, Journal, Keyspace, Placement, View};
 use hawker_resp::{OwnedArgs, Protocol, Reply};
 use nix::time::ClockId;
@@ -80,11 +81,13 @@ struct Subject {
     keyspace: [Keyspace; 1],
     len: usize,
     rng: fastrand::Rng,
+    config: Config,
 }
 
 impl Subject {
     fn filled(table: &CommandTable, kind: &Kind, len: usize) -> Subject {
-        let mut subject = Subject { keyspace: [Keyspace::new(1)], len, rng: fastrand::Rng::with_seed(1) };
+        let mut subject =
+            Subject { keyspace: [Keyspace::new(1)], len, rng: fastrand::Rng::with_seed(1), config: Config::default() };
         for n in 0..len {
             let request = subject.request(kind.fill, n);
             subject.run(table, &[request]);
@@ -106,7 +109,7 @@ impl Subject {
         let environment = Environment {
             rng: &mut self.rng,
             subscriptions: &NoSubscribers,
-            max_string_bytes: 1 << 20,
+            config: &self.config,
             now_us: NOW_MS * 1000,
             can_block: false,
             tracks_reads: false,
