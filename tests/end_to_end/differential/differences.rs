@@ -9,12 +9,16 @@ const KNOWN: &[(&str, Test)] = &[
     ("SORT BY leaves a set's members, and ties under ALPHA, in no order", |m| {
         m.is("sort sort_ro")
             && m.request.has("by")
-            && (m.request.has("alpha") || m.request.word(1).starts_with("set"))
+            && (m.request.has("alpha") || !m.is_on_ordered_key())
             && m.has_no_error()
     }),
     ("BLMPOP has a shorter, direction-first form here", |m| {
         let is_direction_first = ["left", "right"].contains(&&*m.request.word(2).to_lowercase());
         m.is("blmpop") && (is_direction_first || m.ours == "Status +QUEUED")
+    }),
+    ("a score that is no geohash names no defined place", |m| {
+        let has_plain_scores = m.request.0.iter().any(|word| word.starts_with("sorted-set"));
+        m.request.name().starts_with("geo") && has_plain_scores && m.has_no_error()
     }),
     ("7.0 lets a huge timeout overflow", |m| m.ours.contains("timeout is out of range") && m.has_huge_number()),
     ("7.2 names the command in this error", |m| m.ours.contains("Unbalanced") && m.theirs.contains("Unbalanced")),
@@ -22,6 +26,7 @@ const KNOWN: &[(&str, Test)] = &[
         m.is("xreadgroup xclaim xautoclaim") && m.differs_by_idle_consumers()
     }),
     ("7.2 keeps a stream's last id above its deleted ones", |m| m.ours.contains("current max_deleted_entry_id")),
+    ("7.2 refuses a count that has no opposite", |m| m.is("lrem") && m.request.word(2) == i64::MIN.to_string()),
     ("WITHSCORE came in 7.2", |m| m.is("zrank zrevrank") && m.request.0.len() > 3),
     ("NOVALUES came in 7.4", |m| m.is("hscan") && m.request.has("novalues")),
     ("NOSCORES came in Valkey 8", |m| m.is("zscan") && m.request.has("noscores")),
@@ -40,6 +45,10 @@ impl Mismatch {
     /// Whether the command is one of these.
     fn is(&self, names: &str) -> bool {
         names.split(' ').any(|name| name == self.request.name())
+    }
+
+    fn is_on_ordered_key(&self) -> bool {
+        ["list", "sorted-set"].iter().any(|family| self.request.word(1).starts_with(family))
     }
 
     fn has_no_error(&self) -> bool {

@@ -87,12 +87,13 @@ fn blank(frame: &mut Frame) {
     }
 }
 
-/// Redis 7.0 prints 17 digits where 7.2 prints the fewest that read back the same.
+/// Redis 7.0 prints 17 digits where 7.2 prints the fewest that read back the same. Whether a stored zero keeps its
+/// sign depends on Redis's encoding.
 fn respell_double(frame: &mut Frame) {
     if let Frame::Bulk(bytes) = frame
         && let Some(value) = str::from_utf8(bytes).ok().and_then(|text| text.parse::<f64>().ok())
     {
-        *bytes = value.to_string().into();
+        *bytes = (value + 0.0).to_string().into();
     }
 }
 
