@@ -92,9 +92,11 @@ impl Client {
     /// The value of one of INFO's fields.
     #[track_caller]
     pub fn info(&mut self, field: &str) -> String {
-        let info = self.run("INFO");
-        let value = info.lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':'));
-        value.unwrap_or_else(|| panic!("INFO has no {field}: {info}")).to_owned()
+        // The default sections first, since the others are long.
+        let value = ["INFO", "INFO everything"].into_iter().find_map(|command| {
+            self.run(command).lines().find_map(|line| line.strip_prefix(field)?.strip_prefix(':').map(String::from))
+        });
+        value.unwrap_or_else(|| panic!("INFO has no {field}"))
     }
 
     #[track_caller]
