@@ -56,14 +56,31 @@ fn parse_float<F: Float>(text: &[u8]) -> Option<F> {
     (!is_lost).then_some(parsed.value)
 }
 
+/// A quick way to read the usual `-12.5`, with one division. Other spellings give `None`.
+fn parse_plain_decimal(text: &[u8]) -> Option<X87DoubleExtended> {
+    let digits = text.strip_prefix(b"-").unwrap_or(text);
+    let point = memchr::memchr(b'.', digits).unwrap_or(digits.len());
+    let (whole, fraction) = (&digits[..point], digits.get(point + 1..).unwrap_or_default());
+    if !(1..=20).contains(&whole.len()) || fraction.len() > 18 {
+        return None;
+    }
+    let append = |sum: u128, &digit: &u8| digit.is_ascii_digit().then(|| sum * 10 + u128::from(digit - b'0'));
+    let units = whole.iter().chain(fraction).try_fold(0, append)?;
+    let shift = units.leading_zeros().min(127);
+    let (dividend, divisor) = (units << shift, 10u128.pow(fraction.len() as u32));
+    // The quotient has at least four bits to spare, so marking a remainder in the lowest makes it round correctly.
+    let quotient = (dividend / divisor) | u128::from(dividend % divisor != 0);
+    let magnitude = X87DoubleExtended::from_u128(quotient).value.scalbn(-(shift as i32));
+    Some(if digits.len() < text.len() { -magnitude } else { magnitude })
+}
+
 /// The 80-bit float in which Redis on x86 adds, so that 0.1 and 0.2 make 0.3. It prints as INCRBYFLOAT stores it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct LongDouble(X87DoubleExtended);
 
 impl LongDouble {
     pub fn parse(text: &[u8]) -> Option<LongDouble> {
-        let whole = parse_integer(text).map(|whole| X87DoubleExtended::from_i128(whole.into()).value);
-        whole.or_else(|| parse_float(text)).map(LongDouble)
+        parse_plain_decimal(text).or_else(|| parse_float(text)).map(LongDouble)
     }
 
     pub fn is_finite(self) -> bool {
@@ -201,6 +218,20 @@ mod tests {
         for (a, b, sum) in cases {
             let [a, b] = [a, b].map(|text| LongDouble::parse(text.as_bytes()).unwrap());
             assert_eq!(a.plus(b).unwrap().to_string(), sum);
+        }
+    }
+
+    #[test]
+    fn the_quick_way_to_read_a_decimal_agrees_with_the_general_one() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        for _ in 0..5000 {
+            let mut digits = |most| (0..rng.usize(1..=most)).map(|_| rng.digit(10)).collect::<String>();
+            let text = format!("{}.{}", digits(20), digits(18));
+            for text in [&text, &format!("-{text}")].map(|text| text.as_bytes()) {
+                let [quick, general] =
+                    [parse_plain_decimal(text), parse_float(text)].map(|value| value.unwrap().to_bits());
+                assert_eq!(quick, general, "{}", text.escape_ascii());
+            }
         }
     }
 

@@ -26,7 +26,6 @@ const KNOWN: &[(&str, Test)] = &[
         m.is("xreadgroup xclaim xautoclaim") && m.differs_by_idle_consumers()
     }),
     ("7.2 keeps a stream's last id above its deleted ones", |m| m.ours.contains("current max_deleted_entry_id")),
-    ("7.2 refuses a count that has no opposite", |m| m.is("lrem") && m.request.word(2) == i64::MIN.to_string()),
     ("WITHSCORE came in 7.2", |m| m.is("zrank zrevrank") && m.request.0.len() > 3),
     ("NOVALUES came in 7.4", |m| m.is("hscan") && m.request.has("novalues")),
     ("NOSCORES came in Valkey 8", |m| m.is("zscan") && m.request.has("noscores")),

@@ -106,7 +106,7 @@ pub fn linsert(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult
 }
 
 pub fn lrem(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let count = number::negatable(args.at(2))?;
+    let count = integer(args.at(2))?;
     let from = if count < 0 { End::Back } else { End::Front };
     let limit = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
     reply.integer(db.write::<List>(args.at(1))?.map_or(0, |mut list| {
