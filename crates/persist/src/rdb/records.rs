@@ -1,0 +1,94 @@
+//! The records between a file's header and its checksum.
+
+use std::borrow::Cow;
+
+use hawker_collections::Entry;
+
+use super::primitives::Reader;
+use super::{Version, code, decode};
+use crate::{Damage, Result};
+
+pub enum Record<'a> {
+    Key(KeyRecord<'a>),
+    Select(u64),
+    Library(Cow<'a, [u8]>),
+    /// A fact about the file: its name and its value.
+    Field(Cow<'a, [u8]>, Cow<'a, [u8]>),
+    /// Sizes for tables that are to be filled.
+    Hint,
+    End,
+}
+
+/// A key whose value has been measured, but not yet built or checked.
+pub struct KeyRecord<'a> {
+    pub key: Cow<'a, [u8]>,
+    pub deadline_ms: Option<u64>,
+    type_code: u8,
+    value: &'a [u8],
+}
+
+impl KeyRecord<'_> {
+    #[inline]
+    pub fn decode(&self) -> Result<Option<Entry>> {
+        decode::value(&mut Reader::new(self.value), self.type_code, &self.key, self.deadline_ms)
+    }
+}
+
+pub struct Records<'a> {
+    reader: Reader<'a>,
+    version: Version,
+}
+
+impl<'a> Records<'a> {
+    pub fn new(bytes: &'a [u8], version: Version) -> Records<'a> {
+        Records { reader: Reader::new(bytes), version }
+    }
+
+    /// The bytes after the last whole record.
+    pub fn rest(&self) -> &'a [u8] {
+        self.reader.rest()
+    }
+
+    /// An error takes nothing, so after [`Damage::Truncated`] the caller can try again with more bytes.
+    #[inline]
+    pub fn next_record(&mut self) -> Result<Record<'a>> {
+        let (mut reader, mut deadline_ms) = (self.reader.clone(), None);
+        let record = loop {
+            match reader.byte()? {
+                code::DEADLINE_MS => deadline_ms = Some(reader.time_ms()?),
+                code::DEADLINE_S => deadline_ms = Some(reader.signed(4)?.max(0) as u64 * 1000),
+                code::IDLE_TIME => _ = reader.number()?,
+                code::FREQUENCY => _ = reader.byte()?,
+                code::SELECT => break Record::Select(reader.number()?),
+                code::END => break Record::End,
+                code::LIBRARY => break Record::Library(reader.string()?),
+                code::FIELD => break Record::Field(reader.string()?, reader.string()?),
+                sizes @ (code::DATABASE_SIZES | code::SLOT_SIZES) => {
+                    (0..2 + u8::from(sizes == code::SLOT_SIZES)).try_for_each(|_| reader.number().map(drop))?;
+                    break Record::Hint;
+                }
+                code::MODULE_DATA => {
+                    return Err(Damage::Unsupported(format!("data of the module {}", decode::module_name(&reader)?)));
+                }
+                code::EARLY_LIBRARY => {
+                    return Err(Damage::Unsupported("a function from a release candidate of Redis 7.0".into()));
+                }
+                other @ 0x80.. => return Err(Damage::Unsupported(format!("a record of kind {other}"))),
+                type_code => break Record::Key(self.key(&mut reader, type_code, deadline_ms)?),
+            }
+        };
+        self.reader = reader;
+        Ok(record)
+    }
+
+    #[inline]
+    fn key(&self, reader: &mut Reader<'a>, type_code: u8, deadline_ms: Option<u64>) -> Result<KeyRecord<'a>> {
+        let (key, value) = (reader.string()?, reader.rest());
+        decode::known_type(type_code, self.version, reader).map_err(|damage| match damage {
+            Damage::Unsupported(what) => Damage::Unsupported(format!("{what} in the key \"{}\"", key.escape_ascii())),
+            other => other,
+        })?;
+        decode::skip(reader, type_code)?;
+        Ok(KeyRecord { key, deadline_ms, type_code, value: &value[..value.len() - reader.rest().len()] })
+    }
+}

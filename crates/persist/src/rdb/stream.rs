@@ -1,0 +1,188 @@
+//! Streams: nodes of entries, each node a listpack, and then the counters and the consumer groups.
+
+use std::collections::BTreeMap;
+
+use hawker_collections::stream::{BlockLimits, Group, Log, Stream, StreamEntry, StreamId};
+
+use super::code;
+use super::compact::{self, Item, Listpack};
+use super::encode::{Encoder, Spill};
+use super::primitives::Reader;
+use crate::{Damage, Result, require};
+
+const NODE: BlockLimits = BlockLimits { entries: 100, bytes: 4096 };
+const IS_DELETED: i64 = 1;
+/// The entry has the same field names as its node's first, and stores only values.
+const SHARES_NAMES: i64 = 2;
+/// A group's count of entries read, where it is not known.
+const UNKNOWN: u64 = u64::MAX;
+
+fn raw_id(id: StreamId) -> [u8; 16] {
+    (u128::from(id.ms) << 64 | u128::from(id.seq)).to_be_bytes()
+}
+
+fn id_of(raw: [u8; 16]) -> StreamId {
+    let id = u128::from_be_bytes(raw);
+    StreamId { ms: (id >> 64) as u64, seq: id as u64 }
+}
+
+fn read_id(reader: &mut Reader) -> Result<StreamId> {
+    Ok(StreamId { ms: reader.number()?, seq: reader.number()? })
+}
+
+pub(super) fn skip(reader: &mut Reader, type_code: u8) -> Result<()> {
+    let numbers = |reader: &mut Reader, count| (0..count).try_for_each(|_| reader.number().map(drop));
+    reader.repeat(|reader| reader.skip_string().and_then(|()| reader.skip_string()))?;
+    numbers(reader, if type_code == code::STREAM_1 { 3 } else { 8 })?;
+    reader.repeat(|reader| {
+        reader.skip_string()?;
+        numbers(reader, if type_code == code::STREAM_1 { 2 } else { 3 })?;
+        reader.repeat(|reader| reader.take(24).and_then(|_| numbers(reader, 1)))?;
+        reader.repeat(|reader| {
+            reader.skip_string()?;
+            reader.take(if type_code == code::STREAM_3 { 16 } else { 8 })?;
+            reader.repeat(|reader| reader.take(16).map(drop))
+        })
+    })
+}
+
+pub(super) fn read(reader: &mut Reader, type_code: u8) -> Result<Stream> {
+    let mut stream = Stream::default();
+    let log = &mut stream.log;
+    reader.repeat(|reader| {
+        let base = (*reader.string()?).try_into().map_err(|_| Damage::Malformed("a stream node has a malformed id"))?;
+        read_node(log, id_of(base), &compact::listpack(&reader.string()?)?)
+    })?;
+    let (len, last_id) = (reader.number()?, read_id(reader)?);
+    require(len == log.len() as u64 && last_id >= log.last_id, "a stream disagrees with its own summary")?;
+    log.last_id = last_id;
+    if type_code != code::STREAM_1 {
+        (_, log.max_deleted_id, log.entries_added) = (read_id(reader)?, read_id(reader)?, reader.number()?);
+        require((len..=i64::MAX as u64).contains(&log.entries_added), "a stream has more entries than were added")?;
+    }
+    reader.repeat(|reader| {
+        let name = reader.string()?;
+        require(stream.add_group(&name, read_group(reader, type_code)?), "a stream has a group twice")
+    })?;
+    Ok(stream)
+}
+
+fn read_node(log: &mut Log, base: StreamId, mut items: &[Item]) -> Result<()> {
+    let mut take = |count: i64| {
+        let taken = usize::try_from(count).ok().and_then(|count| items.split_off(..count));
+        taken.map(|taken| (taken, items.is_empty())).ok_or(Damage::Malformed("a stream node ends too early"))
+    };
+    let name_count = take(3)?.0[2].integer()?;
+    let (names, mut is_done) = (take(name_count)?.0, take(1)?.1);
+    while !is_done {
+        let head = take(3)?.0;
+        let (flags, ms, seq) = (head[0].integer()?, head[1].integer()?, head[2].integer()?);
+        let words: Vec<_> = if flags & SHARES_NAMES != 0 {
+            names.iter().zip(take(name_count)?.0).flat_map(|(name, value)| [name.bytes(), value.bytes()]).collect()
+        } else {
+            let count = take(1)?.0[0].integer()?;
+            take(count.saturating_mul(2))?.0.iter().map(|word| word.bytes()).collect()
+        };
+        is_done = take(1)?.1;
+        if flags & IS_DELETED == 0 {
+            let id = StreamId { ms: base.ms.wrapping_add_signed(ms), seq: base.seq.wrapping_add_signed(seq) };
+            require(id > log.last_id && !words.is_empty(), "a stream's entries are empty or out of order")?;
+            log.append(id, words.iter().map(|word| &**word), NODE);
+        }
+    }
+    Ok(())
+}
+
+fn read_group(reader: &mut Reader, type_code: u8) -> Result<Group> {
+    let last_delivered = read_id(reader)?;
+    let entries_read = if type_code == code::STREAM_1 { UNKNOWN } else { reader.number()? };
+    let mut group = Group::new(last_delivered, Some(entries_read).filter(|&count| count <= i64::MAX as u64));
+    let mut pending = BTreeMap::new();
+    reader.repeat(|reader| {
+        let (id, delivery) = (id_of(reader.array()?), (reader.time_ms()?, reader.number()?.min(i64::MAX as u64)));
+        require(pending.insert(id, delivery).is_none(), "a group has an entry pending twice")
+    })?;
+    reader.repeat(|reader| {
+        let (name, seen_ms) = (reader.string()?, reader.time_ms()?);
+        require(group.see_consumer(&name, seen_ms), "a group has a consumer twice")?;
+        if let Ok(active_ms) =
+            u64::try_from(if type_code == code::STREAM_3 { reader.signed(8)? } else { seen_ms as i64 })
+        {
+            group.mark_active(&name, active_ms);
+        }
+        reader.repeat(|reader| {
+            let id = id_of(reader.array()?);
+            let (delivered_ms, deliveries) =
+                pending.remove(&id).ok_or(Damage::Malformed("a consumer has an entry that is not pending"))?;
+            group.assign(id, &name, delivered_ms, deliveries);
+            Ok(())
+        })
+    })?;
+    require(pending.is_empty(), "a pending entry has no consumer").map(|()| group)
+}
+
+pub(super) fn write(encoder: &mut Encoder, stream: &Stream, spill: Spill) {
+    let log = &stream.log;
+    let nodes = || {
+        let mut entries = log.range(StreamId::MIN, StreamId::MAX);
+        std::iter::from_fn(move || {
+            let (mut node, mut bytes) = (Vec::new(), 0);
+            while node.len() < NODE.entries
+                && bytes < NODE.bytes
+                && let Some(entry) = entries.next()
+            {
+                bytes += entry.fields.clone().map(|(name, value)| name.len() + value.len()).sum::<usize>();
+                node.push(entry);
+            }
+            (!node.is_empty()).then_some(node)
+        })
+    };
+    encoder.each(nodes().count(), nodes(), spill, |encoder, node| {
+        encoder.string(&raw_id(node[0].id));
+        encoder.string(&node_bytes(&node));
+    });
+    let ids = [log.last_id, log.first_id(), log.max_deleted_id].into_iter().flat_map(|id| [id.ms, id.seq]);
+    [log.len() as u64].into_iter().chain(ids).chain([log.entries_added]).for_each(|number| encoder.number(number));
+
+    encoder.number(stream.groups().len() as u64);
+    for (name, group) in stream.groups() {
+        encoder.string(name);
+        [group.last_delivered.ms, group.last_delivered.seq, group.entries_read.unwrap_or(UNKNOWN)]
+            .into_iter()
+            .for_each(|number| encoder.number(number));
+        encoder.each(group.pending().len(), group.pending().iter(), spill, |encoder, (&id, pending)| {
+            encoder.out.extend(raw_id(id).into_iter().chain(pending.delivered_ms.to_le_bytes()));
+            encoder.number(pending.deliveries);
+        });
+        encoder.each(group.consumers().len(), group.consumers(), spill, |encoder, consumer| {
+            encoder.string(consumer.name());
+            encoder.out.extend(consumer.seen_ms.to_le_bytes());
+            encoder.number(consumer.pending().len() as u64);
+            encoder.out.extend(consumer.pending().iter().flat_map(|&id| raw_id(id)));
+        });
+    }
+}
+
+fn node_bytes(entries: &[StreamEntry]) -> Vec<u8> {
+    let (base, names) = (entries[0].id, entries[0].fields.clone().map(|(name, _)| name));
+    let mut node = Listpack::default();
+    [entries.len(), 0, names.len()].into_iter().for_each(|count| node.integer(count as i64));
+    names.clone().for_each(|name| node.text(name));
+    node.integer(0);
+    for StreamEntry { id, fields } in entries {
+        let (shares_names, count) = (fields.clone().map(|(name, _)| name).eq(names.clone()), fields.len() as i64);
+        node.integer(if shares_names { SHARES_NAMES } else { 0 });
+        node.integer(id.ms.wrapping_sub(base.ms) as i64);
+        node.integer(id.seq.wrapping_sub(base.seq) as i64);
+        if !shares_names {
+            node.integer(count);
+        }
+        fields
+            .clone()
+            .flat_map(|(name, value)| (!shares_names).then_some(name).into_iter().chain([value]))
+            .for_each(|word| node.text(word));
+        // The number of items in the entry, for reading it backwards.
+        node.integer(if shares_names { 3 + count } else { 4 + 2 * count });
+    }
+    node.finish()
+}
