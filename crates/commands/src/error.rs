@@ -344,6 +344,8 @@ pub enum CommandError {
     UnknownSetting(Box<str>),
     #[error("ERR CONFIG SET failed (possibly related to argument {0}")]
     ConfigSet(Box<str>),
+    #[error("LOADING Redis is loading the dataset in memory")]
+    Loading,
     #[error("ERR No shutdown in progress.")]
     NoShutdown,
     #[error("ERR Invalid command specified")]

@@ -6,7 +6,7 @@ use crate::coordinator::Coordinator;
 use crate::message::{Content, Parcel, ShardMail};
 use crate::shard::Residents;
 use crate::site::Site;
-use crate::{Batch, ConnectionId, Message, Output, Peer, Setup, Time};
+use crate::{Batch, ConnectionId, Message, Output, Peer, Restrictions, Setup, Time};
 
 /// One core.
 ///
@@ -123,6 +123,12 @@ impl Engine {
         let listeners = [("listeners", audience.has_subscribers() || !audience.trackers.is_empty())];
         let held = self.coordinator.holdings().into_iter().chain(self.residents.holdings()).chain(listeners);
         held.filter_map(|(name, is_held)| is_held.then_some(name)).collect()
+    }
+
+    /// Sets or lifts restrictions on this core.
+    pub fn handle_restrictions(&mut self, restrictions: Restrictions, is_set: bool) {
+        self.coordinator.restrict(&mut self.site, restrictions, is_set);
+        self.settle();
     }
 
     /// Lowers the number of commands that one connection may have in flight.

@@ -10,13 +10,15 @@ use hawker_resp::OwnedArgs;
 use crate::audience::Audience;
 use crate::outbox::{Outbox, Round};
 use crate::stats::Stats;
-use crate::{Host, Setup, Time, command_table};
+use crate::{Host, Restrictions, Setup, Time, command_table};
 
 /// Every core has its own. `config` and `audience` are kept alike on all of them by numbered letters.
 pub(crate) struct Site {
     pub core: ShardId,
     pub placement: Placement,
     pub config: Arc<Config>,
+    /// Change it with `Coordinator::restrict`.
+    pub restrictions: Restrictions,
     pub table: &'static CommandTable,
     pub host: Arc<dyn Host>,
     pub time: Time,
@@ -41,6 +43,7 @@ impl Site {
         Site {
             core,
             placement: Placement { shard_count: config.threads, by_hashtag: config.shard_by_hashtag },
+            restrictions: Restrictions::empty(),
             table,
             host,
             time,

@@ -125,6 +125,19 @@ impl Stats {
         }
     }
 
+    /// The histograms are large, so they are copied only on request.
+    pub fn copy(&self, with_latency: bool) -> Stats {
+        let copy = |stats: &CommandStats| CommandStats {
+            latency_ns: stats.latency_ns.as_ref().filter(|_| with_latency).cloned(),
+            ..*stats
+        };
+        Stats {
+            counters: self.counters.clone(),
+            commands: self.commands.iter().map(copy).collect(),
+            errors: self.errors.clone(),
+        }
+    }
+
     pub fn add(&mut self, other: &Stats) {
         self.counters.add(&other.counters);
         self.commands.iter_mut().zip(&other.commands).for_each(|(sum, command)| sum.add(command));

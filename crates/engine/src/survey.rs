@@ -12,7 +12,9 @@ use crate::stats::Stats;
 pub(crate) enum Question {
     /// Only confirm that the letters before this one have been read.
     Confirm,
-    Stats,
+    Stats {
+        with_latency: bool,
+    },
     ResetStats,
     /// Apply these values, which have been checked.
     Configure(Vec<(&'static Setting, Vec<u8>)>),

@@ -54,6 +54,8 @@ pub(super) enum Pause {
     InFlight(u32),
     /// Until the client has read some of its replies.
     Output,
+    /// Until the server's restrictions change.
+    Suspended,
 }
 
 pub(super) struct Connection {

@@ -4,9 +4,10 @@ use hawker_commands::{CommandError, Flags, Handler, Row};
 use hawker_resp::{Args, Protocol};
 
 use super::commands::{Timing, server_command};
-use super::connection::{ReplyMode, State};
+use super::connection::{Connection, ReplyMode, State};
 use super::replies::Sort;
 use super::{ConnectionId, Coordinator};
+use crate::Restrictions;
 use crate::site::Site;
 
 /// What a connection does after a request.
@@ -17,6 +18,15 @@ pub(super) enum Flow {
     Fence,
     /// This request has not run, and waits until everything in flight is answered.
     Retry,
+    /// This request has not run, and waits until the server's restrictions change.
+    Suspend,
+}
+
+impl Flow {
+    #[inline]
+    pub fn has_run(self) -> bool {
+        matches!(self, Flow::Next | Flow::Fence)
+    }
 }
 
 /// All that a RESP2 connection may send while it has subscriptions.
@@ -30,7 +40,10 @@ impl Coordinator {
         let connection = self.connection(id);
         match found {
             Ok(row)
-                if connection.is_plain && matches!(row.handler, Handler::Data(_)) && row.check_arity(args).is_ok() =>
+                if connection.is_plain
+                    && site.restrictions.is_empty()
+                    && matches!(row.handler, Handler::Data(_))
+                    && row.check_arity(args).is_ok() =>
             {
                 connection.last_command = Some(row.id);
                 connection.send(site, row, args)
@@ -51,7 +64,8 @@ impl Coordinator {
         connection.replies.set_muted(matches!(connection.reply_mode, ReplyMode::Off | ReplyMode::Skipping));
         connection.last_command = found.as_ref().ok().map(|row| row.id);
         let flow = match found {
-            Ok(row) => match self.admit(id, row, args) {
+            Ok(row) => match self.admit(site, id, row, args) {
+                Ok(()) if self.connection(id).must_wait(site, row) => Flow::Suspend,
                 Ok(()) => self.run(site, id, row, args),
                 Err(error) => self.reject(site, id, Some(row), error),
             },
@@ -65,7 +79,7 @@ impl Coordinator {
             Err(error) => self.reject(site, id, None, error),
         };
         let connection = self.connection(id);
-        if flow != Flow::Retry {
+        if flow.has_run() {
             connection.reply_mode = match connection.reply_mode {
                 ReplyMode::SkipNext => ReplyMode::Skipping,
                 ReplyMode::Skipping => ReplyMode::Skipped,
@@ -78,9 +92,14 @@ impl Coordinator {
     }
 
     /// The checks that come before a command is run or queued.
-    fn admit(&mut self, id: ConnectionId, row: &Row, args: Args) -> Result<(), CommandError> {
+    fn admit(&mut self, site: &Site, id: ConnectionId, row: &Row, args: Args) -> Result<(), CommandError> {
         let connection = self.connection(id);
         row.check_arity(args)?;
+        if site.restrictions.contains(Restrictions::LOADING)
+            && !connection.flags_of(site, row).all.contains(Flags::LOADING)
+        {
+            return Err(CommandError::Loading);
+        }
         if connection.queue.is_some() && row.flags.contains(Flags::NO_MULTI) {
             return Err(CommandError::NotInTransaction);
         }
@@ -138,6 +157,15 @@ impl Coordinator {
         }
         self.fail(site, id, &error);
         Flow::Next
+    }
+}
+
+impl Connection {
+    fn must_wait(&self, site: &Site, row: &Row) -> bool {
+        let is_queued = self.queue.is_some() && row.name != "exec";
+        site.restrictions.contains(Restrictions::SHUTTING_DOWN)
+            && !is_queued
+            && self.flags_of(site, row).any.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
     }
 }
 

@@ -90,11 +90,11 @@ impl Coordinator {
                     Err(error) => break this.refuse(site, id, error),
                 };
                 let flow = if args.is_empty() { Flow::Next } else { this.dispatch(site, id, args) };
-                used += if flow == Flow::Retry { 0 } else { len };
+                used += if flow.has_run() { len } else { 0 };
                 let in_flight_max = this.in_flight_max;
                 let connection = this.connection(id);
                 if flow != Flow::Next {
-                    break connection.pause = Pause::InFlight(0);
+                    break connection.pause = if flow == Flow::Suspend { Pause::Suspended } else { Pause::InFlight(0) };
                 }
                 if connection.in_flight >= in_flight_max {
                     break connection.pause = Pause::InFlight(in_flight_max / 2);

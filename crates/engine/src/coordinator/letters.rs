@@ -36,7 +36,9 @@ impl Coordinator {
     fn consider(&mut self, site: &mut Site, question: &Question, asking_core: ShardId) -> Report {
         match question {
             Question::Confirm => Report::Done,
-            Question::Stats => Report::Core(Box::new((site.stats.clone(), self.count_clients()))),
+            Question::Stats { with_latency } => {
+                Report::Core(Box::new((site.stats.copy(*with_latency), self.count_clients())))
+            }
             Question::ResetStats => {
                 site.stats = Stats::new(site.table);
                 Report::Done

@@ -25,11 +25,11 @@ use replies::Sort;
 use slab::Slab;
 use tracking::Trackers;
 
-use crate::Peer;
 use crate::audience::ByName;
 use crate::key::{Map, Set};
 use crate::message::{ClientId, ReplyTo};
 use crate::site::Site;
+use crate::{Peer, Restrictions};
 
 /// A connection's number on its core. It is used again after the connection is closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -82,6 +82,13 @@ impl Coordinator {
     pub fn close(&mut self, site: &mut Site, id: ConnectionId) {
         self.stop(site, id, State::Gone);
         self.runnable.push(id);
+    }
+
+    /// Sets or lifts restrictions on this core, and lets the suspended connections try again.
+    pub fn restrict(&mut self, site: &mut Site, restrictions: Restrictions, is_set: bool) {
+        site.restrictions.set(restrictions, is_set);
+        let suspended = self.connections.iter().filter(|(_, connection)| connection.pause == Pause::Suspended);
+        self.runnable.extend(suspended.map(|(_, connection)| connection.id));
     }
 
     pub fn awaits_answers(&self) -> bool {

@@ -66,7 +66,19 @@ pub(super) enum AgendaItem {
     Verdict(Arc<Watch>),
 }
 
+/// The flags of a command, or of an EXEC and the commands that it would run.
+pub(super) struct RunFlags {
+    pub any: Flags,
+    pub all: Flags,
+}
+
 impl Connection {
+    pub(super) fn flags_of(&self, site: &Site, row: &Row) -> RunFlags {
+        let queued = self.queue.iter().filter(|_| row.name == "exec").flat_map(|queue| queue.iter(site));
+        let own = RunFlags { any: row.flags, all: row.flags };
+        queued.fold(own, |flags, (row, _)| RunFlags { any: flags.any | row.flags, all: flags.all & row.flags })
+    }
+
     pub(super) fn unwatch(&mut self) {
         if let Some(watching) = self.watching.take() {
             watching.watch.claim.win();

@@ -154,7 +154,10 @@ fn hash(reader: &mut Reader, type_code: u8) -> Result<Hash> {
                 add(&field.bytes(), &value.bytes(), deadline_ms.integer()? as u64)
             })
         }
-        _ => for_each_group(reader, type_code, |[field, value]| add(&field.bytes(), &value.bytes(), 0)),
+        code::HASH_ZIPMAP | code::HASH_ZIPLIST | code::HASH_LISTPACK => {
+            for_each_group(reader, type_code, |[field, value]| add(&field.bytes(), &value.bytes(), 0))
+        }
+        _ => unreachable!("the type is known"),
     }?;
     Ok(hash)
 }

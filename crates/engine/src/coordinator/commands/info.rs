@@ -120,8 +120,9 @@ impl Page {
     }
 }
 
-fn info(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
-    call.ask_cores(Question::Stats, write_info);
+fn info(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
+    let with_latency = args.iter().any(|word| ["latencystats", "all", "everything"].iter().any(|name| is(word, name)));
+    call.ask_cores(Question::Stats { with_latency }, write_info);
     call.ask_shards(write_info);
     Ok(())
 }

@@ -1,0 +1,14 @@
+//! States of the server in which commands need more checks than usual.
+
+bitflags::bitflags! {
+    /// While none is set, a plain command skips all those checks at the cost of one test.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Restrictions: u16 {
+        /// The data is being read from disk.
+        const LOADING = 1;
+        /// The last snapshot is being taken, so writes wait.
+        const SHUTTING_DOWN = 1 << 1;
+        /// The disk has failed a snapshot or the append-only file, so writes are refused.
+        const DISK_FAILED = 1 << 2;
+    }
+}
