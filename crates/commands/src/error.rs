@@ -31,6 +31,63 @@ pub enum CommandError {
     #[error("ERR unknown subcommand or wrong number of arguments for {0}")]
     SubcommandSyntax(Box<str>),
 
+    // Scripts and functions.
+    #[error("ERR {0}")]
+    BadScript(Box<str>),
+    #[error("NOSCRIPT No matching script. Please use EVAL.")]
+    NoScript,
+    #[error("ERR Function not found")]
+    NoSuchFunction,
+    #[error("ERR Library not found")]
+    NoSuchLibrary,
+    #[error("ERR Library '{0}' already exists")]
+    LibraryExists(Box<str>),
+    #[error("ERR Function {0} already exists")]
+    FunctionExists(Box<str>),
+    #[error("ERR Bad number of keys provided")]
+    BadKeyCount,
+    #[error("ERR Number of keys can't be negative")]
+    NegativeKeyCount,
+    #[error("ERR Number of keys can't be greater than number of args")]
+    TooFewScriptKeys,
+    #[error("ERR SCRIPT FLUSH only support SYNC|ASYNC option")]
+    ScriptFlushMode,
+    #[error("ERR FUNCTION FLUSH only supports SYNC|ASYNC option")]
+    FunctionFlushMode,
+    #[error("ERR Wrong restore policy given, value should be either FLUSH, APPEND or REPLACE.")]
+    RestorePolicy,
+    #[error("ERR DUMP payload version or checksum are wrong")]
+    BadLibraryPayload,
+    #[error("ERR Unknown option given: {0}")]
+    UnknownLoadOption(Box<str>),
+    #[error("ERR Unknown argument {0}")]
+    UnknownListArgument(Box<str>),
+    #[error("ERR library name argument was not given")]
+    NoLibraryPattern,
+    #[error("ERR Can not execute a script with write flag using *_ro command.")]
+    WritingScriptAsReadOnly,
+    #[error("ERR Write commands are not allowed from read-only scripts.")]
+    WriteInReadOnlyScript,
+    #[error("ERR Unknown Redis command called from script")]
+    UnknownScriptCall,
+    #[error("ERR Wrong number of args calling Redis command from script")]
+    ScriptCallArity,
+    #[error("ERR This Redis command is not allowed from script")]
+    NotFromScript,
+    #[error("ERR Script tried to access {0}, but script-locality=hashtag confines it to the hash tag of its KEYS")]
+    OutsideScriptLocality(Box<str>),
+    #[error("ERR Script tried to access {0}, although it was taken to touch only its KEYS")]
+    KeyNotAtHand(Box<str>),
+    #[error("BUSY Redis is busy running a script. You can only call {0} KILL or SHUTDOWN NOSAVE.")]
+    Busy(&'static str),
+    #[error("NOTBUSY No scripts in execution right now.")]
+    NotBusy,
+    #[error(
+        "UNKILLABLE Sorry the script already executed write commands against the dataset. You can either wait the \
+         script termination or kill the server in a hard way using the SHUTDOWN NOSAVE command."
+    )]
+    Unkillable,
+
     // Numbers, timeouts and cursors.
     #[error("ERR value is out of range, value must between -9223372036854775807 and 9223372036854775807")]
     NotNegatable,

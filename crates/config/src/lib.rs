@@ -12,5 +12,5 @@ pub use events::EventClasses;
 pub use file::{FileError, apply_file, example_file};
 pub use output_limits::{OutputLimit, OutputLimits};
 pub use setting::{InvalidValue, Setting, find};
-pub use syntax::{BindAddress, IoDriver, LogLevel};
+pub use syntax::{BindAddress, IoDriver, LogLevel, ScriptLocality};
 pub use table::{Config, SETTINGS};

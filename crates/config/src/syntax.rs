@@ -138,6 +138,15 @@ pub enum IoDriver {
 pub(crate) const IO_DRIVERS: OneOf<IoDriver> =
     OneOf(&[("auto", IoDriver::Auto), ("uring", IoDriver::Uring), ("epoll", IoDriver::Epoll)]);
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ScriptLocality {
+    Any,
+    Hashtag,
+}
+
+pub(crate) const SCRIPT_LOCALITIES: OneOf<ScriptLocality> =
+    OneOf(&[("any", ScriptLocality::Any), ("hashtag", ScriptLocality::Hashtag)]);
+
 /// A feature that Hawker lacks. Only the spellings of "off" are taken, and the first is shown.
 pub(crate) struct AlwaysOff(pub &'static [&'static str]);
 

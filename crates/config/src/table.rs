@@ -7,9 +7,10 @@ use crate::events::EventLetters;
 use crate::output_limits::LimitsByClass;
 use crate::setting::Role;
 use crate::syntax::{
-    Addresses, AlwaysOff, IO_DRIVERS, Integer, LOG_LEVELS, Memory, Percentiles, Syntax, YesNo, YesNoAuto,
+    Addresses, AlwaysOff, IO_DRIVERS, Integer, LOG_LEVELS, Memory, Percentiles, SCRIPT_LOCALITIES, Syntax, YesNo,
+    YesNoAuto,
 };
-use crate::{BindAddress, EventClasses, IoDriver, LogLevel, OutputLimits, Setting};
+use crate::{BindAddress, EventClasses, IoDriver, LogLevel, OutputLimits, ScriptLocality, Setting};
 
 /// Makes [`Config`], its defaults and [`SETTINGS`] from rows of the form
 /// `Role "name" | "alias" => field: Type = default, Syntax;`. A row's doc comment is its help.
@@ -84,6 +85,19 @@ settings! {
     /// With `no` a command goes to another shard only when the one before is answered.
     /// `auto` follows multi_exec_squash.
     Live "pipeline_squash" => pipeline_squash: Option<bool> = None, YesNoAuto;
+
+    /// Leave a script's calls to the owners of their keys, where the result is unused and the call cannot fail.
+    Live "lua_auto_async" => lua_auto_async: bool = false, YesNo;
+
+    /// Which keys a script may touch besides its KEYS: any, or with hashtag only those that share their `{tag}`.
+    /// With hashtag such a script takes one shard instead of all.
+    Fixed "script-locality" => script_locality: ScriptLocality = ScriptLocality::Any, SCRIPT_LOCALITIES;
+
+    /// Milliseconds after which a running script makes other clients get -BUSY, and can be killed. 0 is never.
+    Live "busy-reply-threshold" | "lua-time-limit" => busy_reply_threshold: u64 = 5000, COUNT;
+
+    /// The most memory of one Lua interpreter, and the longest reply of a script. Beyond it a script gets an error.
+    Live "script-memory-limit" => script_memory_limit: u64 = 1 << 30, Memory(1 << 20);
 
     /// The longest argument in a request, and the longest string value.
     Live "proto-max-bulk-len" => proto_max_bulk_len: u64 = 512 << 20, Memory(1 << 20);

@@ -3,6 +3,7 @@
 use hawker_keyspace::ShardId;
 
 use crate::coordinator::Coordinator;
+use crate::front::{ServeWhileBusy, Standby};
 use crate::message::{Content, Parcel, ShardMail};
 use crate::shard::Residents;
 use crate::site::Site;
@@ -20,18 +21,27 @@ use crate::{Batch, ConnectionId, Message, Output, Peer, Restrictions, Setup, Tim
 /// - What other cores sent before some bytes were read from a socket is handed over before those bytes.
 pub struct Engine {
     site: Site,
-    coordinator: Coordinator,
+    coordinator: Box<Coordinator>,
     residents: Residents,
 }
 
 impl Engine {
     pub fn new(setup: Setup) -> Engine {
         let site = Site::new(setup);
-        Engine { coordinator: Coordinator::default(), residents: Residents::new(&site), site }
+        Engine { coordinator: Box::default(), residents: Residents::new(&site), site }
+    }
+
+    /// Lets clients be answered while a slow script runs here. Scripts run inside [`Engine::handle_batch`] and
+    /// [`Engine::handle_message`], so that is where `serve` is called.
+    pub fn serve_while_busy(&mut self, serve: ServeWhileBusy) {
+        self.site.standby = Some(Standby { coordinator: Box::default(), is_manned: false, serve });
     }
 
     pub fn handle_time(&mut self, time: Time) {
         self.site.time = time;
+        if self.site.notice_slow_scripts().is_some() {
+            self.coordinator.refuse_stuck_reads(&mut self.site);
+        }
         self.coordinator.end_due_waits(&mut self.site);
         self.residents.keep_time(&mut self.site);
         self.settle();
@@ -82,7 +92,7 @@ impl Engine {
         if batch.parts.is_empty() {
             self.site.round.recycle(batch);
         } else {
-            self.residents.deliver_to_own(&mut self.site, ShardMail::Batch(number, batch));
+            self.run_shards(|residents, site| residents.deliver_to_own(site, ShardMail::Batch(number, batch)));
         }
         self.settle();
     }
@@ -141,9 +151,9 @@ impl Engine {
         match content {
             Content::Parcel(parcel) => self.unpack(parcel),
             Content::Blocked(wait) => self.coordinator.start_wait(site, wait),
-            Content::Shard(shard) => self.residents.admit(site, shard),
-            Content::Forwarded(shard, mail) => self.residents.deliver(site, shard, mail),
-            Content::Recall(shard) => self.residents.recall(site, shard),
+            Content::Shard(shard) => self.run_shards(|residents, site| residents.admit(site, shard)),
+            Content::Forwarded(shard, mail) => self.run_shards(|residents, site| residents.deliver(site, shard, mail)),
+            Content::Recall(shard) => self.run_shards(|residents, site| residents.recall(site, shard)),
         }
     }
 
@@ -155,9 +165,18 @@ impl Engine {
             self.coordinator.take_report(&mut self.site, reply_to, report);
         }
         if !parcel.loans.is_empty() {
-            self.residents.deliver_to_own(&mut self.site, ShardMail::Loans(std::mem::take(&mut parcel.loans)));
+            let loans = ShardMail::Loans(std::mem::take(&mut parcel.loans));
+            self.run_shards(|residents, site| residents.deliver_to_own(site, loans));
         }
         self.site.outbox.recycle(parcel);
+    }
+
+    /// Does something that may run commands, and so a slow script, which needs the coordinator.
+    #[inline]
+    fn run_shards(&mut self, work: impl FnOnce(&mut Residents, &mut Site)) {
+        self.site.swap_standby(&mut self.coordinator);
+        work(&mut self.residents, &mut self.site);
+        self.site.swap_standby(&mut self.coordinator);
     }
 
     /// Does all that needs no other core and no new number.

@@ -5,6 +5,8 @@ use std::sync::Arc;
 use hawker_config::Config;
 use hawker_keyspace::ShardId;
 
+use crate::SlowScripts;
+
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Time {
     /// The clock that timers and round numbers follow. All cores read the same one.
@@ -42,6 +44,8 @@ pub trait Host: Send + Sync {
     fn reconfigure(&self, config: &Config);
     /// Stops the server, as SIGTERM does.
     fn shut_down(&self);
+    /// The same for every core.
+    fn slow_scripts(&self) -> &SlowScripts;
 }
 
 /// What INFO shows of the process.

@@ -8,6 +8,7 @@ use bytes::Bytes;
 use hawker_commands::CommandId;
 use hawker_keyspace::{DbIndex, ShardId};
 use hawker_resp::{Args, Protocol, Span};
+use hawker_script::Script;
 
 use crate::ConnectionId;
 use crate::audience::Topic;
@@ -85,6 +86,8 @@ pub(crate) struct Requests {
     pub list: Vec<Request>,
     bytes: Vec<u8>,
     spans: Vec<Span>,
+    /// What the EVALs and FCALLs among them run, by where their bytes start.
+    scripts: Vec<(usize, Arc<Script>)>,
 }
 
 impl Requests {
@@ -102,6 +105,20 @@ impl Requests {
         Args::new(&self.bytes[request.bytes_start..], &self.spans[request.spans.clone()])
     }
 
+    /// Gives the last request its script, if it has one.
+    #[inline]
+    pub fn attach(&mut self, script: Option<Arc<Script>>) {
+        if let Some((script, request)) = script.zip(self.list.last()) {
+            self.scripts.push((request.bytes_start, script));
+        }
+    }
+
+    #[inline]
+    pub fn script(&self, request: &Request) -> Option<&Arc<Script>> {
+        let index = self.scripts.binary_search_by_key(&request.bytes_start, |(start, _)| *start).ok()?;
+        Some(&self.scripts[index].1)
+    }
+
     /// A copy of some of the requests.
     pub fn extract(&self, range: Range<usize>) -> Requests {
         let mut copy = Requests::default();
@@ -109,6 +126,7 @@ impl Requests {
             let (request, end) = (&self.list[index], self.list.get(index + 1).map(|next| next.bytes_start));
             let bytes = &self.bytes[request.bytes_start..end.unwrap_or(self.bytes.len())];
             copy.push(request.op, Args::new(bytes, &self.spans[request.spans.clone()]));
+            copy.attach(self.script(request).cloned());
         }
         copy
     }
@@ -121,6 +139,7 @@ impl Requests {
         self.list.clear();
         self.bytes.clear();
         self.spans.clear();
+        self.scripts.clear();
     }
 }
 
@@ -144,6 +163,8 @@ pub(crate) enum Work {
     },
     /// Serves the waiters of the first key, now that the targets of their moves are at hand.
     Move,
+    /// Calls on one key that a script has left to be run after it. Nobody awaits their replies.
+    Deferred(Requests),
 }
 
 /// The condition of an EXEC under WATCH.
@@ -222,6 +243,8 @@ pub(crate) enum Letter {
         topic: Topic,
         change: i32,
     },
+    /// The sender's core has loaded a script.
+    Script(Arc<Script>),
     Ask {
         question: Arc<Question>,
         reply_to: ReplyTo,

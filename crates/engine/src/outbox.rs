@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use hawker_keyspace::{Placement, ShardId};
 use hawker_resp::Args;
+use hawker_script::Script;
 use smallvec::SmallVec;
 
 use crate::message::{Answer, Batch, Content, Letter, Op, Parcel, Part, ReplyTo, Task, Transaction};
@@ -83,6 +84,11 @@ impl Round {
             }
             _ => batch.parts.push(Part { place: self.place, task: Task::Run { count: 1 } }),
         }
+    }
+
+    /// Gives the op that was last added for the shard its script.
+    pub fn attach(&mut self, shard: ShardId, script: Option<Arc<Script>>) {
+        self.batches.get(shard).requests.attach(script);
     }
 
     /// As [`Round::add_op`], for an op that needs the whole shard.

@@ -10,5 +10,8 @@ bitflags::bitflags! {
         const SHUTTING_DOWN = 1 << 1;
         /// The disk has failed a snapshot or the append-only file, so writes are refused.
         const DISK_FAILED = 1 << 2;
+        /// A script or a function, on any core, is past `busy-reply-threshold`.
+        const BUSY_SCRIPT = 1 << 14;
+        const BUSY_FUNCTION = 1 << 15;
     }
 }

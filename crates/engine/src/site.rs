@@ -8,7 +8,11 @@ use hawker_keyspace::{EventClasses, Journal, Placement, ShardId};
 use hawker_resp::OwnedArgs;
 
 use crate::audience::Audience;
+use crate::front::Standby;
+use crate::key::Key;
+use crate::message::Requests;
 use crate::outbox::{Outbox, Round};
+use crate::scripts::Scripts;
 use crate::stats::Stats;
 use crate::{Host, Restrictions, Setup, Time, command_table};
 
@@ -29,6 +33,13 @@ pub(crate) struct Site {
     pub round: Round,
     pub outbox: Outbox,
     pub stats: Stats,
+    pub scripts: Scripts,
+    /// Buffers for a script's result and for the replies to its calls.
+    pub script_buffers: [Vec<u8>; 2],
+    /// What the last step's script left to be run on each of its keys.
+    pub deferred_calls: Vec<(Key, Requests)>,
+    /// There is none unless the driver can serve its sockets from inside a script.
+    pub standby: Option<Standby>,
     /// A buffer in which one shard's piece of a command is built.
     pub piece: OwnedArgs,
     /// The host's stopwatch when the last command ended, which is taken as the start of the next.
@@ -54,6 +65,10 @@ impl Site {
             round: Round::new(config.threads),
             outbox: Outbox::new(core, config.threads),
             stats: Stats::new(table),
+            scripts: Scripts::default(),
+            script_buffers: Default::default(),
+            deferred_calls: Vec::new(),
+            standby: None,
             piece: OwnedArgs::default(),
             stopwatch_ns: 0,
             config,

@@ -51,6 +51,13 @@ counters! {
     squashed_batches,
     /// Transactions that served blocked moves whose target was not at hand.
     deferred_moves,
+    /// Runs of scripts and functions, by the keys that they were given.
+    scripts_on_declared_keys,
+    scripts_on_one_hashtag,
+    scripts_on_all_shards,
+    /// Calls that `lua_auto_async` put off, and those of them that then ran at another shard, their key's own.
+    script_calls_deferred,
+    script_calls_sent_home,
 }
 
 #[derive(Clone, Debug, Default)]

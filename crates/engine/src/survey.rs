@@ -1,10 +1,12 @@
 //! What a server command asks of every core or shard, and what they report back.
 
+use hawker_commands::CommandError;
 use hawker_config::Setting;
 use hawker_keyspace::{DatabaseSize, KeyStats, ShardId};
 
 use crate::coordinator::{ClientCounts, ClientFilter};
 use crate::message::ClientId;
+use crate::scripts::LibraryChange;
 use crate::stats::Stats;
 
 /// A question to the coordinator of every core.
@@ -29,10 +31,13 @@ pub(crate) enum Question {
         with_error: bool,
     },
     Locate(ClientId),
+    FlushScripts,
+    Libraries(LibraryChange),
 }
 
 pub(crate) enum Report {
     Done,
+    Refused(CommandError),
     Count(usize),
     Found(ShardId),
     /// A line of CLIENT LIST for each client.

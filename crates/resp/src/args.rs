@@ -160,11 +160,16 @@ pub struct OwnedArgs {
 impl OwnedArgs {
     /// # Panics
     /// If the request grows past 4 GiB.
+    #[inline]
     pub fn push(&mut self, word: &[u8]) {
         let end = u32::try_from(self.bytes.len() + word.len()).expect("a request is shorter than 4 GiB");
         let len = word.len() as u32;
         self.spans.push(Span { start: end - len, len });
         self.bytes.extend_from_slice(word);
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.bytes.capacity() + self.spans.capacity() * size_of::<Span>()
     }
 
     pub fn clear(&mut self) {

@@ -115,11 +115,16 @@ impl<'a> Reply<'a> {
 
     /// Plain text that is meant to be shown as it is.
     pub fn verbatim(&mut self, text: &[u8]) {
+        self.verbatim_as(*b"txt", text);
+    }
+
+    pub fn verbatim_as(&mut self, format: [u8; 3], text: &[u8]) {
         match self.protocol {
             Protocol::Resp2 => self.bulk(text),
             Protocol::Resp3 => {
                 self.number_line(b'=', text.len() as i64 + 4);
-                self.raw(b"txt:");
+                self.raw(&format);
+                self.raw(b":");
                 self.raw(text);
                 self.raw(b"\r\n");
             }
@@ -177,6 +182,11 @@ impl<'a> Reply<'a> {
     #[inline]
     pub fn rewind(&mut self, mark: Mark) {
         self.out.truncate(mark.0);
+    }
+
+    /// Takes back all that is in the buffer.
+    pub fn clear(&mut self) {
+        self.out.clear();
     }
 
     /// The number of bytes written after `mark`.

@@ -24,6 +24,9 @@ use crate::{StartError, usable_cpu_count};
 const EXECUTOR_RING_DEPTH: usize = 16;
 const EXECUTOR_IO_MEMORY_BYTES: usize = 64 << 10;
 
+/// Scripts nest Lua's C functions up to 200 deep, some with large buffers. Only the pages in use take memory.
+const STACK_BYTES: usize = 32 << 20;
+
 pub struct Cores {
     doors: Arc<[Door]>,
     orders: Vec<mpsc::Sender<Order>>,
@@ -50,8 +53,8 @@ impl Cores {
         let may_spin = config.threads <= usable_cpu_count();
         for (index, port) in hawker_mesh::connect(config.threads).into_iter().enumerate() {
             let (order_sender, orders) = mpsc::channel();
-            let links = Links { index, port, orders, doors: cores.doors.clone(), clock: clock.clone(), may_spin };
-            match spawn::<R>(links, cpus.get(index).copied(), config.clone(), machine.clone()) {
+            let links = Links { index, port, doors: cores.doors.clone(), clock: clock.clone(), may_spin };
+            match spawn::<R>(links, orders, cpus.get(index).copied(), config.clone(), machine.clone()) {
                 Ok(thread) => cores.threads.push(thread),
                 Err(error) => {
                     cores.stop();
@@ -97,26 +100,28 @@ fn cpus_to_pin(thread_count: usize) -> Vec<usize> {
 /// Starts a core's thread, and returns once it has all that it needs from the kernel.
 fn spawn<R: Runtime>(
     mut links: Links,
+    orders: mpsc::Receiver<Order>,
     cpu: Option<usize>,
     config: Arc<Config>,
     host: Arc<Machine>,
 ) -> io::Result<JoinHandle<()>> {
     let (report, outcome) = mpsc::channel();
-    let thread = thread::Builder::new().name(format!("hawker-{}", links.index)).spawn(move || {
-        if let Some(Err(error)) = cpu.map(pin_to) {
-            tracing::warn!("Cannot pin thread {} to its CPU: {error}", links.index);
-        }
-        let (runtime, result) = match R::prepare(&links.doors[links.index]) {
-            Ok(runtime) => (Some(runtime), Ok(())),
-            Err(error) => (None, Err(error)),
-        };
-        report.send(result).expect("the main thread waits for this");
-        if let Some(runtime) = runtime {
-            let core = ShardId(links.index as u16);
-            let engine = Engine::new(Setup { core, config, seed: random_seed(), time: links.clock.now(), host });
-            runtime.run(engine, links);
-        }
-    })?;
+    let thread =
+        thread::Builder::new().name(format!("hawker-{}", links.index)).stack_size(STACK_BYTES).spawn(move || {
+            if let Some(Err(error)) = cpu.map(pin_to) {
+                tracing::warn!("Cannot pin thread {} to its CPU: {error}", links.index);
+            }
+            let (runtime, result) = match R::prepare(&links.doors[links.index]) {
+                Ok(runtime) => (Some(runtime), Ok(())),
+                Err(error) => (None, Err(error)),
+            };
+            report.send(result).expect("the main thread waits for this");
+            if let Some(runtime) = runtime {
+                let core = ShardId(links.index as u16);
+                let engine = Engine::new(Setup { core, config, seed: random_seed(), time: links.clock.now(), host });
+                runtime.run(engine, links, orders);
+            }
+        })?;
     outcome.recv().expect("a panic ends the process").map(|()| thread)
 }
 
@@ -131,7 +136,7 @@ trait Runtime: Sized {
     const NAME: &str;
 
     fn prepare(door: &Door) -> io::Result<Self>;
-    fn run(self, engine: Engine, links: Links);
+    fn run(self, engine: Engine, links: Links, orders: mpsc::Receiver<Order>);
 }
 
 struct UringRuntime(Uring, LocalExecutor);
@@ -149,9 +154,9 @@ impl Runtime for UringRuntime {
         Ok(Self(driver, executor))
     }
 
-    fn run(self, engine: Engine, links: Links) {
+    fn run(self, engine: Engine, links: Links, orders: mpsc::Receiver<Order>) {
         let Self(driver, executor) = self;
-        let mut core = Core::new(engine, driver, links);
+        let mut core = Core::new(engine, driver, links, orders);
         executor.run(async {
             while core.turn().is_continue() {
                 glommio::yield_if_needed().await;
@@ -170,8 +175,8 @@ impl Runtime for EpollRuntime {
         Epoll::new(door.bell()).map(Self)
     }
 
-    fn run(self, engine: Engine, links: Links) {
-        let mut core = Core::new(engine, self.0, links);
+    fn run(self, engine: Engine, links: Links, orders: mpsc::Receiver<Order>) {
+        let mut core = Core::new(engine, self.0, links, orders);
         while core.turn().is_continue() {}
         core.finish();
     }

@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock, mpsc};
 use std::{env, fs, process, thread};
 
 use hawker_config::Config;
-use hawker_engine::{Host, HostFacts};
+use hawker_engine::{Host, HostFacts, SlowScripts};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use nix::sys::{sysinfo::sysinfo, utsname::uname};
@@ -25,6 +25,7 @@ pub struct Machine {
     stopwatch: quanta::Clock,
     stopwatch_start: u64,
     log: Log,
+    slow_scripts: SlowScripts,
     keepalive_s: AtomicU32,
     next_client_id: AtomicU64,
     run_id: String,
@@ -53,6 +54,7 @@ impl Machine {
             stopwatch_start: stopwatch.raw(),
             stopwatch,
             log: Log::start(config.loglevel),
+            slow_scripts: SlowScripts::default(),
             keepalive_s: config.tcp_keepalive.into(),
             next_client_id: 1.into(),
             run_id: (0..5).map(|_| format!("{:08x}", random_seed() as u32)).collect(),
@@ -119,6 +121,10 @@ impl Host for Machine {
     fn reconfigure(&self, config: &Config) {
         self.log.set_level(config.loglevel);
         self.keepalive_s.store(config.tcp_keepalive, Relaxed);
+    }
+
+    fn slow_scripts(&self) -> &SlowScripts {
+        &self.slow_scripts
     }
 
     fn shut_down(&self) {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use fastrand::Rng;
 use hawker_config::Config;
-use hawker_engine::{Batch, Engine, Host, HostFacts, Message, Setup, Time};
+use hawker_engine::{Batch, Engine, Host, HostFacts, Message, Setup, SlowScripts, Time};
 use hawker_keyspace::ShardId;
 
 use crate::plan::Plan;
@@ -15,6 +15,7 @@ use crate::trace::Trace;
 #[derive(Default)]
 struct VirtualHost {
     last_client_id: AtomicU64,
+    slow_scripts: SlowScripts,
 }
 
 impl Host for VirtualHost {
@@ -33,6 +34,10 @@ impl Host for VirtualHost {
     fn discard(&self, _: Box<dyn Send>) {}
 
     fn reconfigure(&self, _: &Config) {}
+
+    fn slow_scripts(&self) -> &SlowScripts {
+        &self.slow_scripts
+    }
 
     fn shut_down(&self) {
         panic!("no workload shuts the server down");

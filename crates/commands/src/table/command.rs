@@ -157,6 +157,18 @@ impl Command {
             && self.route == Route::Together
     }
 
+    /// Whether the key specifications alone tell every key that it touches.
+    pub fn touches_only_specified_keys(&self) -> bool {
+        self.has_one_key()
+            || (self.key_finder.is_none() && self.reach.is_none() && !matches!(self.route, Route::EveryShard(_)))
+    }
+
+    /// Whether it is EVAL, FCALL or one of their kin.
+    #[inline]
+    pub fn runs_script(&self) -> bool {
+        self.flags.contains(Flags::NO_MANDATORY_KEYS)
+    }
+
     /// The keys of a request of the right arity. There are none if the arguments make no sense.
     pub fn key_positions(&self, args: Args) -> KeyPositions {
         let mut positions = KeyPositions::new();

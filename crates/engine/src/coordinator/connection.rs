@@ -90,6 +90,8 @@ pub(super) struct Connection {
 
     /// The wait of the blocked command. Its reply takes no slot, so that pushes can pass it.
     pub wait: Option<Arc<Wait>>,
+    /// The slot of a read that has been answered with -BUSY. Its real answer is still to come, and is dropped.
+    pub forsaken: Option<SlotId>,
     pub queue: Option<Box<Queue>>,
     pub watching: Option<Box<Watching>>,
     /// The rest of an EXEC that has server commands in it.
@@ -139,6 +141,7 @@ impl Connection {
             over_soft_limit_since_ns: None,
             is_listed: false,
             wait: None,
+            forsaken: None,
             queue: None,
             watching: None,
             agenda: VecDeque::new(),

@@ -6,7 +6,7 @@ use hawker_resp::{Args, Protocol};
 use super::commands::{Timing, server_command};
 use super::connection::{Connection, ReplyMode, State};
 use super::replies::Sort;
-use super::{ConnectionId, Coordinator};
+use super::{ConnectionId, Coordinator, busy};
 use crate::Restrictions;
 use crate::site::Site;
 
@@ -64,6 +64,8 @@ impl Coordinator {
         connection.replies.set_muted(matches!(connection.reply_mode, ReplyMode::Off | ReplyMode::Skipping));
         connection.last_command = found.as_ref().ok().map(|row| row.id);
         let flow = match found {
+            // The client of the slow script itself is not refused, and nor is any other whose replies wait for it.
+            Ok(_) if site.busy().is_some() && connection.in_flight > 0 => Flow::Retry,
             Ok(row) => match self.admit(site, id, row, args) {
                 Ok(()) if self.connection(id).must_wait(site, row) => Flow::Suspend,
                 Ok(()) => self.run(site, id, row, args),
@@ -95,6 +97,7 @@ impl Coordinator {
     fn admit(&mut self, site: &Site, id: ConnectionId, row: &Row, args: Args) -> Result<(), CommandError> {
         let connection = self.connection(id);
         row.check_arity(args)?;
+        busy::admit(site, row, args)?;
         if site.restrictions.contains(Restrictions::LOADING)
             && !connection.flags_of(site, row).all.contains(Flags::LOADING)
         {

@@ -26,6 +26,7 @@ impl Coordinator {
                 site.audience.change(from, topic, change);
                 site.choose_events();
             }
+            Letter::Script(script) => site.scripts.add(script),
             Letter::Ask { question, reply_to } => {
                 let report = self.consider(site, &question, reply_to.core);
                 site.outbox.parcel(reply_to.core).reports.push((reply_to, report));
@@ -37,7 +38,7 @@ impl Coordinator {
         match question {
             Question::Confirm => Report::Done,
             Question::Stats { with_latency } => {
-                Report::Core(Box::new((site.stats.copy(*with_latency), self.count_clients())))
+                Report::Core(Box::new((site.stats.copy(*with_latency), self.count_clients(site))))
             }
             Question::ResetStats => {
                 site.stats = Stats::new(site.table);
@@ -70,6 +71,13 @@ impl Coordinator {
             Question::Unblock { client, with_error } => Report::Count(self.unblock(site, *client, *with_error).into()),
             Question::Locate(client) if self.by_client.contains_key(client) => Report::Found(site.core),
             Question::Locate(_) => Report::Done,
+            Question::FlushScripts => {
+                site.scripts.flush();
+                Report::Done
+            }
+            Question::Libraries(change) => {
+                site.scripts.change_libraries(change).map_or_else(Report::Refused, |()| Report::Done)
+            }
         }
     }
 

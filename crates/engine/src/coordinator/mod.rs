@@ -1,6 +1,7 @@
 //! A core's connections: reading their commands, sending them to the shards, and putting the replies in order.
 
 mod blocked;
+mod busy;
 mod call;
 mod commands;
 mod connection;
@@ -18,7 +19,7 @@ use std::collections::BTreeSet;
 
 use bytes::BytesMut;
 pub use commands::command_table;
-pub(crate) use commands::{ClientCounts, ClientFilter};
+pub(crate) use commands::{ClientCounts, ClientFilter, write_local_info};
 use connection::{Connection, Pause, State};
 pub use output::{AfterOutput, Output};
 use replies::Sort;
@@ -111,6 +112,8 @@ impl Coordinator {
         let connection = self.connection(reply_to.connection);
         if connection.wait.as_ref().is_some_and(|wait| wait.reply_to.slot == reply_to.slot) {
             self.finish_wait(reply_to.connection, reply);
+        } else if connection.forsaken.take_if(|slot| *slot == reply_to.slot).is_some() {
+            self.runnable.push(reply_to.connection);
         } else {
             connection.replies.fill(reply_to.slot, reply, Sort::Reply);
             self.count_answer(reply_to.connection);
@@ -126,7 +129,11 @@ impl Coordinator {
             self.run_agenda(site, id);
             self.run_buffered(site, id);
             let connection = self.connection(id);
-            if connection.state == State::Gone && connection.in_flight == 0 && connection.wait.is_none() {
+            if connection.state == State::Gone
+                && connection.in_flight == 0
+                && connection.wait.is_none()
+                && connection.forsaken.is_none()
+            {
                 // The end of an EXEC may have subscribed it again.
                 self.stop(site, id, State::Gone);
                 self.connections.remove(id.0 as usize);

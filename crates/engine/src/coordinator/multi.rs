@@ -10,7 +10,7 @@ use super::call::Call;
 use super::connection::Connection;
 use super::dispatch::Flow;
 use super::replies::Sort;
-use super::route::{Lane, Need, send_transaction, send_work};
+use super::route::{Lane, Need, may_publish, send_transaction, send_work};
 use super::{ConnectionId, Coordinator};
 use crate::claim::Watch;
 use crate::key::{Key, KeyRef, Set, database};
@@ -110,6 +110,7 @@ impl Connection {
     /// Sends a transaction of data commands. Gives false if it has to wait for the commands in flight.
     fn send_exec(&mut self, site: &mut Site, queue: &Queue) -> bool {
         let db = self.db;
+        queue.iter(site).for_each(|(row, args)| site.meet_script(row, args));
         let needs: Vec<Need> = queue.iter(site).map(|(row, args)| Need::of(site, row, db, args)).collect();
         let first_shard = needs.iter().find_map(|need| if let Need::Shard(shard) = need { Some(*shard) } else { None });
         let keyless_shard = first_shard.unwrap_or(site.core);
@@ -123,7 +124,7 @@ impl Connection {
         } else {
             Lane::Several
         };
-        let may_publish = queue.iter(site).any(|(row, _)| row.flags.contains(Flags::MAY_REPLICATE));
+        let may_publish = queue.iter(site).any(|(row, args)| may_publish(site, row, args));
         if !self.enter_lane(site, lane, may_publish.then_some(Lane::Several)) {
             return false;
         }
@@ -140,6 +141,7 @@ impl Connection {
             for (row, args) in queue.iter(site) {
                 let reply_to = self.expect_answer(site.core);
                 requests.push(self.op(row.id, db, OpFlags::empty(), reply_to), args);
+                requests.attach(site.script_of(row, args));
             }
             send_transaction(site, requests, guard);
         }
@@ -148,7 +150,7 @@ impl Connection {
 
     /// Plans a transaction that has server commands in it. They cannot run on a shard, so those that come first run
     /// before all the data commands, and the others after them.
-    fn plan_exec(&mut self, site: &Site, queue: &Queue) {
+    fn plan_exec(&mut self, site: &mut Site, queue: &Queue) {
         let guard = self.begin_reply(queue);
         let (mut db, mut data, mut after) = (self.db, Vec::new(), Vec::new());
         for (row, args) in queue.iter(site) {
@@ -159,6 +161,10 @@ impl Connection {
             }
             if row.name == "select" {
                 db = parse_integer(args.at(1)).and_then(|number| database(number, site.config.databases)).unwrap_or(db);
+            }
+            if row.name == "script|load" {
+                // An EVALSHA behind it may run first. If it fails, it does so again in its own turn.
+                _ = site.load_script(args.at(2));
             }
             let item = AgendaItem::Server(slot, row.id, args.into());
             if data.is_empty() && guard.is_none() { self.agenda.push_back(item) } else { after.push(item) }
@@ -191,10 +197,14 @@ impl Coordinator {
             }
             AgendaItem::Data(commands, guard) => {
                 let guard = guard.map(|condition| connection.guard(site, condition));
+                commands
+                    .iter()
+                    .for_each(|(_, command, _, words)| site.meet_script(&site.table[*command], words.args()));
                 let mut requests = Requests::default();
                 for (slot, command, db, words) in commands {
                     let reply_to = connection.expect_answer_in(site.core, slot);
                     requests.push(connection.op(command, db, OpFlags::empty(), reply_to), words.args());
+                    requests.attach(site.script_of(&site.table[command], words.args()));
                 }
                 site.stats.counters.hops += 1;
                 send_transaction(site, requests, guard);

@@ -68,6 +68,12 @@ impl Replies {
         SlotId(self.head.wrapping_add(self.slots.len() as u32 - 1))
     }
 
+    /// If just one reply is missing and nothing stands behind it, lets what comes next take its place.
+    pub fn give_up_only_slot(&mut self) -> Option<SlotId> {
+        let slot = SlotId(self.head);
+        (self.slots.len() == 1).then(|| self.pop()).map(|_| slot)
+    }
+
     /// The caller reserves the slots of the parts next.
     pub fn merge_next(&mut self, merging: Merging) {
         self.slots.push_back(Slot::Merge(Box::new(merging)));

@@ -10,6 +10,7 @@ use super::dispatch::Flow;
 use super::replies::Merging;
 use crate::key::{Key, for_each_key};
 use crate::message::{Guard, OpFlags, Requests, Transaction, Work};
+use crate::scripts::{self, split_arguments};
 use crate::site::Site;
 
 /// What a command needs in order to run.
@@ -19,6 +20,8 @@ pub(super) enum Need {
     Nothing,
     /// Keys of this one shard.
     Shard(ShardId),
+    /// Any key of this one shard.
+    WholeShard(ShardId),
     /// Keys of several shards, each of which can do its own piece.
     Pieces {
         step: usize,
@@ -51,6 +54,9 @@ impl Need {
     }
 
     fn of_several_keys(site: &Site, row: &Row, db: DbIndex, args: Args) -> Need {
+        if let Some(need) = row.runs_script().then(|| Need::of_script(site, row, args)).flatten() {
+            return need;
+        }
         let on_several_shards = match row.route {
             Route::EveryShard(merge) => return Need::EveryShard(merge),
             // It will refuse such arguments before it touches a key.
@@ -70,6 +76,18 @@ impl Need {
         need
     }
 
+    /// `None` for a script that needs its declared keys, as any command does.
+    fn of_script(site: &Site, row: &Row, args: Args) -> Option<Need> {
+        let (Some(script), Ok((keys, _))) = (site.scripts.find(row, args), split_arguments(row, args)) else {
+            return Some(Need::Nothing);
+        };
+        match scripts::Reach::of(site, script, keys) {
+            scripts::Reach::DeclaredKeys => None,
+            scripts::Reach::Tag(_) => Some(Need::WholeShard(site.placement.shard_of(keys.at(0)))),
+            scripts::Reach::AnyKey => Some(Need::AnyKey),
+        }
+    }
+
     /// Whether the shards can each do their part without hearing from the others.
     pub fn is_independent(self) -> bool {
         !matches!(self, Need::Loans | Need::AnyKey)
@@ -79,7 +97,7 @@ impl Need {
     pub fn lane(self, keyless_shard: ShardId) -> Lane {
         match self {
             Need::Nothing => Lane::Shard(keyless_shard),
-            Need::Shard(shard) => Lane::Shard(shard),
+            Need::Shard(shard) | Need::WholeShard(shard) => Lane::Shard(shard),
             Need::AnyKey => Lane::Gathered,
             Need::Pieces { .. } | Need::EveryShard(_) | Need::Loans => Lane::Several,
         }
@@ -90,14 +108,12 @@ impl Connection {
     /// Sends one command outside a transaction.
     #[inline]
     pub(super) fn send(&mut self, site: &mut Site, row: &Row, args: Args) -> Flow {
+        site.meet_script(row, args);
         let need = Need::of(site, row, self.db, args);
         let lane = need.lane(site.core);
         // A command with keys may queue for them while a later one in its lane runs.
-        let publishing_lane = row.flags.contains(Flags::MAY_REPLICATE).then_some(if matches!(need, Need::Shard(_)) {
-            Lane::Several
-        } else {
-            lane
-        });
+        let publishing_lane =
+            may_publish(site, row, args).then_some(if matches!(need, Need::Shard(_)) { Lane::Several } else { lane });
         if !self.enter_lane(site, lane, publishing_lane) {
             return Flow::Retry;
         }
@@ -108,6 +124,7 @@ impl Connection {
             let mut requests = Requests::default();
             let reply_to = self.expect_answer(site.core);
             requests.push(self.op(row.id, self.db, OpFlags::CAN_BLOCK, reply_to), args);
+            requests.attach(site.script_of(row, args));
             send_transaction(site, requests, None);
         }
         if row.flags.contains(Flags::BLOCKING) { Flow::Fence } else { Flow::Next }
@@ -149,14 +166,22 @@ impl Connection {
         flags: OpFlags,
     ) {
         let (shard, flags) = match need {
-            Need::Shard(shard) => (shard, flags),
+            Need::Shard(shard) | Need::WholeShard(shard) => (shard, flags),
             Need::Nothing => (keyless_shard, flags | OpFlags::KEYLESS),
             Need::Pieces { step, merge } => return self.add_pieces(site, row, db, args, step, merge),
             Need::EveryShard(merge) => return self.add_to_every_shard(site, row, db, args, merge),
             Need::Loans | Need::AnyKey => panic!("{} is not independent", row.name),
         };
         let reply_to = self.expect_answer(site.core);
-        site.round.add_op(shard, self.op(row.id, db, flags, reply_to), args);
+        let op = self.op(row.id, db, flags, reply_to);
+        if matches!(need, Need::WholeShard(_)) {
+            site.round.add_whole_shard_op(shard, op, args);
+        } else {
+            site.round.add_op(shard, op, args);
+        }
+        if row.runs_script() {
+            site.round.attach(shard, site.script_of(row, args));
+        }
     }
 
     fn add_pieces(&mut self, site: &mut Site, row: &Row, db: DbIndex, args: Args, step: usize, merge: Merge) {
@@ -195,6 +220,14 @@ impl Connection {
     }
 }
 
+/// Whether subscribers may hear from the command, in which case its order among its like can be seen.
+#[inline]
+pub(super) fn may_publish(site: &Site, row: &Row, args: Args) -> bool {
+    row.flags.contains(Flags::MAY_REPLICATE)
+        && site.placement.shard_count > 1
+        && (!row.runs_script() || site.scripts.find(row, args).is_some_and(|script| script.proof().may_publish()))
+}
+
 fn counted_once(part: usize) -> OpFlags {
     if part == 0 { OpFlags::empty() } else { OpFlags::UNCOUNTED }
 }
@@ -207,7 +240,7 @@ pub(super) fn send_transaction(site: &mut Site, requests: Requests, guard: Optio
         let (row, db, args) = (&site.table[request.op.command], request.op.db, requests.args(request));
         match Need::of(site, row, db, args) {
             Need::Nothing => {}
-            Need::EveryShard(_) | Need::AnyKey => {
+            Need::EveryShard(_) | Need::WholeShard(_) | Need::AnyKey => {
                 let work = Work::Commands { requests, guard };
                 return site.round.gather(site.placement, Transaction { keys: Vec::new(), work });
             }

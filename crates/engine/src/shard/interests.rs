@@ -80,6 +80,11 @@ pub(super) struct Interests {
 }
 
 impl Interests {
+    /// Whether the key may have a waiter or a watcher.
+    pub fn concern(&self, key: KeyRef) -> bool {
+        self.waiters.contains_key(&key) || self.watchers.contains_key(&key)
+    }
+
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.waiters.is_empty() && self.watchers.is_empty()

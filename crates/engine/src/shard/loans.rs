@@ -4,6 +4,7 @@
 //! is first in the queues of all its keys. Since every queue has the same order, nothing deadlocks.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use hawker_collections::Entry;
 use hawker_keyspace::ShardId;
@@ -12,12 +13,14 @@ use super::interests::KeyInterests;
 use super::step::{AtHand, Step};
 use super::{Job, Shard};
 use crate::key::{Key, KeyRef, Map};
-use crate::message::Ticket;
+use crate::message::{Ticket, Transaction, Work};
 use crate::site::Site;
 
 enum Turn {
     /// A job that needs no other key, and so can run wherever this one is.
     Alone(Job),
+    /// What a script has deferred. If nothing else is to be done with a borrowed key, this goes home with it.
+    Deferred(Job),
     /// A job that needs several keys at its borrower. `granted` is set once this key is counted as ready for it.
     Joint { ticket: Ticket, borrower: ShardId, granted: bool },
 }
@@ -35,7 +38,7 @@ struct Queue {
     turns: VecDeque<Turn>,
 }
 
-/// A key's whole state. It is going home if it has no turns left.
+/// A key's whole state. It is going home if it has no turns left but a deferred one.
 pub(crate) struct Loan {
     key: Key,
     entry: Option<Entry>,
@@ -116,8 +119,16 @@ impl Shard {
         let owner = site.placement.shard_of(&key.name);
         if owner == self.id {
             let queue = self.queues.by_key.get_mut(&key).expect("a lent key has a queue");
-            assert!(queue.place == Place::Away && turns.is_empty(), "a key comes home once, with its turns done");
+            assert!(queue.place == Place::Away, "a key comes home once");
             queue.place = Place::Home;
+            for turn in turns {
+                let Turn::Deferred(Job { transaction, .. }) = &turn else {
+                    panic!("a key comes home with its turns done")
+                };
+                let Work::Deferred(calls) = &transaction.work else { panic!("a deferred turn has calls") };
+                site.stats.counters.script_calls_sent_home += calls.list.len() as u64;
+                queue.turns.push_front(turn);
+            }
         } else {
             let earlier = self.queues.by_key.insert(key.clone(), Queue { place: Place::Visiting(owner), turns });
             assert!(earlier.is_none(), "a key is lent once at a time");
@@ -135,10 +146,12 @@ impl Shard {
 
     fn advance(&mut self, site: &mut Site, key: Key) {
         while let Some(queue) = self.queues.by_key.get_mut(&key).filter(|queue| queue.place != Place::Away) {
+            let is_last_abroad = queue.place != Place::Home && queue.turns.len() == 1;
             match queue.turns.front_mut() {
                 None => return self.close_queue(site, key),
-                Some(Turn::Alone(_)) => {
-                    let Some(Turn::Alone(job)) = queue.turns.pop_front() else { unreachable!() };
+                Some(Turn::Deferred(_)) if is_last_abroad => return self.close_queue(site, key),
+                Some(Turn::Alone(_) | Turn::Deferred(_)) => {
+                    let Some(Turn::Alone(job) | Turn::Deferred(job)) = queue.turns.pop_front() else { unreachable!() };
                     self.run_held(site, &job);
                 }
                 Some(Turn::Joint { granted: true, .. }) => return,
@@ -170,6 +183,11 @@ impl Shard {
             );
             self.queues.stirred.push_back(key.clone());
         }
+        for (key, calls) in site.deferred_calls.drain(..) {
+            let queue = self.queues.by_key.get_mut(&key).expect("a script defers calls on the keys that it holds");
+            let transaction = Arc::new(Transaction { keys: vec![key], work: Work::Deferred(calls) });
+            queue.turns.push_front(Turn::Deferred(Job { moment: job.moment, transaction }));
+        }
     }
 
     fn run_held(&mut self, site: &mut Site, job: &Job) {
@@ -192,8 +210,9 @@ impl Shard {
     }
 
     fn close_queue(&mut self, site: &mut Site, key: Key) {
-        match self.queues.by_key.swap_remove(&key).expect("the key has a queue").place {
-            Place::Visiting(owner) => site.outbox.parcel(owner).loans.push(self.take_state(key, VecDeque::new())),
+        let Queue { place, turns } = self.queues.by_key.swap_remove(&key).expect("the key has a queue");
+        match place {
+            Place::Visiting(owner) => site.outbox.parcel(owner).loans.push(self.take_state(key, turns)),
             Place::Home | Place::Away => self.queues.own -= 1,
         }
     }

@@ -1,9 +1,11 @@
 //! One slice of the keys, and the order in which work runs on it.
 
+mod deferred;
 mod interests;
 mod loans;
 mod news;
 mod residents;
+mod script;
 mod step;
 mod wake;
 

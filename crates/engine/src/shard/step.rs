@@ -79,7 +79,12 @@ impl<'a> Step<'a> {
         let (mut coordinator, mut answers) = (self.site.core, 0);
         for request in &requests.list[range] {
             coordinator = request.op.reply_to.core;
-            answers += usize::from(self.execute(&request.op, requests.args(request)));
+            if let Some(script) = requests.script(request) {
+                self.run_script(&request.op, requests.args(request), script);
+                answers += 1;
+            } else {
+                answers += usize::from(self.execute(&request.op, requests.args(request)));
+            }
         }
         self.conclude(coordinator, answers);
     }
@@ -99,6 +104,7 @@ impl<'a> Step<'a> {
                 self.site.outbox.answer(*reply_to, b"+OK\r\n");
             }
             Work::Move => self.resume_move(&transaction.keys[0]),
+            Work::Deferred(calls) => self.run_deferred(calls),
         }
         self.conclude(self.site.core, 0);
     }
@@ -115,9 +121,9 @@ impl<'a> Step<'a> {
         is_behind
     }
 
-    /// Runs one op, and tells whether it was answered.
+    /// Runs one op, a client's or a script's, and tells whether it was answered.
     #[inline(always)]
-    fn execute(&mut self, op: &Op, args: Args) -> bool {
+    pub fn execute(&mut self, op: &Op, args: Args) -> bool {
         let site = &mut *self.site;
         let parcel = site.outbox.parcel(op.reply_to.core);
         let start = parcel.bytes.len();

@@ -3,7 +3,7 @@
 use std::mem;
 use std::net::TcpStream;
 
-use hawker_engine::{AfterOutput, ConnectionId, Engine, Output, Peer};
+use hawker_engine::{AfterOutput, ConnectionId, Front, Output, Peer};
 
 use crate::driver::{Driver, Event, Interest, Token, Wait};
 
@@ -47,7 +47,7 @@ impl<D: Driver> Clients<D> {
 
     /// Must follow [`Clients::deliver_events`] with no write between, or the new socket could get the token of one
     /// that still has events to come.
-    pub fn adopt(&mut self, socket: TcpStream, peer: Peer, engine: &mut Engine) {
+    pub fn adopt(&mut self, socket: TcpStream, peer: Peer, engine: &mut (impl Front + ?Sized)) {
         match self.driver.add(socket) {
             Ok(token) => {
                 tracing::debug!("Accepted {}", peer.address);
@@ -64,7 +64,7 @@ impl<D: Driver> Clients<D> {
     }
 
     /// Hands the snapshot to the engine, and returns whether there was anything in it.
-    pub fn deliver_events(&mut self, engine: &mut Engine) -> bool {
+    pub fn deliver_events(&mut self, engine: &mut (impl Front + ?Sized)) -> bool {
         let mut events = mem::take(&mut self.events);
         let has_events = !events.is_empty();
         events.drain(..).for_each(|(token, event)| self.deliver(token, event, engine));
@@ -73,7 +73,7 @@ impl<D: Driver> Clients<D> {
     }
 
     #[inline]
-    fn deliver(&mut self, token: Token, event: Event, engine: &mut Engine) {
+    fn deliver(&mut self, token: Token, event: Event, engine: &mut (impl Front + ?Sized)) {
         // An earlier event may have closed it.
         let Some(client) = &mut self.by_token[token.index()] else { return };
         match event {
@@ -104,7 +104,7 @@ impl<D: Driver> Clients<D> {
         }
     }
 
-    pub fn write_outputs(&mut self, engine: &mut Engine) {
+    pub fn write_outputs(&mut self, engine: &mut (impl Front + ?Sized)) {
         while let Some(Output { connection, bytes, then }) = engine.poll_output() {
             let token = self.tokens_by_id[connection.0 as usize].expect("a closed connection has no output");
             match then {
@@ -119,7 +119,7 @@ impl<D: Driver> Clients<D> {
     }
 
     /// Reads again from the paused sockets for which the engine now has room.
-    pub fn resume_reading(&mut self, engine: &Engine) {
+    pub fn resume_reading(&mut self, engine: &(impl Front + ?Sized)) {
         self.paused.retain(|&token| match &mut self.by_token[token.index()] {
             Some(client) if client.input == Input::Paused => {
                 if engine.wants_input(client.id) {
@@ -137,7 +137,7 @@ impl<D: Driver> Clients<D> {
         mem::take(&mut self.closed_count)
     }
 
-    fn close(&mut self, token: Token, engine: &mut Engine) {
+    fn close(&mut self, token: Token, engine: &mut (impl Front + ?Sized)) {
         let client = self.by_token[token.index()].take().expect("a socket is closed once");
         self.tokens_by_id[client.id.0 as usize] = None;
         self.driver.close(token);

@@ -1,11 +1,14 @@
 //! One core's turn, which is the same on every driver.
 
+mod busy;
 mod clients;
 
+use std::cell::RefCell;
 use std::io;
 use std::net::TcpStream;
 use std::ops::ControlFlow;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::rc::Rc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
@@ -59,7 +62,6 @@ pub enum Order {
 pub struct Links {
     pub index: usize,
     pub port: Port<Message, Box<Batch>>,
-    pub orders: mpsc::Receiver<Order>,
     pub doors: Arc<[Door]>,
     pub clock: Clock,
     /// False with more threads than CPUs, where spinning would keep the awaited peer from running.
@@ -68,7 +70,9 @@ pub struct Links {
 
 pub struct Core<D> {
     engine: Engine,
-    clients: Clients<D>,
+    /// These two are shared with what serves the sockets during a slow script.
+    clients: Rc<RefCell<Clients<D>>>,
+    orders: Rc<mpsc::Receiver<Order>>,
     links: Links,
     round: Vec<(ShardId, Box<Batch>)>,
     now_ns: u64,
@@ -76,10 +80,11 @@ pub struct Core<D> {
     idle_since_ns: Option<u64>,
 }
 
-impl<D: Driver> Core<D> {
-    pub fn new(engine: Engine, driver: D, links: Links) -> Self {
-        let clients = Clients::new(driver);
-        Self { engine, clients, links, round: Vec::new(), now_ns: 0, idle_since_ns: None }
+impl<D: Driver + 'static> Core<D> {
+    pub fn new(mut engine: Engine, driver: D, links: Links, orders: mpsc::Receiver<Order>) -> Self {
+        let (clients, orders) = (Rc::new(RefCell::new(Clients::new(driver))), Rc::new(orders));
+        engine.serve_while_busy(busy::server(clients.clone(), orders.clone(), links.doors.clone()));
+        Self { engine, clients, orders, links, round: Vec::new(), now_ns: 0, idle_since_ns: None }
     }
 
     /// Waits for something to do, and does it.
@@ -91,7 +96,7 @@ impl<D: Driver> Core<D> {
         self.now_ns = time.monotonic_ns;
         self.engine.handle_time(time);
         let mut was_active = self.receive();
-        was_active |= self.clients.deliver_events(&mut self.engine);
+        was_active |= self.clients.borrow_mut().deliver_events(&mut self.engine);
         let flow = self.follow_orders();
 
         let exchanges = (0..EXCHANGES_MAX).take_while(|_| self.exchange()).count();
@@ -100,9 +105,9 @@ impl<D: Driver> Core<D> {
             self.publish();
             self.signal_recipients();
         }
-        self.clients.write_outputs(&mut self.engine);
-        self.clients.resume_reading(&self.engine);
-        if let closed @ 1.. = self.clients.take_closed_count() {
+        self.clients.borrow_mut().write_outputs(&mut self.engine);
+        self.clients.borrow_mut().resume_reading(&self.engine);
+        if let closed @ 1.. = self.clients.borrow_mut().take_closed_count() {
             self.links.doors[self.links.index].connection_count.fetch_sub(closed, Relaxed);
         }
 
@@ -111,15 +116,15 @@ impl<D: Driver> Core<D> {
     }
 
     /// Sends the last turn's replies. The keys are left to the end of the process, which is much faster.
-    pub fn finish(mut self) {
-        self.clients.poll(Wait::No);
+    pub fn finish(self) {
+        self.clients.borrow_mut().poll(Wait::No);
         std::mem::forget(self.engine);
     }
 
     fn poll_sockets(&mut self) {
         let wait = self.choose_wait();
-        if wait == Wait::No || self.links.port.sleep_unless_mail(|| self.clients.poll(wait)).is_none() {
-            self.clients.poll(Wait::No);
+        if wait == Wait::No || self.links.port.sleep_unless_mail(|| self.clients.borrow_mut().poll(wait)).is_none() {
+            self.clients.borrow_mut().poll(Wait::No);
         }
     }
 
@@ -136,9 +141,9 @@ impl<D: Driver> Core<D> {
     }
 
     fn follow_orders(&mut self) -> ControlFlow<()> {
-        while let Ok(order) = self.links.orders.try_recv() {
+        while let Ok(order) = self.orders.try_recv() {
             match order {
-                Order::Serve(socket, peer) => self.clients.adopt(socket, peer, &mut self.engine),
+                Order::Serve(socket, peer) => self.clients.borrow_mut().adopt(socket, peer, &mut self.engine),
                 Order::Stop => return ControlFlow::Break(()),
             }
         }

@@ -4,18 +4,17 @@ use std::fmt::{Display, Write};
 
 use hawker_commands::prelude::*;
 use hawker_keyspace::DatabaseSize;
+pub(super) use hawker_script::REDIS_VERSION;
 
 use super::ServerCommand;
 use crate::HostFacts;
 use crate::audience::Kind;
 use crate::coordinator::Coordinator;
 use crate::coordinator::call::Call;
+use crate::scripts::VmSizes;
 use crate::site::Site;
 use crate::stats::{CommandStats, Stats};
 use crate::survey::{Census, Question, Report};
-
-/// The version of Redis whose behaviour clients can expect.
-pub(super) const REDIS_VERSION: &str = "7.2.4";
 
 pub(super) const COMMANDS: &[ServerCommand] = &[ServerCommand::new("info", -1, flags!(Flags: LOADING | STALE), info)
     .acl(Acl::DANGEROUS)
@@ -54,13 +53,15 @@ pub(crate) struct ClientCounts {
     largest_output_bytes: usize,
     /// As `Trackers::sizes` gives them.
     tracking: [usize; 4],
+    vms: VmSizes,
 }
 
 impl Coordinator {
-    pub(in crate::coordinator) fn count_clients(&self) -> ClientCounts {
+    pub(in crate::coordinator) fn count_clients(&self, site: &Site) -> ClientCounts {
         let mut counts = ClientCounts {
             with_timeout: self.timeouts.len(),
             tracking: self.trackers.sizes(),
+            vms: site.scripts.vm_sizes(),
             ..ClientCounts::default()
         };
         for connection in self.by_client.values().map(|id| &self.connections[id.0 as usize]) {
@@ -85,6 +86,10 @@ struct Survey<'a> {
 }
 
 impl Survey<'_> {
+    fn new(site: &Site) -> Survey<'_> {
+        Survey { site, facts: site.host.facts(), stats: Stats::new(site.table), cores: Vec::new(), shards: Vec::new() }
+    }
+
     fn of_cores(&self, count: impl Fn(&ClientCounts) -> usize) -> usize {
         self.cores.iter().map(count).sum()
     }
@@ -128,9 +133,7 @@ fn info(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
 }
 
 fn write_info(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
-    let site = &*call.site;
-    let mut survey =
-        Survey { site, facts: site.host.facts(), stats: Stats::new(site.table), cores: Vec::new(), shards: Vec::new() };
+    let mut survey = Survey::new(call.site);
     for report in call.reports.drain(..) {
         match report {
             Report::Core(core) => {
@@ -142,21 +145,30 @@ fn write_info(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
         }
     }
     survey.shards.sort_unstable_by_key(|census| census.shard);
+    write_sections(&survey, |_| true, args, reply);
+    Ok(())
+}
 
+/// INFO for a script, which cannot wait for other cores: only the sections that need no word from them.
+pub(crate) fn write_local_info(site: &Site, args: Args, reply: &mut Reply) {
+    let is_local = |heading: &str| ["Server", "Replication", "CPU", "Modules", "Cluster"].contains(&heading);
+    write_sections(&Survey::new(site), is_local, args, reply);
+}
+
+fn write_sections(survey: &Survey, is_known: fn(&str) -> bool, args: Args, reply: &mut Reply) {
     let is_named = |name| args.iter().skip(1).any(|word| is(word, name));
     let mut page = Page::default();
-    for &(heading, is_default, write) in SECTIONS {
+    for &(heading, is_default, write) in SECTIONS.iter().filter(|(heading, ..)| is_known(heading)) {
         if is_named(heading)
             || is_named("all")
             || is_named("everything")
             || (is_default && (args.len() == 1 || is_named("default")))
         {
             page.0 += &format!("{}# {heading}\r\n", if page.0.is_empty() { "" } else { "\r\n" });
-            write(&survey, &mut page);
+            write(survey, &mut page);
         }
     }
     reply.verbatim(page.0.as_bytes());
-    Ok(())
 }
 
 fn server(Survey { site, facts, .. }: &Survey, page: &mut Page) {
@@ -208,6 +220,25 @@ fn memory(survey: &Survey, page: &mut Page) {
     page.field("maxmemory_policy", "noeviction");
     page.field("mem_clients_normal", client_bytes);
     page.field("mem_allocator", survey.facts.allocator);
+    script_memory(survey, page);
+}
+
+fn script_memory(survey: &Survey, page: &mut Page) {
+    let scripts = &survey.site.scripts;
+    let script_vm_bytes = survey.of_cores(|core| core.vms.script_bytes);
+    let function_vm_bytes = survey.of_cores(|core| core.vms.function_bytes);
+    let script_bytes: usize = scripts.cached().map(|script| script.heap_bytes()).sum();
+    let function_bytes: usize = scripts.libraries.iter().map(|library| library.functions[0].heap_bytes()).sum();
+    page.bytes("used_memory_lua", script_vm_bytes as u64);
+    page.field("used_memory_vm_eval", script_vm_bytes);
+    page.field("used_memory_vm_functions", function_vm_bytes);
+    page.bytes("used_memory_vm_total", (script_vm_bytes + function_vm_bytes) as u64);
+    page.field("used_memory_scripts_eval", script_bytes);
+    page.field("used_memory_functions", function_bytes);
+    page.bytes("used_memory_scripts", (script_bytes + function_bytes) as u64);
+    page.field("number_of_cached_scripts", scripts.cached().len());
+    page.field("number_of_functions", scripts.libraries.function_count());
+    page.field("number_of_libraries", scripts.libraries.iter().len());
 }
 
 fn persistence(survey: &Survey, page: &mut Page) {

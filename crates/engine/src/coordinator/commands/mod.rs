@@ -3,15 +3,17 @@
 mod caching;
 mod client;
 mod config;
+mod functions;
 mod info;
 mod introspection;
+mod scripting;
 mod session;
 
 use std::sync::LazyLock;
 
 pub(crate) use client::ClientFilter;
 use hawker_commands::{Acl, Command, CommandTable, FAMILIES, Flags, Handler, KeyFlags, KeySpec, Row, flags};
-pub(crate) use info::ClientCounts;
+pub(crate) use info::{ClientCounts, write_local_info};
 
 use super::call::Stage;
 use super::multi;
@@ -142,6 +144,8 @@ const GROUPS: &[(&str, Acl, &[ServerCommand])] = &[
     ("connection", Acl::CONNECTION, client::COMMANDS),
     ("connection", Acl::CONNECTION, caching::COMMANDS),
     ("server", Acl::CONNECTION, introspection::COMMANDS),
+    ("scripting", Acl::SCRIPTING, scripting::COMMANDS),
+    ("scripting", Acl::SCRIPTING, functions::COMMANDS),
     ("server", Acl::empty(), config::COMMANDS),
     ("server", Acl::empty(), info::COMMANDS),
 ];

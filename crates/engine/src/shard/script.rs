@@ -1,0 +1,262 @@
+//! Running a script within a step. Each of its calls is an op like a client's, whose answer is taken back for it.
+
+use hawker_commands::{CommandError, CommandResult, Flags, Handler, Route, Row, flags, integer};
+use hawker_keyspace::{DbIndex, hash_tag};
+use hawker_resp::{Args, Protocol, Reply};
+use hawker_script::{CallResult, Caller, Script, ScriptFlags, Server, Verdict};
+
+use super::deferred::Deferred;
+use super::step::{AtHand, Step};
+use crate::coordinator::write_local_info;
+use crate::key::{database, for_each_key};
+use crate::message::{Answer, Op, OpFlags};
+use crate::scripts::{Busy, Reach, SlowScript, split_arguments};
+
+/// One run of a script.
+struct Run<'r, 'a> {
+    step: &'r mut Step<'a>,
+    script: &'r Script,
+    /// The EVAL or FCALL.
+    op: &'r Op,
+    args: Args<'r>,
+    reach: Reach<'r>,
+    db: DbIndex,
+    is_read_only: bool,
+    has_written: bool,
+    started_ns: u64,
+    is_slow: bool,
+    /// There is none unless calls may be deferred.
+    deferred: Option<Deferred>,
+    /// The reply to the last call.
+    reply: &'r mut Vec<u8>,
+}
+
+impl Step<'_> {
+    #[inline(never)]
+    pub(super) fn run_script(&mut self, op: &Op, args: Args, script: &Script) {
+        let row = &self.site.table[op.command];
+        let [mut result, mut reply] = std::mem::take(&mut self.site.script_buffers);
+        let started_ns = self.site.stopwatch_ns;
+        if row.flags.contains(Flags::READONLY) && script.flags.is_some() && !script.has_flag(ScriptFlags::NO_WRITES) {
+            Reply::new(&mut result, op.protocol()).error(CommandError::WritingScriptAsReadOnly);
+            self.site.stats.record_failure(op.command, &CommandError::WritingScriptAsReadOnly);
+        } else {
+            let (keys, arguments) = split_arguments(row, args).expect("only a sound request has a script");
+            let mut vm = self.site.take_vm(script.is_function());
+            let mut run = Run::new(self, op, args, script, keys, &mut reply);
+            let failure = vm.run(script, (keys, arguments), &mut run, &mut Reply::new(&mut result, op.protocol()));
+            run.finish();
+            self.site.put_vm_back(script.is_function(), vm);
+            match failure {
+                Some(failure) if failure.is_counted => self.site.stats.command(op.command).failed += 1,
+                Some(failure) => self.site.stats.record_failure(op.command, &failure.text),
+                None => {}
+            }
+        }
+        self.answer(op.reply_to, &result);
+        let site = &mut *self.site;
+        site.stopwatch_ns = started_ns;
+        let duration_ns = site.lap_ns();
+        site.stats.command(op.command).record(duration_ns, site.config.latency_tracking);
+        site.script_buffers = [result, reply].map(|mut buffer| {
+            buffer.clear();
+            buffer.shrink_to(64 * 1024);
+            buffer
+        });
+    }
+
+    /// Runs an op whose reply is not for the client.
+    #[inline]
+    pub(super) fn execute_for_script(&mut self, op: &Op, args: Args, read_reply: impl FnOnce(&[u8])) {
+        // The time since the last command was Lua's.
+        self.site.lap_ns();
+        assert!(self.execute(op, args), "a script cannot block");
+        let parcel = self.site.outbox.parcel(op.reply_to.core);
+        let Answer { bytes, .. } = parcel.answers.pop().expect("the op was answered");
+        read_reply(&parcel.bytes[bytes.clone()]);
+        parcel.bytes.truncate(bytes.start);
+    }
+}
+
+impl<'r, 'a> Run<'r, 'a> {
+    fn new(
+        step: &'r mut Step<'a>,
+        op: &'r Op,
+        args: Args<'r>,
+        script: &'r Script,
+        keys: Args<'r>,
+        reply: &'r mut Vec<u8>,
+    ) -> Run<'r, 'a> {
+        let site = &mut *step.site;
+        let reach = Reach::of(site, script, keys);
+        *match reach {
+            Reach::DeclaredKeys => &mut site.stats.counters.scripts_on_declared_keys,
+            Reach::Tag(_) => &mut site.stats.counters.scripts_on_one_hashtag,
+            Reach::AnyKey => &mut site.stats.counters.scripts_on_all_shards,
+        } += 1;
+        Run {
+            is_read_only: site.table[op.command].flags.contains(Flags::READONLY)
+                || script.has_flag(ScriptFlags::NO_WRITES),
+            started_ns: site.stopwatch_ns,
+            deferred: step.may_defer_calls(op).then(Deferred::default),
+            db: op.db,
+            has_written: false,
+            is_slow: false,
+            step,
+            script,
+            op,
+            args,
+            reach,
+            reply,
+        }
+    }
+
+    fn finish(self) {
+        if let Some(deferred) = self.deferred {
+            deferred.finish(self.step);
+        }
+        if self.is_slow {
+            let site = &mut *self.step.site;
+            site.host.slow_scripts().remove(site.core);
+            site.notice_slow_scripts();
+        }
+    }
+
+    /// The checks that come before a call.
+    fn admit(&mut self, row: &Row, words: Args) -> CommandResult {
+        row.check_arity(words).map_err(|_| CommandError::ScriptCallArity)?;
+        let is_served_here = matches!(row.handler, Handler::Data(_)) || ["select", "info"].contains(&row.name);
+        if row.flags.contains(Flags::NOSCRIPT) || !is_served_here {
+            return Err(CommandError::NotFromScript);
+        }
+        if self.is_read_only && row.flags.intersects(flags!(Flags: WRITE | MAY_REPLICATE)) {
+            return Err(CommandError::WriteInReadOnlyScript);
+        }
+        self.check_keys(row, words)
+    }
+
+    /// Refuses a call that would touch a key which the script was not given.
+    fn check_keys(&self, row: &Row, words: Args) -> CommandResult {
+        let step = &*self.step;
+        let has_every_key = matches!(step.at_hand, AtHand::Everything) || step.site.placement.shard_count == 1;
+        if has_every_key && !matches!(self.reach, Reach::Tag(_)) {
+            return Ok(());
+        }
+        let refuse = |what: String| match self.reach {
+            Reach::Tag(_) => CommandError::OutsideScriptLocality(what.into()),
+            Reach::DeclaredKeys | Reach::AnyKey => CommandError::KeyNotAtHand(what.into()),
+        };
+        if matches!(row.route, Route::EveryShard(_)) || row.reach_of(words) == hawker_commands::Reach::AnyKey {
+            return Err(refuse(format!("every key with '{}'", row.name)));
+        }
+        let mut stray = None;
+        for_each_key(row, self.db, words, step.site.config.databases, |key| {
+            let is_given = match self.reach {
+                Reach::Tag(tag) => hash_tag(key.name) == tag,
+                Reach::DeclaredKeys | Reach::AnyKey => step.is_at_hand(key),
+            };
+            stray = stray.or((!is_given).then_some(key.name));
+        });
+        stray.map_or(Ok(()), |name| Err(refuse(format!("key '{}'", CommandError::excerpt(name)))))
+    }
+
+    /// Runs one of the few server commands that need neither the connection nor another core.
+    #[cold]
+    fn call_server(&mut self, row: &Row, words: Args, protocol: Protocol) -> CommandResult {
+        let (site, mut reply) = (&mut *self.step.site, Reply::new(self.reply, protocol));
+        site.stats.command(row.id).record(0, false);
+        if row.name == "info" {
+            write_local_info(site, words, &mut reply);
+        } else {
+            let number = i32::try_from(integer(words.at(1))?).map_err(|_| CommandError::NotAnInt32)?;
+            self.db = database(number.into(), site.config.databases).ok_or(CommandError::NoSuchDatabase)?;
+            reply.ok();
+        }
+        Ok(())
+    }
+
+    fn call_data(&mut self, row: &Row, words: Args, caller: Caller) {
+        let mut flags = self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH);
+        flags.set(OpFlags::RESP3, caller.protocol == Protocol::Resp3);
+        let op = Op { command: row.id, db: self.db, flags, ..*self.op };
+        if let Some(deferred) = &mut self.deferred {
+            if caller.is_result_unused && deferred.try_add(self.step, &op, words) {
+                return self.reply.extend_from_slice(b"_\r\n");
+            }
+            deferred.catch_up(self.step, &op, words);
+        }
+        self.step.execute_for_script(&op, words, |reply| self.reply.extend_from_slice(reply));
+    }
+
+    #[cold]
+    fn fail(&mut self, error: &CommandError) -> CallResult<'_> {
+        self.step.site.stats.record_error(error);
+        Reply::new(self.reply, Protocol::Resp2).error(error);
+        Some(self.reply)
+    }
+
+    #[cold]
+    fn become_slow(&mut self) {
+        let (site, name) = (&*self.step.site, self.script.name.clone());
+        let kind = if self.script.is_function() { Busy::Function } else { Busy::Script };
+        tracing::warn!("Script {name} has run for {} ms, and clients now get -BUSY", site.config.busy_reply_threshold);
+        let (command, started_ns, has_written) = (self.args.into(), self.started_ns, self.has_written);
+        let script = SlowScript { core: site.core, kind, name, command, started_ns, has_written, is_killed: false };
+        site.host.slow_scripts().add(script);
+        self.is_slow = true;
+    }
+
+    fn verdict(&self, is_about_to_write: bool) -> Verdict {
+        let site = &*self.step.site;
+        if self.is_slow { site.host.slow_scripts().verdict(site.core, is_about_to_write) } else { Verdict::GoOn }
+    }
+}
+
+impl Server for Run<'_, '_> {
+    fn call(&mut self, words: Args, caller: Caller) -> CallResult<'_> {
+        self.reply.clear();
+        let Ok(row) = self.step.site.table.find(words) else { return self.fail(&CommandError::UnknownScriptCall) };
+        if let Err(error) = self.admit(row, words) {
+            self.step.site.stats.command(row.id).rejected += 1;
+            return self.fail(&error);
+        }
+        if row.flags.contains(Flags::WRITE) && !self.has_written {
+            (self.verdict(true) == Verdict::GoOn).then_some(())?;
+            self.has_written = true;
+        }
+        if matches!(row.handler, Handler::Data(_)) {
+            self.call_data(row, words, caller);
+        } else if let Err(error) = self.call_server(row, words, caller.protocol) {
+            self.step.site.stats.command(row.id).failed += 1;
+            return self.fail(&error);
+        }
+        Some(self.reply)
+    }
+
+    fn permits(&mut self, words: Args) -> CommandResult<bool> {
+        self.step.site.table.find(words)?.check_arity(words)?;
+        Ok(true)
+    }
+
+    fn may_defer(&self) -> bool {
+        self.deferred.is_some()
+    }
+
+    fn tick(&mut self) -> Verdict {
+        let threshold_ms = self.step.site.config.busy_reply_threshold;
+        if !self.is_slow
+            && threshold_ms > 0
+            && self.clock_ns().saturating_sub(self.started_ns) / 1_000_000 >= threshold_ms
+        {
+            self.become_slow();
+        }
+        if self.is_slow {
+            self.step.site.serve_while_busy();
+        }
+        self.verdict(false)
+    }
+
+    fn clock_ns(&self) -> u64 {
+        self.step.site.host.stopwatch_ns()
+    }
+}

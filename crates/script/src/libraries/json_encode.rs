@@ -1,0 +1,127 @@
+//! `cjson.encode`.
+
+use std::io::Write;
+
+use super::json::{JsonSettings, Switch};
+use super::{DEPTH_MAX, build_string, check_memory, survey_keys};
+use crate::lua::{Kind, Outcome, Raise, Stack};
+
+pub fn encode(stack: &mut Stack) -> Outcome {
+    if stack.argument_count() != 1 {
+        return Err(Raise::Argument(1, "expected 1 argument".into()));
+    }
+    build_string(stack, |stack, out, settings| Encoder { out, settings }.value(stack, 0))
+}
+
+struct Encoder<'a> {
+    out: &'a mut Vec<u8>,
+    settings: &'a JsonSettings,
+}
+
+fn refuse(kind: Kind, reason: &str) -> Raise {
+    Raise::Message(format!("Cannot serialise {}: {reason}", kind.name()))
+}
+
+impl Encoder<'_> {
+    /// Writes the top value, and leaves it there.
+    fn value(&mut self, stack: &mut Stack, depth: usize) -> Result<(), Raise> {
+        match stack.kind(-1) {
+            Kind::String => self.string(stack.bytes(-1).unwrap_or_default()),
+            Kind::Number => self.number(stack.number(-1).unwrap_or_default())?,
+            Kind::Boolean => self.out.extend_from_slice(if stack.is_true(-1) { b"true" } else { b"false" }),
+            Kind::Nil | Kind::Null => self.out.extend_from_slice(b"null"),
+            Kind::Table => self.table(stack, depth + 1)?,
+            kind => return Err(refuse(kind, "type not supported")),
+        }
+        check_memory(stack, self.out.len())
+    }
+
+    fn table(&mut self, stack: &mut Stack, depth: usize) -> Result<(), Raise> {
+        if depth > self.settings.encode_depth.min(DEPTH_MAX) || !stack.has_room(4) {
+            return Err(Raise::Message(format!("Cannot serialise, excessive nesting ({depth})")));
+        }
+        let table = stack.top();
+        let (count, highest) = survey_keys(stack, table);
+        let JsonSettings { sparse_ratio, sparse_safe, converts_sparse, .. } = *self.settings;
+        match highest.filter(|&highest| highest > 0) {
+            Some(len) if sparse_ratio == 0 || len <= (count * sparse_ratio).max(sparse_safe) => {
+                for index in 1..=len.min(i32::MAX as usize) as i32 {
+                    self.out.push(if index == 1 { b'[' } else { b',' });
+                    stack.get_item(table, index);
+                    self.value(stack, depth)?;
+                    stack.pop(1);
+                }
+                self.out.push(b']');
+            }
+            Some(_) if converts_sparse == Switch::Off => return Err(refuse(Kind::Table, "excessively sparse array")),
+            _ => {
+                self.out.push(b'{');
+                stack.for_each_pair(table, |stack| self.member(stack, depth))?;
+                self.out.pop_if(|last| *last == b',');
+                self.out.push(b'}');
+            }
+        }
+        Ok(())
+    }
+
+    fn member(&mut self, stack: &mut Stack, depth: usize) -> Result<(), Raise> {
+        match stack.kind(-2) {
+            Kind::String => self.string(stack.bytes(-2).unwrap_or_default()),
+            Kind::Number => {
+                self.out.push(b'"');
+                self.number(stack.number(-2).unwrap_or_default())?;
+                self.out.push(b'"');
+            }
+            kind => return Err(refuse(kind, "table key must be a number or string")),
+        }
+        self.out.push(b':');
+        self.value(stack, depth)?;
+        self.out.push(b',');
+        Ok(())
+    }
+
+    fn string(&mut self, mut text: &[u8]) {
+        self.out.push(b'"');
+        while let Some(at) = text.iter().position(|&byte| byte < 0x20 || matches!(byte, b'"' | b'\\' | b'/' | 0x7f)) {
+            self.out.extend_from_slice(&text[..at]);
+            match b"\"\\/\x08\x0c\n\r\t".iter().position(|&byte| byte == text[at]) {
+                Some(index) => self.out.extend_from_slice(&[b'\\', b"\"\\/bfnrt"[index]]),
+                None => write!(self.out, "\\u{:04x}", text[at]).expect("writing to a Vec cannot fail"),
+            }
+            text = &text[at + 1..];
+        }
+        self.out.extend_from_slice(text);
+        self.out.push(b'"');
+    }
+
+    fn number(&mut self, value: f64) -> Result<(), Raise> {
+        let (precision, integer) = (self.settings.precision, value as i64);
+        if (integer as f64).to_bits() == value.to_bits() && integer.unsigned_abs() < 10u64.pow(precision as u32) {
+            self.out.extend_from_slice(itoa::Buffer::new().format(integer).as_bytes());
+            return Ok(());
+        }
+        let text = match self.settings.encodes_invalid {
+            _ if value.is_finite() => general_format(value, precision),
+            Switch::Off => return Err(refuse(Kind::Number, "must not be NaN or Inf")),
+            Switch::On => value.to_string().to_ascii_lowercase(),
+            Switch::Null => "null".into(),
+        };
+        self.out.extend_from_slice(text.as_bytes());
+        Ok(())
+    }
+}
+
+/// As C's `%.*g` prints it.
+fn general_format(value: f64, digits: usize) -> String {
+    let trim = |text: &str| {
+        if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text }.to_owned()
+    };
+    let scientific = format!("{value:.*e}", digits - 1);
+    let (mantissa, exponent) = scientific.split_once('e').expect("the format has an exponent");
+    let exponent: i32 = exponent.parse().expect("an exponent is a number");
+    if (-4..digits as i32).contains(&exponent) {
+        trim(&format!("{value:.*}", (digits as i32 - 1 - exponent) as usize))
+    } else {
+        format!("{}e{exponent:+03}", trim(mantissa))
+    }
+}

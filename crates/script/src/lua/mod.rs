@@ -1,0 +1,117 @@
+//! A safe face on Lua's C interface.
+//!
+//! Scripts see the values that native functions raise, and spend most of their time in those functions, so these work
+//! on Lua's stack directly.
+//!
+//! Lua raises an error by `longjmp`, which must not pass over a Rust frame that has work left to do. So no method of
+//! [`Stack`] can raise one: tables are accessed raw, allocation does not fail while Rust code runs, and scripts cannot
+//! make the userdata that finalizers need. A native function returns its error, and its trampoline raises it.
+#![allow(unsafe_code)]
+
+mod native;
+mod stack;
+
+use std::alloc::{Layout, alloc, dealloc, handle_alloc_error, realloc};
+use std::cell::Cell;
+use std::ffi::c_void;
+use std::ptr::{NonNull, null_mut};
+use std::rc::Rc;
+
+use mlua_sys as ffi;
+pub use native::{Native, Outcome, Raise, Return};
+pub use stack::{Kind, Stack};
+
+use crate::session::Session;
+
+/// What the allocator and the native functions of one state share.
+#[derive(Default)]
+struct Shared {
+    used_bytes: Cell<usize>,
+    limit_bytes: Cell<usize>,
+    /// Lua's own code is running, and can take a refused allocation.
+    may_refuse: Cell<bool>,
+    has_refused: Cell<bool>,
+    /// Set for the length of [`Lua::enter`], except while a native function has it.
+    session: Cell<Option<NonNull<Session<'static>>>>,
+}
+
+/// One interpreter.
+pub struct Lua {
+    state: NonNull<ffi::lua_State>,
+    shared: Rc<Shared>,
+}
+
+impl Lua {
+    /// A state with no libraries.
+    pub fn new() -> Lua {
+        let shared = Rc::new(Shared::default());
+        // SAFETY: `allocate` is given the `Shared` that it expects, which outlives the state.
+        let state = unsafe { ffi::lua_newstate(allocate, Rc::as_ptr(&shared).cast_mut().cast()) };
+        let lua = Lua { state: NonNull::new(state).expect("allocation does not fail"), shared };
+        lua.shared.limit_bytes.set(usize::MAX);
+        lua
+    }
+
+    pub fn used_bytes(&self) -> usize {
+        self.shared.used_bytes.get()
+    }
+
+    pub fn set_limit(&mut self, limit_bytes: usize) {
+        self.shared.limit_bytes.set(limit_bytes);
+    }
+
+    /// Works on the state's stack, which starts and ends empty. Native functions can reach `session` meanwhile.
+    pub fn enter<R>(&mut self, session: Option<&mut Session>, work: impl FnOnce(&mut Stack) -> R) -> R {
+        struct Leave<'a>(&'a Shared);
+        impl Drop for Leave<'_> {
+            fn drop(&mut self) {
+                self.0.session.set(None);
+            }
+        }
+        let _leave = Leave(&self.shared);
+        self.shared.session.set(session.map(|session| NonNull::from(session).cast()));
+        // SAFETY: the state is alive and borrowed exclusively, and its base frame has `LUA_MINSTACK` free slots.
+        let mut stack = unsafe { Stack::new(self.state.as_ptr()) };
+        let result = work(&mut stack);
+        stack.clear();
+        result
+    }
+}
+
+impl Drop for Lua {
+    fn drop(&mut self) {
+        // SAFETY: the state is alive, and is not used again.
+        unsafe { ffi::lua_close(self.state.as_ptr()) }
+    }
+}
+
+/// Lua's allocator: the process's own, with an account and a limit.
+unsafe extern "C" fn allocate(shared: *mut c_void, block: *mut c_void, old: usize, new: usize) -> *mut c_void {
+    // SAFETY: `Lua::new` passed this pointer.
+    let shared = unsafe { &*shared.cast::<Shared>() };
+    let layout = |bytes| Layout::from_size_align(bytes, align_of::<f64>());
+    let used_bytes = (shared.used_bytes.get() - old).saturating_add(new);
+    let is_refused = new > old && used_bytes > shared.limit_bytes.get() && shared.may_refuse.get();
+    let (Ok(old_layout), Ok(new_layout), false) = (layout(old), layout(new), is_refused) else {
+        shared.has_refused.set(true);
+        return null_mut();
+    };
+    // SAFETY: Lua passes null, or a block from this function with the size that it last asked for.
+    let moved = unsafe {
+        match (block.is_null(), new) {
+            (true, 0) => null_mut(),
+            (true, _) => alloc(new_layout),
+            (false, 0) => {
+                dealloc(block.cast(), old_layout);
+                null_mut()
+            }
+            (false, _) => realloc(block.cast(), old_layout, new),
+        }
+    };
+    if new == 0 || !moved.is_null() {
+        shared.used_bytes.set(used_bytes);
+    } else if !shared.may_refuse.get() {
+        handle_alloc_error(new_layout);
+    }
+    moved.cast()
+}

@@ -1,0 +1,138 @@
+//! A compiled script or function, which all cores share.
+
+use std::ffi::CStr;
+use std::sync::Arc;
+
+use bitflags::bitflags;
+use hawker_commands::{CommandError, CommandResult, CommandTable};
+use hawker_resp::OwnedArgs;
+
+use crate::lua::Lua;
+use crate::proof::{self, Bytecode, Form, Proof};
+
+bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct ScriptFlags: u8 {
+        const NO_WRITES = 1;
+        const ALLOW_OOM = 1 << 1;
+        const ALLOW_STALE = 1 << 2;
+        const NO_CLUSTER = 1 << 3;
+        const ALLOW_CROSS_SLOT_KEYS = 1 << 4;
+    }
+}
+
+impl ScriptFlags {
+    /// As scripts spell them.
+    pub fn words(self) -> impl Iterator<Item = String> {
+        self.iter_names().map(|(name, _)| name.to_ascii_lowercase().replace('_', "-"))
+    }
+
+    pub(crate) fn from_word(word: &[u8]) -> Option<ScriptFlags> {
+        Self::all().iter().find(|flag| flag.words().any(|name| name.as_bytes() == word))
+    }
+}
+
+/// The code of a script, or of a whole library.
+#[derive(Debug)]
+pub(crate) struct Chunk {
+    pub source: Arc<[u8]>,
+    pub code: Bytecode,
+    pub proof: Proof,
+}
+
+impl Chunk {
+    /// Compiles the source from `start` on, and gives Lua's message if that fails.
+    pub fn compile(source: &[u8], start: usize, form: Form, table: &CommandTable) -> Result<Chunk, String> {
+        let name: &CStr = if form == Form::Library { c"@user_function" } else { c"@user_script" };
+        let dump = Lua::new().enter(None, |stack| match stack.load_source(&source[start..], name) {
+            true => Ok(stack.dump()),
+            false => Err(String::from_utf8_lossy(stack.bytes(-1).unwrap_or_default()).into_owned()),
+        })?;
+        let (code, proof) = proof::examine(dump, form, table);
+        Ok(Chunk { source: source.into(), code, proof })
+    }
+}
+
+/// What EVAL or FCALL runs.
+#[derive(Debug)]
+pub struct Script {
+    /// The SHA-1 of a script's text, or a function's name.
+    pub name: String,
+    /// A script without a `#!` line has none, and is judged call by call.
+    pub flags: Option<ScriptFlags>,
+    pub description: Option<Vec<u8>>,
+    pub(crate) form: Form,
+    pub(crate) chunk: Arc<Chunk>,
+}
+
+impl Script {
+    pub fn compile(source: &[u8], table: &CommandTable) -> CommandResult<Script> {
+        let (flags, start) = if source.starts_with(b"#!") {
+            let (words, start) = shebang(source).ok_or_else(|| error("Invalid script shebang"))?;
+            let words = words.ok_or_else(|| error("Invalid engine in script shebang"))?;
+            (Some(flags_of(&words)?), start)
+        } else {
+            (None, 0)
+        };
+        let chunk = Chunk::compile(source, start, Form::Script, table)
+            .map_err(|message| error(format!("Error compiling script (new function): {message}")))?;
+        Ok(Script { name: sha1_hex(source), flags, description: None, form: Form::Script, chunk: Arc::new(chunk) })
+    }
+
+    /// The text of the script, or of the function's library.
+    pub fn source(&self) -> &Arc<[u8]> {
+        &self.chunk.source
+    }
+
+    #[inline]
+    pub fn proof(&self) -> Proof {
+        self.chunk.proof
+    }
+
+    pub fn is_function(&self) -> bool {
+        self.form == Form::Library
+    }
+
+    pub fn has_flag(&self, flag: ScriptFlags) -> bool {
+        self.flags.is_some_and(|flags| flags.contains(flag))
+    }
+
+    /// The memory that its source and bytecode take.
+    pub fn heap_bytes(&self) -> usize {
+        self.chunk.source.len() + self.chunk.code.as_bytes().len()
+    }
+}
+
+fn flags_of(words: &OwnedArgs) -> CommandResult<ScriptFlags> {
+    let (words, mut flags) = (words.args(), ScriptFlags::empty());
+    if words.at(0) != b"#!lua" {
+        return Err(error_about("Unexpected engine in script shebang: ", words.at(0)));
+    }
+    for word in words.slice(1..) {
+        let list = word.strip_prefix(b"flags=").ok_or_else(|| error_about("Unknown lua shebang option: ", word))?;
+        for name in list.split(|&byte| byte == b',').filter(|_| !list.is_empty()) {
+            flags |=
+                ScriptFlags::from_word(name).ok_or_else(|| error_about("Unexpected flag in script shebang: ", name))?;
+        }
+    }
+    Ok(flags)
+}
+
+/// The words of the first line, if its quotes are balanced, and where it ends. The line break stays with the code, so
+/// that line numbers are right.
+pub(crate) fn shebang(source: &[u8]) -> Option<(Option<OwnedArgs>, usize)> {
+    let end = memchr::memchr(b'\n', source)?;
+    Some((hawker_resp::split_words(&source[..end]), end))
+}
+
+pub(crate) fn sha1_hex(bytes: &[u8]) -> String {
+    sha1_smol::Sha1::from(bytes).digest().to_string()
+}
+
+pub(crate) fn error(text: impl Into<Box<str>>) -> CommandError {
+    CommandError::BadScript(text.into())
+}
+
+pub(crate) fn error_about(text: &str, word: &[u8]) -> CommandError {
+    error(format!("{text}{}", CommandError::excerpt(word)))
+}
