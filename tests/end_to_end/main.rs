@@ -4,6 +4,7 @@ mod clients;
 mod differential;
 mod docs;
 mod drivers;
+mod memory;
 mod process;
 mod protocol;
 mod races;
@@ -24,6 +25,14 @@ fn on_each_driver(flags: &[&str], test: impl Fn(&Server)) {
             println!("{driver}, {threads} threads");
             test(&Launch::hawker(threads).flags(flags).flags(["--io", driver]).start());
         }
+    }
+}
+
+/// A server at one shard, and one at several.
+fn at_each_shard_count(flags: &[&str], test: impl Fn(&Server)) {
+    for threads in [1, 3] {
+        println!("{threads} threads");
+        test(&Launch::hawker(threads).flags(flags).start());
     }
 }
 

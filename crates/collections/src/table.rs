@@ -200,6 +200,14 @@ impl<T: Keyed> Table<T> {
         last.wrapping_add(1) >> (64 - CURSOR_BITS)
     }
 
+    /// Scans from the start of the range until the cursor has left it.
+    pub fn scan_range<'a>(&'a self, cursors: std::ops::Range<u64>, mut visit: impl FnMut(&'a T)) {
+        let mut cursor = self.scan(cursors.start, &mut visit);
+        while cursor != 0 && cursor < cursors.end {
+            cursor = self.scan(cursor, &mut visit);
+        }
+    }
+
     /// A uniformly chosen item. It draws slots until one is occupied, which shrinking keeps to a few tries.
     pub fn random(&self, rng: &mut fastrand::Rng) -> Option<&T> {
         if self.is_empty() {

@@ -149,6 +149,12 @@ pub enum CommandError {
         "ERR An LFU maxmemory policy is not selected, access frequency not tracked. Please note that when switching between policies at runtime LRU and LFU data will take some time to adjust."
     )]
     FrequencyNotTracked,
+    #[error(
+        "ERR An LFU maxmemory policy is selected, idle time not tracked. Please note that when switching between policies at runtime LRU and LFU data will take some time to adjust."
+    )]
+    IdleTimeNotTracked,
+    #[error("OOM command not allowed when used memory > 'maxmemory'.")]
+    OutOfMemory,
 
     // Streams, bitmaps and HyperLogLog.
     #[error("ERR Invalid stream ID specified as stream command argument")]

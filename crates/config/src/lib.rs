@@ -3,6 +3,7 @@
 
 mod events;
 mod file;
+mod memory;
 mod output_limits;
 mod setting;
 mod syntax;
@@ -10,6 +11,7 @@ mod table;
 
 pub use events::EventClasses;
 pub use file::{FileError, apply_file, example_file};
+pub use memory::{EvictionOrder, EvictionPolicy, Portion};
 pub use output_limits::{OutputLimit, OutputLimits};
 pub use setting::{InvalidValue, Setting, find};
 pub use syntax::{BindAddress, IoDriver, LogLevel, ScriptLocality};

@@ -4,6 +4,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::events::EventLetters;
+use crate::memory::{EVICTION_POLICIES, EvictionPolicy, MemoryOrPercent, Portion};
 use crate::output_limits::LimitsByClass;
 use crate::setting::Role;
 use crate::syntax::{
@@ -98,6 +99,29 @@ settings! {
 
     /// The most memory of one Lua interpreter, and the longest reply of a script. Beyond it a script gets an error.
     Live "script-memory-limit" => script_memory_limit: u64 = 1 << 30, Memory(1 << 20);
+    /// The most memory for the keys and the clients of the whole server.
+    /// 0 is no limit, or in a cgroup with a memory limit three quarters of that.
+    Live "maxmemory" => maxmemory: u64 = 0, Memory(0);
+
+    /// What to evict at maxmemory: noeviction, which refuses commands that need memory, or allkeys- or volatile- (keys
+    /// with a deadline) followed by lru, lfu or random, or volatile-ttl.
+    Live "maxmemory-policy" => maxmemory_policy: EvictionPolicy = EvictionPolicy::NoEviction, EVICTION_POLICIES;
+
+    /// How many keys are compared for each one that is evicted.
+    Live "maxmemory-samples" => maxmemory_samples: usize = 5, Integer(1, 64);
+
+    /// The most memory for all clients together, as a size or a percentage of maxmemory.
+    /// Beyond it the largest are dropped. 0 is no limit.
+    Live "maxmemory-clients" => maxmemory_clients: Portion = Portion::Bytes(0), MemoryOrPercent;
+
+    /// The higher this is, the more uses it takes to raise a key's LFU counter.
+    Live "lfu-log-factor" => lfu_log_factor: u32 = 10, SMALL_COUNT;
+
+    /// Minutes without a use after which a key's LFU counter drops by one. 0 means never.
+    Live "lfu-decay-time" => lfu_decay_time: u32 = 1, SMALL_COUNT;
+
+    /// The most connections at one time.
+    Live "maxclients" => maxclients: usize = 10_000, Integer(1, u32::MAX as i64);
 
     /// The longest argument in a request, and the longest string value.
     Live "proto-max-bulk-len" => proto_max_bulk_len: u64 = 512 << 20, Memory(1 << 20);
@@ -117,6 +141,15 @@ settings! {
 
     /// The most keys remembered for client-side caching. Beyond it keys are invalidated early. 0 is no limit.
     Live "tracking-table-max-keys" => tracking_table_max_keys: u64 = 1_000_000, COUNT;
+
+    /// A command that runs for this many microseconds enters the slow log. A negative number turns the log off.
+    Live "slowlog-log-slower-than" => slowlog_log_slower_than: i64 = 10_000, Integer(-1, i64::MAX);
+
+    /// How many commands the slow log keeps.
+    Live "slowlog-max-len" => slowlog_max_len: usize = 128, COUNT;
+
+    /// LATENCY records whatever holds a core up for this many milliseconds. 0 turns that off.
+    Live "latency-monitor-threshold" => latency_monitor_threshold: u64 = 0, COUNT;
 
     /// Keep a latency histogram for each command.
     Live "latency-tracking" => latency_tracking: bool = true, YesNo;
@@ -150,6 +183,7 @@ settings! {
     Ignored "set-max-listpack-value" => set_max_listpack_value: u64 = 64, COUNT;
     Ignored "zset-max-listpack-entries" | "zset-max-ziplist-entries" => zset_max_listpack_entries: u64 = 128, COUNT;
     Ignored "zset-max-listpack-value" | "zset-max-ziplist-value" => zset_max_listpack_value: u64 = 64, Memory(0);
+    Ignored "maxmemory-eviction-tenacity" => maxmemory_eviction_tenacity: u8 = 10, Integer(0, 100);
     Ignored "lazyfree-lazy-eviction" => lazyfree_lazy_eviction: bool = false, YesNo;
     Ignored "lazyfree-lazy-expire" => lazyfree_lazy_expire: bool = false, YesNo;
     Ignored "lazyfree-lazy-server-del" => lazyfree_lazy_server_del: bool = false, YesNo;

@@ -42,7 +42,7 @@ impl Engine {
         if self.site.notice_slow_scripts().is_some() {
             self.coordinator.refuse_stuck_reads(&mut self.site);
         }
-        self.coordinator.end_due_waits(&mut self.site);
+        self.coordinator.keep_time(&mut self.site);
         self.residents.keep_time(&mut self.site);
         self.settle();
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hawker_config::Config;
 use hawker_keyspace::ShardId;
 
-use crate::SlowScripts;
+use crate::{Gauges, SlowScripts};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Time {
@@ -36,6 +36,8 @@ pub trait Host: Send + Sync {
     /// A clock for the duration of commands. It is read once a command.
     fn stopwatch_ns(&self) -> u64;
     fn facts(&self) -> HostFacts;
+    /// The same for every core.
+    fn gauges(&self) -> Arc<Gauges>;
     /// A number above all that it gave before, on any core.
     fn next_client_id(&self) -> u64;
     /// Frees something large, away from the engine's thread.

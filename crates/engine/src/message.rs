@@ -13,6 +13,7 @@ use hawker_script::Script;
 use crate::ConnectionId;
 use crate::audience::Topic;
 use crate::claim::{Wait, Watch};
+use crate::eviction::{EvictionLetter, EvictionTask};
 use crate::key::Key;
 use crate::shard::{Loan, Shard};
 use crate::survey::{Question, Report};
@@ -206,6 +207,7 @@ pub(crate) enum Task {
     Census(ReplyTo),
     /// Remove some expired keys and spent waiters.
     Sweep,
+    Eviction(EvictionTask),
     ResetStats,
 }
 
@@ -245,6 +247,7 @@ pub(crate) enum Letter {
     },
     /// The sender's core has loaded a script.
     Script(Arc<Script>),
+    Eviction(EvictionLetter),
     Ask {
         question: Arc<Question>,
         reply_to: ReplyTo,

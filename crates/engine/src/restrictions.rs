@@ -13,5 +13,14 @@ bitflags::bitflags! {
         /// A script or a function, on any core, is past `busy-reply-threshold`.
         const BUSY_SCRIPT = 1 << 14;
         const BUSY_FUNCTION = 1 << 15;
+        /// Used memory is above `maxmemory`.
+        const MEMORY_FULL = 1 << 8;
+        /// CLIENT PAUSE holds back commands that write.
+        const WRITES_PAUSED = 1 << 9;
     }
+}
+
+impl Restrictions {
+    /// The states in which no key is evicted.
+    pub(crate) const KEEPING_KEYS: Restrictions = Self::LOADING.union(Self::SHUTTING_DOWN).union(Self::WRITES_PAUSED);
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hawker_commands::CommandTable;
 use hawker_config::Config;
-use hawker_keyspace::{EventClasses, Journal, Placement, ShardId};
+use hawker_keyspace::{AccessClock, EventClasses, Journal, Placement, ShardId};
 use hawker_resp::OwnedArgs;
 
 use crate::audience::Audience;
@@ -14,7 +14,7 @@ use crate::message::Requests;
 use crate::outbox::{Outbox, Round};
 use crate::scripts::Scripts;
 use crate::stats::Stats;
-use crate::{Host, Restrictions, Setup, Time, command_table};
+use crate::{Gauges, Host, Restrictions, Setup, Time, command_table};
 
 /// Every core has its own. `config` and `audience` are kept alike on all of them by numbered letters.
 pub(crate) struct Site {
@@ -25,6 +25,9 @@ pub(crate) struct Site {
     pub restrictions: Restrictions,
     pub table: &'static CommandTable,
     pub host: Arc<dyn Host>,
+    pub gauges: Arc<Gauges>,
+    /// The `maxmemory` in force. 0 is no limit.
+    pub memory_limit_bytes: u64,
     pub time: Time,
     pub started_ns: u64,
     pub rng: fastrand::Rng,
@@ -51,11 +54,13 @@ impl Site {
         let Setup { core, config, seed, time, host } = setup;
         assert!(core.index() < config.threads, "the number of threads is resolved, and includes this core");
         let table = command_table();
-        Site {
+        let mut site = Site {
             core,
             placement: Placement { shard_count: config.threads, by_hashtag: config.shard_by_hashtag },
             restrictions: Restrictions::empty(),
             table,
+            gauges: host.gauges(),
+            memory_limit_bytes: 0,
             host,
             time,
             started_ns: time.monotonic_ns,
@@ -72,7 +77,14 @@ impl Site {
             piece: OwnedArgs::default(),
             stopwatch_ns: 0,
             config,
-        }
+        };
+        site.apply_memory_settings();
+        site
+    }
+
+    pub fn apply_memory_settings(&mut self) {
+        self.memory_limit_bytes = self.gauges.memory_limit_bytes(&self.config);
+        self.journal.access_clock = AccessClock::new(&self.config, self.rng.fork());
     }
 
     /// Brings the journal's filter up to date with the settings and the subscribers.

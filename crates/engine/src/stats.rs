@@ -37,6 +37,7 @@ counters! {
     total_reads_processed,
     total_writes_processed,
     total_error_replies,
+    evicted_clients,
     client_query_buffer_limit_disconnections,
     client_output_buffer_limit_disconnections,
     /// Commands and EXECs that needed only the shard of their own core.

@@ -21,13 +21,16 @@ pub(crate) struct Footprint {
     bytes: usize,
     deadline_ms: Option<u64>,
     next_expiry_ms: Option<u64>,
+    has_field_deadline: bool,
 }
 
 impl Footprint {
     #[inline]
     pub(crate) fn of(entry: &Entry) -> Footprint {
         let deadline_ms = entry.deadline_ms();
-        Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: next_expiry_ms(entry) }
+        let has_field_deadline =
+            matches!(entry.as_object(), Some(Value::Hash(hash)) if hash.next_deadline_ms().is_some());
+        Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: next_expiry_ms(entry), has_field_deadline }
     }
 }
 
@@ -42,6 +45,8 @@ pub(crate) fn next_expiry_ms(entry: &Entry) -> Option<u64> {
 pub struct DatabaseSize {
     pub keys: usize,
     pub keys_with_deadline: usize,
+    /// Hashes in which a field has a deadline.
+    pub keys_with_field_deadline: usize,
     /// The sum of all deadlines, from which INFO takes the average time to live.
     pub deadline_sum_ms: u128,
     pub entry_bytes: usize,
@@ -54,7 +59,8 @@ pub(crate) struct Database {
     pub(crate) deadlines: Deadlines,
     /// Entries of which anything can expire.
     pub(crate) volatile: usize,
-    keys_with_deadline: usize,
+    pub(crate) keys_with_deadline: usize,
+    keys_with_field_deadline: usize,
     deadline_sum_ms: u128,
     entry_bytes: usize,
 }
@@ -89,6 +95,7 @@ impl Database {
             self.volatile += 1;
             self.deadlines.note(hash, expiry_ms, self.table.len());
             self.keys_with_deadline += usize::from(footprint.deadline_ms.is_some());
+            self.keys_with_field_deadline += usize::from(footprint.has_field_deadline);
             self.deadline_sum_ms += u128::from(footprint.deadline_ms.unwrap_or(0));
         }
     }
@@ -99,6 +106,7 @@ impl Database {
         if footprint.next_expiry_ms.is_some() {
             self.volatile -= 1;
             self.keys_with_deadline -= usize::from(footprint.deadline_ms.is_some());
+            self.keys_with_field_deadline -= usize::from(footprint.has_field_deadline);
             self.deadline_sum_ms -= u128::from(footprint.deadline_ms.unwrap_or(0));
         }
     }
@@ -109,6 +117,7 @@ pub struct KeyStats {
     pub hits: u64,
     pub misses: u64,
     pub expired: u64,
+    pub evicted: u64,
     /// Fields of hashes that reached their own deadlines.
     pub expired_fields: u64,
     /// Writes, counted by key.
@@ -159,10 +168,16 @@ impl Keyspace {
         self.databases.iter().any(|database| database.volatile > 0)
     }
 
+    /// The memory of all entries and tables.
+    pub fn heap_bytes(&self) -> usize {
+        self.sizes().map(|size| size.entry_bytes + size.table_bytes).sum()
+    }
+
     pub fn sizes(&self) -> impl Iterator<Item = DatabaseSize> {
         self.databases.iter().map(|database| DatabaseSize {
             keys: database.table.len(),
             keys_with_deadline: database.keys_with_deadline,
+            keys_with_field_deadline: database.keys_with_field_deadline,
             deadline_sum_ms: database.deadline_sum_ms,
             entry_bytes: database.entry_bytes,
             table_bytes: database.table.heap_bytes() + database.deadlines.heap_bytes(),

@@ -59,6 +59,11 @@ impl Deadlines {
     pub(crate) fn take_next_if_due(&mut self, now_ms: u64) -> Option<Range<u64>> {
         let region = self.next;
         self.next = (region + 1) % self.earliest_ms.len();
+        self.take_if_due(region, now_ms)
+    }
+
+    /// The same for any region.
+    pub(crate) fn take_if_due(&mut self, region: usize, now_ms: u64) -> Option<Range<u64>> {
         (self.earliest_ms[region] < now_ms).then(|| {
             self.earliest_ms[region] = NEVER;
             (region as u64) << self.cursor_shift()..(region as u64 + 1) << self.cursor_shift()

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use hawker_collections::{Entry, Table};
 
-use crate::{DbIndex, EventClasses};
+use crate::{AccessClock, DbIndex, EventClasses};
 
 /// An object that takes more memory than this is freed off the shard's thread.
 const LARGE_VALUE_BYTES: usize = 64 * 1024;
@@ -30,6 +30,8 @@ pub struct Journal {
     /// Whether anybody reads [`Record::Changed`]. While nobody does, a write costs nothing here.
     pub wants_changes: bool,
     pub wants_events: EventClasses,
+    /// How the use of a key is recorded in its entry.
+    pub access_clock: AccessClock,
     pub records: Vec<Record>,
     /// Large values that were removed, for the engine to have freed elsewhere.
     pub garbage: Vec<Entry>,

@@ -3,18 +3,22 @@
 //! Commands see a [`View`]. They read through it, and write through the [`Slot`] or [`Edit`] that it gives for a key.
 //! Those two are the only way to change a key, and they note every change in the [`Journal`].
 
+mod access;
 mod database;
 mod deadlines;
 mod edit;
 mod journal;
 mod placement;
+mod sampling;
 mod slot;
 mod view;
 
+pub use access::AccessClock;
 pub use database::{DatabaseSize, DbIndex, KeyStats, Keyspace};
 pub use edit::Edit;
 pub use hawker_config::EventClasses;
 pub use journal::{Journal, Record};
 pub use placement::{Placement, SLOT_COUNT, ShardId, hash_slot, hash_tag};
+pub use sampling::Population;
 pub use slot::Slot;
 pub use view::{View, WrongType};

@@ -19,12 +19,6 @@ pub struct Slot<'a> {
     pub(crate) now_ms: u64,
 }
 
-/// The access clock counts seconds.
-#[inline]
-pub(crate) fn access_clock(now_ms: u64) -> u32 {
-    (now_ms / 1000) as u32 % Entry::ACCESS_MODULUS
-}
-
 impl<'a> Slot<'a> {
     #[inline]
     pub(crate) fn expire_if_due(&mut self) {
@@ -64,7 +58,8 @@ impl<'a> Slot<'a> {
     #[inline]
     pub(crate) fn touch(&mut self) {
         if let Some(position) = self.position {
-            let (entry, access) = (self.database.table.at_mut(position), access_clock(self.now_ms));
+            let entry = self.database.table.at_mut(position);
+            let access = self.journal.access_clock.used(entry.access(), self.now_ms);
             // A read of a hot key then leaves its cache line clean.
             if entry.access() != access {
                 entry.set_access(access);
@@ -169,6 +164,13 @@ impl<'a> Slot<'a> {
         self.take().map(|entry| self.journal.discard(entry)).is_some()
     }
 
+    /// Removes a key that exists, to free its memory.
+    pub fn evict(&mut self) {
+        self.remove();
+        self.stats.evicted += 1;
+        self.notify(EventClasses::EVICTED, "evicted");
+    }
+
     /// Opens the key's object for writing, if there is one.
     #[inline]
     pub fn edit<T: Object>(self) -> Result<Option<Edit<'a, T>>, WrongType> {
@@ -186,7 +188,7 @@ impl<'a> Slot<'a> {
             return Ok(self.edit()?.expect("the key exists"));
         }
         let mut entry = Entry::object(self.key, T::default().into_value(), None);
-        entry.set_access(access_clock(self.now_ms));
+        entry.set_access(self.journal.access_clock.first(self.now_ms));
         self.position = Some(self.database.insert(self.hash, entry));
         Ok(Edit::new(self, true))
     }
@@ -199,7 +201,8 @@ impl<'a> Slot<'a> {
     #[inline]
     fn store(&mut self, mut entry: Entry) {
         debug_assert_eq!(entry.key(), self.key);
-        entry.set_access(access_clock(self.now_ms));
+        // The lookup has counted this use, and a key keeps its history when its value is replaced.
+        entry.set_access(self.entry().map_or_else(|| self.journal.access_clock.first(self.now_ms), Entry::access));
         if let Some(position) = self.position {
             let old = std::mem::replace(self.database.table.at_mut(position), entry);
             self.database.changed(self.hash, position, Footprint::of(&old));

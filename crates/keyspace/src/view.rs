@@ -3,7 +3,6 @@
 use hawker_collections::{Entry, Keyed, Object, hash};
 
 use crate::database::{Database, next_expiry_ms};
-use crate::slot::access_clock;
 use crate::{DbIndex, EventClasses, Journal, Keyspace, Placement, Record, Slot};
 
 /// The key holds another type than the command works on.
@@ -158,9 +157,14 @@ impl<'a> View<'a> {
         self.lookup_all(keys).into_iter().map(object_of).collect()
     }
 
-    /// Seconds since an entry with this [`Entry::access`] clock was last used.
-    pub fn idle_seconds(&self, access: u32) -> u32 {
-        access_clock(self.now_ms).wrapping_sub(access) % Entry::ACCESS_MODULUS
+    /// Seconds since an entry with this [`Entry::access`] clock was last used, unless the policy is LFU.
+    pub fn idle_seconds(&self, access: u32) -> Option<u32> {
+        self.journal.access_clock.idle_seconds(access, self.now_ms)
+    }
+
+    /// The LFU counter of an entry with this [`Entry::access`] clock, if the policy is LFU.
+    pub fn frequency(&self, access: u32) -> Option<u8> {
+        self.journal.access_clock.frequency(access, self.now_ms)
     }
 
     /// Sends a keyspace event, if its class is switched on.
@@ -275,25 +279,19 @@ impl View<'_> {
         let (mut seen, mut seen_alive, mut due) = (0, 0, Vec::new());
         for _ in 0..deadlines.region_count() {
             let Some(cursors) = deadlines.take_next_if_due(now_ms) else { continue };
-            let mut cursor = cursors.start;
-            loop {
-                cursor = table.scan(cursor, |entry| {
-                    seen += 1;
-                    match next_expiry_ms(entry) {
-                        Some(expiry_ms) if expiry_ms < now_ms && !is_spared(db, entry.key()) => {
-                            due.push(entry.key().to_vec())
-                        }
-                        Some(expiry_ms) => {
-                            seen_alive += 1;
-                            deadlines.note(hash(entry.key()), expiry_ms, table.len());
-                        }
-                        None => {}
+            table.scan_range(cursors, |entry| {
+                seen += 1;
+                match next_expiry_ms(entry) {
+                    Some(expiry_ms) if expiry_ms < now_ms && !is_spared(db, entry.key()) => {
+                        due.push(entry.key().to_vec())
                     }
-                });
-                if cursor == 0 || cursor >= cursors.end {
-                    break;
+                    Some(expiry_ms) => {
+                        seen_alive += 1;
+                        deadlines.note(hash(entry.key()), expiry_ms, table.len());
+                    }
+                    None => {}
                 }
-            }
+            });
             if seen >= budget {
                 break;
             }

@@ -11,21 +11,22 @@ use std::sync::{Arc, OnceLock, mpsc};
 use std::{env, fs, process, thread};
 
 use hawker_config::Config;
-use hawker_engine::{Host, HostFacts, SlowScripts};
+use hawker_engine::{Gauges, Host, HostFacts, SlowScripts};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use nix::sys::{sysinfo::sysinfo, utsname::uname};
 use nix::unistd::{SysconfVar, sysconf};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-use crate::allocator;
 use crate::logging::Log;
+use crate::{allocator, cgroup};
 
 pub struct Machine {
     stopwatch: quanta::Clock,
     stopwatch_start: u64,
     log: Log,
     slow_scripts: SlowScripts,
+    gauges: Arc<Gauges>,
     keepalive_s: AtomicU32,
     next_client_id: AtomicU64,
     run_id: String,
@@ -55,6 +56,7 @@ impl Machine {
             stopwatch,
             log: Log::start(config.loglevel),
             slow_scripts: SlowScripts::default(),
+            gauges: Arc::new(cgroup::gauges(config)),
             keepalive_s: config.tcp_keepalive.into(),
             next_client_id: 1.into(),
             run_id: (0..5).map(|_| format!("{:08x}", random_seed() as u32)).collect(),
@@ -108,6 +110,10 @@ impl Host for Machine {
             cpu_user_us: usage.user_time().num_microseconds().cast_unsigned(),
             cpu_system_us: usage.system_time().num_microseconds().cast_unsigned(),
         }
+    }
+
+    fn gauges(&self) -> Arc<Gauges> {
+        self.gauges.clone()
     }
 
     fn next_client_id(&self) -> u64 {

@@ -5,6 +5,7 @@
 
 mod acceptor;
 mod allocator;
+mod cgroup;
 mod clock;
 mod core;
 mod cores;

@@ -6,14 +6,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use fastrand::Rng;
 use hawker_config::Config;
-use hawker_engine::{Batch, Engine, Host, HostFacts, Message, Setup, SlowScripts, Time};
+use hawker_engine::{Batch, Engine, Gauges, Host, HostFacts, Message, Setup, SlowScripts, Time};
 use hawker_keyspace::ShardId;
 
 use crate::plan::Plan;
 use crate::trace::Trace;
 
-#[derive(Default)]
 struct VirtualHost {
+    gauges: Arc<Gauges>,
     last_client_id: AtomicU64,
     slow_scripts: SlowScripts,
 }
@@ -25,6 +25,10 @@ impl Host for VirtualHost {
 
     fn facts(&self) -> HostFacts {
         HostFacts::default()
+    }
+
+    fn gauges(&self) -> Arc<Gauges> {
+        self.gauges.clone()
     }
 
     fn next_client_id(&self) -> u64 {
@@ -76,7 +80,9 @@ pub struct Cluster {
 
 impl Cluster {
     pub fn new(plan: &Plan, now_ns: u64) -> Cluster {
-        let (config, host) = (Arc::new(plan.config.clone()), Arc::new(VirtualHost::default()));
+        let (config, gauges) = (Arc::new(plan.config.clone()), Arc::new(Gauges::new(plan.config.threads, None)));
+        let host =
+            Arc::new(VirtualHost { gauges, slow_scripts: SlowScripts::default(), last_client_id: AtomicU64::new(0) });
         let core = |index| {
             let time = Time { monotonic_ns: now_ns - plan.uptime_ns, unix_offset_ns: 0 };
             let mut engine = Engine::new(Setup {

@@ -29,11 +29,11 @@ impl Coordinator {
         }
     }
 
-    pub fn next_deadline_ns(&self) -> Option<u64> {
+    pub(super) fn next_timeout_ns(&self) -> Option<u64> {
         self.timeouts.first().map(|&(deadline_ns, _)| deadline_ns)
     }
 
-    pub fn end_due_waits(&mut self, site: &mut Site) {
+    pub(super) fn end_due_waits(&mut self, site: &mut Site) {
         while let Some(&(_, id)) =
             self.timeouts.first().filter(|&&(deadline_ns, _)| deadline_ns <= site.time.monotonic_ns)
         {

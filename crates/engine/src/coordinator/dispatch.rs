@@ -68,6 +68,12 @@ impl Coordinator {
             Ok(_) if site.busy().is_some() && connection.in_flight > 0 => Flow::Retry,
             Ok(row) => match self.admit(site, id, row, args) {
                 Ok(()) if self.connection(id).must_wait(site, row) => Flow::Suspend,
+                Ok(()) if site.restrictions.contains(Restrictions::MEMORY_FULL) => {
+                    match self.admit_when_full(site, id, row) {
+                        Ok(wait) => wait.unwrap_or_else(|| self.run(site, id, row, args)),
+                        Err(error) => self.reject(site, id, Some(row), error),
+                    }
+                }
                 Ok(()) => self.run(site, id, row, args),
                 Err(error) => self.reject(site, id, Some(row), error),
             },

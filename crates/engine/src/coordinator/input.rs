@@ -16,6 +16,7 @@ impl Coordinator {
     pub fn receive(&mut self, site: &mut Site, id: ConnectionId, bytes: &[u8]) {
         site.stats.counters.total_reads_processed += 1;
         site.stats.counters.total_net_input_bytes += bytes.len() as u64;
+        self.patrol.is_wanted = true;
         let connection = self.connection(id);
         if connection.state != State::Open {
             return;
@@ -78,6 +79,9 @@ impl Coordinator {
     fn run_requests(&mut self, site: &mut Site, id: ConnectionId, bytes: &[u8]) -> usize {
         if !self.may_go_on(site, id) {
             return 0;
+        }
+        if site.memory_limit_bytes != 0 {
+            self.check_memory(site);
         }
         let limits = Limits { bulk_bytes: site.config.proto_max_bulk_len, unauthenticated: false };
         let mut parser = std::mem::take(&mut self.connection(id).parser);

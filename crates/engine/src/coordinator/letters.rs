@@ -27,6 +27,7 @@ impl Coordinator {
                 site.choose_events();
             }
             Letter::Script(script) => site.scripts.add(script),
+            Letter::Eviction(letter) => self.read_eviction_letter(site, from, letter),
             Letter::Ask { question, reply_to } => {
                 let report = self.consider(site, &question, reply_to.core);
                 site.outbox.parcel(reply_to.core).reports.push((reply_to, report));
@@ -38,6 +39,7 @@ impl Coordinator {
         match question {
             Question::Confirm => Report::Done,
             Question::Stats { with_latency } => {
+                self.weigh_clients(site);
                 Report::Core(Box::new((site.stats.copy(*with_latency), self.count_clients(site))))
             }
             Question::ResetStats => {
@@ -54,6 +56,7 @@ impl Coordinator {
                 }
                 site.choose_events();
                 self.limit_tracked_keys(site);
+                self.apply_memory_settings(site);
                 Report::Done
             }
             Question::Describe(filter) => {

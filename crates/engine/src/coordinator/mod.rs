@@ -8,8 +8,10 @@ mod connection;
 mod dispatch;
 mod input;
 mod letters;
+mod memory;
 mod multi;
 mod output;
+mod patrol;
 mod pubsub;
 mod replies;
 mod route;
@@ -21,7 +23,9 @@ use bytes::BytesMut;
 pub use commands::command_table;
 pub(crate) use commands::{ClientCounts, ClientFilter, write_local_info};
 use connection::{Connection, Pause, State};
+use memory::{Pass, Shortage};
 pub use output::{AfterOutput, Output};
+use patrol::Patrol;
 use replies::Sort;
 use slab::Slab;
 use tracking::Trackers;
@@ -47,6 +51,9 @@ pub(crate) struct Coordinator {
     timeouts: BTreeSet<(u64, ConnectionId)>,
     subscribers: ByName<Set<ConnectionId>>,
     trackers: Trackers,
+    shortage: Shortage,
+    pass: Pass,
+    patrol: Patrol,
     /// Connections that await an answer, other than a blocked command's.
     busy: usize,
     /// A buffer in which replies are built.
@@ -64,6 +71,9 @@ impl Default for Coordinator {
             timeouts: BTreeSet::new(),
             subscribers: ByName::default(),
             trackers: Trackers::default(),
+            shortage: Shortage::default(),
+            pass: Pass::default(),
+            patrol: Patrol::default(),
             busy: 0,
             scratch: Vec::new(),
             in_flight_max: 1024,
@@ -90,6 +100,18 @@ impl Coordinator {
         site.restrictions.set(restrictions, is_set);
         let suspended = self.connections.iter().filter(|(_, connection)| connection.pause == Pause::Suspended);
         self.runnable.extend(suspended.map(|(_, connection)| connection.id));
+    }
+
+    /// Does what has become due.
+    pub fn keep_time(&mut self, site: &mut Site) {
+        self.end_due_waits(site);
+        if self.patrol.due_ns().is_some_and(|due_ns| due_ns <= site.time.monotonic_ns) {
+            self.patrol(site);
+        }
+    }
+
+    pub fn next_deadline_ns(&self) -> Option<u64> {
+        self.next_timeout_ns().into_iter().chain(self.patrol.due_ns()).min()
     }
 
     pub fn awaits_answers(&self) -> bool {

@@ -68,8 +68,11 @@ impl Coordinator {
                 site.stats.counters.client_output_buffer_limit_disconnections += 1;
                 self.stop(site, id, State::Aborting);
             }
-            let connection = self.connection(id);
+            let connection = &mut self.connections[id.0 as usize];
             connection.is_listed = false;
+            self.patrol.is_wanted = true;
+            self.patrol.watches_output |=
+                connection.over_soft_limit_since_ns.is_some() && connection.state < State::Aborting;
             let is_finished = connection.replies.is_complete() && connection.wait.is_none();
             let then = match connection.state {
                 State::Aborting => AfterOutput::Abort,

@@ -1,6 +1,7 @@
 //! One slice of the keys, and the order in which work runs on it.
 
 mod deferred;
+mod eviction;
 mod interests;
 mod loans;
 mod news;
@@ -13,6 +14,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
+use eviction::Weight;
 use hawker_keyspace::{KeyStats, Keyspace, ShardId};
 use interests::Interests;
 pub(crate) use loans::Loan;
@@ -56,6 +58,7 @@ pub(crate) struct Shard {
     keyspace: Keyspace,
     interests: Interests,
     queues: Queues,
+    weight: Weight,
     /// Batches wait here behind a part that needs the whole shard.
     backlog: VecDeque<Progress>,
     /// The shard has reached this transaction, and stands still until all shards have.
@@ -73,6 +76,7 @@ impl Shard {
             keyspace: Keyspace::new(databases),
             interests: Interests::default(),
             queues: Queues::default(),
+            weight: Weight::default(),
             backlog: VecDeque::new(),
             gathering: None,
             is_behind: false,
@@ -103,12 +107,14 @@ impl Shard {
         {
             self.run_batch(site, &mut progress);
             if progress.part < progress.batch.parts.len() {
-                return self.backlog.push_front(progress);
+                self.backlog.push_front(progress);
+                break;
             }
             site.round.recycle(progress.batch);
             // Keys are lent only now, so that one loan takes along all the turns that the batch brought.
             self.advance_queues(site);
         }
+        self.weigh(site);
     }
 
     fn run_batch(&mut self, site: &mut Site, progress: &mut Progress) {
@@ -133,6 +139,7 @@ impl Shard {
                     self.run_or_borrow(site, Job { moment, transaction: transaction.clone() }, *borrower);
                 }
                 Task::Sweep => self.sweep(site, moment),
+                Task::Eviction(task) => self.help_evict(site, moment, task),
                 Task::ResetStats => {
                     self.keyspace.stats = KeyStats { changes: self.keyspace.stats.changes, ..KeyStats::default() }
                 }

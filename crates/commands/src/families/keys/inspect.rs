@@ -38,15 +38,16 @@ pub fn encoding(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResul
 }
 
 pub fn freq(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    if db.inspect(args.at(2)).is_some() {
-        return Err(CommandError::FrequencyNotTracked);
-    }
-    reply.null();
+    let access = db.inspect(args.at(2)).map(Entry::access);
+    let count = access.map(|access| db.frequency(access).map(u32::from).ok_or(CommandError::FrequencyNotTracked));
+    reply.optional_integer(count.transpose()?);
     Ok(())
 }
 
 pub fn idletime(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    reply.optional_integer(db.inspect(args.at(2)).map(Entry::access).map(|access| db.idle_seconds(access)));
+    let access = db.inspect(args.at(2)).map(Entry::access);
+    let seconds = access.map(|access| db.idle_seconds(access).ok_or(CommandError::IdleTimeNotTracked));
+    reply.optional_integer(seconds.transpose()?);
     Ok(())
 }
 

@@ -160,7 +160,7 @@ impl Connection {
         fields.map(|(name, value)| format!("{name}={value}")).join(" ") + "\n"
     }
 
-    pub(super) fn heap_bytes(&self) -> usize {
+    pub(in crate::coordinator) fn heap_bytes(&self) -> usize {
         let buffers =
             self.input.capacity() + self.spare_buffer.capacity() + self.unsent_bytes().max(self.replies.out.capacity());
         size_of::<Connection>() + buffers + self.queue.as_ref().map_or(0, |queue| queue.bytes)

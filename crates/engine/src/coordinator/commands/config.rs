@@ -75,7 +75,13 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
         setting.set(&mut trial, value).map_err(|reason| refusal(setting.name.as_bytes(), &reason.to_string()))?;
     }
     reply.ok();
-    call.tell_cores(Question::Configure(changes));
+    // Every shard tells its size once there is a memory limit, and the next command must find it told.
+    call.ask_cores(Question::Configure(changes), |call, _, _| {
+        if call.site.memory_limit_bytes != 0 {
+            call.ask_shards(|_, _, _| Ok(()));
+        }
+        Ok(())
+    });
     Ok(())
 }
 

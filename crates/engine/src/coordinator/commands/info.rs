@@ -216,8 +216,8 @@ fn memory(survey: &Survey, page: &mut Page) {
     page.field("used_memory_overhead", overhead_bytes);
     page.field("used_memory_dataset", dataset_bytes);
     page.bytes("total_system_memory", survey.facts.system_memory_bytes);
-    page.bytes("maxmemory", 0);
-    page.field("maxmemory_policy", "noeviction");
+    page.bytes("maxmemory", survey.site.memory_limit_bytes);
+    page.field("maxmemory_policy", survey.site.config.maxmemory_policy.name());
     page.field("mem_clients_normal", client_bytes);
     page.field("mem_allocator", survey.facts.allocator);
     script_memory(survey, page);
@@ -254,6 +254,7 @@ fn stats(survey: &Survey, page: &mut Page) {
     survey.stats.counters.named().for_each(|(name, count)| page.field(name, count));
     page.field("expired_subkeys", survey.of_shards(|shard| shard.stats.expired_fields));
     page.field("expired_keys", survey.of_shards(|shard| shard.stats.expired));
+    page.field("evicted_keys", survey.of_shards(|shard| shard.stats.evicted));
     page.field("keyspace_hits", survey.of_shards(|shard| shard.stats.hits));
     page.field("keyspace_misses", survey.of_shards(|shard| shard.stats.misses));
     for (name, kind) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Kind::ALL) {

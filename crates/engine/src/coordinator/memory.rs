@@ -1,0 +1,198 @@
+//! A coordinator's side of `maxmemory`: holding commands back or refusing them, and on one core running the passes.
+
+use hawker_commands::{Acl, CommandError, Flags, Row};
+use hawker_config::EvictionPolicy;
+use hawker_keyspace::ShardId;
+
+use super::connection::Connection;
+use super::dispatch::Flow;
+use super::{ConnectionId, Coordinator};
+use crate::Restrictions;
+use crate::eviction::{EVICTOR, EvictionLetter, EvictionTask, Nominee};
+use crate::message::{Letter, Task};
+use crate::site::Site;
+
+/// Every command waits for this many passes. In a longer shortage only those that need memory go on waiting.
+const PASSES_AWAITED_BY_ALL: u32 = 8;
+/// After a fruitless pass, only a command that needs memory starts another before this time is over.
+const REST_NS: u64 = 100_000_000;
+
+/// Eviction starts one margin below the limit and frees another, so that steady writes seldom wait for it.
+fn margin_bytes(limit_bytes: u64) -> u64 {
+    (limit_bytes / 512).min(1 << 20)
+}
+
+fn may_evict(site: &Site) -> bool {
+    site.config.maxmemory_policy != EvictionPolicy::NoEviction
+        && !site.restrictions.intersects(Restrictions::KEEPING_KEYS)
+}
+
+fn wants_eviction(site: &Site, used_bytes: u64) -> bool {
+    let limit_bytes = site.memory_limit_bytes;
+    limit_bytes != 0 && used_bytes > limit_bytes - margin_bytes(limit_bytes) && may_evict(site)
+}
+
+/// What one core knows of the passes that it has asked for.
+#[derive(Default)]
+pub(super) struct Shortage {
+    is_asking: bool,
+    /// How many have finished since memory went over the limit.
+    passes: u32,
+    /// When the last one finished, if it found nothing to evict.
+    fruitless_ns: Option<u64>,
+}
+
+/// The pass under way, on the evictor.
+#[derive(Default)]
+pub(super) struct Pass {
+    askers: Vec<ShardId>,
+    /// Shards that are still to answer.
+    missing: usize,
+    nominees: Vec<Nominee>,
+    quota: usize,
+}
+
+impl Shortage {
+    fn ask(&mut self, site: &mut Site) {
+        if !std::mem::replace(&mut self.is_asking, true) {
+            site.round.post(EVICTOR, Letter::Eviction(EvictionLetter::Wanted));
+        }
+    }
+}
+
+impl Connection {
+    /// Whether the command is refused when memory is full. A queued command takes memory, whatever it is.
+    fn needs_memory(&self, site: &Site, row: &Row) -> bool {
+        let is_queued = self.queue.is_some() && !["exec", "discard", "quit", "reset"].contains(&row.name);
+        is_queued || self.flags_of(site, row).any.contains(Flags::DENYOOM)
+    }
+}
+
+impl Coordinator {
+    /// Reads the gauges, starts eviction if it is time, and sets or lifts the restriction.
+    pub(super) fn check_memory(&mut self, site: &mut Site) {
+        let used_bytes = site.gauges.used_bytes();
+        let is_resting = self.shortage.fruitless_ns.is_some_and(|then_ns| site.time.monotonic_ns < then_ns + REST_NS);
+        if wants_eviction(site, used_bytes) && !is_resting {
+            self.shortage.ask(site);
+        }
+        let is_full = site.memory_limit_bytes != 0 && used_bytes > site.memory_limit_bytes;
+        if is_full != site.restrictions.contains(Restrictions::MEMORY_FULL) {
+            self.shortage.passes = 0;
+            self.restrict(site, Restrictions::MEMORY_FULL, is_full);
+        }
+    }
+
+    /// Takes up the settings, and forgets what was found under the old ones.
+    pub(super) fn apply_memory_settings(&mut self, site: &mut Site) {
+        site.apply_memory_settings();
+        (self.shortage.passes, self.shortage.fruitless_ns) = (0, None);
+        self.patrol(site);
+        self.restrict(site, Restrictions::MEMORY_FULL, false);
+    }
+
+    /// While memory is full: how the command has to wait, if it has to, or its refusal.
+    pub(super) fn admit_when_full(
+        &mut self,
+        site: &mut Site,
+        id: ConnectionId,
+        row: &Row,
+    ) -> Result<Option<Flow>, CommandError> {
+        let (connection, shortage) = (&self.connections[id.0 as usize], &mut self.shortage);
+        let needs_memory = connection.needs_memory(site, row);
+        // A script is told whether memory is full, and is refused only if it then needs some.
+        let may_need_memory = needs_memory || row.categories.contains(Acl::SCRIPTING) || row.name == "exec";
+        if may_need_memory && connection.in_flight > 0 {
+            // The commands ahead of it may free memory.
+            return Ok(Some(Flow::Retry));
+        }
+        let is_hopeless = !may_evict(site) || shortage.fruitless_ns == Some(site.time.monotonic_ns);
+        let is_short = shortage.fruitless_ns.is_none() && shortage.passes < PASSES_AWAITED_BY_ALL;
+        if !is_hopeless && (may_need_memory || is_short) {
+            shortage.ask(site);
+            return Ok(Some(Flow::Suspend));
+        }
+        if needs_memory { Err(CommandError::OutOfMemory) } else { Ok(None) }
+    }
+
+    pub(super) fn read_eviction_letter(&mut self, site: &mut Site, from: ShardId, letter: EvictionLetter) {
+        match letter {
+            EvictionLetter::Wanted => self.pass.join(site, from),
+            EvictionLetter::Nominated { nominees, quota } => self.pass.take_nominees(site, nominees, quota),
+            EvictionLetter::Evicted => self.pass.count_eviction(site),
+            EvictionLetter::Finished { is_fruitless } => {
+                let fruitless_ns = is_fruitless.then_some(site.time.monotonic_ns);
+                self.shortage =
+                    Shortage { is_asking: false, passes: self.shortage.passes.saturating_add(1), fruitless_ns };
+                self.check_memory(site);
+                if site.restrictions.contains(Restrictions::MEMORY_FULL) {
+                    self.restrict(site, Restrictions::MEMORY_FULL, true);
+                }
+            }
+        }
+    }
+}
+
+/// How much is to be freed.
+fn excess_bytes(site: &Site) -> u64 {
+    let (used_bytes, limit_bytes) = (site.gauges.used_bytes(), site.memory_limit_bytes);
+    if wants_eviction(site, used_bytes) { used_bytes - (limit_bytes - 2 * margin_bytes(limit_bytes)) } else { 0 }
+}
+
+impl Pass {
+    fn join(&mut self, site: &mut Site, asker: ShardId) {
+        self.askers.push(asker);
+        if self.missing > 0 {
+            return;
+        }
+        let share = excess_bytes(site) as f64 / site.gauges.used_bytes().max(1) as f64;
+        if share == 0.0 {
+            return self.finish(site, false);
+        }
+        self.missing = site.placement.shard_count;
+        site.round.next_ticket();
+        for shard in site.placement.shards() {
+            site.round.add_task(shard, Task::Eviction(EvictionTask::Nominate { share }));
+        }
+    }
+
+    fn take_nominees(&mut self, site: &mut Site, nominees: Vec<Nominee>, quota: usize) {
+        self.nominees.extend(nominees);
+        self.quota += quota;
+        self.missing -= 1;
+        if self.missing > 0 {
+            return;
+        }
+        let (mut victims, mut excess_bytes) = (std::mem::take(&mut self.nominees), excess_bytes(site));
+        let is_fruitless = victims.is_empty();
+        victims.sort_unstable_by_key(|nominee| nominee.worth);
+        victims.truncate(self.quota);
+        victims.retain(|victim| {
+            let is_needed = excess_bytes > 0;
+            excess_bytes = excess_bytes.saturating_sub(victim.bytes as u64);
+            is_needed
+        });
+        victims.sort_by_key(|victim| victim.shard);
+        site.round.next_ticket();
+        for victims in victims.chunk_by(|a, b| a.shard == b.shard) {
+            site.round.add_task(victims[0].shard, Task::Eviction(EvictionTask::Evict(victims.into())));
+            self.missing += 1;
+        }
+        if self.missing == 0 {
+            self.finish(site, is_fruitless);
+        }
+    }
+
+    fn count_eviction(&mut self, site: &mut Site) {
+        self.missing -= 1;
+        if self.missing == 0 {
+            self.finish(site, false);
+        }
+    }
+
+    fn finish(&mut self, site: &mut Site, is_fruitless: bool) {
+        for asker in std::mem::take(self).askers {
+            site.round.post(asker, Letter::Eviction(EvictionLetter::Finished { is_fruitless }));
+        }
+    }
+}

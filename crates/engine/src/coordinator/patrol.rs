@@ -1,0 +1,72 @@
+//! The limits that need a look at every connection, which they get ten times a second.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use super::connection::State;
+use super::{ConnectionId, Coordinator};
+use crate::site::Site;
+
+const PERIOD_NS: u64 = 100_000_000;
+/// A lower `maxmemory-clients` would drop the very client that came to raise it.
+const CLIENT_LIMIT_MIN_BYTES: u64 = 128 << 10;
+
+#[derive(Default)]
+pub(super) struct Patrol {
+    last_ns: u64,
+    /// Something has happened since the last patrol, or that one left something to watch. An idle core is not woken.
+    pub is_wanted: bool,
+    /// Some client may be above its soft output limit.
+    pub watches_output: bool,
+    /// This core's share of the gauge.
+    client_bytes: i64,
+}
+
+impl Patrol {
+    pub fn due_ns(&self) -> Option<u64> {
+        self.is_wanted.then_some(self.last_ns + PERIOD_NS)
+    }
+}
+
+impl Coordinator {
+    pub(super) fn patrol(&mut self, site: &mut Site) {
+        (self.patrol.last_ns, self.patrol.is_wanted) = (site.time.monotonic_ns, false);
+        if std::mem::take(&mut self.patrol.watches_output) {
+            // The limit is checked where output is handed over.
+            let slow = self.connections.iter().filter(|(_, connection)| connection.over_soft_limit_since_ns.is_some());
+            slow.map(|(_, connection)| connection.id).collect::<Vec<_>>().into_iter().for_each(|id| self.list(id));
+        }
+        let limit_bytes = site.config.maxmemory_clients.bytes_of(site.memory_limit_bytes);
+        if limit_bytes != 0 {
+            self.evict_clients(site, limit_bytes.max(CLIENT_LIMIT_MIN_BYTES));
+            // Another core's clients may take the total over the limit while the largest is here.
+            self.patrol.is_wanted = !self.by_client.is_empty();
+        } else if site.memory_limit_bytes != 0 {
+            self.weigh_clients(site);
+        }
+    }
+
+    /// Brings the gauges up to date, and gives the largest client that may be evicted, with its size.
+    pub(super) fn weigh_clients(&mut self, site: &Site) -> Option<(u64, ConnectionId)> {
+        let (mut total_bytes, mut largest) = (0, None);
+        for connection in self.by_client.values().map(|id| &self.connections[id.0 as usize]) {
+            let bytes = connection.heap_bytes() as u64;
+            total_bytes += bytes;
+            largest = largest.max(Some((bytes, connection.id)).filter(|_| !connection.details.no_evict));
+        }
+        site.gauges.client_bytes.update(&mut self.patrol.client_bytes, total_bytes as i64);
+        site.gauges.largest_client_bytes[site.core.index()].store(largest.map_or(0, |(bytes, _)| bytes), Relaxed);
+        largest
+    }
+
+    /// Drops clients while all together are over the limit and the server's largest is here.
+    fn evict_clients(&mut self, site: &mut Site, limit_bytes: u64) {
+        while let Some((bytes, id)) = self.weigh_clients(site)
+            && site.gauges.client_bytes.total() > limit_bytes
+            && site.gauges.largest_client_bytes.iter().all(|largest| largest.load(Relaxed) <= bytes)
+        {
+            tracing::warn!(client = self.connection(id).client.0, bytes, "closing a client for maxmemory-clients");
+            site.stats.counters.evicted_clients += 1;
+            self.stop(site, id, State::Aborting);
+        }
+    }
+}
