@@ -56,7 +56,7 @@ fn a_bad_start_is_explained_in_one_line() {
     let in_use = format!("cannot listen on 127.0.0.1:{port}: Address already in use");
     assert_refused(&Launch::hawker(2).flags(["--port", &port]), &in_use);
     assert_refused(&Launch::hawker(2).flags(["--databases", "0"]), "must be between 1 and");
-    assert_refused(&Launch::hawker(2).flags(["--treads", "2"]), "--threads");
+    assert_refused(&Launch::hawker(2).flags(["--treads", "2"]), "did you mean 'threads'");
 
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, "# A comment\nprot 1\n").unwrap();

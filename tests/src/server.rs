@@ -94,6 +94,9 @@ impl Launch {
         let log = File::create(folder.path().join(LOG)).unwrap();
         let mut command = Command::new(&self.command[0]);
         command.args(&self.command[1..]).args(["--bind", "127.0.0.1", "--port", &port.to_string()]).args(&self.flags);
+        for (name, _) in env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"HAWKER_")) {
+            command.env_remove(name);
+        }
         command.current_dir(&folder).stdin(Stdio::null()).stdout(log.try_clone().unwrap()).stderr(log);
         let child = command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
         Server { port, child, folder }

@@ -351,6 +351,55 @@ pub enum CommandError {
     NoPasswordSet,
     #[error("ERR No such user '{0}'")]
     NoSuchUser(Box<str>),
+    #[error("NOAUTH Authentication required.")]
+    NoAuth,
+    #[error(
+        "NOAUTH HELLO must be called with the client already authenticated, otherwise the HELLO <proto> AUTH <user> \
+         <pass> option can be used to authenticate the client and select the RESP protocol version at the same time"
+    )]
+    HelloWithoutAuth,
+    #[error("NOPERM {0}")]
+    NoPermission(Box<str>),
+    #[error(
+        "NOPERM ACLs rules changed between the moment the transaction was accumulated and the EXEC call. This command \
+         is no longer allowed for the following reason: no permission to {0}"
+    )]
+    PermissionLost(&'static str),
+    #[error(
+        "DENIED Redis is running in protected mode: the default user has no password, so only clients on loopback or \
+         the Unix socket are served. Set a password with requirepass or ACL SETUSER, or turn the protection off with \
+         'protected-mode no' if nobody untrusted can reach this port."
+    )]
+    ProtectedMode,
+    #[error(
+        "ERR DEBUG command not allowed. If the enable-debug-command option is set to \"local\", you can run it from a \
+         local connection, otherwise you need to set this option in the configuration file, and then restart the server."
+    )]
+    DebugDisabled,
+    #[error("ERR {0}")]
+    Acl(Box<str>),
+    #[error("ERR {0} WARNING: ACL errors detected, no change to the previously active ACL rules was performed")]
+    AclFile(Box<str>),
+    #[error(
+        "ERR This Redis instance is not configured to use an ACL file. You may want to specify users via the ACL SETUSER \
+         command and then issue a CONFIG REWRITE (assuming you have a Redis configuration file set) in order to store \
+         users in the Redis configuration."
+    )]
+    NoAclFile,
+    #[error("ERR There was an error trying to save the ACLs. Please check the server logs for more information")]
+    AclNotSaved,
+    #[error("ERR The 'default' user cannot be removed")]
+    DefaultUserStays,
+    #[error("ERR Unknown category '{0}'")]
+    UnknownCategory(Box<str>),
+    #[error(
+        "ERR ACL GENPASS argument must be the number of bits for the output password, a positive number up to 4096"
+    )]
+    GenpassBits,
+    #[error("ERR The server is running without a config file")]
+    NoConfigFile,
+    #[error("ERR Rewriting config file: {0}")]
+    Rewrite(Box<str>),
     #[error("ERR Protocol version is not an integer or out of range")]
     ProtocolNotANumber,
     #[error("NOPROTO unsupported protocol version")]

@@ -1,81 +1,79 @@
-//! Configuration files: a setting's name and its value on each line, quoted as in `redis.conf`.
+//! The text of configuration, flag and ACL files: their encodings, lines and quotes.
 
-use crate::{Config, InvalidValue, SETTINGS, Setting, find};
+use hawker_resp::{OwnedArgs, split_words};
 
-/// A line that could not be applied.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("line {line}: {problem}")]
-pub struct FileError {
+const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
+
+/// Why a file's text cannot be read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadText {
+    #[error("the text is neither UTF-8 nor UTF-16")]
+    Encoding,
+    #[error("line {0}: unbalanced quotes")]
+    UnbalancedQuotes(usize),
+}
+
+/// A line that is neither empty nor a comment.
+#[derive(Debug)]
+pub struct Line {
     /// Counted from 1.
-    pub line: usize,
-    problem: Problem,
+    pub number: usize,
+    /// At least one.
+    pub words: OwnedArgs,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-enum Problem {
-    #[error("unbalanced quotes")]
-    UnbalancedQuotes,
-    #[error("unknown setting '{}'", .0.escape_ascii())]
-    Unknown(Vec<u8>),
-    #[error("{0} needs a value")]
-    NoValue(&'static str),
-    #[error("{0}: {1}")]
-    Invalid(&'static str, InvalidValue),
-}
-
-/// Applies the lines of a configuration file in order, and stops at the first bad one.
-pub fn apply_file(config: &mut Config, text: &[u8]) -> Result<(), FileError> {
-    let text = text.strip_prefix("\u{feff}".as_bytes()).unwrap_or(text);
-    text.split(|&byte| byte == b'\n').zip(1..).try_for_each(|(text, line)| {
-        apply_line(config, text.trim_ascii()).map_err(|problem| FileError { line, problem })
-    })
-}
-
-fn apply_line(config: &mut Config, line: &[u8]) -> Result<(), Problem> {
-    if line.starts_with(b"#") {
-        return Ok(());
+impl Line {
+    /// The lines of a file with their numbers, each trimmed and not yet split. Empty ones and comments are left out.
+    pub fn unsplit(bytes: &[u8]) -> Result<Vec<(usize, Vec<u8>)>, BadText> {
+        let numbered = (1..).zip(decode(bytes)?).map(|(number, text)| (number, text.trim_ascii().to_vec()));
+        Ok(numbered.filter(|(_, text)| !text.is_empty() && !text.starts_with(b"#")).collect())
     }
-    let words = hawker_resp::split_words(line).ok_or(Problem::UnbalancedQuotes)?;
-    let words: Vec<_> = words.args().iter().collect();
-    let Some((name, value)) = words.split_first() else { return Ok(()) };
-    let setting = find(name).ok_or_else(|| Problem::Unknown(name.to_vec()))?;
-    if value.is_empty() {
-        return Err(Problem::NoValue(setting.name));
-    }
-    setting.set(config, &value.join(&b' ')).map_err(|reason| Problem::Invalid(setting.name, reason))
 }
 
-const EXAMPLE_HEADER: &str = "\
-# Hawker's settings, each with its default. Generated from crates/config/src/table.rs.
-#
-#     hawker config/hawker.conf --port 7000
-#
-# Every setting is also a flag, and a flag overrides the file. In names, `-` and `_` are alike.
-# Sizes take the units k, m, g (powers of 1000) and kb, mb, gb (powers of 1024).
-";
+/// The directives of a configuration file.
+pub fn read_lines(bytes: &[u8]) -> Result<Vec<Line>, BadText> {
+    let mut lines = Vec::new();
+    for (number, text) in Line::unsplit(bytes)? {
+        let words = split_words(&text).ok_or(BadText::UnbalancedQuotes(number))?;
+        lines.extend((!words.args().is_empty()).then_some(Line { number, words }));
+    }
+    Ok(lines)
+}
 
-const IGNORED_HEADER: &str = "
-# The rest tune Redis's own encodings, freeing and housekeeping. Hawker checks and remembers them, so that
-# existing files and tools work, but they have no effect.
-";
-
-/// The text of `config/hawker.conf`: every setting with its help and default.
-pub fn example_file() -> String {
-    let defaults = Config::default();
-    let directive = |setting: &Setting| match setting.get(&defaults).as_str() {
-        "" => format!("{} \"\"\n", setting.name),
-        value => format!("{} {value}\n", setting.name),
+/// Splits a file into lines. UTF-16 becomes UTF-8, and any other bytes stay as they are, as in Redis.
+pub(crate) fn decode(bytes: &[u8]) -> Result<Vec<Vec<u8>>, BadText> {
+    // A file begins with ASCII, so without a byte-order mark the place of its zeros shows UTF-16.
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => from_utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => from_utf16(bytes, u16::from_be_bytes)?,
+        _ => bytes.to_vec(),
     };
-    let mut text = String::from(EXAMPLE_HEADER);
-    for setting in SETTINGS.iter().filter(|setting| !setting.is_ignored()) {
-        text.push('\n');
-        text.extend(setting.help().map(|line| format!("# {line}\n")));
-        if !setting.is_mutable() {
-            text.push_str("# CONFIG SET cannot change it.\n");
-        }
-        text.push_str(&directive(setting));
+    if text.contains(&0) {
+        return Err(BadText::Encoding);
     }
-    text.push_str(IGNORED_HEADER);
-    text.extend(SETTINGS.iter().filter(|setting| setting.is_ignored()).map(directive));
-    text
+    // DOS ended a text with Control-Z.
+    let text = text.strip_suffix(b"\x1a").unwrap_or(&text);
+    let line_end = if text.contains(&b'\n') { b'\n' } else { b'\r' };
+    // Files that were joined together have marks further down.
+    let unmarked = |mut line: &[u8]| {
+        while let Some(rest) = line.strip_prefix(BYTE_ORDER_MARK) {
+            line = rest;
+        }
+        line.trim_ascii_end().to_vec()
+    };
+    Ok(text.split_inclusive(|&byte| byte == line_end).map(unmarked).collect())
+}
+
+fn from_utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<Vec<u8>, BadText> {
+    let (pairs, []) = bytes.as_chunks() else { return Err(BadText::Encoding) };
+    let units: Vec<_> = pairs.iter().copied().map(unit).collect();
+    String::from_utf16(&units).map(String::into_bytes).map_err(|_| BadText::Encoding)
+}
+
+/// A word as a configuration file must spell it.
+pub fn quote(word: &[u8]) -> String {
+    if !word.is_empty() && word.iter().all(|byte| byte.is_ascii_graphic() && !b"\"'".contains(byte)) {
+        return String::from_utf8_lossy(word).into();
+    }
+    format!("\"{}\"", word.escape_ascii()).replace("\\'", "'")
 }

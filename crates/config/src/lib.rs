@@ -1,18 +1,27 @@
 //! Hawker's settings. Each is defined once, in `table.rs`, and that row drives its flag, its line in a
 //! configuration file, and CONFIG GET and SET.
 
+mod access;
 mod events;
+mod example;
 mod file;
+mod ignored;
 mod memory;
 mod output_limits;
+mod reader;
+mod rewrite;
 mod setting;
 mod syntax;
 mod table;
 
+pub use access::{ClientCertificates, Gate, Supervisor, TlsVersions};
 pub use events::EventClasses;
-pub use file::{FileError, apply_file, example_file};
+pub use example::example_file;
+pub use file::{BadText, Line, quote, read_lines};
 pub use memory::{EvictionOrder, EvictionPolicy, Portion};
 pub use output_limits::{OutputLimit, OutputLimits};
+pub use reader::{Declarations, Problem, Reader, is_directive, nearest_name};
+pub use rewrite::rewrite;
 pub use setting::{InvalidValue, Setting, find};
 pub use syntax::{BindAddress, IoDriver, LogLevel, ScriptLocality};
 pub use table::{Config, SETTINGS};

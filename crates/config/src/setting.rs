@@ -21,7 +21,22 @@ pub(crate) enum Role {
     Live,
     /// It tunes a part of Redis that Hawker does not have. It is checked and remembered, and does nothing.
     Ignored,
+    /// It turns on something that Hawker does not have, and is taken only when it is off.
+    Refused,
 }
+
+/// Settings that take several words. In any other a second word is a mistake, such as a trailing comment.
+const LISTS: [&str; 8] = [
+    "bind",
+    "save",
+    "client-output-buffer-limit",
+    "latency-tracking-info-percentiles",
+    "oom-score-adj-values",
+    "replicaof",
+    "shutdown-on-sigint",
+    "shutdown-on-sigterm",
+];
+const SECRETS: [&str; 5] = ["requirepass", "masterauth", "masteruser", "tls-key-file-pass", "tls-client-key-file-pass"];
 
 /// A named value in [`Config`].
 #[derive(Debug)]
@@ -42,12 +57,31 @@ impl Setting {
 
     /// Leaves `config` as it was if the value is refused. Does not check [`Setting::is_mutable`].
     pub fn set(&self, config: &mut Config, value: &[u8]) -> Result<(), InvalidValue> {
-        (self.parse)(config, &String::from_utf8_lossy(value))
+        (self.parse)(config, str::from_utf8(value).map_err(|_| "argument must be valid UTF-8")?)
     }
 
     /// Whether CONFIG SET may change it.
     pub fn is_mutable(&self) -> bool {
         self.role != Role::Fixed
+    }
+
+    /// Whether it is taken only when it is off.
+    pub fn is_refused(&self) -> bool {
+        self.role == Role::Refused
+    }
+
+    /// Whether its value must stay out of logs, MONITOR and SLOWLOG.
+    pub fn is_secret(&self) -> bool {
+        SECRETS.contains(&self.name)
+    }
+
+    /// Whether CONFIG SET needs `enable-protected-configs`, since the setting says which file is overwritten.
+    pub fn is_protected(&self) -> bool {
+        matches!(self.name, "dir" | "dbfilename")
+    }
+
+    pub(crate) fn is_list(&self) -> bool {
+        LISTS.contains(&self.name)
     }
 
     /// Whether it is accepted only so that Redis's configurations and tools work.

@@ -3,7 +3,12 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
+use crate::access::{
+    CHANNEL_DEFAULTS, CLIENT_CERTIFICATES, ClientCertificates, GATES, Gate, Octal, Protocols, SUPERVISORS, Supervisor,
+    Text, TlsVersions,
+};
 use crate::events::EventLetters;
+use crate::ignored::settings_and_ignored;
 use crate::memory::{EVICTION_POLICIES, EvictionPolicy, MemoryOrPercent, Portion};
 use crate::output_limits::LimitsByClass;
 use crate::setting::Role;
@@ -11,7 +16,7 @@ use crate::syntax::{
     Addresses, AlwaysOff, IO_DRIVERS, Integer, LOG_LEVELS, Memory, Percentiles, SCRIPT_LOCALITIES, Syntax, YesNo,
     YesNoAuto,
 };
-use crate::{BindAddress, EventClasses, IoDriver, LogLevel, OutputLimits, ScriptLocality, Setting};
+use crate::{BindAddress, Declarations, EventClasses, IoDriver, LogLevel, OutputLimits, ScriptLocality, Setting};
 
 /// Makes [`Config`], its defaults and [`SETTINGS`] from rows of the form
 /// `Role "name" | "alias" => field: Type = default, Syntax;`. A row's doc comment is its help.
@@ -24,11 +29,12 @@ macro_rules! settings {
         #[derive(Clone, Debug, PartialEq)]
         pub struct Config {
             $($(#[doc = $help])* pub $field: $type,)*
+            pub declarations: Declarations,
         }
 
         impl Default for Config {
             fn default() -> Self {
-                Self { $($field: $default,)* }
+                Self { $($field: $default,)* declarations: Declarations::default() }
             }
         }
 
@@ -51,17 +57,98 @@ const LOOPBACK: [BindAddress; 2] = [
     BindAddress { ip: IpAddr::V6(Ipv6Addr::LOCALHOST), optional: true },
 ];
 
-settings! {
-    /// The TCP port to listen on.
-    Fixed "port" => port: u16 = 6379, Integer(1, 65535);
+settings_and_ignored! {
+    /// The TCP port to listen on. 0 is none.
+    Fixed "port" => port: u16 = 6379, Integer(0, 65535);
 
     /// The addresses to listen on. `*` is every IPv4 address and `::*` every IPv6 address.
     /// An address with a leading `-` is skipped if the machine does not have it.
     Fixed "bind" => bind: Vec<BindAddress> = LOOPBACK.into(), Addresses;
 
+    /// The path of a Unix socket to listen on.
+    Fixed "unixsocket" => unixsocket: String = String::new(), Text;
+
+    /// The Unix socket's permissions, in octal. 0 leaves them to the umask.
+    Fixed "unixsocketperm" => unixsocketperm: u32 = 0, Octal;
+
+    /// The group that owns the Unix socket.
+    Fixed "unixsocketgroup" => unixsocketgroup: String = String::new(), Text;
+
+    /// Seconds after which an idle client is closed, unless it is blocked or subscribed. 0 is never.
+    Live "timeout" => timeout: u32 = 0, SMALL_COUNT;
+
+    /// Go into the background once the sockets are open.
+    Fixed "daemonize" => daemonize: bool = false, YesNo;
+
+    /// With systemd, or with auto where NOTIFY_SOCKET is set, stay in the foreground and report readiness.
+    Fixed "supervised" => supervised: Supervisor = Supervisor::None, SUPERVISORS;
+
+    /// A file that holds the process id while the server runs. A daemon with none uses /var/run/redis.pid.
+    Fixed "pidfile" => pidfile: String = String::new(), Text;
+
+    /// The file that the log is added to. With none it goes to standard output.
+    Fixed "logfile" => logfile: String = String::new(), Text;
+
+    /// While the default user has no password, take only clients on loopback or the Unix socket.
+    Live "protected-mode" => protected_mode: bool = true, YesNo;
+
+    /// The default user's password.
+    Live "requirepass" => requirepass: String = String::new(), Text;
+
+    /// The file of users that is read at start and by ACL LOAD, and written by ACL SAVE.
+    Fixed "aclfile" => aclfile: String = String::new(), Text;
+
+    /// The channels that a new user may use: resetchannels (none) or allchannels.
+    Live "acl-pubsub-default" => new_users_have_all_channels: bool = false, CHANNEL_DEFAULTS;
+
+    /// The most entries in ACL LOG.
+    Live "acllog-max-len" => acllog_max_len: usize = 128, COUNT;
+
+    /// Who may change dir and dbfilename with CONFIG SET: no, local or yes.
+    Fixed "enable-protected-configs" => enable_protected_configs: Gate = Gate::Closed, GATES;
+
+    /// Who may run DEBUG: no, local or yes.
+    Fixed "enable-debug-command" => enable_debug_command: Gate = Gate::Closed, GATES;
+
+    /// The TCP port to listen on with TLS. 0 is none.
+    Fixed "tls-port" => tls_port: u16 = 0, Integer(0, 65535);
+
+    /// The server's certificate chain, in PEM. CONFIG SET of any tls setting reads all the files again.
+    Live "tls-cert-file" => tls_cert_file: String = String::new(), Text;
+
+    /// The server's private key, in PEM and not encrypted.
+    Live "tls-key-file" => tls_key_file: String = String::new(), Text;
+
+    /// The authorities that sign clients' certificates, in PEM.
+    Live "tls-ca-cert-file" => tls_ca_cert_file: String = String::new(), Text;
+
+    /// A folder of such files, under the names that `openssl rehash` gives them.
+    Live "tls-ca-cert-dir" => tls_ca_cert_dir: String = String::new(), Text;
+
+    /// Whether clients must show a certificate: yes, no, or optional, which checks one if it is shown.
+    Live "tls-auth-clients" => tls_auth_clients: ClientCertificates = ClientCertificates::Required, CLIENT_CERTIFICATES;
+
+    /// The versions to offer, of TLSv1.2 and TLSv1.3. Empty means both.
+    Live "tls-protocols" => tls_protocols: TlsVersions = TlsVersions::default(), Protocols;
+
+    /// The cipher suites for TLS 1.2, as a list in OpenSSL's form.
+    Live "tls-ciphers" => tls_ciphers: String = String::new(), Text;
+
+    /// The cipher suites for TLS 1.3, separated by colons.
+    Live "tls-ciphersuites" => tls_ciphersuites: String = String::new(), Text;
+
+    /// Choose the cipher suite by the server's order, not the client's.
+    Live "tls-prefer-server-ciphers" => tls_prefer_server_ciphers: bool = false, YesNo;
+
+    /// Let clients resume TLS sessions.
+    Live "tls-session-caching" => tls_session_caching: bool = true, YesNo;
+
+    /// The most TLS sessions remembered. 0 means 1,048,576.
+    Live "tls-session-cache-size" => tls_session_cache_size: usize = 20480, SMALL_COUNT;
+
     /// The number of threads, each with one shard of the keys.
     /// 0 means one for each CPU that the affinity mask and the cgroup allow.
-    Fixed "threads" => threads: usize = 0, Integer(0, 1024);
+    Fixed "threads" | "proactor_threads" => threads: usize = 0, Integer(0, 1024);
 
     /// How sockets are served: uring, epoll, or auto, which takes epoll where io_uring cannot be used.
     Fixed "io" => io: IoDriver = IoDriver::Auto, IO_DRIVERS;
@@ -172,29 +259,6 @@ settings! {
 
     /// Hawker writes no append-only file, and refuses `yes`.
     Live "appendonly" => appendonly: () = (), AlwaysOff(&["no", "false"]);
-
-    Ignored "hash-max-listpack-entries" | "hash-max-ziplist-entries" => hash_max_listpack_entries: u64 = 512, COUNT;
-    Ignored "hash-max-listpack-value" | "hash-max-ziplist-value" => hash_max_listpack_value: u64 = 64, Memory(0);
-    Ignored "list-max-listpack-size" | "list-max-ziplist-size" =>
-        list_max_listpack_size: i32 = -2, Integer(i32::MIN as i64, i32::MAX as i64);
-    Ignored "list-compress-depth" => list_compress_depth: u32 = 0, SMALL_COUNT;
-    Ignored "set-max-intset-entries" => set_max_intset_entries: u64 = 512, COUNT;
-    Ignored "set-max-listpack-entries" => set_max_listpack_entries: u64 = 128, COUNT;
-    Ignored "set-max-listpack-value" => set_max_listpack_value: u64 = 64, COUNT;
-    Ignored "zset-max-listpack-entries" | "zset-max-ziplist-entries" => zset_max_listpack_entries: u64 = 128, COUNT;
-    Ignored "zset-max-listpack-value" | "zset-max-ziplist-value" => zset_max_listpack_value: u64 = 64, Memory(0);
-    Ignored "maxmemory-eviction-tenacity" => maxmemory_eviction_tenacity: u8 = 10, Integer(0, 100);
-    Ignored "lazyfree-lazy-eviction" => lazyfree_lazy_eviction: bool = false, YesNo;
-    Ignored "lazyfree-lazy-expire" => lazyfree_lazy_expire: bool = false, YesNo;
-    Ignored "lazyfree-lazy-server-del" => lazyfree_lazy_server_del: bool = false, YesNo;
-    Ignored "lazyfree-lazy-user-del" => lazyfree_lazy_user_del: bool = false, YesNo;
-    Ignored "lazyfree-lazy-user-flush" => lazyfree_lazy_user_flush: bool = false, YesNo;
-    Ignored "activerehashing" => activerehashing: bool = true, YesNo;
-    Ignored "activedefrag" => activedefrag: bool = false, YesNo;
-    Ignored "active-expire-effort" => active_expire_effort: u8 = 1, Integer(1, 10);
-    Ignored "jemalloc-bg-thread" => jemalloc_bg_thread: bool = true, YesNo;
-    Ignored "hz" => hz: u32 = 10, SMALL_COUNT;
-    Ignored "dynamic-hz" => dynamic_hz: bool = true, YesNo;
 }
 
 impl Config {

@@ -4,7 +4,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use hawker_commands::{BlockedRequest, CommandId};
 use hawker_keyspace::DbIndex;
-use hawker_resp::Protocol;
+use hawker_resp::{OwnedArgs, Protocol};
 
 use crate::message::{ClientId, ReplyTo, Ticket};
 
@@ -34,6 +34,7 @@ pub(crate) struct Wait {
     pub client: ClientId,
     pub command: CommandId,
     pub db: DbIndex,
+    pub keys: OwnedArgs,
     pub protocol: Protocol,
     pub tracks_reads: bool,
     pub deadline_ns: Option<u64>,

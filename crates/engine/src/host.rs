@@ -1,11 +1,12 @@
 //! What an engine is told about the world outside it.
 
+use std::io;
 use std::sync::Arc;
 
 use hawker_config::Config;
 use hawker_keyspace::ShardId;
 
-use crate::{Gauges, SlowScripts};
+use crate::{Access, Gauges, SlowScripts};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Time {
@@ -26,6 +27,7 @@ pub struct Setup {
     pub core: ShardId,
     /// `threads` is the real number of cores, never 0.
     pub config: Arc<Config>,
+    pub access: Access,
     pub seed: u64,
     pub time: Time,
     pub host: Arc<dyn Host>,
@@ -42,6 +44,15 @@ pub trait Host: Send + Sync {
     fn next_client_id(&self) -> u64;
     /// Frees something large, away from the engine's thread.
     fn discard(&self, garbage: Box<dyn Send>);
+    /// Reads the files that the `tls-*` settings name, for new connections to use. A failure changes nothing.
+    fn reload_tls(&self, config: &Config) -> Result<(), String>;
+    /// Brings the configuration file up to date with these settings and `user` lines.
+    fn rewrite_config(&self, config: &Config, users: &[Vec<u8>]) -> io::Result<()>;
+    fn read_file(&self, path: &str) -> io::Result<Vec<u8>>;
+    /// A crash leaves the old contents or the new.
+    fn replace_file(&self, path: &str, contents: &[u8]) -> io::Result<()>;
+    /// With bytes that nobody can predict.
+    fn fill_random(&self, bytes: &mut [u8]) -> io::Result<()>;
     /// CONFIG SET has changed the settings.
     fn reconfigure(&self, config: &Config);
     /// Stops the server, as SIGTERM does.
@@ -73,4 +84,14 @@ pub struct Peer {
     pub address: String,
     pub local_address: String,
     pub fd: i32,
+    pub origin: Origin,
+}
+
+/// Where a client is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Origin {
+    #[default]
+    Loopback,
+    UnixSocket,
+    Remote,
 }

@@ -3,6 +3,7 @@
 //! An [`Engine`] does no I/O and reads no clock. Its driver feeds it with `handle_*` calls and drains it with `poll_*`
 //! calls, so the simulator runs the very code that ships. `docs/architecture.md` is the map.
 
+mod access;
 mod audience;
 mod claim;
 mod coordinator;
@@ -22,11 +23,12 @@ mod site;
 mod stats;
 mod survey;
 
+pub use access::Access;
 pub use coordinator::{AfterOutput, ConnectionId, Output, command_table};
 pub use engine::Engine;
 pub use front::{Front, ServeWhileBusy};
 pub use gauges::Gauges;
-pub use host::{Host, HostFacts, Peer, Setup, Time};
+pub use host::{Host, HostFacts, Origin, Peer, Setup, Time};
 pub use message::{Batch, Message};
 pub use restrictions::Restrictions;
 pub use scripts::SlowScripts;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use bitflags::bitflags;
 use bytes::Bytes;
+use hawker_acl::{Denial, Refusal, UserId};
 use hawker_commands::CommandId;
 use hawker_keyspace::{DbIndex, ShardId};
 use hawker_resp::{Args, Protocol, Span};
@@ -62,6 +63,8 @@ pub(crate) struct Op {
     pub db: DbIndex,
     pub flags: OpFlags,
     pub client: ClientId,
+    /// Whose rights the calls of a script have.
+    pub user: UserId,
     pub reply_to: ReplyTo,
 }
 
@@ -230,6 +233,14 @@ pub(crate) enum Letter {
         by: ClientId,
     },
     Flushed,
+    /// An entry for ACL LOG.
+    Refused(Arc<Refusal>),
+    /// To the client's core, which knows the rest of the entry.
+    ScriptRefused {
+        client: ClientId,
+        user: UserId,
+        denial: Box<Denial>,
+    },
     /// An invalidation that `tracker` has redirected. No keys means all of them.
     Invalidate {
         to: ClientId,

@@ -7,6 +7,7 @@ use hawker_config::Config;
 use hawker_keyspace::{AccessClock, EventClasses, Journal, Placement, ShardId};
 use hawker_resp::OwnedArgs;
 
+use crate::access::Gatekeeper;
 use crate::audience::Audience;
 use crate::front::Standby;
 use crate::key::Key;
@@ -14,9 +15,9 @@ use crate::message::Requests;
 use crate::outbox::{Outbox, Round};
 use crate::scripts::Scripts;
 use crate::stats::Stats;
-use crate::{Gauges, Host, Restrictions, Setup, Time, command_table};
+use crate::{Gauges, Host, Restrictions, Setup, Time};
 
-/// Every core has its own. `config` and `audience` are kept alike on all of them by numbered letters.
+/// Every core has its own. `config`, `access` and `audience` are kept alike on all of them by numbered letters.
 pub(crate) struct Site {
     pub core: ShardId,
     pub placement: Placement,
@@ -31,6 +32,7 @@ pub(crate) struct Site {
     pub time: Time,
     pub started_ns: u64,
     pub rng: fastrand::Rng,
+    pub access: Gatekeeper,
     pub audience: Audience,
     pub journal: Journal,
     pub round: Round,
@@ -51,9 +53,9 @@ pub(crate) struct Site {
 
 impl Site {
     pub fn new(setup: Setup) -> Site {
-        let Setup { core, config, seed, time, host } = setup;
+        let Setup { core, config, access, seed, time, host } = setup;
         assert!(core.index() < config.threads, "the number of threads is resolved, and includes this core");
-        let table = command_table();
+        let table = access.table;
         let mut site = Site {
             core,
             placement: Placement { shard_count: config.threads, by_hashtag: config.shard_by_hashtag },
@@ -65,6 +67,7 @@ impl Site {
             time,
             started_ns: time.monotonic_ns,
             rng: fastrand::Rng::with_seed(seed),
+            access: Gatekeeper { users: access.users, log: hawker_acl::Log::default() },
             audience: Audience::default(),
             journal: Journal::default(),
             round: Round::new(config.threads),

@@ -32,6 +32,11 @@ macro_rules! counters {
 
 counters! {
     total_connections_received,
+    rejected_connections,
+    acl_access_denied_auth,
+    acl_access_denied_cmd,
+    acl_access_denied_key,
+    acl_access_denied_channel,
     total_net_input_bytes,
     total_net_output_bytes,
     total_reads_processed,

@@ -4,6 +4,7 @@ use hawker_commands::CommandError;
 use hawker_config::Setting;
 use hawker_keyspace::{DatabaseSize, KeyStats, ShardId};
 
+use crate::access::AccessChange;
 use crate::coordinator::{ClientCounts, ClientFilter};
 use crate::message::ClientId;
 use crate::scripts::LibraryChange;
@@ -20,6 +21,7 @@ pub(crate) enum Question {
     ResetStats,
     /// Apply these values, which have been checked.
     Configure(Vec<(&'static Setting, Vec<u8>)>),
+    ChangeAccess(AccessChange),
     Describe(ClientFilter),
     /// Close the clients that match. The one that asks is closed after its reply.
     Kill {
@@ -39,6 +41,7 @@ pub(crate) enum Report {
     Done,
     Refused(CommandError),
     Count(usize),
+    Failed(CommandError),
     Found(ShardId),
     /// A line of CLIENT LIST for each client.
     Clients(Vec<(ClientId, String)>),

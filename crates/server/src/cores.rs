@@ -2,14 +2,13 @@
 
 use std::cell::Cell;
 use std::io;
-use std::net::TcpStream;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
 use hawker_config::{Config, IoDriver};
-use hawker_engine::{Engine, Peer, Setup};
+use hawker_engine::{Engine, Setup};
 use hawker_keyspace::ShardId;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
@@ -18,7 +17,8 @@ use crate::clock::Clock;
 use crate::core::{Core, Door, Links, Order};
 use crate::driver::{Epoll, Uring};
 use crate::host::{Machine, random_seed};
-use crate::{StartError, usable_cpu_count};
+use crate::listener::Accepted;
+use crate::{StartError, service, usable_cpu_count};
 
 /// glommio's own rings and buffers carry no client traffic, and count against locked memory, so they are small.
 const EXECUTOR_RING_DEPTH: usize = 16;
@@ -68,13 +68,13 @@ impl Cores {
     }
 
     /// Gives the connection to the core that has fewest. Equals take turns.
-    pub fn assign(&self, socket: TcpStream, peer: Peer) {
+    pub fn assign(&self, accepted: Accepted) {
         let (first, count) = (self.last_assigned.get().wrapping_add(1), self.doors.len());
         let in_turn = (first..first + count).map(|index| index % count);
         let core = in_turn.min_by_key(|&core| self.doors[core].connection_count.load(Relaxed)).unwrap_or(0);
         self.last_assigned.set(core);
         self.doors[core].connection_count.fetch_add(1, Relaxed);
-        self.order(core, Order::Serve(socket, peer));
+        self.order(core, Order::Serve(accepted));
     }
 
     /// Lets each core finish its turn, and waits for it.
@@ -94,7 +94,7 @@ impl Cores {
 fn cpus_to_pin(thread_count: usize) -> Vec<usize> {
     let allowed = sched_getaffinity(Pid::from_raw(0)).unwrap_or_default();
     let cpus: Vec<_> = (0..CpuSet::count()).filter(|&cpu| allowed.is_set(cpu) == Ok(true)).collect();
-    if cpus.len() == thread_count { cpus } else { Vec::new() }
+    if cpus.len() == thread_count && !service::is_confined() { cpus } else { Vec::new() }
 }
 
 /// Starts a core's thread, and returns once it has all that it needs from the kernel.
@@ -118,7 +118,8 @@ fn spawn<R: Runtime>(
             report.send(result).expect("the main thread waits for this");
             if let Some(runtime) = runtime {
                 let core = ShardId(links.index as u16);
-                let engine = Engine::new(Setup { core, config, seed: random_seed(), time: links.clock.now(), host });
+                let (access, time) = (host.access.clone(), links.clock.now());
+                let engine = Engine::new(Setup { core, config, access, seed: random_seed(), time, host });
                 runtime.run(engine, links, orders);
             }
         })?;

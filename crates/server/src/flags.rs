@@ -1,97 +1,230 @@
-//! The command line: an optional configuration file, then one flag for each row of the settings table.
+//! Where the settings come from: a configuration file, then `HAWKER_*` variables, then flags.
 
-use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
+use std::ffi::{OsStr, OsString};
+use std::fmt::Display;
+use std::io::{self, Read, Write};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
+use std::{fs, process};
 
-use clap::{Arg, ArgAction, Command, value_parser};
-use hawker_config::{Config, SETTINGS, Setting};
+use hawker_commands::glob;
+use hawker_config::{Config, Line, Reader, SETTINGS, find, is_directive, nearest_name, read_lines};
+use hawker_resp::{OwnedArgs, split_words};
 
 use crate::StartError;
 
-const FILE: &str = "CONFIG_FILE";
+/// Files that include each other are stopped here.
+const NESTING_MAX: usize = 16;
+
+const USAGE: &str = "\
+Usage: hawker [CONFIG_FILE] [--name value]...
+
+Flags override HAWKER_NAME variables, which override the file. A file of - is standard input.
+Write --name value or --name=value. In names, - and _ are alike.
+
+  --flagfile PATH
+      Reads flags from a file, one to a line.
+  -h, --help
+  -v, --version
+";
 
 #[derive(Debug)]
 pub struct Invocation {
     pub config: Config,
     /// An absolute path.
     pub config_file: Option<PathBuf>,
+    /// For the log, once there is one.
+    pub notices: Vec<String>,
 }
 
-/// Reads the arguments, the program's name first. `--help` and `--version` print and end the process.
-pub fn parse(arguments: impl IntoIterator<Item = OsString>) -> Result<Invocation, StartError> {
-    let matches = command().try_get_matches_from(normalize(arguments)).map_err(usage_error)?;
-    let mut config = Config::default();
-    let config_file = matches.get_one::<PathBuf>(FILE).map(|path| read_file(path, &mut config)).transpose()?;
-    for setting in SETTINGS {
-        for value in matches.get_many::<OsString>(setting.name).into_iter().flatten() {
-            let refusal = |reason| StartError::Settings(format!("--{} {value:?}: {reason}", setting.name));
-            setting.set(&mut config, value.as_bytes()).map_err(refusal)?;
-        }
-    }
-    Ok(Invocation { config, config_file })
+/// Reads the arguments after the program's name. `--help` and `--version` print and end the process.
+pub fn parse(
+    arguments: impl IntoIterator<Item = OsString>,
+    variables: impl IntoIterator<Item = (OsString, OsString)>,
+) -> Result<Invocation, StartError> {
+    let arguments: Vec<_> = arguments.into_iter().map(OsString::into_vec).collect();
+    Sources::default().read(&arguments, variables).map_err(StartError::Settings)
 }
 
-fn command() -> Command {
-    let defaults = Config::default();
-    let flag = |setting: &Setting| {
-        let help = setting.help().collect::<Vec<_>>().join("\n");
-        Arg::new(setting.name)
-            .long(setting.name)
-            .value_name("VALUE")
-            .value_parser(value_parser!(OsString))
-            .action(ArgAction::Append)
-            .help(format!("{help}\n[default: {:?}]", setting.get(&defaults)))
-            .hide(setting.is_ignored())
-    };
-    Command::new("hawker")
-        .version(env!("CARGO_PKG_VERSION"))
-        .about(env!("CARGO_PKG_DESCRIPTION"))
-        .override_usage("hawker [CONFIG_FILE] [--name value]...")
-        .after_help("Write --name value or --name=value. In names, - and _ are alike.")
-        .next_line_help(true)
-        .arg(Arg::new(FILE).value_parser(value_parser!(PathBuf)).help("Settings, one to a line. Flags override them."))
-        .args(SETTINGS.iter().map(flag))
+#[derive(Default)]
+struct Sources {
+    reader: Reader,
+    notices: Vec<String>,
+    nesting: usize,
 }
 
-/// Rewrites each setting as one `--name=value`, under the name that the table gives it. As in Redis, a value is
-/// all the words up to the next flag, so `--bind 127.0.0.1 -::1` needs no quotes.
-fn normalize(arguments: impl IntoIterator<Item = OsString>) -> Vec<OsString> {
-    let mut arguments = arguments.into_iter().peekable();
-    let mut normalized = Vec::new();
-    while let Some(argument) = arguments.next() {
-        let flag = argument.as_bytes().strip_prefix(b"--").unwrap_or_default();
-        let (name, attached) = flag.split_at(flag.iter().position(|&byte| byte == b'=').unwrap_or(flag.len()));
-        let Some(setting) = hawker_config::find(name) else {
-            normalized.push(if argument == "-v" { "--version".into() } else { argument });
-            continue;
+impl Sources {
+    fn read(
+        mut self,
+        arguments: &[Vec<u8>],
+        variables: impl IntoIterator<Item = (OsString, OsString)>,
+    ) -> Result<Invocation, String> {
+        let (file, flags) = match arguments.split_first() {
+            Some((file, flags)) if file == b"-" || !file.starts_with(b"-") => (Some(as_path(file)), flags),
+            _ => (None, arguments),
         };
-        let mut flag = OsString::from(format!("--{}", setting.name));
-        flag.push(std::ffi::OsStr::from_bytes(attached));
-        let mut separator = if attached.is_empty() { "=" } else { " " };
-        while let Some(word) = arguments.next_if(|word| !word.as_bytes().starts_with(b"--")) {
-            flag.push(std::mem::replace(&mut separator, " "));
-            flag.push(word);
+        let flags = group_flags(flags)?;
+        file.map_or(Ok(()), |file| self.read_config_file(file))?;
+        for (name, value) in variables {
+            self.read_variable(name.as_bytes(), value.as_bytes())?;
         }
-        normalized.push(flag);
+        for flag in flags {
+            self.apply(&flag).map_err(|problem| format!("--{}: {problem}", flag.args().at(0).escape_ascii()))?;
+        }
+        if !self.reader.ignored.is_empty() {
+            self.notices.push(format!("These settings have no effect in Hawker: {}", self.reader.ignored.join(", ")));
+        }
+        let config_file = file.filter(|&file| file != "-").and_then(|file| std::path::absolute(file).ok());
+        Ok(Invocation { config: self.reader.config, config_file, notices: self.notices })
     }
-    normalized
+
+    fn apply(&mut self, words: &OwnedArgs) -> Result<(), String> {
+        let words = words.args();
+        let is_include = words.at(0).eq_ignore_ascii_case(b"include");
+        if !is_include && !words.at(0).eq_ignore_ascii_case(b"flagfile") {
+            return self.reader.apply(words).map_err(|problem| problem.to_string());
+        }
+        if words.len() != 2 {
+            return Err(format!("{} takes one path", words.at(0).escape_ascii()));
+        }
+        if self.nesting == NESTING_MAX {
+            return Err("the files include each other".into());
+        }
+        self.nesting += 1;
+        let path = as_path(words.at(1));
+        if is_include {
+            expand(&self.as_redis_finds(path)).iter().try_for_each(|path| self.read_config_file(path))?;
+        } else {
+            self.read_flag_file(path)?;
+        }
+        self.nesting -= 1;
+        Ok(())
+    }
+
+    /// Redis changes its directory as it reads `dir`, so later paths start there.
+    fn as_redis_finds(&self, path: &Path) -> PathBuf {
+        find("dir").map_or(path.into(), |dir| Path::new(&dir.get(&self.reader.config)).join(path))
+    }
+
+    fn read_config_file(&mut self, path: &Path) -> Result<(), String> {
+        let lines = read_lines(&read_file(path)?).map_err(|error| format!("{path:?}, {error}"))?;
+        lines.iter().try_for_each(|line| self.apply(&line.words).map_err(at_line(path, line.number)))
+    }
+
+    fn read_flag_file(&mut self, path: &Path) -> Result<(), String> {
+        let lines = Line::unsplit(&read_file(path)?).map_err(|error| format!("{path:?}, {error}"))?;
+        lines.into_iter().try_for_each(|(number, line)| {
+            let applied = group_flags(&[line]).and_then(|flags| flags.iter().try_for_each(|flag| self.apply(flag)));
+            applied.map_err(at_line(path, number))
+        })
+    }
+
+    fn read_variable(&mut self, variable: &[u8], value: &[u8]) -> Result<(), String> {
+        let Some(name) = variable.strip_prefix(b"HAWKER_") else { return Ok(()) };
+        // Kubernetes and Docker describe a service called hawker in variables such as these.
+        if name.starts_with(b"SERVICE_") || name.starts_with(b"PORT_") || value.starts_with(b"tcp://") {
+            return Ok(());
+        }
+        let variable = variable.escape_ascii();
+        if !is_directive(name) && nearest_name(name).is_none() {
+            self.notices.push(format!("The variable {variable} names no setting"));
+            return Ok(());
+        }
+        directive(name, &[value])
+            .and_then(|words| self.apply(&words))
+            .map_err(|problem| format!("{variable}: {problem}"))
+    }
 }
 
-fn usage_error(error: clap::Error) -> StartError {
-    if !error.use_stderr() {
-        error.exit();
-    }
-    let text = error.to_string();
-    let lines =
-        text.lines().filter_map(|line| line.strip_prefix("error: ").or(line.trim_start().strip_prefix("tip: ")));
-    StartError::Settings(lines.filter(|line| !line.starts_with("to pass")).collect::<Vec<_>>().join("; "))
+fn as_path(bytes: &[u8]) -> &Path {
+    Path::new(OsStr::from_bytes(bytes))
 }
 
-fn read_file(path: &Path, config: &mut Config) -> Result<PathBuf, StartError> {
-    let text = std::fs::read(path).map_err(|error| StartError::Settings(format!("cannot read {path:?}: {error}")))?;
-    hawker_config::apply_file(config, &text).map_err(|error| StartError::Settings(format!("{path:?}, {error}")))?;
-    Ok(std::path::absolute(path)?)
+fn at_line<P: Display>(path: &Path, number: usize) -> impl Fn(P) -> String {
+    move |problem| format!("{path:?}, line {number}: {problem}")
+}
+
+fn read_file(path: &Path) -> Result<Vec<u8>, String> {
+    let mut bytes = Vec::new();
+    let result = if path == "-" { io::stdin().read_to_end(&mut bytes).map(|_| bytes) } else { fs::read(path) };
+    result.map_err(|error| format!("cannot read {path:?}: {error}"))
+}
+
+/// The files that a path with wildcards stands for, in order. There may be none.
+fn expand(pattern: &Path) -> Vec<PathBuf> {
+    let has_wildcard = |path: &Path| path.as_os_str().as_bytes().iter().any(|byte| b"*?[".contains(byte));
+    let (Some(parent), Some(name), true) = (pattern.parent(), pattern.file_name(), has_wildcard(pattern)) else {
+        return vec![pattern.into()];
+    };
+    let is_match = |found: &[u8]| {
+        glob::matches(name.as_bytes(), found) && (!found.starts_with(b".") || name.as_bytes().starts_with(b"."))
+    };
+    let entries = expand(parent).into_iter().filter_map(|folder| fs::read_dir(Path::new(".").join(folder)).ok());
+    let found = entries.flatten().flatten().filter(|entry| is_match(entry.file_name().as_bytes()));
+    let mut paths: Vec<_> = found.map(|entry| entry.path()).collect();
+    paths.sort();
+    paths
+}
+
+/// Splits `--name`, `--name=value` or `--name value` after the name.
+fn split_flag(argument: &[u8]) -> Option<(&[u8], &[u8])> {
+    let flag = argument.strip_prefix(b"--")?;
+    Some(flag.split_at(flag.iter().position(|&byte| byte == b'=' || byte.is_ascii_whitespace()).unwrap_or(flag.len())))
+}
+
+/// Turns flags into directives. As in Redis, a value is all the words up to the next flag, so
+/// `--bind 127.0.0.1 -::1` needs no quotes.
+fn group_flags(arguments: &[Vec<u8>]) -> Result<Vec<OwnedArgs>, String> {
+    let (mut arguments, mut directives) = (arguments.iter().map(Vec::as_slice).peekable(), Vec::new());
+    while let Some(argument) = arguments.next() {
+        match argument {
+            b"-h" | b"--help" => print_and_exit(&help()),
+            b"-v" | b"--version" => print_and_exit(concat!("hawker ", env!("CARGO_PKG_VERSION"), "\n")),
+            _ => {}
+        }
+        let (name, attached) = split_flag(argument).ok_or("a flag begins with --; try --help")?;
+        let quoted = if attached.starts_with(b"=") { Some(OwnedArgs::default()) } else { split_words(attached) };
+        let quoted = quoted.ok_or_else(|| format!("--{}: unbalanced quotes", name.escape_ascii()))?;
+        let mut values: Vec<_> = attached.strip_prefix(b"=").into_iter().chain(quoted.args()).collect();
+        // A password may begin with two dashes.
+        let is_value = |word: &[u8], is_first: bool| {
+            split_flag(word).is_none_or(|(next, _)| is_first && name != b"save" && !is_directive(next))
+        };
+        while let Some(word) = arguments.next_if(|word| is_value(word, values.is_empty())) {
+            values.push(word);
+        }
+        directives.push(directive(name, &values)?);
+    }
+    Ok(directives)
+}
+
+/// The directive that a flag or a variable stands for.
+fn directive(name: &[u8], values: &[&[u8]]) -> Result<OwnedArgs, String> {
+    let mut words = OwnedArgs::from_iter([name]);
+    let is_switch = find(name).is_some_and(|setting| matches!(&*setting.get(&Config::default()), "yes" | "no"));
+    let takes_words = matches!(&name.to_ascii_lowercase()[..], b"user" | b"rename-command" | b"rename_command");
+    match values {
+        [] if is_switch => words.push(b"yes"),
+        [] if name == b"save" => words.push(b""),
+        [line] if takes_words => words.extend(split_words(line).ok_or("unbalanced quotes")?.args()),
+        _ => words.extend(values),
+    }
+    Ok(words)
+}
+
+fn help() -> String {
+    let (defaults, mut text) = (Config::default(), format!("{}\n\n{USAGE}", env!("CARGO_PKG_DESCRIPTION")));
+    for setting in SETTINGS.iter().filter(|setting| !setting.is_ignored() && !setting.is_refused()) {
+        text += &format!("  --{} VALUE  [default: {:?}]\n", setting.name, setting.get(&defaults));
+        text.extend(setting.help().map(|line| format!("      {line}\n")));
+    }
+    text
+}
+
+fn print_and_exit(text: &str) -> ! {
+    // The reader may have seen enough, as `head` has.
+    let _ = io::stdout().write_all(text.as_bytes());
+    process::exit(0)
 }
 
 #[cfg(test)]
@@ -99,8 +232,8 @@ mod tests {
     use super::*;
 
     fn parse_line(line: &str) -> Result<Config, String> {
-        let arguments = ["hawker"].into_iter().chain(line.split(' ')).map(OsString::from);
-        parse(arguments).map(|invocation| invocation.config).map_err(|error| error.to_string())
+        let invocation = parse(line.split(' ').map(OsString::from), []);
+        invocation.map(|invocation| invocation.config).map_err(|error| error.to_string())
     }
 
     #[test]
@@ -109,7 +242,8 @@ mod tests {
             "--multi_exec_squash false",
             "--multi-exec-squash=no",
             "--MULTI-exec_squash No",
-            "--multi_exec_squash=yes --multi-exec-squash FALSE",
+            "--multi_exec_squash\t'no'",
+            "--multi_exec_squash --multi-exec-squash FALSE",
         ] {
             assert_eq!(parse_line(line), Ok(Config { multi_exec_squash: false, ..Config::default() }), "{line}");
         }
@@ -117,18 +251,20 @@ mod tests {
 
     #[test]
     fn a_value_may_be_empty_negative_or_several_words() {
-        let config = parse_line("--bind 127.0.0.2 -::1 --save  --list-max-ziplist-size -5 --save=").unwrap();
-        assert_eq!(hawker_config::find("bind").unwrap().get(&config), "127.0.0.2 -::1");
-        assert_eq!(config.list_max_listpack_size, -5);
+        let line = "--bind 127.0.0.2 -::1 --save  --list-max-ziplist-size -5 --save= --save --requirepass --x";
+        let config = parse_line(line).unwrap();
+        assert_eq!(find("bind").unwrap().get(&config), "127.0.0.2 -::1");
+        assert_eq!((config.list_max_listpack_size, &*config.requirepass), (-5, "--x"));
     }
 
     #[test]
     fn a_mistake_is_explained_in_one_line() {
         for (line, explanation) in [
-            ("--prot 1", "a similar argument exists: '--port'"),
-            ("--port", "a value is required for '--port"),
-            ("--port --threads 1", "a value is required for '--port"),
-            ("--port 1\n2", r#"--port "1\n2": argument couldn't be parsed into an integer"#),
+            ("--prot 1", "--prot: unknown setting 'prot'; did you mean 'port'?"),
+            ("--port", "--port: port needs a value"),
+            ("--port --threads 1", "--port: port needs a value"),
+            ("--port 1\n2", "--port: port: argument couldn't be parsed into an integer"),
+            ("-p 1", "a flag begins with --"),
             ("/no/such/file", r#"cannot read "/no/such/file""#),
         ] {
             let error = parse_line(line).unwrap_err();

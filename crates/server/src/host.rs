@@ -4,14 +4,14 @@ use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::{env, fs, process, thread};
 
 use hawker_config::Config;
-use hawker_engine::{Gauges, Host, HostFacts, SlowScripts};
+use hawker_engine::{Access, Gauges, Host, HostFacts, SlowScripts};
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use nix::sys::{sysinfo::sysinfo, utsname::uname};
@@ -19,9 +19,24 @@ use nix::unistd::{SysconfVar, sysconf};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::logging::Log;
-use crate::{allocator, cgroup};
+use crate::tls::Tls;
+use crate::{allocator, cgroup, files};
+
+/// What is read or opened before the process goes into the background, so that a mistake is seen.
+pub struct Prepared {
+    pub log: Log,
+    pub tls: Tls,
+    pub access: Access,
+    pub config_file: Option<PathBuf>,
+    /// The `threads` setting as it was given, which may be 0.
+    pub given_threads: usize,
+}
 
 pub struct Machine {
+    pub tls: Tls,
+    /// As at the start.
+    pub access: Access,
+    given_threads: usize,
     stopwatch: quanta::Clock,
     stopwatch_start: u64,
     log: Log,
@@ -39,8 +54,9 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// Also starts the log and the thread that frees garbage, and takes over the signals.
-    pub fn new(config: &Config, config_file: Option<PathBuf>) -> io::Result<Self> {
+    /// Also starts the thread that frees garbage, and takes over the signals.
+    pub fn new(config: &Config, prepared: Prepared) -> io::Result<Self> {
+        let Prepared { log, tls, access, config_file, given_threads } = prepared;
         let (stop_sender, stop_receiver) = UnixStream::pair()?;
         stop_sender.set_nonblocking(true)?;
         for signal in [SIGTERM, SIGINT] {
@@ -54,9 +70,12 @@ impl Machine {
         Ok(Self {
             stopwatch_start: stopwatch.raw(),
             stopwatch,
-            log: Log::start(config.loglevel),
             slow_scripts: SlowScripts::default(),
             gauges: Arc::new(cgroup::gauges(config)),
+            log,
+            tls,
+            access,
+            given_threads,
             keepalive_s: config.tcp_keepalive.into(),
             next_client_id: 1.into(),
             run_id: (0..5).map(|_| format!("{:08x}", random_seed() as u32)).collect(),
@@ -122,6 +141,29 @@ impl Host for Machine {
 
     fn discard(&self, garbage: Box<dyn Send>) {
         self.garbage.send(garbage).expect("the freeing thread lives as long as the process");
+    }
+
+    fn reload_tls(&self, config: &Config) -> Result<(), String> {
+        self.tls.reload(config)
+    }
+
+    fn rewrite_config(&self, config: &Config, users: &[Vec<u8>]) -> io::Result<()> {
+        let path = self.config_file.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        let config = Config { threads: self.given_threads, ..config.clone() };
+        files::replace(path, |old| hawker_config::rewrite(old, &config, users).map_err(io::Error::other))
+    }
+
+    fn read_file(&self, path: &str) -> io::Result<Vec<u8>> {
+        fs::read(path)
+    }
+
+    fn replace_file(&self, path: &str, contents: &[u8]) -> io::Result<()> {
+        files::replace(Path::new(path), |_| Ok(contents.into()))
+    }
+
+    fn fill_random(&self, bytes: &mut [u8]) -> io::Result<()> {
+        let random = crate::tls::cryptography().secure_random;
+        random.fill(bytes).map_err(|_| io::Error::other("the system gave no random bytes"))
     }
 
     fn reconfigure(&self, config: &Config) {

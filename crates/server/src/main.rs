@@ -10,21 +10,29 @@ mod clock;
 mod core;
 mod cores;
 mod driver;
+mod files;
 mod flags;
 mod host;
+mod listener;
 mod logging;
+mod service;
+mod tls;
 
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::{io, panic, process, thread};
+use std::{fs, io, panic, process, thread};
 
 use hawker_config::Config;
+use hawker_engine::Access;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::acceptor::Acceptor;
 use crate::cores::Cores;
 use crate::flags::Invocation;
-use crate::host::Machine;
+use crate::host::{Machine, Prepared};
+use crate::logging::Log;
+use crate::service::Service;
+use crate::tls::Tls;
 
 /// Why the server did not start, in one line.
 #[derive(Debug, thiserror::Error)]
@@ -32,8 +40,8 @@ enum StartError {
     #[error("{0}")]
     Settings(String),
     #[error("cannot listen on {0}: {1}")]
-    Listen(std::net::SocketAddr, io::Error),
-    #[error("cannot listen: this machine has none of the addresses in 'bind'")]
+    Listen(String, io::Error),
+    #[error("cannot listen: there is no port, or this machine has none of the addresses in 'bind'")]
     NoAddress,
     #[error("cannot use io_uring: {0}; try --io epoll")]
     Uring(io::Error),
@@ -43,7 +51,7 @@ enum StartError {
 
 fn main() -> ExitCode {
     abort_on_panic();
-    match flags::parse(std::env::args_os()).and_then(serve) {
+    match flags::parse(std::env::args_os().skip(1), std::env::vars_os()).and_then(serve) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("hawker: {error}");
@@ -52,13 +60,29 @@ fn main() -> ExitCode {
     }
 }
 
-fn serve(Invocation { mut config, config_file }: Invocation) -> Result<(), StartError> {
+fn serve(Invocation { mut config, config_file, notices }: Invocation) -> Result<(), StartError> {
+    let log = Log::start(&config)?;
+    let access = Access::configure(&config, |path| fs::read(path)).map_err(StartError::Settings)?;
+    let tls = Tls::new(&config).map_err(StartError::Settings)?;
+    let prepared = Prepared { log, tls, access, config_file, given_threads: config.threads };
+    let acceptor = Acceptor::bind(&config)?;
+    let service = Service::start(&config)?;
+    notices.iter().for_each(|notice| tracing::info!("{notice}"));
+    // A daemon has no terminal left to tell.
+    let is_logged = !config.logfile.is_empty();
     resolve_threads(&mut config);
+    run(config, prepared, acceptor, &service).inspect_err(|error| {
+        if is_logged {
+            tracing::error!("{error}");
+        }
+    })
+}
+
+fn run(config: Config, prepared: Prepared, acceptor: Acceptor, service: &Service) -> Result<(), StartError> {
     raise_descriptor_limit();
     hawker_collections::seed_hashing(host::random_seed());
     let config = Arc::new(config);
-    let machine = Arc::new(Machine::new(&config, config_file)?);
-    let acceptor = Acceptor::bind(&config)?;
+    let machine = Arc::new(Machine::new(&config, prepared)?);
     let cores = Cores::start(&config, &machine)?;
     tracing::info!(
         "Hawker {} on {} with {} threads and {}. Ready to accept connections",
@@ -67,7 +91,9 @@ fn serve(Invocation { mut config, config_file }: Invocation) -> Result<(), Start
         config.threads,
         machine.io_driver(),
     );
+    service.report_ready();
     acceptor.run_until_stopped(&machine, &cores);
+    service.report_stopping();
     tracing::info!("Shutting down");
     cores.stop();
     Ok(())

@@ -1,12 +1,13 @@
 //! The engines and the links between them: the driver's contract, kept as loosely as it allows.
 
 use std::collections::VecDeque;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use fastrand::Rng;
 use hawker_config::Config;
-use hawker_engine::{Batch, Engine, Gauges, Host, HostFacts, Message, Setup, SlowScripts, Time};
+use hawker_engine::{Access, Batch, Engine, Gauges, Host, HostFacts, Message, Setup, SlowScripts, Time};
 use hawker_keyspace::ShardId;
 
 use crate::plan::Plan;
@@ -36,6 +37,26 @@ impl Host for VirtualHost {
     }
 
     fn discard(&self, _: Box<dyn Send>) {}
+
+    fn reload_tls(&self, _: &Config) -> Result<(), String> {
+        panic!("no workload uses TLS");
+    }
+
+    fn rewrite_config(&self, _: &Config, _: &[Vec<u8>]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn read_file(&self, _: &str) -> io::Result<Vec<u8>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn replace_file(&self, _: &str, _: &[u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn fill_random(&self, _: &mut [u8]) -> io::Result<()> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
 
     fn reconfigure(&self, _: &Config) {}
 
@@ -86,6 +107,7 @@ impl Cluster {
         let core = |index| {
             let time = Time { monotonic_ns: now_ns - plan.uptime_ns, unix_offset_ns: 0 };
             let mut engine = Engine::new(Setup {
+                access: Access::default(),
                 core: ShardId(index),
                 config: config.clone(),
                 seed: plan.seed,

@@ -29,8 +29,11 @@ impl CommandId {
 }
 
 /// A [`Command`] in its table.
+#[derive(Clone)]
 pub struct Row {
     command: Command,
+    /// What requests call it: its name, unless `rename-command` has changed that, or left it empty.
+    pub called: &'static str,
     pub id: CommandId,
     /// The family's name.
     pub group: &'static str,
@@ -73,16 +76,38 @@ impl CommandTable {
                 let parent = table.by_name(parent.as_bytes()).expect("a subcommand follows its parent").id;
                 table.rows[parent.index()].subcommands.push(id);
             } else {
-                let mut slots = (name_slot(command.name.as_bytes())..).map(|slot| slot % NAME_SLOTS);
-                table.by_name[slots.find(|&slot| table.by_name[slot].is_none()).expect("slots outnumber rows")] =
-                    Some(id);
+                table.index_name(command.name, id);
             }
             let family_acl = if matches!(command.handler, Handler::Container) { Acl::empty() } else { acl };
             let categories = command.acl.unwrap_or(family_acl) | command.flags.implied_categories();
             let has_one_key = command.has_one_key();
-            table.rows.push(Row { command, id, group, categories, subcommands: Vec::new(), has_one_key });
+            let called = command.name;
+            table.rows.push(Row { command, called, id, group, categories, subcommands: Vec::new(), has_one_key });
         }
         table
+    }
+
+    fn index_name(&mut self, name: &str, id: CommandId) {
+        let mut slots = (name_slot(name.as_bytes())..).map(|slot| slot % NAME_SLOTS);
+        self.by_name[slots.find(|&slot| self.by_name[slot].is_none()).expect("slots outnumber rows")] = Some(id);
+    }
+
+    /// A copy in which commands answer to other names, or to none. The rows keep their ids, and the names are leaked.
+    pub fn with_renames(&self, renames: &[(String, String)]) -> Result<CommandTable, String> {
+        let mut table = CommandTable { rows: self.rows.clone(), by_name: self.by_name.clone() };
+        for (old, new) in renames {
+            let refusal = |reason| format!("rename-command {old:?}: {reason}");
+            let id = table.by_name(old.as_bytes()).ok_or_else(|| refusal("no such command"))?.id;
+            if table.by_name(new.as_bytes()).is_some_and(|row| row.id != id) {
+                return Err(refusal("the new name is taken"));
+            }
+            table.rows[id.index()].called = new.to_ascii_lowercase().leak();
+            let named = table.rows.iter().filter(|row| !row.name.contains('|') && !row.called.is_empty());
+            let names: Vec<_> = named.map(|row| (row.called, row.id)).collect();
+            table.by_name.fill(None);
+            names.into_iter().for_each(|(name, id)| table.index_name(name, id));
+        }
+        Ok(table)
     }
 
     /// Every command and subcommand.
@@ -95,7 +120,7 @@ impl CommandTable {
         let mut slot = name_slot(name);
         loop {
             let row = &self[self.by_name[slot]?];
-            if is(name, row.name) {
+            if is(name, row.called) {
                 return Some(row);
             }
             slot = (slot + 1) % NAME_SLOTS;

@@ -27,6 +27,7 @@ impl Coordinator {
         if state > State::Open {
             self.stop(site, id, State::Closing);
         }
+        self.review_wait(site, id);
     }
 
     pub(super) fn next_timeout_ns(&self) -> Option<u64> {

@@ -9,6 +9,7 @@ use hawker_keyspace::{DbIndex, ShardId};
 use hawker_resp::{Parser, Protocol};
 
 use super::call::Survey;
+use super::login::Login;
 use super::multi::{AgendaItem, Queue, Watching};
 use super::replies::Replies;
 use super::route::Lane;
@@ -64,10 +65,11 @@ pub(super) struct Connection {
     pub state: State,
     pub db: DbIndex,
     pub protocol: Protocol,
-    /// Whether commands can skip the checks for MULTI, subscriptions, tracking and CLIENT REPLY.
+    /// Whether commands can skip the checks for access, MULTI, subscriptions, tracking and CLIENT REPLY.
     pub is_plain: bool,
     /// The flags of the next op, as far as they follow from the connection.
     pub op_flags: OpFlags,
+    pub login: Login,
     pub last_command: Option<CommandId>,
     pub active_ns: u64,
 
@@ -127,6 +129,7 @@ impl Connection {
             protocol: Protocol::Resp2,
             is_plain: true,
             op_flags: OpFlags::empty(),
+            login: Login::default(),
             last_command: None,
             active_ns: now_ns,
             parser: Parser::default(),
@@ -165,6 +168,7 @@ impl Connection {
     /// Works out `is_plain` and `op_flags` again, after anything that they follow from may have changed.
     pub fn refresh(&mut self) {
         self.is_plain = self.queue.is_none()
+            && !self.login.is_restricted
             && self.subscriptions.is_none()
             && self.tracking.is_none()
             && self.reply_mode == ReplyMode::On;
@@ -188,7 +192,7 @@ impl Connection {
 
     #[inline]
     pub fn op(&self, command: CommandId, db: DbIndex, flags: OpFlags, reply_to: ReplyTo) -> Op {
-        Op { command, db, flags: self.op_flags | flags, client: self.client, reply_to }
+        Op { command, db, flags: self.op_flags | flags, client: self.client, user: self.login.user, reply_to }
     }
 
     pub fn unsent_bytes(&self) -> usize {

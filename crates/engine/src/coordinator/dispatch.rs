@@ -100,9 +100,10 @@ impl Coordinator {
     }
 
     /// The checks that come before a command is run or queued.
-    fn admit(&mut self, site: &Site, id: ConnectionId, row: &Row, args: Args) -> Result<(), CommandError> {
+    fn admit(&mut self, site: &mut Site, id: ConnectionId, row: &Row, args: Args) -> Result<(), CommandError> {
         let connection = self.connection(id);
         row.check_arity(args)?;
+        connection.authorize(site, row, args)?;
         busy::admit(site, row, args)?;
         if site.restrictions.contains(Restrictions::LOADING)
             && !connection.flags_of(site, row).all.contains(Flags::LOADING)

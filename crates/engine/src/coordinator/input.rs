@@ -5,6 +5,7 @@ use hawker_resp::{Limits, ProtocolError};
 
 use super::connection::{Pause, State};
 use super::dispatch::Flow;
+use super::login::UNAUTHENTICATED_INPUT_BYTES_MAX;
 use super::replies::BUFFER_KEPT_BYTES;
 use super::{ConnectionId, Coordinator};
 use crate::site::Site;
@@ -35,7 +36,12 @@ impl Coordinator {
 
         let connection = self.connection(id);
         let queued_bytes = connection.queue.as_ref().map_or(0, |queue| queue.bytes);
-        if (connection.input.len() + queued_bytes) as u64 > site.config.client_query_buffer_limit {
+        let limit_bytes = if connection.login.needs_password {
+            UNAUTHENTICATED_INPUT_BYTES_MAX
+        } else {
+            site.config.client_query_buffer_limit
+        };
+        if (connection.input.len() + queued_bytes) as u64 > limit_bytes {
             tracing::warn!(client = connection.client.0, "closing a client that reached the query buffer limit");
             site.stats.counters.client_query_buffer_limit_disconnections += 1;
             self.stop(site, id, State::Aborting);
@@ -83,7 +89,8 @@ impl Coordinator {
         if site.memory_limit_bytes != 0 {
             self.check_memory(site);
         }
-        let limits = Limits { bulk_bytes: site.config.proto_max_bulk_len, unauthenticated: false };
+        let unauthenticated = self.connection(id).login.needs_password;
+        let mut limits = Limits { bulk_bytes: site.config.proto_max_bulk_len, unauthenticated };
         let mut parser = std::mem::take(&mut self.connection(id).parser);
         let mut used = 0;
         self.sending(id, |this| {
@@ -97,6 +104,7 @@ impl Coordinator {
                 used += if flow.has_run() { len } else { 0 };
                 let in_flight_max = this.in_flight_max;
                 let connection = this.connection(id);
+                limits.unauthenticated = connection.login.needs_password;
                 if flow != Flow::Next {
                     break connection.pause = if flow == Flow::Suspend { Pause::Suspended } else { Pause::InFlight(0) };
                 }

@@ -8,7 +8,7 @@ use hawker_resp::{Protocol, Reply};
 
 use super::connection::State;
 use super::{ClientFilter, ConnectionId, Coordinator};
-use crate::message::{ClientId, Letter};
+use crate::message::{ClientId, Letter, ReplyTo};
 use crate::site::Site;
 use crate::stats::Stats;
 use crate::survey::{Question, Report};
@@ -19,6 +19,10 @@ impl Coordinator {
             Letter::Published { channel, payload, sharded } => self.deliver(&channel, &payload, sharded),
             Letter::Read { key, by } => self.remember_read(site, key, by),
             Letter::Changed { key, by } => self.invalidate_key(site, &key, by),
+            Letter::Refused(refusal) => {
+                site.access.log.record(Arc::unwrap_or_clone(refusal), site.config.acllog_max_len)
+            }
+            Letter::ScriptRefused { client, user, denial } => self.record_script_refusal(site, client, user, *denial),
             Letter::Flushed => self.invalidate_all(site),
             Letter::Invalidate { to, keys, tracker } => self.take_redirected(site, to, keys, (from, tracker)),
             Letter::RedirectBroken { tracker } => self.break_redirect(tracker),
@@ -29,13 +33,15 @@ impl Coordinator {
             Letter::Script(script) => site.scripts.add(script),
             Letter::Eviction(letter) => self.read_eviction_letter(site, from, letter),
             Letter::Ask { question, reply_to } => {
-                let report = self.consider(site, &question, reply_to.core);
+                let report = self.consider(site, &question, reply_to);
                 site.outbox.parcel(reply_to.core).reports.push((reply_to, report));
             }
         }
     }
 
-    fn consider(&mut self, site: &mut Site, question: &Question, asking_core: ShardId) -> Report {
+    fn consider(&mut self, site: &mut Site, question: &Question, asker: ReplyTo) -> Report {
+        let is_asked_here = asker.core == site.core;
+        let is_asker = |id| is_asked_here && id == asker.connection;
         match question {
             Question::Confirm => Report::Done,
             Question::Stats { with_latency } => {
@@ -51,13 +57,23 @@ impl Coordinator {
                 for (setting, value) in changes {
                     setting.set(config, value).expect("the value was checked");
                 }
-                if asking_core == site.core {
+                if is_asked_here {
                     site.host.reconfigure(config);
                 }
                 site.choose_events();
                 self.limit_tracked_keys(site);
                 self.apply_memory_settings(site);
+                self.plan_idle_check(site);
+                if changes.iter().any(|(setting, _)| setting.name == "requirepass") {
+                    site.access.users.require_password(site.config.requirepass.as_bytes());
+                    self.review_logins(site, is_asker);
+                }
                 Report::Done
+            }
+            Question::ChangeAccess(change) => {
+                let outcome = site.change_access(change);
+                self.review_logins(site, is_asker);
+                outcome.map_or_else(Report::Failed, Report::Count)
             }
             Question::Describe(filter) => {
                 let clients = self.matching(site, filter).into_iter().map(|id| &self.connections[id.0 as usize]);

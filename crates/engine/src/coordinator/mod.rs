@@ -6,8 +6,10 @@ mod call;
 mod commands;
 mod connection;
 mod dispatch;
+mod idle;
 mod input;
 mod letters;
+mod login;
 mod memory;
 mod multi;
 mod output;
@@ -49,6 +51,8 @@ pub(crate) struct Coordinator {
     /// Connections that may have output.
     listed: Vec<ConnectionId>,
     timeouts: BTreeSet<(u64, ConnectionId)>,
+    /// When to look for clients that have been idle for longer than `timeout`.
+    idle_check_ns: Option<u64>,
     subscribers: ByName<Set<ConnectionId>>,
     trackers: Trackers,
     shortage: Shortage,
@@ -69,6 +73,7 @@ impl Default for Coordinator {
             runnable: Vec::new(),
             listed: Vec::new(),
             timeouts: BTreeSet::new(),
+            idle_check_ns: None,
             subscribers: ByName::default(),
             trackers: Trackers::default(),
             shortage: Shortage::default(),
@@ -87,6 +92,8 @@ impl Coordinator {
         self.connections.insert(Connection::new(id, client, peer, site.time.monotonic_ns));
         self.by_client.insert(client, id);
         site.stats.counters.total_connections_received += 1;
+        self.greet(site, id);
+        self.plan_idle_check(site);
         id
     }
 
@@ -105,13 +112,14 @@ impl Coordinator {
     /// Does what has become due.
     pub fn keep_time(&mut self, site: &mut Site) {
         self.end_due_waits(site);
+        self.close_idle_clients(site);
         if self.patrol.due_ns().is_some_and(|due_ns| due_ns <= site.time.monotonic_ns) {
             self.patrol(site);
         }
     }
 
     pub fn next_deadline_ns(&self) -> Option<u64> {
-        self.next_timeout_ns().into_iter().chain(self.patrol.due_ns()).min()
+        self.next_timeout_ns().into_iter().chain(self.patrol.due_ns()).chain(self.idle_check_ns).min()
     }
 
     pub fn awaits_answers(&self) -> bool {

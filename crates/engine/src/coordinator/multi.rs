@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use hawker_acl::{Denial, Place};
 use hawker_commands::{CommandError, CommandId, CommandResult, Flags, Handler, Row};
 use hawker_keyspace::DbIndex;
 use hawker_resp::{Args, OwnedArgs, Reply, parse_integer};
@@ -62,6 +63,8 @@ pub(super) enum AgendaItem {
     Server(SlotId, CommandId, OwnedArgs),
     /// All the data commands, as one transaction.
     Data(Vec<(SlotId, CommandId, DbIndex, OwnedArgs)>, Option<Condition>),
+    /// A command that the user may no longer run.
+    Denied(SlotId, CommandId, Denial),
     /// The rest runs only if the transaction passed its WATCH.
     Verdict(Arc<Watch>),
 }
@@ -83,6 +86,11 @@ impl Connection {
         if let Some(watching) = self.watching.take() {
             watching.watch.claim.win();
         }
+    }
+
+    /// Why a queued command may no longer run.
+    fn denial(&self, site: &Site, row: &Row, args: Args) -> Option<Denial> {
+        self.login.is_restricted.then(|| site.check_access(self.login.user, row, args).err()).flatten()
     }
 
     /// Writes the length of EXEC's array, or under WATCH reserves a slot for it.
@@ -155,6 +163,10 @@ impl Connection {
         let (mut db, mut data, mut after) = (self.db, Vec::new(), Vec::new());
         for (row, args) in queue.iter(site) {
             let slot = self.replies.reserve();
+            if let Some(denial) = self.denial(site, row, args) {
+                after.push(AgendaItem::Denied(slot, row.id, denial));
+                continue;
+            }
             if matches!(row.handler, Handler::Data(_)) {
                 data.push((slot, row.id, db, args.into()));
                 continue;
@@ -209,9 +221,19 @@ impl Coordinator {
                 site.stats.counters.hops += 1;
                 send_transaction(site, requests, guard);
             }
+            AgendaItem::Denied(slot, command, denial) => {
+                let (error, mut reply) = (denial.error_at_exec(), Vec::new());
+                Reply::new(&mut reply, connection.protocol).error(&error);
+                connection.replies.fill(slot, &reply, Sort::Reply);
+                site.stats.command(command).rejected += 1;
+                site.stats.record_error(&error);
+                connection.record_refusal(site, denial, Place::Multi);
+            }
             AgendaItem::Verdict(watch) if watch.passed.is_taken() => {}
             AgendaItem::Verdict(_) => {
-                while let Some(AgendaItem::Server(slot, ..)) = connection.agenda.pop_front() {
+                while let Some(AgendaItem::Server(slot, ..) | AgendaItem::Denied(slot, ..)) =
+                    connection.agenda.pop_front()
+                {
                     connection.replies.fill(slot, b"", Sort::Reply);
                 }
             }
@@ -241,7 +263,10 @@ pub(super) fn exec(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
         connection.unwatch();
         return Err(CommandError::ExecAborted);
     }
-    if queue.iter(call.site).any(|(row, _)| !matches!(row.handler, Handler::Data(_))) {
+    let is_for_shards = |(row, args): (&Row, Args)| {
+        matches!(row.handler, Handler::Data(_)) && connection.denial(call.site, row, args).is_none()
+    };
+    if !queue.iter(call.site).all(is_for_shards) {
         connection.plan_exec(call.site, &queue);
         call.flow = Flow::Fence;
         call.coordinator.runnable.push(call.id);

@@ -6,6 +6,7 @@ use hawker_config::{Config, OutputLimit};
 use hawker_resp::Reply;
 
 use super::connection::{Connection, Pause, State};
+use super::login::UNAUTHENTICATED_OUTPUT_BYTES_MAX;
 use super::replies::{BUFFER_KEPT_BYTES, Sort};
 use super::{ConnectionId, Coordinator};
 use crate::site::Site;
@@ -32,6 +33,9 @@ pub enum AfterOutput {
 
 impl Connection {
     fn output_limit(&self, config: &Config) -> OutputLimit {
+        if self.login.needs_password {
+            return OutputLimit { hard_bytes: UNAUTHENTICATED_OUTPUT_BYTES_MAX, soft_bytes: 0, soft_seconds: 0 };
+        }
         let limits = &config.client_output_buffer_limit;
         if self.subscriptions.is_some() { limits.pubsub } else { limits.normal }
     }
@@ -93,6 +97,7 @@ impl Coordinator {
                 AfterOutput::Abort => (connection.state, bytes) = (State::Released, Vec::new()),
             }
             connection.writing_bytes = bytes.len();
+            connection.active_ns = site.time.monotonic_ns;
             site.stats.counters.total_writes_processed += 1;
             site.stats.counters.total_net_output_bytes += bytes.len() as u64;
             return Some(Output { connection: id, bytes, then });

@@ -1,5 +1,6 @@
 //! Running a script within a step. Each of its calls is an op like a client's, whose answer is taken back for it.
 
+use hawker_acl::Denial;
 use hawker_commands::{CommandError, CommandResult, Flags, Handler, Route, Row, flags, integer};
 use hawker_keyspace::{DbIndex, hash_tag};
 use hawker_resp::{Args, Protocol, Reply};
@@ -9,7 +10,7 @@ use super::deferred::Deferred;
 use super::step::{AtHand, Step};
 use crate::coordinator::write_local_info;
 use crate::key::{database, for_each_key};
-use crate::message::{Answer, Op, OpFlags};
+use crate::message::{Answer, Letter, Op, OpFlags};
 use crate::scripts::{Busy, Reach, SlowScript, split_arguments};
 
 /// One run of a script.
@@ -129,10 +130,20 @@ impl<'r, 'a> Run<'r, 'a> {
         if row.flags.contains(Flags::NOSCRIPT) || !is_served_here {
             return Err(CommandError::NotFromScript);
         }
+        self.step.site.check_access(self.op.user, row, words).map_err(|denial| self.refuse(denial))?;
         if self.is_read_only && row.flags.intersects(flags!(Flags: WRITE | MAY_REPLICATE)) {
             return Err(CommandError::WriteInReadOnlyScript);
         }
         self.check_keys(row, words)
+    }
+
+    /// Has a call that the user may not make logged, and gives its error.
+    #[cold]
+    fn refuse(&mut self, denial: Denial) -> CommandError {
+        let (site, Op { client, user, reply_to, .. }) = (&mut *self.step.site, *self.op);
+        let error = denial.error_in_script(site.user_name(user));
+        site.round.post(reply_to.core, Letter::ScriptRefused { client, user, denial: denial.into() });
+        error
     }
 
     /// Refuses a call that would touch a key which the script was not given.
@@ -234,8 +245,9 @@ impl Server for Run<'_, '_> {
     }
 
     fn permits(&mut self, words: Args) -> CommandResult<bool> {
-        self.step.site.table.find(words)?.check_arity(words)?;
-        Ok(true)
+        let row = self.step.site.table.find(words)?;
+        row.check_arity(words)?;
+        Ok(self.step.site.check_access(self.op.user, row, words).is_ok())
     }
 
     fn may_defer(&self) -> bool {

@@ -173,9 +173,10 @@ impl<'a> Step<'a> {
             tracks_reads: op.flags.contains(OpFlags::TRACKS_READS),
             deadline_ns: timeout_ms
                 .map(|timeout_ms| ticket.number.saturating_add(timeout_ms.saturating_mul(1_000_000))),
+            keys,
             request,
         });
-        for name in keys.args() {
+        for name in wait.keys.args() {
             self.interests_of(name).add_waiter(KeyRef { db: op.db, name }, &wait);
         }
         self.site.outbox.send(op.reply_to.core, Content::Blocked(wait));

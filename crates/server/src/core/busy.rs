@@ -35,7 +35,7 @@ pub fn server<D: Driver + 'static>(
         clients.deliver_events(front);
         for order in orders.try_iter() {
             match order {
-                Order::Serve(socket, peer) => clients.adopt(socket, peer, front),
+                Order::Serve(accepted) => clients.adopt(accepted, front),
                 // The script cannot be unwound, and none of its writes may be seen without the others.
                 Order::Stop => {
                     tracing::warn!("Stopping in the middle of a script");

@@ -1,11 +1,14 @@
 //! Joins a driver's sockets to an engine's connections.
 
-use std::mem;
-use std::net::TcpStream;
+mod encrypted;
 
-use hawker_engine::{AfterOutput, ConnectionId, Front, Output, Peer};
+use std::mem;
+
+use hawker_engine::{AfterOutput, ConnectionId, Front, Output};
 
 use crate::driver::{Driver, Event, Interest, Token, Wait};
+use crate::listener::Accepted;
+use crate::tls::Session;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Input {
@@ -22,6 +25,7 @@ struct Client {
     id: ConnectionId,
     input: Input,
     closes_when_written: bool,
+    tls: Option<Box<Session>>,
 }
 
 pub struct Clients<D> {
@@ -47,13 +51,13 @@ impl<D: Driver> Clients<D> {
 
     /// Must follow [`Clients::deliver_events`] with no write between, or the new socket could get the token of one
     /// that still has events to come.
-    pub fn adopt(&mut self, socket: TcpStream, peer: Peer, engine: &mut (impl Front + ?Sized)) {
+    pub fn adopt(&mut self, Accepted { socket, peer, tls }: Accepted, engine: &mut (impl Front + ?Sized)) {
         match self.driver.add(socket) {
             Ok(token) => {
                 tracing::debug!("Accepted {}", peer.address);
                 let id = engine.handle_connect(peer);
                 *slot(&mut self.by_token, token.0) =
-                    Some(Client { id, input: Input::Open, closes_when_written: false });
+                    Some(Client { id, input: Input::Open, closes_when_written: false, tls });
                 *slot(&mut self.tokens_by_id, id.0) = Some(token);
             }
             Err(error) => {
@@ -77,13 +81,11 @@ impl<D: Driver> Clients<D> {
         // An earlier event may have closed it.
         let Some(client) = &mut self.by_token[token.index()] else { return };
         match event {
+            Event::Input(range) if client.tls.is_some() => self.decrypt(token, range, engine),
+            Event::Written(records) if client.tls.is_some() => self.finish_records(token, records, engine),
             Event::Input(range) => {
                 engine.handle_input(client.id, self.driver.input(range));
-                if client.input == Input::Open && !engine.wants_input(client.id) {
-                    client.input = Input::Paused;
-                    self.driver.set_interest(token, Interest::HangUp);
-                    self.paused.push(token);
-                }
+                self.pause_if_full(token, engine);
             }
             Event::HungUp if client.input == Input::Paused => {
                 client.input = Input::Draining;
@@ -104,13 +106,31 @@ impl<D: Driver> Clients<D> {
         }
     }
 
+    #[inline]
+    fn pause_if_full(&mut self, token: Token, engine: &(impl Front + ?Sized)) {
+        let client = self.client(token);
+        if client.input == Input::Open && !engine.wants_input(client.id) {
+            client.input = Input::Paused;
+            self.driver.set_interest(token, Interest::HangUp);
+            self.paused.push(token);
+        }
+    }
+
+    #[inline]
+    fn client(&mut self, token: Token) -> &mut Client {
+        self.by_token[token.index()].as_mut().expect("the token is in use")
+    }
+
     pub fn write_outputs(&mut self, engine: &mut (impl Front + ?Sized)) {
         while let Some(Output { connection, bytes, then }) = engine.poll_output() {
             let token = self.tokens_by_id[connection.0 as usize].expect("a closed connection has no output");
             match then {
+                _ if then != AfterOutput::Abort && self.client(token).tls.is_some() => {
+                    self.encrypt(token, bytes, then, engine)
+                }
                 AfterOutput::KeepOpen => self.driver.send(token, bytes),
                 AfterOutput::Close if !bytes.is_empty() => {
-                    self.by_token[token.index()].as_mut().expect("the token is in use").closes_when_written = true;
+                    self.client(token).closes_when_written = true;
                     self.driver.send(token, bytes);
                 }
                 AfterOutput::Close | AfterOutput::Abort => self.close(token, engine),

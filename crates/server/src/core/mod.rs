@@ -5,7 +5,6 @@ mod clients;
 
 use std::cell::RefCell;
 use std::io;
-use std::net::TcpStream;
 use std::ops::ControlFlow;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::rc::Rc;
@@ -14,7 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
-use hawker_engine::{Batch, Engine, Message, Peer};
+use hawker_engine::{Batch, Engine, Message};
 use hawker_keyspace::ShardId;
 use hawker_mesh::{Delivery, Port};
 use nix::sys::eventfd::{EfdFlags, EventFd};
@@ -22,6 +21,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use self::clients::Clients;
 use crate::clock::{Clock, monotonic_ns};
 use crate::driver::{Driver, Wait};
+use crate::listener::Accepted;
 
 /// The most exchanges with the mesh in one turn, so that busy peers cannot starve the sockets.
 const EXCHANGES_MAX: usize = 8;
@@ -54,7 +54,7 @@ impl Door {
 
 /// From the main thread to a core.
 pub enum Order {
-    Serve(TcpStream, Peer),
+    Serve(Accepted),
     Stop,
 }
 
@@ -143,7 +143,7 @@ impl<D: Driver + 'static> Core<D> {
     fn follow_orders(&mut self) -> ControlFlow<()> {
         while let Ok(order) = self.orders.try_recv() {
             match order {
-                Order::Serve(socket, peer) => self.clients.borrow_mut().adopt(socket, peer, &mut self.engine),
+                Order::Serve(accepted) => self.clients.borrow_mut().adopt(accepted, &mut self.engine),
                 Order::Stop => return ControlFlow::Break(()),
             }
         }

@@ -1,7 +1,6 @@
 //! The driver for where io_uring is refused: level-triggered epoll, and a system call for each read and write.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::TcpStream;
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 
@@ -14,7 +13,7 @@ use super::{Driver, Event, Interest, READ_BYTES, READS_MAX, Token, Unsent, Wait}
 const BELL: u64 = u64::MAX;
 
 struct Socket {
-    stream: TcpStream,
+    stream: socket2::Socket,
     interest: Interest,
     unsent: Option<Unsent>,
     registered: EpollFlags,
@@ -114,7 +113,7 @@ fn is_transient(error: &io::Error) -> bool {
 }
 
 impl Driver for Epoll {
-    fn add(&mut self, stream: TcpStream) -> io::Result<Token> {
+    fn add(&mut self, stream: socket2::Socket) -> io::Result<Token> {
         let (token, registered) = (Token(self.sockets.vacant_key() as u32), EpollFlags::EPOLLIN);
         self.epoll.add(&stream, EpollEvent::new(registered, token.0.into()))?;
         self.sockets.insert(Socket { stream, interest: Interest::Input, unsent: None, registered });

@@ -6,7 +6,6 @@ mod tests;
 mod uring;
 
 use std::io;
-use std::net::TcpStream;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -61,7 +60,7 @@ pub enum Wait {
 
 pub trait Driver {
     /// Takes a non-blocking socket, and starts to read it.
-    fn add(&mut self, socket: TcpStream) -> io::Result<Token>;
+    fn add(&mut self, socket: socket2::Socket) -> io::Result<Token>;
 
     fn set_interest(&mut self, token: Token, interest: Interest);
 

@@ -28,7 +28,7 @@ impl Bench {
         let (socket, _) = self.listener.accept().unwrap();
         socket.set_nonblocking(true).unwrap();
         peer.set_nonblocking(true).unwrap();
-        let token = self.driver.add(socket).unwrap();
+        let token = self.driver.add(socket.into()).unwrap();
         self.records.resize_with(self.records.len().max(token.index() + 1), Record::default);
         self.records[token.index()] = Record::default();
         (token, peer)

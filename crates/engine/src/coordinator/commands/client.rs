@@ -1,9 +1,11 @@
 //! CLIENT: naming, listing, unblocking and closing connections.
 
+use hawker_acl::UserId;
 use hawker_commands::prelude::*;
 use hawker_resp::parse_integer;
 
 use super::{ADMIN, ANY_TIME, ServerCommand, Timing};
+use crate::Origin;
 use crate::audience::Kind;
 use crate::coordinator::call::Call;
 use crate::coordinator::connection::{Connection, ReplyMode, State};
@@ -71,6 +73,7 @@ pub(crate) struct ClientFilter {
     class: Option<Class>,
     address: Option<Vec<u8>>,
     local_address: Option<Vec<u8>>,
+    user: Option<UserId>,
     least_age_s: Option<u64>,
     except: Option<ClientId>,
 }
@@ -83,6 +86,7 @@ impl ClientFilter {
             && self.address.as_ref().is_none_or(|address| address == peer.address.as_bytes())
             && self.local_address.as_ref().is_none_or(|address| address == peer.local_address.as_bytes())
             && self.least_age_s.is_none_or(|age_s| seconds_since(site, connection.details.created_ns) >= age_s)
+            && self.user.is_none_or(|user| user == connection.login.user)
             && self.except != Some(connection.client)
     }
 }
@@ -107,6 +111,7 @@ impl Connection {
             ('B', tracking.is_some_and(|tracking| tracking.mode == Mode::Broadcast)),
             ('d', self.watching.as_ref().is_some_and(|watching| watching.watch.claim.is_taken())),
             ('c', self.state == State::Closing),
+            ('U', self.details.peer.origin == Origin::UnixSocket),
             ('e', self.details.no_evict),
             ('T', self.details.no_touch),
         ];
@@ -151,7 +156,7 @@ impl Connection {
             ("tot-mem", &self.heap_bytes()),
             ("events", &if self.writing_bytes > 0 { "rw" } else { "r" }),
             ("cmd", &self.last_command.map_or("NULL", |command| site.table[command].name)),
-            ("user", &"default"),
+            ("user", &String::from_utf8_lossy(site.user_name(self.login.user))),
             ("redir", &self.redirect_id()),
             ("resp", &if self.protocol == Protocol::Resp3 { 3 } else { 2 }),
             ("lib-name", &details.library_name),
@@ -232,7 +237,7 @@ fn list(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-fn kill_filter(args: Args, asker: ClientId) -> CommandResult<ClientFilter> {
+fn kill_filter(site: &Site, args: Args, asker: ClientId) -> CommandResult<ClientFilter> {
     if args.len() == 3 {
         return Ok(ClientFilter { address: Some(args.at(2).into()), ..ClientFilter::default() });
     }
@@ -249,8 +254,10 @@ fn kill_filter(args: Args, asker: ClientId) -> CommandResult<ClientFilter> {
             b"type" => filter.class = Some(Class::parse(value)?),
             b"addr" => filter.address = Some(value.into()),
             b"laddr" => filter.local_address = Some(value.into()),
-            b"user" if value == b"default" => {}
-            b"user" => return Err(CommandError::NoSuchUser(CommandError::excerpt(value))),
+            b"user" => {
+                let user = site.access.users.find(value).map(|(id, _)| id);
+                filter.user = Some(user.ok_or_else(|| CommandError::NoSuchUser(CommandError::excerpt(value)))?);
+            }
             b"skipme" if is(value, "yes") || is(value, "no") => filter.except = is(value, "yes").then_some(asker),
             _ => return Err(CommandError::Syntax),
         }
@@ -260,10 +267,10 @@ fn kill_filter(args: Args, asker: ClientId) -> CommandResult<ClientFilter> {
 
 /// Like CLIENT UNBLOCK, it acts only once every shard has passed its ticket, so an earlier push still gets its waiter.
 fn kill(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
-    kill_filter(args, ClientId::default())?;
+    kill_filter(call.site, args, ClientId::default())?;
     call.ask_shards(|call, args, _| {
         let asker = call.connection().client;
-        call.ask_cores(Question::Kill { filter: kill_filter(args, asker)?, asker }, |call, args, reply| {
+        call.ask_cores(Question::Kill { filter: kill_filter(call.site, args, asker)?, asker }, |call, args, reply| {
             match (args.len(), call.reported_count()) {
                 (3, 0) => return Err(CommandError::NoSuchClient),
                 (3, _) => reply.ok(),

@@ -23,6 +23,11 @@ pub(super) const COMMANDS: &[ServerCommand] = &[
         "Changes settings: all of them, or none.",
     ),
     ServerCommand::new("config|resetstat", 2, ADMIN, resetstat).docs("2.0.0", "", "Sets INFO's counters to zero."),
+    ServerCommand::new("config|rewrite", 2, ADMIN, rewrite).docs(
+        "2.8.0",
+        "",
+        "Writes the settings to the configuration file.",
+    ),
     ServerCommand::of(Command::help("config|help")),
     ServerCommand::new("shutdown", -1, ADMIN.union(flags!(Flags: NO_MULTI | ALLOW_BUSY)), shutdown).docs(
         "1.0.0",
@@ -65,6 +70,11 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
         if !setting.is_mutable() {
             return Err(refusal(name, "can't set immutable config"));
         }
+        if setting.is_protected()
+            && !call.coordinator.connection(call.id).passes(call.site.config.enable_protected_configs)
+        {
+            return Err(refusal(name, "can't set protected config"));
+        }
         if changes.iter().any(|(earlier, _)| earlier.name == setting.name) {
             return Err(refusal(name, "duplicate parameter"));
         }
@@ -74,6 +84,11 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     for (setting, value) in &changes {
         setting.set(&mut trial, value).map_err(|reason| refusal(setting.name.as_bytes(), &reason.to_string()))?;
     }
+    if let Some((setting, _)) = changes.iter().find(|(setting, _)| setting.name.starts_with("tls-")) {
+        call.site.host.reload_tls(&trial).map_err(|reason| {
+            refusal(setting.name.as_bytes(), &format!("Unable to update TLS configuration: {reason}"))
+        })?;
+    }
     reply.ok();
     // Every shard tells its size once there is a memory limit, and the next command must find it told.
     call.ask_cores(Question::Configure(changes), |call, _, _| {
@@ -82,6 +97,19 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
         }
         Ok(())
     });
+    Ok(())
+}
+
+fn rewrite(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
+    let site = &*call.site;
+    if site.host.facts().config_file.is_empty() {
+        return Err(CommandError::NoConfigFile);
+    }
+    site.host.rewrite_config(&site.config, &site.user_lines()).map_err(|error| {
+        tracing::warn!("CONFIG REWRITE failed: {error}");
+        CommandError::Rewrite(error.to_string().into())
+    })?;
+    reply.ok();
     Ok(())
 }
 

@@ -1,5 +1,6 @@
 //! The commands about a connection or the server, which run on the coordinator, and the table of all commands.
 
+mod acl;
 mod caching;
 mod client;
 mod config;
@@ -146,6 +147,7 @@ const GROUPS: &[(&str, Acl, &[ServerCommand])] = &[
     ("server", Acl::CONNECTION, introspection::COMMANDS),
     ("scripting", Acl::SCRIPTING, scripting::COMMANDS),
     ("scripting", Acl::SCRIPTING, functions::COMMANDS),
+    ("server", Acl::empty(), acl::COMMANDS),
     ("server", Acl::empty(), config::COMMANDS),
     ("server", Acl::empty(), info::COMMANDS),
 ];

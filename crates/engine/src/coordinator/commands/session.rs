@@ -1,5 +1,6 @@
 //! Beginning, ending and resetting a connection.
 
+use hawker_acl::DEFAULT_USER;
 use hawker_commands::prelude::*;
 use hawker_keyspace::DbIndex;
 use hawker_resp::parse_integer;
@@ -9,6 +10,7 @@ use super::info::REDIS_VERSION;
 use super::{QUICK, ServerCommand, Timing};
 use crate::coordinator::call::Call;
 use crate::coordinator::connection::{ReplyMode, State};
+use crate::coordinator::login::Login;
 use crate::key::database;
 
 const BEFORE_AUTH: Flags = QUICK.union(Flags::NO_AUTH);
@@ -37,23 +39,20 @@ pub(super) const COMMANDS: &[ServerCommand] = &[
     ),
 ];
 
-/// The only user is `default`, which needs no password.
-fn log_in(user: &[u8]) -> CommandResult {
-    if user == b"default" { Ok(()) } else { Err(CommandError::WrongPassword) }
-}
-
-fn auth(_: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
-    match args.len() {
-        2 => return Err(CommandError::NoPasswordSet),
-        3 => log_in(args.at(1))?,
+fn auth(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    let (name, password) = match args.len() {
+        2 if call.site.access.users.default_user().takes_any_password() => return Err(CommandError::NoPasswordSet),
+        2 => (DEFAULT_USER, args.at(1)),
+        3 => (args.at(1), args.at(2)),
         _ => return Err(CommandError::Syntax),
-    }
+    };
+    call.coordinator.connection(call.id).log_in(call.site, "AUTH", name, password)?;
     reply.ok();
     Ok(())
 }
 
 fn hello(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
-    let connection = call.connection();
+    let connection = call.coordinator.connection(call.id);
     let protocol = match args.get(1).map(parse_integer) {
         None => connection.protocol,
         Some(None) => return Err(CommandError::ProtocolNotANumber),
@@ -64,14 +63,19 @@ fn hello(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     let (mut words, mut user, mut name) = (Words::from(args, args.len().min(2)), None, None);
     while let Some(option) = words.next() {
         if is(option, "auth") && words.rest().len() >= 2 {
-            (user, _) = (words.next(), words.next());
+            user = words.next().zip(words.next());
         } else if is(option, "setname") && !words.rest().is_empty() {
             name = Some(printable(words.value()?).ok_or(CommandError::BadClientName)?);
         } else {
             return Err(CommandError::HelloSyntax(CommandError::excerpt(option)));
         }
     }
-    user.map_or(Ok(()), log_in)?;
+    if let Some((user, password)) = user {
+        connection.log_in(call.site, "HELLO", user, password)?;
+    }
+    if connection.login.needs_password {
+        return Err(CommandError::HelloWithoutAuth);
+    }
     if let Some(name) = name {
         connection.details.name = name;
     }
@@ -111,7 +115,8 @@ fn quit(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
 fn reset(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     call.coordinator.unsubscribe_from_all(call.site, call.id);
     call.coordinator.stop_tracking(call.site, call.id);
-    let connection = call.connection();
+    let connection = call.coordinator.connection(call.id);
+    connection.login = Login::initial(&call.site.access.users);
     connection.unwatch();
     (connection.queue, connection.db, connection.protocol) = (None, DbIndex(0), Protocol::Resp2);
     connection.reply_mode = ReplyMode::On;

@@ -4,7 +4,6 @@
 mod buffers;
 mod ring;
 
-use std::net::TcpStream;
 use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::{io, mem};
@@ -45,7 +44,7 @@ impl Operation {
 
 /// It stays, with its descriptor and token, until the kernel has finished with it.
 struct Socket {
-    stream: TcpStream,
+    stream: socket2::Socket,
     interest: Interest,
     /// The receive, or the watch for a hang-up, that is in the kernel. There is one at a time.
     reader: Option<Operation>,
@@ -179,7 +178,7 @@ impl Uring {
 }
 
 impl Driver for Uring {
-    fn add(&mut self, stream: TcpStream) -> io::Result<Token> {
+    fn add(&mut self, stream: socket2::Socket) -> io::Result<Token> {
         let socket = Socket { stream, interest: Interest::Input, reader: None, unsent: None, is_closed: false };
         let token = Token(self.sockets.insert(socket) as u32);
         self.unsettled.push(token);

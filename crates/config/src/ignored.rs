@@ -1,0 +1,137 @@
+//! The rows of Redis's and Valkey's settings that Hawker does not act on.
+
+/// Calls `settings!` with the given rows, and these after them.
+macro_rules! settings_and_ignored {
+    ($($rows:tt)*) => { settings! { $($rows)*
+        // Ignoring these would break a promise that the operator relies on, so they can only be off.
+        Refused "replicaof" | "slaveof" => replicaof: () = (), AlwaysOff(&["", "no one"]);
+        Refused "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: () = (), AlwaysOff(&["0"]);
+        Refused "cluster-enabled" => cluster_enabled: () = (), AlwaysOff(&["no", "false"]);
+        Refused "syslog-enabled" => syslog_enabled: () = (), AlwaysOff(&["no", "false"]);
+        Refused "socket-mark-id" => socket_mark_id: () = (), AlwaysOff(&["0"]);
+        Refused "locale-collate" => locale_collate: () = (), AlwaysOff(&["", "C", "POSIX", "C.UTF-8"]);
+        Refused "tls-key-file-pass" => tls_key_file_pass: () = (), AlwaysOff(&[""]);
+
+        // Encodings, freeing and housekeeping.
+        Ignored "hash-max-listpack-entries" | "hash-max-ziplist-entries" => hash_max_listpack_entries: u64 = 512, COUNT;
+        Ignored "hash-max-listpack-value" | "hash-max-ziplist-value" => hash_max_listpack_value: u64 = 64, Memory(0);
+        Ignored "list-max-listpack-size" | "list-max-ziplist-size" =>
+            list_max_listpack_size: i32 = -2, Integer(i32::MIN as i64, i32::MAX as i64);
+        Ignored "list-compress-depth" => list_compress_depth: u32 = 0, SMALL_COUNT;
+        Ignored "set-max-intset-entries" => set_max_intset_entries: u64 = 512, COUNT;
+        Ignored "set-max-listpack-entries" => set_max_listpack_entries: u64 = 128, COUNT;
+        Ignored "set-max-listpack-value" => set_max_listpack_value: u64 = 64, COUNT;
+        Ignored "zset-max-listpack-entries" | "zset-max-ziplist-entries" => zset_max_listpack_entries: u64 = 128, COUNT;
+        Ignored "zset-max-listpack-value" | "zset-max-ziplist-value" => zset_max_listpack_value: u64 = 64, Memory(0);
+        Ignored "maxmemory-eviction-tenacity" => maxmemory_eviction_tenacity: u8 = 10, Integer(0, 100);
+        Ignored "lazyfree-lazy-eviction" => lazyfree_lazy_eviction: bool = false, YesNo;
+        Ignored "lazyfree-lazy-expire" => lazyfree_lazy_expire: bool = false, YesNo;
+        Ignored "lazyfree-lazy-server-del" => lazyfree_lazy_server_del: bool = false, YesNo;
+        Ignored "lazyfree-lazy-user-del" => lazyfree_lazy_user_del: bool = false, YesNo;
+        Ignored "lazyfree-lazy-user-flush" => lazyfree_lazy_user_flush: bool = false, YesNo;
+        Ignored "activerehashing" => activerehashing: bool = true, YesNo;
+        Ignored "activedefrag" => activedefrag: bool = false, YesNo;
+        Ignored "active-expire-effort" => active_expire_effort: u8 = 1, Integer(1, 10);
+        Ignored "jemalloc-bg-thread" => jemalloc_bg_thread: bool = true, YesNo;
+        Ignored "hz" => hz: u32 = 10, SMALL_COUNT;
+        Ignored "dynamic-hz" => dynamic_hz: bool = true, YesNo;
+        Ignored "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: u64 = 100 << 20, Memory(0);
+        Ignored "active-defrag-threshold-lower" => active_defrag_threshold_lower: u64 = 10, COUNT;
+        Ignored "active-defrag-threshold-upper" => active_defrag_threshold_upper: u64 = 100, COUNT;
+        Ignored "active-defrag-cycle-min" => active_defrag_cycle_min: u64 = 1, COUNT;
+        Ignored "active-defrag-cycle-max" => active_defrag_cycle_max: u64 = 25, COUNT;
+        Ignored "active-defrag-max-scan-fields" => active_defrag_max_scan_fields: u64 = 1000, COUNT;
+        Ignored "rdb-save-incremental-fsync" => rdb_save_incremental_fsync: bool = true, YesNo;
+
+        // The process and its threads.
+        Ignored "io-threads" => io_threads: u64 = 1, COUNT;
+        Ignored "io-threads-do-reads" => io_threads_do_reads: bool = false, YesNo;
+        Ignored "events-per-io-thread" => events_per_io_thread: u64 = 2, COUNT;
+        Ignored "prefetch-batch-max-size" => prefetch_batch_max_size: u64 = 16, COUNT;
+        Ignored "server-cpulist" => server_cpulist: String = String::new(), Text;
+        Ignored "bio-cpulist" => bio_cpulist: String = String::new(), Text;
+        Ignored "aof-rewrite-cpulist" => aof_rewrite_cpulist: String = String::new(), Text;
+        Ignored "bgsave-cpulist" => bgsave_cpulist: String = String::new(), Text;
+        Ignored "tcp-backlog" => tcp_backlog: u64 = 511, COUNT;
+        Ignored "max-new-connections-per-cycle" => max_new_connections_per_cycle: u64 = 10, COUNT;
+        Ignored "max-new-tls-connections-per-cycle" => max_new_tls_connections_per_cycle: u64 = 1, COUNT;
+        Ignored "always-show-logo" => always_show_logo: bool = false, YesNo;
+        Ignored "set-proc-title" => set_proc_title: bool = true, YesNo;
+        Ignored "proc-title-template" =>
+            proc_title_template: String = "{title} {listen-addr} {server-mode}".into(), Text;
+        Ignored "oom-score-adj" => oom_score_adj: String = "no".into(), Text;
+        Ignored "oom-score-adj-values" => oom_score_adj_values: String = "0 200 800".into(), Text;
+        Ignored "disable-thp" => disable_thp: bool = true, YesNo;
+        Ignored "crash-log-enabled" => crash_log_enabled: bool = true, YesNo;
+        Ignored "crash-memcheck-enabled" => crash_memcheck_enabled: bool = true, YesNo;
+        Ignored "ignore-warnings" => ignore_warnings: String = String::new(), Text;
+        Ignored "hide-user-data-from-log" => hide_user_data_from_log: bool = false, YesNo;
+        Ignored "syslog-ident" => syslog_ident: String = "redis".into(), Text;
+        Ignored "syslog-facility" => syslog_facility: String = "local0".into(), Text;
+        Ignored "enable-module-command" => enable_module_command: String = "no".into(), Text;
+        Ignored "extended-redis-compatibility" => extended_redis_compatibility: bool = false, YesNo;
+        Ignored "availability-zone" => availability_zone: String = String::new(), Text;
+        Ignored "tls-dh-params-file" => tls_dh_params_file: String = String::new(), Text;
+        Ignored "tls-session-cache-timeout" => tls_session_cache_timeout: u64 = 300, COUNT;
+
+        // Replication.
+        Ignored "masterauth" | "primaryauth" => masterauth: String = String::new(), Text;
+        Ignored "masteruser" | "primaryuser" => masteruser: String = String::new(), Text;
+        Ignored "bind-source-addr" => bind_source_addr: String = String::new(), Text;
+        Ignored "repl-backlog-size" => repl_backlog_size: u64 = 1 << 20, Memory(0);
+        Ignored "repl-backlog-ttl" => repl_backlog_ttl: u64 = 3600, COUNT;
+        Ignored "repl-timeout" => repl_timeout: u64 = 60, COUNT;
+        Ignored "repl-ping-replica-period" | "repl-ping-slave-period" => repl_ping_replica_period: u64 = 10, COUNT;
+        Ignored "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = false, YesNo;
+        Ignored "repl-diskless-sync" => repl_diskless_sync: bool = true, YesNo;
+        Ignored "repl-diskless-sync-delay" => repl_diskless_sync_delay: u64 = 5, COUNT;
+        Ignored "repl-diskless-sync-max-replicas" => repl_diskless_sync_max_replicas: u64 = 0, COUNT;
+        Ignored "repl-diskless-load" => repl_diskless_load: String = "disabled".into(), Text;
+        Ignored "dual-channel-replication-enabled" => dual_channel_replication_enabled: bool = false, YesNo;
+        Ignored "rdb-del-sync-files" => rdb_del_sync_files: bool = false, YesNo;
+        Ignored "propagation-error-behavior" => propagation_error_behavior: String = "ignore".into(), Text;
+        Ignored "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: u64 = 10, COUNT;
+        Ignored "replica-read-only" | "slave-read-only" => replica_read_only: bool = true, YesNo;
+        Ignored "replica-serve-stale-data" | "slave-serve-stale-data" => replica_serve_stale_data: bool = true, YesNo;
+        Ignored "replica-lazy-flush" | "slave-lazy-flush" => replica_lazy_flush: bool = false, YesNo;
+        Ignored "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool = true, YesNo;
+        Ignored "replica-ignore-disk-write-errors" => replica_ignore_disk_write_errors: bool = false, YesNo;
+        Ignored "replica-priority" | "slave-priority" => replica_priority: u64 = 100, COUNT;
+        Ignored "replica-announced" => replica_announced: bool = true, YesNo;
+        Ignored "replica-announce-ip" | "slave-announce-ip" => replica_announce_ip: String = String::new(), Text;
+        Ignored "replica-announce-port" | "slave-announce-port" => replica_announce_port: u64 = 0, COUNT;
+        Ignored "tls-replication" => tls_replication: bool = false, YesNo;
+        Ignored "tls-client-cert-file" => tls_client_cert_file: String = String::new(), Text;
+        Ignored "tls-client-key-file" => tls_client_key_file: String = String::new(), Text;
+        Ignored "tls-client-key-file-pass" => tls_client_key_file_pass: String = String::new(), Text;
+
+        // Redis Cluster.
+        Ignored "cluster-config-file" => cluster_config_file: String = "nodes.conf".into(), Text;
+        Ignored "cluster-port" => cluster_port: u64 = 0, COUNT;
+        Ignored "cluster-node-timeout" => cluster_node_timeout: u64 = 15000, COUNT;
+        Ignored "cluster-migration-barrier" => cluster_migration_barrier: u64 = 1, COUNT;
+        Ignored "cluster-require-full-coverage" => cluster_require_full_coverage: bool = true, YesNo;
+        Ignored "cluster-allow-reads-when-down" => cluster_allow_reads_when_down: bool = false, YesNo;
+        Ignored "cluster-allow-pubsubshard-when-down" => cluster_allow_pubsubshard_when_down: bool = true, YesNo;
+        Ignored "cluster-allow-replica-migration" => cluster_allow_replica_migration: bool = true, YesNo;
+        Ignored "cluster-replica-no-failover" | "cluster-slave-no-failover" =>
+            cluster_replica_no_failover: bool = false, YesNo;
+        Ignored "cluster-replica-validity-factor" | "cluster-slave-validity-factor" =>
+            cluster_replica_validity_factor: u64 = 10, COUNT;
+        Ignored "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: u64 = 0, Memory(0);
+        Ignored "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: String = "ip".into(), Text;
+        Ignored "cluster-announce-ip" => cluster_announce_ip: String = String::new(), Text;
+        Ignored "cluster-announce-port" => cluster_announce_port: u64 = 0, COUNT;
+        Ignored "cluster-announce-bus-port" => cluster_announce_bus_port: u64 = 0, COUNT;
+        Ignored "cluster-announce-tls-port" => cluster_announce_tls_port: u64 = 0, COUNT;
+        Ignored "cluster-announce-hostname" => cluster_announce_hostname: String = String::new(), Text;
+        Ignored "cluster-announce-human-nodename" => cluster_announce_human_nodename: String = String::new(), Text;
+        Ignored "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: String = String::new(), Text;
+        Ignored "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: String = String::new(), Text;
+        Ignored "cluster-blacklist-ttl" => cluster_blacklist_ttl: u64 = 60, COUNT;
+        Ignored "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = false, YesNo;
+        Ignored "tls-cluster" => tls_cluster: bool = false, YesNo;
+    } };
+}
+
+pub(crate) use settings_and_ignored;

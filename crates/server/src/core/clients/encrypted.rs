@@ -1,0 +1,72 @@
+//! The way of a TLS connection's bytes between its socket and the engine.
+
+use std::ops::Range;
+
+use hawker_engine::{AfterOutput, Front};
+
+use super::{Clients, Input};
+use crate::driver::{Driver, Token};
+use crate::tls::{Received, Session};
+
+impl<D: Driver> Clients<D> {
+    #[inline(never)]
+    pub(super) fn decrypt(&mut self, token: Token, range: Range<usize>, engine: &mut (impl Front + ?Sized)) {
+        let client = self.by_token[token.index()].as_mut().expect("the token is in use");
+        let (id, session) = (client.id, client.tls.as_mut().expect("the connection has TLS"));
+        if client.closes_when_written || client.input == Input::Ended {
+            return;
+        }
+        match session.receive(self.driver.input(range), |plain| engine.handle_input(id, plain)) {
+            Received::Open => self.pause_if_full(token, engine),
+            Received::Ended => {
+                client.input = Input::Ended;
+                engine.handle_end_of_input(id);
+            }
+            Received::Failed(error) => {
+                tracing::debug!("Closing a TLS connection: {error}");
+                client.closes_when_written = true;
+                // A peer that is not reading would never get the alert.
+                if session.is_writing() {
+                    return self.close(token, engine);
+                }
+            }
+        }
+        self.send_records(token, engine);
+    }
+
+    #[inline(never)]
+    pub(super) fn encrypt(
+        &mut self,
+        token: Token,
+        bytes: Vec<u8>,
+        then: AfterOutput,
+        engine: &mut (impl Front + ?Sized),
+    ) {
+        self.session(token).send(bytes);
+        if then == AfterOutput::Close {
+            self.session(token).close();
+            self.client(token).closes_when_written = true;
+        }
+        self.send_records(token, engine);
+    }
+
+    #[inline(never)]
+    pub(super) fn finish_records(&mut self, token: Token, records: Vec<u8>, engine: &mut (impl Front + ?Sized)) {
+        if let Some(buffer) = self.session(token).handle_written(records) {
+            engine.handle_written(self.client(token).id, buffer);
+        }
+        self.send_records(token, engine);
+    }
+
+    fn send_records(&mut self, token: Token, engine: &mut (impl Front + ?Sized)) {
+        if let Some(records) = self.session(token).poll_records() {
+            self.driver.send(token, records);
+        } else if self.client(token).closes_when_written && !self.session(token).is_writing() {
+            self.close(token, engine);
+        }
+    }
+
+    fn session(&mut self, token: Token) -> &mut Session {
+        self.client(token).tls.as_mut().expect("the connection has TLS")
+    }
+}

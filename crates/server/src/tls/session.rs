@@ -1,0 +1,92 @@
+//! One connection's TLS state, for either end. It does no I/O.
+
+use std::io::{BufRead, Write};
+use std::mem;
+
+use rustls::Connection;
+
+/// What some bytes from the socket came to.
+#[derive(Debug, PartialEq)]
+pub enum Received {
+    Open,
+    /// The peer has said that it will send no more.
+    Ended,
+    /// An alert may still be waiting to be sent.
+    Failed(rustls::Error),
+}
+
+/// A socket takes one buffer at a time, and both the engine and TLS itself have things to send. So a session collects
+/// its records, and keeps the engine's buffer until they are written.
+pub struct Session {
+    connection: Connection,
+    records: Vec<u8>,
+    is_writing: bool,
+    plain_buffer: Option<Vec<u8>>,
+}
+
+impl Session {
+    pub fn new(mut connection: Connection) -> Self {
+        // The engine limits what a client leaves unread.
+        connection.set_buffer_limit(None);
+        Self { connection, records: Vec::new(), is_writing: false, plain_buffer: None }
+    }
+
+    /// Decrypts bytes from the socket, and hands what they say to `deliver`.
+    pub fn receive(&mut self, mut bytes: &[u8], mut deliver: impl FnMut(&[u8])) -> Received {
+        while !bytes.is_empty() {
+            let read = self.connection.read_tls(&mut bytes).map_err(|error| rustls::Error::General(error.to_string()));
+            let state = match read.and_then(|_| self.connection.process_new_packets()) {
+                Ok(state) => state,
+                Err(error) => return Received::Failed(error),
+            };
+            let mut reader = self.connection.reader();
+            while let Ok(plain @ [_, ..]) = reader.fill_buf() {
+                let len = plain.len();
+                deliver(plain);
+                reader.consume(len);
+            }
+            if state.peer_has_closed() {
+                return Received::Ended;
+            }
+        }
+        Received::Open
+    }
+
+    /// Encrypts the engine's output. [`Session::handle_written`] gives the buffer back.
+    pub fn send(&mut self, plain: Vec<u8>) {
+        self.connection.writer().write_all(&plain).expect("the session's buffer has no limit");
+        self.plain_buffer = Some(plain);
+    }
+
+    /// Tells the peer that nothing more will come.
+    pub fn close(&mut self) {
+        self.connection.send_close_notify();
+    }
+
+    /// The next buffer for the socket, if the socket is free and there is anything to send.
+    pub fn poll_records(&mut self) -> Option<Vec<u8>> {
+        if self.is_writing {
+            return None;
+        }
+        while self.connection.wants_write() {
+            self.connection.write_tls(&mut self.records).expect("writing to a Vec cannot fail");
+        }
+        self.is_writing = !self.records.is_empty();
+        self.is_writing.then(|| mem::take(&mut self.records))
+    }
+
+    /// The socket has written the last buffer. Gives the engine's, if that is now written too.
+    pub fn handle_written(&mut self, mut records: Vec<u8>) -> Option<Vec<u8>> {
+        const KEPT_BYTES: usize = 64 << 10;
+        if records.capacity() <= KEPT_BYTES {
+            records.clear();
+            self.records = records;
+        }
+        self.is_writing = false;
+        self.plain_buffer.take_if(|_| !self.connection.wants_write())
+    }
+
+    pub fn is_writing(&self) -> bool {
+        self.is_writing
+    }
+}
