@@ -1,6 +1,9 @@
 //! Tests of the real binary, over real sockets. `docs/testing.md` says what each module checks.
 
+mod access;
 mod clients;
+mod configuration;
+mod containers;
 mod differential;
 mod docs;
 mod drivers;
@@ -12,6 +15,8 @@ mod scenarios;
 mod slow_clients;
 mod soak;
 mod squashing;
+mod tls;
+mod tools;
 
 use hawker_keyspace::{Placement, ShardId};
 use hawker_tests::{Launch, Server};

@@ -15,6 +15,10 @@ impl Process {
         self.status_bytes("VmRSS:")
     }
 
+    pub fn peak_resident_bytes(self) -> u64 {
+        self.status_bytes("VmHWM:")
+    }
+
     /// Includes memory that is allocated but untouched.
     pub fn address_space_bytes(self) -> u64 {
         self.status_bytes("VmSize:")

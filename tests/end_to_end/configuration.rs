@@ -1,0 +1,218 @@
+//! Taking Redis's place: its files, its flags, and its ways of running as a service.
+
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::net::UnixDatagram;
+use std::path::Path;
+use std::process::Command;
+use std::{fs, thread};
+
+use hawker_tests::{Client, Launch, PATIENCE, Server, hawker_binary, wait_until};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use tempfile::TempDir;
+
+use crate::on_each_driver;
+use crate::tools::{expect, free_port, output_of, redis_cli};
+
+struct Folder(TempDir);
+
+impl Folder {
+    fn new() -> Self {
+        Self(TempDir::new().unwrap())
+    }
+
+    fn path(&self, name: &str) -> String {
+        self.0.path().join(name).to_str().unwrap().into()
+    }
+
+    fn write(&self, name: &str, contents: impl AsRef<[u8]>) -> String {
+        fs::write(self.path(name), contents).unwrap();
+        self.path(name)
+    }
+
+    fn read(&self, name: &str) -> String {
+        fs::read_to_string(self.path(name)).unwrap_or_default()
+    }
+}
+
+/// Ends a daemon if its test fails.
+struct Daemon(Pid);
+
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            let _ = kill(self.0, Signal::SIGKILL);
+        }
+    }
+}
+
+#[test]
+fn the_stock_file_of_debian_starts_a_daemon() {
+    const STOCK: &str = "/etc/redis/redis.conf";
+    let (folder, port) = (Folder::new(), free_port());
+    // Only root and the redis user may read it.
+    let stock = fs::read_to_string(STOCK).unwrap_or_else(|_| output_of(["sudo", "-n", "cat", STOCK]));
+    assert!(stock.contains("\ndaemonize yes"), "cannot read {STOCK}: {stock}");
+    let mut command = Command::new(hawker_binary());
+    command.arg(folder.write("redis.conf", stock)).args(["--port", &port.to_string(), "--dir", &folder.path("")]);
+    let output = command.args(["--pidfile", "pid", "--logfile", "log", "--threads", "2"]).output().unwrap();
+    assert!(output.status.success() && output.stdout.is_empty(), "{output:?}");
+
+    wait_until("the pidfile is written", || folder.read("pid").ends_with('\n'));
+    let daemon = Daemon(Pid::from_raw(folder.read("pid").trim().parse().unwrap()));
+    wait_until("the daemon is ready", || folder.read("log").contains("Ready to accept connections"));
+    assert_eq!(Client::connect(port).info("process_id"), daemon.0.to_string());
+    assert_eq!(redis_cli(&format!("-p {port} SET a 1")), "OK");
+    assert_eq!(folder.read("log").matches("activerehashing").count(), 1);
+
+    fs::rename(folder.path("log"), folder.path("log.1")).unwrap();
+    kill(daemon.0, Signal::SIGTERM).unwrap();
+    wait_until("the pidfile is removed", || !Path::new(&folder.path("pid")).exists());
+    assert!(folder.read("log").contains("Shutting down") && Path::new(&folder.path("dump.rdb")).exists());
+}
+
+#[test]
+fn systemd_hears_of_the_start_and_the_stop() {
+    let folder = Folder::new();
+    let systemd = UnixDatagram::bind(folder.path("notify")).unwrap();
+    systemd.set_read_timeout(Some(PATIENCE)).unwrap();
+    let launch = Launch::hawker(2).under(["env", &format!("NOTIFY_SOCKET={}", folder.path("notify"))]);
+    let mut server = launch.flags(["--supervised", "systemd", "--daemonize", "yes"]).start();
+    let hear = |state: &str| {
+        let mut buffer = [0; 256];
+        while !systemd.recv(&mut buffer).map(|len| String::from_utf8_lossy(&buffer[..len]).contains(state)).unwrap() {}
+    };
+    hear("READY=1");
+    server.signal(Signal::SIGTERM);
+    hear("STOPPING=1");
+    assert!(server.wait_for_exit().success());
+}
+
+#[test]
+fn a_file_means_the_same_in_every_encoding() {
+    let folder = Folder::new();
+    let text = "# Größe\r\n\tRequirePass\t\"pä ss\\x21\"\r\nSLAVE-PRIORITY 7\r\nproto-max-bulk-len 2MB\r\nsave 9 1\r\nsave 8 2";
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
+    let marked = format!("\u{feff}{text}");
+    for bytes in [
+        marked.clone().into_bytes(),
+        text.replace("\r\n", "\r").into_bytes(),
+        utf16(&marked, u16::to_le_bytes),
+        utf16(&marked, u16::to_be_bytes),
+        utf16(text, u16::to_le_bytes),
+    ] {
+        let server = Launch::hawker(1).config_file(folder.write("a.conf", bytes)).start();
+        let transcript = r#"
+            AUTH "pä ss!" => +OK
+            CONFIG GET replica-priority proto-max-* save => ["replica-priority" "7" "proto-max-bulk-len" "2097152" "save" "9 1 8 2"]"#;
+        expect(&mut server.client(), transcript);
+    }
+}
+
+#[test]
+fn includes_variables_and_flag_files_apply_in_order() {
+    let folder = Folder::new();
+    folder.write("1.part", "databases 2\ntimeout 100\ntcp-keepalive 1\nacllog-max-len 1");
+    folder.write("2.part", "databases 3");
+    let file = folder.write("main.conf", format!("dir {}\ninclude *.part", folder.path("")));
+    let flags = folder.write("flags", "# Dragonfly's\n--proactor_threads=3\n--tcp_keepalive=3\n--user=ann on >pw +@all\n");
+    let variables = ["env", "HAWKER_TIMEOUT=200", "HAWKER_tcp_keepalive=2", "HAWKER_PORT=tcp://127.0.0.1:1"];
+    let server = Launch::hawker(1).under(variables).config_file(file).flags(["--flagfile", &flags]).start();
+    let transcript = r#"
+        AUTH ann pw => +OK
+        CONFIG GET acllog-max-len databases timeout tcp-keepalive threads => ["acllog-max-len" "1" "databases" "3" "timeout" "200" "tcp-keepalive" "3" "threads" "3"]"#;
+    expect(&mut server.client(), transcript);
+}
+
+#[test]
+fn a_mistake_or_an_unsafe_directive_stops_the_start() {
+    let folder = Folder::new();
+    let file = folder.write("main.conf", format!("\ninclude {}", folder.path("part.conf")));
+    for (text, explanation) in [
+        ("\n\nrequirepas hunter2", "part.conf\", line 3: unknown setting 'requirepas'; did you mean 'requirepass'?"),
+        ("requirepass hunter2 x", "requirepass takes one value"),
+        ("user ann on hunter2", "Error in user declaration 'ann': Syntax error"),
+        ("user ann\naclfile x", "not both"),
+        ("cluster-enabled yes", "cluster-enabled: not supported"),
+        ("rename-command get set", "the new name is taken"),
+        (&format!("include {file}"), "the files include each other"),
+    ] {
+        folder.write("part.conf", text);
+        let (_, output) = Launch::hawker(1).config_file(&file).try_start().unwrap_err();
+        assert!(output.contains(explanation) && !output.contains("hunter2"), "{output}");
+    }
+    let (_, output) = Launch::hawker(1).under(["env", "HAWKER_REQUIREPAS=x"]).try_start().unwrap_err();
+    assert!(output.contains("HAWKER_REQUIREPAS: unknown setting"), "{output}");
+}
+
+#[test]
+fn a_rewritten_file_brings_the_settings_and_users_back() {
+    expect(&mut Server::start(1).client(), "CONFIG REWRITE => -ERR The server is running without a config file");
+    let folder = Folder::new();
+    let file = folder.write("a.conf", "# Mine\ntimeout 50\nrename-command flushall \"\"\n");
+    fs::set_permissions(&file, fs::Permissions::from_mode(0o640)).unwrap();
+    let launch = Launch::hawker(3).config_file(&file);
+    let transcript = r#"
+        CONFIG SET timeout 60 databases 1 => -ERR CONFIG SET failed...
+        CONFIG GET timeout => ["timeout" "50"]
+        ACL SETUSER ann on >pw "(+get ~it's)" => +OK
+        MULTI => +OK
+        CONFIG SET timeout 70 requirepass "a b" save "5 5 6 6" => +QUEUED
+        CONFIG REWRITE => +QUEUED
+        CLIENT KILL TYPE normal => +QUEUED
+        EXEC => [+OK +OK 0]"#;
+    expect(&mut launch.start().client(), transcript);
+    assert!(folder.read("a.conf").starts_with("# Mine\ntimeout 70\n"), "{}", folder.read("a.conf"));
+    assert_eq!(fs::metadata(&file).unwrap().permissions().mode() & 0o777, 0o640);
+
+    let transcript = r#"
+        AUTH "a b" => +OK
+        CONFIG GET save => ["save" "5 5 6 6"]
+        FLUSHALL => -ERR unknown command...
+        AUTH ann pw => +OK
+        GET "it's" => nil"#;
+    expect(&mut launch.flags(["--dir", &folder.path("")]).start().client(), transcript);
+}
+
+#[test]
+fn a_renamed_command_keeps_its_rules_and_loses_its_name_in_scripts_too() {
+    let flags = "--rename-command CONFIG setup --rename-command get fetch --user ann on nopass ~* +@all -get";
+    let transcript = r#"
+        CONFIG GET port => -ERR unknown command 'CONFIG'...
+        SETUP GET timeout => ["timeout" "0"]
+        FETCH a => nil
+        EVAL "return redis.call('get', 'a')" 0 => -ERR Unknown Redis command...
+        AUTH ann x => +OK
+        FETCH a => -NOPERM User ann has no permissions to run the 'get' command"#;
+    expect(&mut Launch::hawker(2).flags(flags.split(' ')).start().client(), transcript);
+}
+
+#[test]
+fn it_serves_a_unix_socket_and_ipv6() {
+    let folder = Folder::new();
+    let path = folder.path("socket");
+    on_each_driver(&["--unixsocket", &path, "--unixsocketperm", "660", "--bind", "127.0.0.1", "-::1"], |server| {
+        let info = redis_cli(&format!("-s {path} CLIENT INFO"));
+        assert!(info.contains(&format!(" addr={path}:0 ")) && info.contains(" flags=U "), "{info}");
+        assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o660);
+        if std::net::TcpListener::bind("[::1]:0").is_ok() {
+            assert!(redis_cli(&format!("-h ::1 -p {} CLIENT INFO", server.port)).contains(" addr=[::1]:"));
+        }
+    });
+    let mut server = Launch::hawker(1).flags(["--unixsocket", &path, "--port", "0"]).start();
+    assert_eq!(redis_cli(&format!("-s {path} SHUTDOWN")), "");
+    assert!(server.wait_for_exit().success() && !Path::new(&path).exists());
+}
+
+#[test]
+fn the_timeout_closes_idle_clients_but_not_waiting_ones() {
+    let server = Server::start(3);
+    let [mut waiter, mut subscriber, mut idle] = [(); 3].map(|()| server.client());
+    waiter.send(&[["BLPOP", "jobs", "0"]]);
+    expect(&mut subscriber, "SUBSCRIBE a => [\"subscribe\"...");
+    // It has been silent for the shortest time, so the others are past the limit when it is closed.
+    expect(&mut idle, "CONFIG SET timeout 1 => +OK");
+    assert!(idle.read_until_closed().is_empty());
+    expect(&mut server.client(), "PUBLISH a x => 1\nRPUSH jobs j => 1");
+    assert_eq!(waiter.read_until_closed(), [r#"["jobs" "j"]"#]);
+}

@@ -1,0 +1,135 @@
+//! TLS, with certificates from `openssl` and with `redis-cli` as the client.
+
+use std::fs;
+use std::process::Command;
+
+use hawker_tests::{Client, Launch, Server};
+use tempfile::TempDir;
+
+use crate::available_drivers;
+use crate::tools::{expect, free_port, output_of, redis_cli};
+
+/// Two authorities. `ca` has signed `server` and `client`, and `other-ca` has signed `stranger`.
+struct Certificates(TempDir);
+
+impl Certificates {
+    fn new() -> Self {
+        let folder = TempDir::new().unwrap();
+        for (name, signer) in [("ca", ""), ("other-ca", ""), ("server", "ca"), ("client", "ca"), ("stranger", "other-ca")] {
+            let mut line = format!(
+                "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -keyout {name}.key -out {name}.crt"
+            );
+            if !signer.is_empty() {
+                line += &format!(" -CA {signer}.crt -CAkey {signer}.key -addext basicConstraints=CA:FALSE");
+            }
+            let output = Command::new("openssl").args(line.split(' ')).current_dir(&folder).output().unwrap();
+            assert!(output.status.success(), "{output:?}");
+        }
+        Self(folder)
+    }
+
+    /// Puts the folder in the place of each `@`.
+    fn fill(&self, line: &str) -> String {
+        line.replace('@', &format!("{}/", self.0.path().display()))
+    }
+
+    fn launch(&self, port: u16, flags: &str) -> Launch {
+        let files = "--tls-cert-file @server.crt --tls-key-file @server.key --tls-ca-cert-file @ca.crt";
+        Launch::hawker(2).flags(self.fill(&format!("--tls-port {port} {files} {flags}")).split_whitespace())
+    }
+
+    fn start(&self, flags: &str) -> (Server, u16) {
+        let port = free_port();
+        (self.launch(port, flags).start(), port)
+    }
+
+    fn cli(&self, port: u16, arguments: &str) -> String {
+        redis_cli(&self.fill(&format!("-p {port} --tls --cacert @ca.crt {arguments}")))
+    }
+}
+
+const CLIENT: &str = "--cert @client.crt --key @client.key";
+const STRANGER: &str = "--cert @stranger.crt --key @stranger.key";
+
+#[test]
+fn both_drivers_carry_large_pipelined_and_blocking_traffic() {
+    let certificates = Certificates::new();
+    for driver in available_drivers() {
+        let (server, port) = certificates.start(&format!("--io {driver}"));
+        let (mut plain, cli) = (server.client(), |line: &str| certificates.cli(port, &format!("{CLIENT} {line}")));
+        let large = "0123456789".repeat(1_000_000);
+        plain.call(&["SET", "large", &large]);
+        assert!(cli("GET large") == large);
+
+        let requests = certificates.fill("@requests");
+        fs::write(&requests, format!("*3\r\n$3\r\nSET\r\n$4\r\ncopy\r\n$10000000\r\n{large}\r\n{}", "INCR n\r\n".repeat(20_000))).unwrap();
+        let line = certificates.fill(&format!("redis-cli -p {port} --tls --cacert @ca.crt {CLIENT} --pipe < @requests"));
+        assert!(output_of(["sh", "-c", &line]).ends_with("errors: 0, replies: 20001"));
+        assert!(plain.run("MGET n copy") == format!(r#"["20000" "{large}"]"#));
+
+        std::thread::scope(|scope| {
+            let waiter = scope.spawn(|| cli("BLPOP jobs 0"));
+            plain.wait_for_info("blocked_clients", 1);
+            expect(&mut plain, "RPUSH jobs j => 1");
+            assert_eq!(waiter.join().unwrap(), "jobs\nj");
+        });
+        assert_eq!(cli("QUIT"), "OK");
+
+        let mut mistaken = Client::connect(port);
+        mistaken.send(&[["SET", "plain", "1"]]);
+        plain.wait_for_info("connected_clients", 1);
+        expect(&mut plain, "EXISTS plain => 0");
+    }
+}
+
+#[test]
+fn client_certificates_are_required_optional_or_not_asked_for() {
+    let certificates = Certificates::new();
+    let (server, port) = certificates.start("");
+    let admitted = || [CLIENT, "", STRANGER].map(|who| certificates.cli(port, &format!("{who} PING")) == "PONG");
+    assert_eq!(admitted(), [true, false, false]);
+    expect(&mut server.client(), "CONFIG SET tls-auth-clients optional => +OK");
+    assert_eq!(admitted(), [true, true, false]);
+    expect(&mut server.client(), "CONFIG SET tls-auth-clients no => +OK");
+    assert_eq!(admitted(), [true, true, true]);
+
+    fs::create_dir(certificates.fill("@trusted")).unwrap();
+    fs::copy(certificates.fill("@other-ca.crt"), certificates.fill("@trusted/other.pem")).unwrap();
+    output_of(["openssl", "rehash", &certificates.fill("@trusted")]);
+    let line = "CONFIG SET tls-auth-clients yes tls-ca-cert-file '' tls-ca-cert-dir @trusted => +OK";
+    expect(&mut server.client(), &certificates.fill(line));
+    assert_eq!(admitted(), [false, false, true]);
+}
+
+#[test]
+fn certificates_versions_and_suites_change_while_it_runs() {
+    let certificates = Certificates::new();
+    let (server, port) = certificates.start("--tls-auth-clients no");
+    let run = |transcript: &str| expect(&mut server.client(), &certificates.fill(transcript));
+    let handshake = |flags: &str| output_of(format!("openssl s_client -brief -connect 127.0.0.1:{port} {flags}").split_whitespace());
+    run("CONFIG SET tls-cert-file @client.crt => -ERR CONFIG SET failed (possibly related to argument 'tls-cert-file') - Unable...");
+    assert!(handshake("").replace(' ', "").contains("CN=server"));
+    run("CONFIG SET tls-cert-file @client.crt tls-key-file @client.key => +OK");
+    assert!(handshake("").replace(' ', "").contains("CN=client"));
+
+    run("CONFIG SET tls-ciphers HIGH:!aNULL:!AESGCM tls-ciphersuites TLS_AES_128_GCM_SHA256 => +OK");
+    assert!(handshake("-tls1_2").contains("Ciphersuite: ECDHE-ECDSA-CHACHA20-POLY1305"));
+    assert!(handshake("-tls1_3").contains("Ciphersuite: TLS_AES_128_GCM_SHA256"));
+    run("CONFIG SET tls-ciphers ECDHE-ECDSA-AES128-GCM-SHA256 => +OK\nCONFIG SET tls-ciphers RC4 => -ERR...");
+    assert!(handshake("-tls1_2").contains("Ciphersuite: ECDHE-ECDSA-AES128-GCM-SHA256"));
+    run("CONFIG SET tls-protocols TLSv1.3 => +OK");
+    assert!(!handshake("-tls1_2").contains("CONNECTION ESTABLISHED"));
+}
+
+#[test]
+fn a_bad_file_stops_the_start() {
+    let certificates = Certificates::new();
+    for (flags, explanation) in [
+        ("--tls-key-file @client.key", "does not belong to the certificate"),
+        ("--tls-cert-file @server.key", "has no certificate in PEM"),
+        ("--tls-ca-cert-file=", "tls-auth-clients needs an authority"),
+    ] {
+        let (_, output) = certificates.launch(free_port(), flags).try_start().unwrap_err();
+        assert!(output.contains(explanation), "{output}");
+    }
+}

@@ -1,0 +1,43 @@
+//! Running the programs that operators use.
+
+use std::ffi::OsStr;
+use std::net::{Ipv4Addr, TcpListener};
+use std::process::Command;
+
+use hawker_tests::{Client, PATIENCE};
+
+/// All that a program prints, on both streams. It is stopped if it hangs.
+pub fn output_of(words: impl IntoIterator<Item: AsRef<OsStr>>) -> String {
+    let output = Command::new("timeout").arg(PATIENCE.as_secs().to_string()).args(words).output().unwrap();
+    String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).trim().into()
+}
+
+/// Runs `redis-cli` with arguments that are separated by spaces.
+pub fn redis_cli(arguments: &str) -> String {
+    output_of(["redis-cli", "--no-auth-warning"].into_iter().chain(arguments.split_whitespace()))
+}
+
+/// Whether this user may make namespaces. Where it may not, as in Docker, the tests that need one say so and end.
+pub fn can_unshare() -> bool {
+    let is_allowed = output_of(["unshare", "-rnmC", "echo", "yes"]) == "yes";
+    if !is_allowed {
+        eprintln!("skipped: unshare is refused here");
+    }
+    is_allowed
+}
+
+pub fn free_port() -> u16 {
+    TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port()
+}
+
+/// Runs lines of the form `COMMAND => reply`. A reply that ends in `...` gives only its start.
+#[track_caller]
+pub fn expect(client: &mut Client, transcript: &str) {
+    for line in transcript.lines().map(str::trim).filter(|line| !line.is_empty()) {
+        let (command, expected) = line.split_once(" => ").expect("a line has a reply");
+        let words = hawker_resp::split_words(command.as_bytes()).expect("the quotes are balanced");
+        let reply = hawker_tests::render(&client.call(&words.args().iter().collect::<Vec<_>>()));
+        let is_match = expected.strip_suffix("...").map_or(reply == expected, |start| reply.starts_with(start));
+        assert!(is_match, "{command}\n    gave {reply}\n    not  {expected}");
+    }
+}
