@@ -84,7 +84,8 @@ fn protected_mode_turns_other_machines_away_until_there_is_a_password() {
     let server = launch.flags(["--bind", "127.0.0.1", "192.0.2.1", "--enable-debug-command", "local"]).start();
     let cli = |arguments: &str| {
         let (pid, port) = (server.process().0, server.port);
-        let line = format!("nsenter -t {pid} -U -n --preserve-credentials redis-cli --no-auth-warning -p {port} {arguments}");
+        let line =
+            format!("nsenter -t {pid} -U -n --preserve-credentials redis-cli --no-auth-warning -p {port} {arguments}");
         output_of(line.split(' '))
     };
     assert!(cli("-h 192.0.2.1 PING").starts_with("DENIED"));
@@ -197,7 +198,10 @@ fn clients_that_lose_their_rights_are_closed_or_woken() {
         expect(&mut cut, "PSUBSCRIBE a* => [\"psubscribe\"...");
         waiter.send(&[["BLMOVE", "jobs", "taken", "LEFT", "LEFT", "0"]]);
         admin.wait_for_info("blocked_clients", 1);
-        expect(&mut admin, "ACL SETUSER ann resetchannels &a resetkeys ~jobs => +OK\nPUBLISH a x => 1\nRPUSH jobs j => 1\nLLEN jobs => 1");
+        expect(
+            &mut admin,
+            "ACL SETUSER ann resetchannels &a resetkeys ~jobs => +OK\nPUBLISH a x => 1\nRPUSH jobs j => 1\nLLEN jobs => 1",
+        );
         assert!(cut.read_until_closed().is_empty());
         assert_eq!(render(&kept.read()), r#"["message" "a" "x"]"#);
         assert_eq!(render(&waiter.read()), "-NOPERM No permissions to access a key");
@@ -240,7 +244,7 @@ fn names(client: &mut Client, command: &str) -> BTreeSet<String> {
 }
 
 #[test]
-fn the_categories_are_those_of_redis() {
+fn the_categories_and_the_names_in_rules_are_those_of_redis() {
     let servers = [Server::start(1), Launch::redis().start()];
     let [mut hawker, mut redis] = [0, 1].map(|index| servers[index].client());
     let shared = &names(&mut hawker, "COMMAND LIST") & &names(&mut redis, "COMMAND LIST");
@@ -252,6 +256,10 @@ fn the_categories_are_those_of_redis() {
         differences.extend((&(&ours ^ &theirs) & &shared).iter().map(|name| format!("{name} in @{category}")));
     }
     assert!(differences.is_empty(), "{differences:?}");
+
+    let is_refused = |name: &String| hawker.run(&format!("ACL SETUSER u +{name} -{name}")) != "+OK";
+    let refused: Vec<_> = names(&mut redis, "COMMAND LIST").into_iter().filter(is_refused).collect();
+    assert!(refused.is_empty(), "rules cannot name {refused:?}");
 }
 
 #[test]

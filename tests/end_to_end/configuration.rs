@@ -115,7 +115,8 @@ fn includes_variables_and_flag_files_apply_in_order() {
     folder.write("1.part", "databases 2\ntimeout 100\ntcp-keepalive 1\nacllog-max-len 1");
     folder.write("2.part", "databases 3");
     let file = folder.write("main.conf", format!("dir {}\ninclude *.part", folder.path("")));
-    let flags = folder.write("flags", "# Dragonfly's\n--proactor_threads=3\n--tcp_keepalive=3\n--user=ann on >pw +@all\n");
+    let flags =
+        folder.write("flags", "# Dragonfly's\n--proactor_threads=3\n--tcp_keepalive=3\n--user=ann on >pw +@all\n");
     let variables = ["env", "HAWKER_TIMEOUT=200", "HAWKER_tcp_keepalive=2", "HAWKER_PORT=tcp://127.0.0.1:1"];
     let server = Launch::hawker(1).under(variables).config_file(file).flags(["--flagfile", &flags]).start();
     let transcript = r#"

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use hawker_config::SETTINGS;
+use hawker_config::{Config, SETTINGS, Setting};
 
 /// Checks the text between `<!-- name -->` and the next `<!-- end -->`.
 fn check_section(page: &str, name: &str, expected: &str) {
@@ -38,10 +38,21 @@ fn the_command_list_is_current() {
     check_section("compatibility.md", "commands", &text);
 }
 
+fn list_of_settings(is_listed: fn(&Setting) -> bool) -> String {
+    let names: Vec<_> = SETTINGS.iter().filter(|it| is_listed(it)).map(|it| format!("`{}`", it.name)).collect();
+    names.chunks(4).map(|line| line.join(", ")).collect::<Vec<_>>().join(",\n") + ".\n"
+}
+
 #[test]
-fn the_ignored_settings_are_listed() {
-    let ignored = SETTINGS.iter().filter(|setting| setting.is_ignored());
-    let names: Vec<_> = ignored.map(|setting| format!("`{}`", setting.name)).collect();
-    let lines: Vec<_> = names.chunks(4).map(|line| line.join(", ")).collect();
-    check_section("compatibility.md", "ignored settings", &(lines.join(",\n") + ".\n"));
+fn the_settings_are_listed() {
+    let mut table = "| Setting | Default | CONFIG SET | Meaning |\n|---|---|---|---|\n".to_owned();
+    for setting in SETTINGS.iter().filter(|setting| !setting.is_ignored() && !setting.is_refused()) {
+        let names = setting.names().map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ");
+        let default = Some(setting.get(&Config::default())).filter(|text| !text.is_empty()).unwrap_or("\"\"".into());
+        let help = setting.help().collect::<Vec<_>>().join(" ").replace('|', "\\|");
+        table += &format!("| {names} | `{default}` | {} | {help} |\n", if setting.is_mutable() { "yes" } else { "no" });
+    }
+    check_section("configuration.md", "settings", &table);
+    check_section("configuration.md", "refused settings", &list_of_settings(Setting::is_refused));
+    check_section("compatibility.md", "ignored settings", &list_of_settings(Setting::is_ignored));
 }

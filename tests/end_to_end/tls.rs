@@ -15,7 +15,9 @@ struct Certificates(TempDir);
 impl Certificates {
     fn new() -> Self {
         let folder = TempDir::new().unwrap();
-        for (name, signer) in [("ca", ""), ("other-ca", ""), ("server", "ca"), ("client", "ca"), ("stranger", "other-ca")] {
+        for (name, signer) in
+            [("ca", ""), ("other-ca", ""), ("server", "ca"), ("client", "ca"), ("stranger", "other-ca")]
+        {
             let mut line = format!(
                 "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN={name} -keyout {name}.key -out {name}.crt"
             );
@@ -62,8 +64,13 @@ fn both_drivers_carry_large_pipelined_and_blocking_traffic() {
         assert!(cli("GET large") == large);
 
         let requests = certificates.fill("@requests");
-        fs::write(&requests, format!("*3\r\n$3\r\nSET\r\n$4\r\ncopy\r\n$10000000\r\n{large}\r\n{}", "INCR n\r\n".repeat(20_000))).unwrap();
-        let line = certificates.fill(&format!("redis-cli -p {port} --tls --cacert @ca.crt {CLIENT} --pipe < @requests"));
+        fs::write(
+            &requests,
+            format!("*3\r\n$3\r\nSET\r\n$4\r\ncopy\r\n$10000000\r\n{large}\r\n{}", "INCR n\r\n".repeat(20_000)),
+        )
+        .unwrap();
+        let line =
+            certificates.fill(&format!("redis-cli -p {port} --tls --cacert @ca.crt {CLIENT} --pipe < @requests"));
         assert!(output_of(["sh", "-c", &line]).ends_with("errors: 0, replies: 20001"));
         assert!(plain.run("MGET n copy") == format!(r#"["20000" "{large}"]"#));
 
@@ -106,8 +113,12 @@ fn certificates_versions_and_suites_change_while_it_runs() {
     let certificates = Certificates::new();
     let (server, port) = certificates.start("--tls-auth-clients no");
     let run = |transcript: &str| expect(&mut server.client(), &certificates.fill(transcript));
-    let handshake = |flags: &str| output_of(format!("openssl s_client -brief -connect 127.0.0.1:{port} {flags}").split_whitespace());
-    run("CONFIG SET tls-cert-file @client.crt => -ERR CONFIG SET failed (possibly related to argument 'tls-cert-file') - Unable...");
+    let handshake = |flags: &str| {
+        output_of(format!("openssl s_client -brief -connect 127.0.0.1:{port} {flags}").split_whitespace())
+    };
+    run(
+        "CONFIG SET tls-cert-file @client.crt => -ERR CONFIG SET failed (possibly related to argument 'tls-cert-file') - Unable...",
+    );
     assert!(handshake("").replace(' ', "").contains("CN=server"));
     run("CONFIG SET tls-cert-file @client.crt tls-key-file @client.key => +OK");
     assert!(handshake("").replace(' ', "").contains("CN=client"));

@@ -5,6 +5,28 @@ use hawker_resp::Args;
 
 use crate::rule::{BadRule, is_one_word};
 
+/// Commands of Redis that existing rules name, and that Hawker may lack in whole or in part.
+const ABSENT: [&str; 18] = [
+    "asking",
+    "cluster",
+    "debug",
+    "failover",
+    "lolwut",
+    "migrate",
+    "module",
+    "psync",
+    "readonly",
+    "readwrite",
+    "replconf",
+    "replicaof",
+    "restore-asking",
+    "role",
+    "slaveof",
+    "sync",
+    "wait",
+    "waitaof",
+];
+
 #[derive(Clone, Debug)]
 pub(crate) struct CommandRules {
     /// Whether the rules start from `+@all`, or from `-@all`.
@@ -20,6 +42,14 @@ pub(crate) struct CommandRules {
 /// The category with this name, in any letter case.
 pub fn category(name: &[u8]) -> Option<Acl> {
     Acl::all().iter_names().find(|(known, _)| known.as_bytes().eq_ignore_ascii_case(name)).map(|(_, acl)| acl)
+}
+
+/// Whether a rule about this name is only to be remembered, since there is nothing to allow or forbid.
+fn is_absent(table: &CommandTable, name: &[u8]) -> bool {
+    let parent = name.split(|&byte| byte == b'|').next().unwrap_or_default();
+    // A command without subcommands would still run with that first argument.
+    let would_run = table.by_name(parent).is_some_and(|row| row.subcommands.is_empty());
+    ABSENT.iter().any(|absent| is(parent, absent)) && !would_run && is_one_word(name)
 }
 
 impl CommandRules {
@@ -40,10 +70,11 @@ impl CommandRules {
             members.for_each(|row| self.set(row, is_allowed));
         } else if let Some(row) = table.by_full_name(name) {
             self.set(row, is_allowed);
-        } else if is_allowed {
-            self.allow_first_argument(table, name)?;
         } else {
-            return Err(BadRule::UnknownName);
+            match if is_allowed { self.allow_first_argument(table, name) } else { Err(BadRule::UnknownName) } {
+                Err(BadRule::UnknownName) if is_absent(table, name) => {}
+                result => result?,
+            }
         }
         let name = name.to_ascii_lowercase();
         self.rules.retain(|rule| !matches!(rule[1..].strip_prefix(&name[..]), Some([] | [b'|', ..])));

@@ -14,7 +14,7 @@ const EXAMPLE_HEADER: &str = "\
 
 const FOOTER: &str = "
 # Redis's other settings are accepted, so that existing files and tools work, and have no effect.
-# docs/configuration.md lists them.
+# docs/compatibility.md lists them.
 ";
 
 /// The text of `config/hawker.conf`: every setting with its help and default.
