@@ -1,5 +1,6 @@
 //! Taking Redis's place: its files, its flags, and its ways of running as a service.
 
+use std::net::TcpListener;
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixDatagram;
 use std::path::Path;
@@ -196,13 +197,30 @@ fn it_serves_a_unix_socket_and_ipv6() {
         let info = redis_cli(&format!("-s {path} CLIENT INFO"));
         assert!(info.contains(&format!(" addr={path}:0 ")) && info.contains(" flags=U "), "{info}");
         assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o777, 0o660);
-        if std::net::TcpListener::bind("[::1]:0").is_ok() {
+        if TcpListener::bind("[::1]:0").is_ok() {
             assert!(redis_cli(&format!("-h ::1 -p {} CLIENT INFO", server.port)).contains(" addr=[::1]:"));
         }
     });
     let mut server = Launch::hawker(1).flags(["--unixsocket", &path, "--port", "0"]).start();
     assert_eq!(redis_cli(&format!("-s {path} SHUTDOWN")), "");
     assert!(server.wait_for_exit().success() && !Path::new(&path).exists());
+}
+
+#[test]
+fn the_port_and_the_addresses_change_while_it_runs_or_stay_as_they_were() {
+    let (server, taken, new_port) = (Server::start(2), TcpListener::bind("127.0.0.3:0").unwrap(), free_port());
+    let (mut client, taken_port) = (server.client(), taken.local_addr().unwrap().port());
+    let pings = |places: [(u8, u16); 2]| {
+        places.map(|(host, port)| redis_cli(&format!("-h 127.0.0.{host} -p {port} PING")) == "PONG")
+    };
+    let transcript = format!(
+        r#"CONFIG SET timeout 99 port {taken_port} bind "127.0.0.2 127.0.0.3" => -ERR CONFIG SET failed (possibly related to argument 'port') - Unable to listen...
+        CONFIG GET timeout => ["timeout" "0"]"#
+    );
+    expect(&mut client, &transcript);
+    assert_eq!(pings([(1, server.port), (2, taken_port)]), [true, false]);
+    expect(&mut client, &format!("CONFIG SET bind 127.0.0.2 => +OK\nCONFIG SET port {new_port} => +OK"));
+    assert_eq!(pings([(2, server.port), (2, new_port)]), [false, true]);
 }
 
 #[test]

@@ -52,18 +52,18 @@ macro_rules! settings {
 
 const COUNT: Integer = Integer(0, i64::MAX);
 const SMALL_COUNT: Integer = Integer(0, i32::MAX as i64);
-const LOOPBACK: [BindAddress; 2] = [
-    BindAddress { ip: IpAddr::V4(Ipv4Addr::LOCALHOST), optional: false },
-    BindAddress { ip: IpAddr::V6(Ipv6Addr::LOCALHOST), optional: true },
+const EVERY_ADDRESS: [BindAddress; 2] = [
+    BindAddress { ip: IpAddr::V4(Ipv4Addr::UNSPECIFIED), optional: false },
+    BindAddress { ip: IpAddr::V6(Ipv6Addr::UNSPECIFIED), optional: true },
 ];
 
 settings_and_ignored! {
     /// The TCP port to listen on. 0 is none.
-    Fixed "port" => port: u16 = 6379, Integer(0, 65535);
+    Live "port" => port: u16 = 6379, Integer(0, 65535);
 
     /// The addresses to listen on. `*` is every IPv4 address and `::*` every IPv6 address.
     /// An address with a leading `-` is skipped if the machine does not have it.
-    Fixed "bind" => bind: Vec<BindAddress> = LOOPBACK.into(), Addresses;
+    Live "bind" => bind: Vec<BindAddress> = EVERY_ADDRESS.into(), Addresses;
 
     /// The path of a Unix socket to listen on.
     Fixed "unixsocket" => unixsocket: String = String::new(), Text;
@@ -111,7 +111,7 @@ settings_and_ignored! {
     Fixed "enable-debug-command" => enable_debug_command: Gate = Gate::Closed, GATES;
 
     /// The TCP port to listen on with TLS. 0 is none.
-    Fixed "tls-port" => tls_port: u16 = 0, Integer(0, 65535);
+    Live "tls-port" => tls_port: u16 = 0, Integer(0, 65535);
 
     /// The server's certificate chain, in PEM. CONFIG SET of any tls setting reads all the files again.
     Live "tls-cert-file" => tls_cert_file: String = String::new(), Text;

@@ -2,7 +2,9 @@
 
 use std::io;
 
-use hawker_acl::{DEFAULT_USER, Denial, Dialect, Log, Place, Refusal, User, UserId, Users, read_declared_users, read_user_file};
+use hawker_acl::{
+    DEFAULT_USER, Denial, Dialect, Log, Place, Refusal, User, UserId, Users, read_declared_users, read_user_file,
+};
 use hawker_commands::{CommandError, CommandTable, Row};
 use hawker_config::Config;
 use hawker_resp::{Args, OwnedArgs};
@@ -36,7 +38,10 @@ impl Access {
         };
         let mut users = Users::new(dialect(config));
         users.replace_all(dialect(config), &config.requirepass, &defined);
-        if !config.aclfile.is_empty() && users.default_user().is_open() && defined.iter().all(|it| it.name() != DEFAULT_USER) {
+        if !config.aclfile.is_empty()
+            && users.default_user().is_open()
+            && defined.iter().all(|it| it.name() != DEFAULT_USER)
+        {
             tracing::warn!("The aclfile does not define the default user, who may do everything without a password");
         }
         let table = match &config.declarations.renamed_commands[..] {

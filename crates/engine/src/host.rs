@@ -44,8 +44,8 @@ pub trait Host: Send + Sync {
     fn next_client_id(&self) -> u64;
     /// Frees something large, away from the engine's thread.
     fn discard(&self, garbage: Box<dyn Send>);
-    /// Reads the files that the `tls-*` settings name, for new connections to use. A failure changes nothing.
-    fn reload_tls(&self, config: &Config) -> Result<(), String>;
+    /// Listens where these settings say, and reads the files of TLS again. A failure changes nothing.
+    fn reopen(&self, config: &Config) -> Result<(), String>;
     /// Brings the configuration file up to date with these settings and `user` lines.
     fn rewrite_config(&self, config: &Config, users: &[Vec<u8>]) -> io::Result<()>;
     fn read_file(&self, path: &str) -> io::Result<Vec<u8>>;

@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::io::{self, ErrorKind, Write};
 use std::os::fd::AsFd;
+use std::sync::Arc;
 use std::thread;
 use std::time::{Duration, Instant};
 
@@ -14,6 +15,7 @@ use crate::StartError;
 use crate::cores::Cores;
 use crate::host::Machine;
 use crate::listener::{Listener, errno};
+use crate::listeners::Listeners;
 
 /// How many connections one listener yields before the others, and a request to stop, get their turn.
 const ACCEPTS_PER_TURN: usize = 64;
@@ -21,33 +23,35 @@ const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(10);
 const WARNING_PERIOD: Duration = Duration::from_secs(10);
 
 pub struct Acceptor {
-    listeners: Vec<Listener>,
+    pub listeners: Arc<Listeners>,
 }
 
 impl Acceptor {
     pub fn bind(config: &Config) -> Result<Self, StartError> {
-        Listener::open_all(config).map(|listeners| Self { listeners })
+        Ok(Self { listeners: Listeners::open(config)?.into() })
     }
 
     pub fn addresses(&self) -> String {
-        self.listeners.iter().map(|listener| &*listener.name).collect::<Vec<_>>().join(", ")
+        self.listeners.current().iter().map(|listener| listener.transport.to_string()).collect::<Vec<_>>().join(", ")
     }
 
     /// Hands new connections to the cores until a signal or SHUTDOWN, and then closes the listeners.
     pub fn run_until_stopped(self, machine: &Machine, cores: &Cores) {
-        let sources = self.listeners.iter().map(|listener| listener.socket.as_fd()).chain([machine.stop_request()]);
-        let mut sources: Vec<_> = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
         let is_ready = |source: &PollFd<'_>| source.any() == Some(true);
         let mut shortage = Shortage::new();
         loop {
+            let listeners = self.listeners.current();
+            let sources = listeners.iter().map(|listener| listener.socket.as_fd());
+            let sources = sources.chain([self.listeners.change(), machine.stop_request()]);
+            let mut sources: Vec<_> = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
             match poll(&mut sources, PollTimeout::NONE) {
                 Err(Errno::EINTR) => continue,
                 result => result.expect("cannot wait for connections"),
             };
             if sources.last().is_some_and(is_ready) {
-                return;
+                return self.listeners.close();
             }
-            for (listener, _) in self.listeners.iter().zip(&sources).filter(|(_, source)| is_ready(source)) {
+            for (listener, _) in listeners.iter().zip(&sources).filter(|(_, source)| is_ready(source)) {
                 accept_waiting(listener, machine, cores, &mut shortage);
             }
         }
@@ -59,9 +63,10 @@ fn accept_waiting(listener: &Listener, machine: &Machine, cores: &Cores, shortag
         match listener.socket.accept() {
             Ok((socket, address)) => match listener.prepare(socket, &address, machine) {
                 Ok(accepted) => cores.assign(accepted),
-                Err(error) => tracing::debug!("Dropping a connection to {}: {error}", listener.name),
+                Err(error) => tracing::debug!("Dropping a connection to {}: {error}", listener.transport),
             },
-            Err(error) if error.kind() == ErrorKind::WouldBlock => return,
+            // The second means that CONFIG SET has just shut the listener down.
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidInput) => return,
             Err(error) if matches!(error.kind(), ErrorKind::ConnectionAborted | ErrorKind::Interrupted) => {}
             Err(error) => return shortage.handle(listener, &error),
         }

@@ -18,6 +18,7 @@ use nix::sys::{sysinfo::sysinfo, utsname::uname};
 use nix::unistd::{SysconfVar, sysconf};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
+use crate::listeners::Listeners;
 use crate::logging::Log;
 use crate::tls::Tls;
 use crate::{allocator, cgroup, files};
@@ -27,6 +28,7 @@ pub struct Prepared {
     pub log: Log,
     pub tls: Tls,
     pub access: Access,
+    pub listeners: Arc<Listeners>,
     pub config_file: Option<PathBuf>,
     /// The `threads` setting as it was given, which may be 0.
     pub given_threads: usize,
@@ -36,6 +38,7 @@ pub struct Machine {
     pub tls: Tls,
     /// As at the start.
     pub access: Access,
+    listeners: Arc<Listeners>,
     given_threads: usize,
     stopwatch: quanta::Clock,
     stopwatch_start: u64,
@@ -56,7 +59,7 @@ pub struct Machine {
 impl Machine {
     /// Also starts the thread that frees garbage, and takes over the signals.
     pub fn new(config: &Config, prepared: Prepared) -> io::Result<Self> {
-        let Prepared { log, tls, access, config_file, given_threads } = prepared;
+        let Prepared { log, tls, access, listeners, config_file, given_threads } = prepared;
         let (stop_sender, stop_receiver) = UnixStream::pair()?;
         stop_sender.set_nonblocking(true)?;
         for signal in [SIGTERM, SIGINT] {
@@ -75,6 +78,7 @@ impl Machine {
             log,
             tls,
             access,
+            listeners,
             given_threads,
             keepalive_s: config.tcp_keepalive.into(),
             next_client_id: 1.into(),
@@ -143,8 +147,10 @@ impl Host for Machine {
         self.garbage.send(garbage).expect("the freeing thread lives as long as the process");
     }
 
-    fn reload_tls(&self, config: &Config) -> Result<(), String> {
-        self.tls.reload(config)
+    fn reopen(&self, config: &Config) -> Result<(), String> {
+        let listen =
+            || self.listeners.follow(config).map_err(|error| format!("Unable to listen on this port: {error}"));
+        self.tls.reload_with(config, listen)
     }
 
     fn rewrite_config(&self, config: &Config, users: &[Vec<u8>]) -> io::Result<()> {

@@ -1,5 +1,6 @@
-//! Opening the listening sockets, and preparing the connections that come from them.
+//! One listening socket, and preparing the connections that come from it.
 
+use std::fmt::{self, Display};
 use std::fs::{self, Permissions};
 use std::io;
 use std::net::SocketAddr;
@@ -14,7 +15,6 @@ use nix::errno::Errno;
 use nix::unistd::Group;
 use socket2::{Domain, SockAddr, Socket, TcpKeepalive, Type};
 
-use crate::StartError;
 use crate::host::Machine;
 use crate::tls::Session;
 
@@ -23,18 +23,27 @@ const BACKLOG: i32 = 65535;
 /// The longest idle time that Linux takes for keepalive.
 const KEEPALIVE_MAX_S: u32 = 32767;
 
-enum Transport {
-    Tcp,
-    Tls,
+#[derive(PartialEq, Eq)]
+pub enum Transport {
+    Tcp(SocketAddr),
+    Tls(SocketAddr),
     /// With the absolute path of its file.
     Unix(PathBuf),
 }
 
+impl Display for Transport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Tcp(address) => write!(f, "{address}"),
+            Self::Tls(address) => write!(f, "{address} (TLS)"),
+            Self::Unix(path) => write!(f, "{}", path.display()),
+        }
+    }
+}
+
 pub struct Listener {
     pub socket: Socket,
-    /// Its address, for people.
-    pub name: String,
-    transport: Transport,
+    pub transport: Transport,
 }
 
 /// A connection on its way to a core.
@@ -45,50 +54,34 @@ pub struct Accepted {
 }
 
 impl Listener {
-    /// All that the settings ask for, and at least one.
-    pub fn open_all(config: &Config) -> Result<Vec<Self>, StartError> {
-        let mut listeners = Vec::new();
-        for (port, is_tls) in [(config.port, false), (config.tls_port, true)] {
-            for bind in config.bind.iter().filter(|_| port != 0) {
-                let address = SocketAddr::new(bind.ip, port);
-                let (name, transport) = if is_tls {
-                    (format!("{address} (TLS)"), Transport::Tls)
-                } else {
-                    (address.to_string(), Transport::Tcp)
-                };
-                match listen(address) {
-                    Ok(socket) => listeners.push(Self { socket, name, transport }),
-                    Err(error) if bind.optional && is_absent(&error) => tracing::debug!("Skipping {name}: {error}"),
-                    Err(error) => return Err(StartError::Listen(name, error)),
-                }
-            }
-        }
-        if !config.unixsocket.is_empty() {
-            listeners
-                .push(Self::open_unix(config).map_err(|error| StartError::Listen(config.unixsocket.clone(), error))?);
-        }
-        if listeners.is_empty() { Err(StartError::NoAddress) } else { Ok(listeners) }
+    pub fn open_tcp(transport: Transport) -> io::Result<Self> {
+        let (Transport::Tcp(address) | Transport::Tls(address)) = transport else { panic!("{transport} is not TCP") };
+        Ok(Self { socket: listen(address)?, transport })
     }
 
-    fn open_unix(config: &Config) -> io::Result<Self> {
-        let (name, socket) = (config.unixsocket.clone(), Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?);
+    pub fn open_unix(config: &Config) -> io::Result<Self> {
+        let (name, socket) = (&config.unixsocket, Socket::new(Domain::UNIX, Type::STREAM.nonblocking(), None)?);
         // A server that was killed leaves its socket behind.
-        if fs::symlink_metadata(&name).is_ok_and(|file| file.file_type().is_socket()) {
-            fs::remove_file(&name)?;
+        if fs::symlink_metadata(name).is_ok_and(|file| file.file_type().is_socket()) {
+            fs::remove_file(name)?;
         }
-        socket.bind(&SockAddr::unix(&name)?)?;
-        let listener = Self { socket, transport: Transport::Unix(std::path::absolute(&name)?), name };
+        socket.bind(&SockAddr::unix(name)?)?;
+        let listener = Self { socket, transport: Transport::Unix(std::path::absolute(name)?) };
         if config.unixsocketperm != 0 {
-            fs::set_permissions(&listener.name, Permissions::from_mode(config.unixsocketperm))?;
+            fs::set_permissions(name, Permissions::from_mode(config.unixsocketperm))?;
         }
         if !config.unixsocketgroup.is_empty() {
             let group =
                 Group::from_name(&config.unixsocketgroup)?.ok_or(io::Error::other("no such unixsocketgroup"))?;
-            chown(&listener.name, None, Some(group.gid.as_raw()))?;
+            chown(name, None, Some(group.gid.as_raw()))?;
         }
         // Nobody can connect before the permissions are right.
-        listener.socket.listen(BACKLOG)?;
-        Ok(listener)
+        listener.listen().map(|()| listener)
+    }
+
+    /// Starts to listen, or starts again after a shutdown.
+    pub fn listen(&self) -> io::Result<()> {
+        self.socket.listen(BACKLOG)
     }
 
     pub fn prepare(&self, socket: Socket, address: &SockAddr, machine: &Machine) -> io::Result<Accepted> {
@@ -101,7 +94,7 @@ impl Listener {
                 Peer { address: address.to_string(), local_address: local.to_string(), fd, origin }
             }
             None => {
-                let address = format!("{}:0", self.name);
+                let address = format!("{}:0", self.transport);
                 Peer { local_address: address.clone(), address, fd, origin: Origin::UnixSocket }
             }
         };

@@ -14,6 +14,7 @@ mod files;
 mod flags;
 mod host;
 mod listener;
+mod listeners;
 mod logging;
 mod service;
 mod tls;
@@ -64,8 +65,9 @@ fn serve(Invocation { mut config, config_file, notices }: Invocation) -> Result<
     let log = Log::start(&config)?;
     let access = Access::configure(&config, |path| fs::read(path)).map_err(StartError::Settings)?;
     let tls = Tls::new(&config).map_err(StartError::Settings)?;
-    let prepared = Prepared { log, tls, access, config_file, given_threads: config.threads };
     let acceptor = Acceptor::bind(&config)?;
+    let (listeners, given_threads) = (acceptor.listeners.clone(), config.threads);
+    let prepared = Prepared { log, tls, access, listeners, config_file, given_threads };
     let service = Service::start(&config)?;
     notices.iter().for_each(|notice| tracing::info!("{notice}"));
     // A daemon has no terminal left to tell.

@@ -38,8 +38,8 @@ impl Host for VirtualHost {
 
     fn discard(&self, _: Box<dyn Send>) {}
 
-    fn reload_tls(&self, _: &Config) -> Result<(), String> {
-        panic!("no workload uses TLS");
+    fn reopen(&self, _: &Config) -> Result<(), String> {
+        panic!("no workload moves the listeners");
     }
 
     fn rewrite_config(&self, _: &Config, _: &[Vec<u8>]) -> io::Result<()> {

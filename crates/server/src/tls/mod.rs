@@ -20,19 +20,23 @@ pub struct Tls(RwLock<Option<Arc<ServerConfig>>>);
 
 impl Tls {
     pub fn new(config: &Config) -> Result<Self, String> {
-        let tls = Self(RwLock::new(None));
-        tls.reload(config).map(|()| tls)
+        load(config).map(|loaded| Self(RwLock::new(loaded)))
     }
 
-    /// Reads the certificates and the key again, or changes nothing.
-    pub fn reload(&self, config: &Config) -> Result<(), String> {
-        let loaded = (config.tls_port != 0).then(|| settings::server_config(config)).transpose()?;
-        *self.0.write().unwrap_or_else(PoisonError::into_inner) = loaded.map(Arc::new);
-        Ok(())
+    /// Reads the certificates and the key again, and uses them if `listen` then succeeds. Nobody is accepted between.
+    pub fn reload_with(&self, config: &Config, listen: impl FnOnce() -> Result<(), String>) -> Result<(), String> {
+        let loaded = load(config).map_err(|reason| format!("Unable to update TLS configuration: {reason}"))?;
+        let mut current = self.0.write().unwrap_or_else(PoisonError::into_inner);
+        listen().map(|()| *current = loaded)
     }
 
     pub fn accept(&self) -> Result<Box<Session>, rustls::Error> {
-        let config = self.0.read().unwrap_or_else(PoisonError::into_inner).clone().expect("tls-port is set");
+        let config = self.0.read().unwrap_or_else(PoisonError::into_inner).clone();
+        let config = config.ok_or_else(|| rustls::Error::General("tls-port has just been closed".into()))?;
         Ok(Box::new(Session::new(ServerConnection::new(config)?.into())))
     }
+}
+
+fn load(config: &Config) -> Result<Option<Arc<ServerConfig>>, String> {
+    (config.tls_port != 0).then(|| settings::server_config(config).map(Arc::new)).transpose()
 }

@@ -84,10 +84,9 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     for (setting, value) in &changes {
         setting.set(&mut trial, value).map_err(|reason| refusal(setting.name.as_bytes(), &reason.to_string()))?;
     }
-    if let Some((setting, _)) = changes.iter().find(|(setting, _)| setting.name.starts_with("tls-")) {
-        call.site.host.reload_tls(&trial).map_err(|reason| {
-            refusal(setting.name.as_bytes(), &format!("Unable to update TLS configuration: {reason}"))
-        })?;
+    let is_about_sockets = |name: &str| matches!(name, "port" | "bind") || name.starts_with("tls-");
+    if let Some((setting, _)) = changes.iter().find(|(setting, _)| is_about_sockets(setting.name)) {
+        call.site.host.reopen(&trial).map_err(|reason| refusal(setting.name.as_bytes(), &reason))?;
     }
     reply.ok();
     // Every shard tells its size once there is a memory limit, and the next command must find it told.

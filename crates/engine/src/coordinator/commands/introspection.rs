@@ -52,7 +52,7 @@ pub(super) fn help(call: &mut Call, args: Args, reply: &mut Reply) -> CommandRes
 }
 
 fn top_level(table: &CommandTable) -> impl Iterator<Item = &Row> {
-    table.rows().iter().filter(|row| !row.name.contains('|'))
+    table.rows().iter().filter(|row| !row.name.contains('|') && !row.called.is_empty())
 }
 
 fn count(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
