@@ -5,7 +5,7 @@ use std::fs;
 
 use hawker_tests::{Client, Frame, Launch, Server, render};
 
-use crate::tools::{can_unshare, expect, output_of, redis_cli};
+use crate::tools::{REMOTE_ADDRESS, expect, redis_cli, redis_cli_beside, start_in_own_network};
 
 /// At one shard and at several, where consecutive clients are on different cores.
 fn on_each_size(flags: &[&str], test: impl Fn(&Server)) {
@@ -75,26 +75,18 @@ fn requests_are_small_until_the_password_is_given() {
 
 #[test]
 fn protected_mode_turns_other_machines_away_until_there_is_a_password() {
-    if !can_unshare() {
+    let Some(server) = start_in_own_network(Launch::hawker(2).flags(["--enable-debug-command", "local"])) else {
         return;
-    }
-    // In a network of the server's own, this address is not loopback.
-    let network = r#"ip link set lo up && ip address add 192.0.2.1/32 dev lo && exec "$@""#;
-    let launch = Launch::hawker(2).under(["unshare", "-rn", "sh", "-c", network, "sh"]);
-    let server = launch.flags(["--bind", "127.0.0.1", "192.0.2.1", "--enable-debug-command", "local"]).start();
-    let cli = |arguments: &str| {
-        let (pid, port) = (server.process().0, server.port);
-        let line =
-            format!("nsenter -t {pid} -U -n --preserve-credentials redis-cli --no-auth-warning -p {port} {arguments}");
-        output_of(line.split(' '))
     };
-    assert!(cli("-h 192.0.2.1 PING").starts_with("DENIED"));
-    assert_eq!(cli("CONFIG SET protected-mode no"), "OK");
-    assert_eq!(cli("-h 192.0.2.1 PING"), "PONG");
-    assert_eq!(cli("CONFIG SET protected-mode yes requirepass pw"), "OK");
-    assert_eq!(cli("-h 192.0.2.1 -a pw PING"), "PONG");
-    assert!(cli("-h 192.0.2.1 -a pw DEBUG HELP").starts_with("ERR DEBUG command not allowed"));
-    assert!(cli("-a pw DEBUG HELP").starts_with("DEBUG <subcommand>"));
+    let local = |line: &str| redis_cli_beside(&server, &format!("-p {} {line}", server.port));
+    let remote = |line: &str| local(&format!("-h {REMOTE_ADDRESS} {line}"));
+    assert!(remote("PING").starts_with("DENIED"));
+    assert_eq!(local("CONFIG SET protected-mode no"), "OK");
+    assert_eq!(remote("PING"), "PONG");
+    assert_eq!(local("CONFIG SET protected-mode yes requirepass pw"), "OK");
+    assert_eq!(remote("-a pw PING"), "PONG");
+    assert!(remote("-a pw DEBUG SLEEP 0").starts_with("ERR DEBUG command not allowed"));
+    assert!(local("-a pw DEBUG SLEEP 0") == "OK");
 }
 
 #[test]
@@ -103,7 +95,7 @@ fn dir_and_debug_are_protected() {
         CONFIG SET dbfilename x.rdb => -ERR CONFIG SET failed (possibly related to argument 'dbfilename') - can't set protected config
         CONFIG SET dir . => -ERR CONFIG SET failed (possibly related to argument 'dir') - can't set protected config
         CONFIG SET enable-debug-command yes => -ERR CONFIG SET failed...
-        DEBUG HELP => -ERR DEBUG command not allowed...";
+        DEBUG SLEEP 0 => -ERR DEBUG command not allowed...";
     expect(&mut Server::start(1).client(), transcript);
     let server = Launch::hawker(1).flags(["--enable-protected-configs", "local"]).start();
     expect(&mut server.client(), "CONFIG SET dbfilename x.rdb => +OK");

@@ -7,7 +7,7 @@ use hawker_tests::{Client, Launch, Server};
 use tempfile::TempDir;
 
 use crate::available_drivers;
-use crate::tools::{expect, free_port, output_of, redis_cli};
+use crate::tools::{REMOTE_ADDRESS, expect, free_port, output_of, redis_cli, redis_cli_beside, start_in_own_network};
 
 /// Two authorities. `ca` has signed `server` and `client`, and `other-ca` has signed `stranger`.
 struct Certificates(TempDir);
@@ -130,6 +130,15 @@ fn certificates_versions_and_suites_change_while_it_runs() {
     assert!(handshake("-tls1_2").contains("Ciphersuite: ECDHE-ECDSA-AES128-GCM-SHA256"));
     run("CONFIG SET tls-protocols TLSv1.3 => +OK");
     assert!(!handshake("-tls1_2").contains("CONNECTION ESTABLISHED"));
+}
+
+#[test]
+fn a_client_that_protected_mode_turns_away_is_told_so() {
+    let certificates = Certificates::new();
+    let Some(server) = start_in_own_network(certificates.launch(6380, "")) else { return };
+    let arguments = certificates.fill(&format!("-h {REMOTE_ADDRESS} -p 6380 --tls --cacert @ca.crt {CLIENT} PING"));
+    let reply = redis_cli_beside(&server, &arguments);
+    assert!(reply.starts_with("DENIED"), "{reply}");
 }
 
 #[test]

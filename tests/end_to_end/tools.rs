@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::net::{Ipv4Addr, TcpListener};
 use std::process::Command;
 
-use hawker_tests::{Client, PATIENCE};
+use hawker_tests::{Client, Launch, PATIENCE, Server};
 
 /// All that a program prints, on both streams. It is stopped if it hangs.
 pub fn output_of(words: impl IntoIterator<Item: AsRef<OsStr>>) -> String {
@@ -24,6 +24,21 @@ pub fn can_unshare() -> bool {
         eprintln!("skipped: unshare is refused here");
     }
     is_allowed
+}
+
+/// An address that is not loopback, and exists only in a server's own network.
+pub const REMOTE_ADDRESS: &str = "192.0.2.1";
+
+pub fn start_in_own_network(launch: Launch) -> Option<Server> {
+    let network = format!(r#"ip link set lo up && ip address add {REMOTE_ADDRESS}/32 dev lo && exec "$@""#);
+    let launch = launch.under(["unshare", "-rn", "sh", "-c", &network, "sh"]);
+    can_unshare().then(|| launch.flags(["--bind", "127.0.0.1", REMOTE_ADDRESS]).start())
+}
+
+/// Runs `redis-cli` in the server's own network.
+pub fn redis_cli_beside(server: &Server, arguments: &str) -> String {
+    let enter = format!("nsenter -t {} -U -n --preserve-credentials", server.process().0);
+    output_of(format!("{enter} redis-cli --no-auth-warning {arguments}").split(' '))
 }
 
 pub fn free_port() -> u16 {

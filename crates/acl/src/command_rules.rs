@@ -6,7 +6,7 @@ use hawker_resp::Args;
 use crate::rule::{BadRule, is_one_word};
 
 /// Commands of Redis that existing rules name, and that Hawker may lack in whole or in part.
-const ABSENT: [&str; 18] = [
+const ABSENT: [&str; 19] = [
     "asking",
     "cluster",
     "debug",
@@ -21,6 +21,7 @@ const ABSENT: [&str; 18] = [
     "replicaof",
     "restore-asking",
     "role",
+    "script|debug",
     "slaveof",
     "sync",
     "wait",
@@ -49,7 +50,7 @@ fn is_absent(table: &CommandTable, name: &[u8]) -> bool {
     let parent = name.split(|&byte| byte == b'|').next().unwrap_or_default();
     // A command without subcommands would still run with that first argument.
     let would_run = table.by_name(parent).is_some_and(|row| row.subcommands.is_empty());
-    ABSENT.iter().any(|absent| is(parent, absent)) && !would_run && is_one_word(name)
+    ABSENT.iter().any(|absent| is(parent, absent) || name == absent.as_bytes()) && !would_run && is_one_word(name)
 }
 
 impl CommandRules {

@@ -98,7 +98,7 @@ impl Listener {
                 Peer { local_address: address.clone(), address, fd, origin: Origin::UnixSocket }
             }
         };
-        let tls = matches!(self.transport, Transport::Tls)
+        let tls = matches!(self.transport, Transport::Tls(_))
             .then(|| machine.tls.accept())
             .transpose()
             .map_err(io::Error::other)?;

@@ -25,6 +25,8 @@ pub(super) struct Login {
     pub user: UserId,
     /// It has given a password, or it came while none was needed.
     is_authenticated: bool,
+    /// It was authenticated before a RESET, and may still have large replies to read.
+    pub was_authenticated: bool,
     /// These two follow from the others, and from the users.
     pub needs_password: bool,
     pub is_restricted: bool,
@@ -32,8 +34,12 @@ pub(super) struct Login {
 
 impl Login {
     /// A new connection's.
-    pub fn initial(users: &Users) -> Login {
+    fn initial(users: &Users) -> Login {
         Login { is_authenticated: users.default_user().is_open(), ..Login::default() }.updated(users)
+    }
+
+    pub fn after_reset(self, users: &Users) -> Login {
+        Login { was_authenticated: self.was_authenticated || self.is_authenticated, ..Login::initial(users) }
     }
 
     fn updated(self, users: &Users) -> Login {

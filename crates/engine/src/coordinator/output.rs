@@ -33,7 +33,7 @@ pub enum AfterOutput {
 
 impl Connection {
     fn output_limit(&self, config: &Config) -> OutputLimit {
-        if self.login.needs_password {
+        if self.login.needs_password && !self.login.was_authenticated {
             return OutputLimit { hard_bytes: UNAUTHENTICATED_OUTPUT_BYTES_MAX, soft_bytes: 0, soft_seconds: 0 };
         }
         let limits = &config.client_output_buffer_limit;

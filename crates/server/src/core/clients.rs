@@ -83,6 +83,9 @@ impl<D: Driver> Clients<D> {
         match event {
             Event::Input(range) if client.tls.is_some() => self.decrypt(token, range, engine),
             Event::Written(records) if client.tls.is_some() => self.finish_records(token, records, engine),
+            Event::EndOfInput if client.tls.as_ref().is_some_and(|tls| tls.is_handshaking()) => {
+                self.close(token, engine)
+            }
             Event::Input(range) => {
                 engine.handle_input(client.id, self.driver.input(range));
                 self.pause_if_full(token, engine);

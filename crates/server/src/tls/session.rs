@@ -21,6 +21,9 @@ pub struct Session {
     connection: Connection,
     records: Vec<u8>,
     is_writing: bool,
+    has_failed: bool,
+    /// The peer is still to be told of the end.
+    owes_close: bool,
     plain_buffer: Option<Vec<u8>>,
 }
 
@@ -28,7 +31,14 @@ impl Session {
     pub fn new(mut connection: Connection) -> Self {
         // The engine limits what a client leaves unread.
         connection.set_buffer_limit(None);
-        Self { connection, records: Vec::new(), is_writing: false, plain_buffer: None }
+        Self {
+            connection,
+            records: Vec::new(),
+            is_writing: false,
+            has_failed: false,
+            owes_close: false,
+            plain_buffer: None,
+        }
     }
 
     /// Decrypts bytes from the socket, and hands what they say to `deliver`.
@@ -37,7 +47,10 @@ impl Session {
             let read = self.connection.read_tls(&mut bytes).map_err(|error| rustls::Error::General(error.to_string()));
             let state = match read.and_then(|_| self.connection.process_new_packets()) {
                 Ok(state) => state,
-                Err(error) => return Received::Failed(error),
+                Err(error) => {
+                    self.has_failed = true;
+                    return Received::Failed(error);
+                }
             };
             let mut reader = self.connection.reader();
             while let Ok(plain @ [_, ..]) = reader.fill_buf() {
@@ -58,15 +71,22 @@ impl Session {
         self.plain_buffer = Some(plain);
     }
 
-    /// Tells the peer that nothing more will come.
+    /// Tells the peer that nothing more will come, once the handshake has let the last output through.
     pub fn close(&mut self) {
-        self.connection.send_close_notify();
+        self.owes_close = true;
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        !self.has_failed && self.connection.is_handshaking()
     }
 
     /// The next buffer for the socket, if the socket is free and there is anything to send.
     pub fn poll_records(&mut self) -> Option<Vec<u8>> {
         if self.is_writing {
             return None;
+        }
+        if !self.is_handshaking() && mem::take(&mut self.owes_close) {
+            self.connection.send_close_notify();
         }
         while self.connection.wants_write() {
             self.connection.write_tls(&mut self.records).expect("writing to a Vec cannot fail");

@@ -10,7 +10,6 @@ use super::info::REDIS_VERSION;
 use super::{QUICK, ServerCommand, Timing};
 use crate::coordinator::call::Call;
 use crate::coordinator::connection::{ReplyMode, State};
-use crate::coordinator::login::Login;
 use crate::key::database;
 
 const BEFORE_AUTH: Flags = QUICK.union(Flags::NO_AUTH);
@@ -116,7 +115,7 @@ fn reset(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     call.coordinator.unsubscribe_from_all(call.site, call.id);
     call.coordinator.stop_tracking(call.site, call.id);
     let connection = call.coordinator.connection(call.id);
-    connection.login = Login::initial(&call.site.access.users);
+    connection.login = connection.login.after_reset(&call.site.access.users);
     connection.unwatch();
     (connection.queue, connection.db, connection.protocol) = (None, DbIndex(0), Protocol::Resp2);
     connection.reply_mode = ReplyMode::On;

@@ -13,11 +13,12 @@ impl<D: Driver> Clients<D> {
     pub(super) fn decrypt(&mut self, token: Token, range: Range<usize>, engine: &mut (impl Front + ?Sized)) {
         let client = self.by_token[token.index()].as_mut().expect("the token is in use");
         let (id, session) = (client.id, client.tls.as_mut().expect("the connection has TLS"));
-        if client.closes_when_written || client.input == Input::Ended {
+        if (client.closes_when_written && !session.is_handshaking()) || client.input == Input::Ended {
             return;
         }
         match session.receive(self.driver.input(range), |plain| engine.handle_input(id, plain)) {
             Received::Open => self.pause_if_full(token, engine),
+            Received::Ended if session.is_handshaking() => return self.close(token, engine),
             Received::Ended => {
                 client.input = Input::Ended;
                 engine.handle_end_of_input(id);
@@ -61,7 +62,9 @@ impl<D: Driver> Clients<D> {
     fn send_records(&mut self, token: Token, engine: &mut (impl Front + ?Sized)) {
         if let Some(records) = self.session(token).poll_records() {
             self.driver.send(token, records);
-        } else if self.client(token).closes_when_written && !self.session(token).is_writing() {
+        } else if self.client(token).closes_when_written
+            && !(self.session(token).is_writing() || self.session(token).is_handshaking())
+        {
             self.close(token, engine);
         }
     }
