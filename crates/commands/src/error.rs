@@ -458,6 +458,25 @@ pub enum CommandError {
     ConfigSet(Box<str>),
     #[error("LOADING Redis is loading the dataset in memory")]
     Loading,
+    #[error("ERR max number of clients reached")]
+    TooManyClients,
+    #[error("ERR CLIENT PAUSE mode must be WRITE or ALL")]
+    PauseMode,
+    #[error("ERR MONITOR isn't allowed for DENY BLOCKING client")]
+    MonitorInTransaction,
+    #[error("ERR Replica can't interact with the keyspace")]
+    MonitorUsesKeys,
+    #[error("ERR count should be greater than or equal to -1")]
+    SlowLogCount,
+    #[error("ERR No samples available for event '{0}'")]
+    NoLatencySamples(Box<str>),
+    #[error("ERR RESP2 is not supported by this command")]
+    NeedsResp3,
+    #[error(
+        "ERR Wrong protocol type name. Please use one of the following: \
+         string|integer|double|bignum|null|array|set|map|attrib|push|verbatim|true|false"
+    )]
+    UnknownReplyType,
     #[error("ERR No shutdown in progress.")]
     NoShutdown,
     #[error("ERR Invalid command specified")]

@@ -30,6 +30,8 @@ pub(crate) enum Topic {
     Changes,
     /// The keys that one command changed, in one message.
     Broadcasts,
+    /// Every command, for MONITOR.
+    Commands,
 }
 
 /// How many listeners each core has, for the cores that have any.
@@ -97,6 +99,7 @@ pub(crate) struct Audience {
     subscribers: ByName<Listeners>,
     pub trackers: Listeners,
     pub broadcast_trackers: Listeners,
+    pub monitors: Listeners,
 }
 
 impl Audience {
@@ -104,6 +107,7 @@ impl Audience {
         match topic {
             Topic::Changes => self.trackers.change(core, change),
             Topic::Broadcasts => self.broadcast_trackers.change(core, change),
+            Topic::Commands => self.monitors.change(core, change),
             Topic::Subscription(kind, name) => {
                 let names = self.subscribers.of_mut(kind);
                 let listeners = names.entry(name.clone()).or_default();

@@ -92,6 +92,7 @@ impl Engine {
         if batch.parts.is_empty() {
             self.site.round.recycle(batch);
         } else {
+            self.coordinator.stir();
             self.run_shards(|residents, site| residents.deliver_to_own(site, ShardMail::Batch(number, batch)));
         }
         self.settle();
@@ -130,7 +131,10 @@ impl Engine {
     /// run out, anything here is a leak.
     pub fn leftovers(&self) -> Vec<&'static str> {
         let audience = &self.site.audience;
-        let listeners = [("listeners", audience.has_subscribers() || !audience.trackers.is_empty())];
+        let listeners = [(
+            "listeners",
+            audience.has_subscribers() || !audience.trackers.is_empty() || !audience.monitors.is_empty(),
+        )];
         let held = self.coordinator.holdings().into_iter().chain(self.residents.holdings()).chain(listeners);
         held.filter_map(|(name, is_held)| is_held.then_some(name)).collect()
     }

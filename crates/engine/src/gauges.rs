@@ -1,5 +1,6 @@
 //! Totals for the whole server, which every core adds to and reads. None of them decides the order of commands.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
 
@@ -20,15 +21,24 @@ impl Gauge {
     }
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub struct Gauges {
     /// What stands in for a `maxmemory` of 0.
     default_limit_bytes: u64,
-    /// These two are kept up only while a limit needs them.
+    /// Without a memory limit, these two lag behind.
     pub(crate) key_bytes: Gauge,
     pub(crate) client_bytes: Gauge,
     /// For each core, the memory of its largest client that may be evicted.
     pub(crate) largest_client_bytes: Vec<AtomicU64>,
+    peak_bytes: AtomicU64,
+    /// Since when memory is full, or 0, and for how long it was before.
+    full_since_ns: AtomicU64,
+    earlier_full_ns: AtomicU64,
+    pub(crate) clients: AtomicU64,
+    pub(crate) next_slow_log_id: AtomicU64,
+    /// Values that are with the thread that frees them, and those that it has freed.
+    pub(crate) pending_garbage: AtomicU64,
+    pub(crate) freed_garbage: AtomicU64,
 }
 
 impl Gauges {
@@ -37,9 +47,8 @@ impl Gauges {
         Gauges {
             // The rest is for the allocator's waste, the threads, and files that are being written.
             default_limit_bytes: allowance_bytes.map_or(0, |bytes| bytes / 4 * 3),
-            key_bytes: Gauge::default(),
-            client_bytes: Gauge::default(),
             largest_client_bytes: (0..cores).map(|_| AtomicU64::new(0)).collect(),
+            ..Gauges::default()
         }
     }
 
@@ -50,5 +59,46 @@ impl Gauges {
 
     pub(crate) fn used_bytes(&self) -> u64 {
         self.key_bytes.total() + self.client_bytes.total()
+    }
+
+    /// The highest use so far, this one included.
+    pub(crate) fn peak_bytes(&self, used_bytes: u64) -> u64 {
+        self.peak_bytes.fetch_max(used_bytes, Relaxed).max(used_bytes)
+    }
+
+    pub(crate) fn note_fullness(&self, is_full: bool, now_ns: u64) {
+        if is_full {
+            // Another core may have noticed first.
+            _ = self.full_since_ns.compare_exchange(0, now_ns, Relaxed, Relaxed);
+        } else if let since_ns @ 1.. = self.full_since_ns.swap(0, Relaxed) {
+            self.earlier_full_ns.fetch_add(now_ns.saturating_sub(since_ns), Relaxed);
+        }
+    }
+
+    /// For how long memory has been full: this time, and in all.
+    pub(crate) fn full_ns(&self, now_ns: u64) -> (u64, u64) {
+        let since_ns = self.full_since_ns.load(Relaxed);
+        let current_ns = if since_ns == 0 { 0 } else { now_ns.saturating_sub(since_ns) };
+        (current_ns, current_ns + self.earlier_full_ns.load(Relaxed))
+    }
+
+    pub(crate) fn reset_stats(&self) {
+        self.earlier_full_ns.store(0, Relaxed);
+        self.freed_garbage.store(0, Relaxed);
+    }
+
+    /// Counts so many values as pending until the result is dropped.
+    pub(crate) fn count_garbage(self: &Arc<Self>, values: usize) -> PendingGarbage {
+        self.pending_garbage.fetch_add(values as u64, Relaxed);
+        PendingGarbage(self.clone(), values as u64)
+    }
+}
+
+pub(crate) struct PendingGarbage(Arc<Gauges>, u64);
+
+impl Drop for PendingGarbage {
+    fn drop(&mut self) {
+        self.0.freed_garbage.fetch_add(self.1, Relaxed);
+        self.0.pending_garbage.fetch_sub(self.1, Relaxed);
     }
 }

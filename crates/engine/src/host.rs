@@ -53,6 +53,10 @@ pub trait Host: Send + Sync {
     fn replace_file(&self, path: &str, contents: &[u8]) -> io::Result<()>;
     /// With bytes that nobody can predict.
     fn fill_random(&self, bytes: &mut [u8]) -> io::Result<()>;
+    /// Stops the calling thread, for DEBUG SLEEP.
+    fn sleep(&self, duration_ns: u64);
+    /// Gives the calling thread's unused memory back to the system.
+    fn purge_memory(&self);
     /// CONFIG SET has changed the settings.
     fn reconfigure(&self, config: &Config);
     /// Stops the server, as SIGTERM does.

@@ -15,6 +15,7 @@ mod gauges;
 mod host;
 mod key;
 mod message;
+mod observation;
 mod outbox;
 mod restrictions;
 mod scripts;

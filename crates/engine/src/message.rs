@@ -16,6 +16,7 @@ use crate::audience::Topic;
 use crate::claim::{Wait, Watch};
 use crate::eviction::{EvictionLetter, EvictionTask};
 use crate::key::Key;
+use crate::observation::SlowCommand;
 use crate::shard::{Loan, Shard};
 use crate::survey::{Question, Report};
 
@@ -53,6 +54,10 @@ bitflags! {
         const KEYLESS = 1 << 4;
         /// It is a further piece of a command that another op counts in the statistics.
         const UNCOUNTED = 1 << 5;
+        /// Memory was full when it was sent, which a script has to know.
+        const MEMORY_FULL = 1 << 6;
+        /// It writes nothing and was sent during CLIENT PAUSE, so it removes no expired key either.
+        const KEEPS_EXPIRED = 1 << 7;
     }
 }
 
@@ -208,6 +213,8 @@ pub(crate) enum Task {
     Gather(Arc<Transaction>),
     /// Report the shard's sizes, once its earlier parts are done.
     Census(ReplyTo),
+    /// Report up to so many of the longest queues, and of the most awaited.
+    Queues(ReplyTo, usize),
     /// Remove some expired keys and spent waiters.
     Sweep,
     Eviction(EvictionTask),
@@ -259,6 +266,10 @@ pub(crate) enum Letter {
     /// The sender's core has loaded a script.
     Script(Arc<Script>),
     Eviction(EvictionLetter),
+    /// A line for the clients that run MONITOR.
+    Monitored(Bytes),
+    /// A command of one of the receiver's clients belongs in the slow log.
+    Slow(Box<SlowCommand>),
     Ask {
         question: Arc<Question>,
         reply_to: ReplyTo,

@@ -17,6 +17,10 @@ bitflags::bitflags! {
         const MEMORY_FULL = 1 << 8;
         /// CLIENT PAUSE holds back commands that write.
         const WRITES_PAUSED = 1 << 9;
+        /// It holds back all others too.
+        const ALL_PAUSED = 1 << 10;
+        /// Some client, on any core, runs MONITOR.
+        const MONITORED = 1 << 11;
     }
 }
 

@@ -12,6 +12,7 @@ use crate::audience::Audience;
 use crate::front::Standby;
 use crate::key::Key;
 use crate::message::Requests;
+use crate::observation::{Spikes, notable_ns};
 use crate::outbox::{Outbox, Round};
 use crate::scripts::Scripts;
 use crate::stats::Stats;
@@ -29,6 +30,11 @@ pub(crate) struct Site {
     pub gauges: Arc<Gauges>,
     /// The `maxmemory` in force. 0 is no limit.
     pub memory_limit_bytes: u64,
+    /// A command that takes this long is of interest to SLOWLOG or LATENCY.
+    pub notable_ns: u64,
+    pub spikes: Spikes,
+    /// DEBUG SET-ACTIVE-EXPIRE clears it.
+    pub expires_actively: bool,
     pub time: Time,
     pub started_ns: u64,
     pub rng: fastrand::Rng,
@@ -63,6 +69,9 @@ impl Site {
             table,
             gauges: host.gauges(),
             memory_limit_bytes: 0,
+            notable_ns: u64::MAX,
+            spikes: Spikes::default(),
+            expires_actively: true,
             host,
             time,
             started_ns: time.monotonic_ns,
@@ -81,11 +90,13 @@ impl Site {
             stopwatch_ns: 0,
             config,
         };
-        site.apply_memory_settings();
+        site.apply_limits();
         site
     }
 
-    pub fn apply_memory_settings(&mut self) {
+    /// Works out what follows from the settings.
+    pub fn apply_limits(&mut self) {
+        self.notable_ns = notable_ns(&self.config);
         self.memory_limit_bytes = self.gauges.memory_limit_bytes(&self.config);
         self.journal.access_clock = AccessClock::new(&self.config, self.rng.fork());
     }
@@ -108,6 +119,11 @@ impl Site {
     /// order, or as one invalidation in pieces.
     pub fn are_writes_observed(&self) -> bool {
         self.is_notifying() || !self.audience.broadcast_trackers.is_empty()
+    }
+
+    /// Frees so many values away from this thread.
+    pub fn discard(&self, values: usize, garbage: impl Send + 'static) {
+        self.host.discard(Box::new((garbage, self.gauges.count_garbage(values))));
     }
 
     /// The time since the last lap.

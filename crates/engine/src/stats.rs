@@ -43,6 +43,8 @@ counters! {
     total_writes_processed,
     total_error_replies,
     evicted_clients,
+    expired_time_cap_reached_count,
+    eventloop_cycles,
     client_query_buffer_limit_disconnections,
     client_output_buffer_limit_disconnections,
     /// Commands and EXECs that needed only the shard of their own core.
@@ -104,6 +106,8 @@ fn new_histogram() -> Box<Histogram<u64>> {
 #[derive(Clone, Debug)]
 pub(crate) struct Stats {
     pub counters: Counters,
+    /// The time spent on active expiry.
+    pub expiry_ns: u64,
     /// By [`CommandId`].
     pub commands: Vec<CommandStats>,
     /// By the first word of the error.
@@ -113,12 +117,21 @@ pub(crate) struct Stats {
 impl Stats {
     pub fn new(table: &CommandTable) -> Stats {
         let commands = vec![CommandStats::default(); table.rows().len()];
-        Stats { counters: Counters::default(), commands, errors: BTreeMap::new() }
+        Stats { counters: Counters::default(), expiry_ns: 0, commands, errors: BTreeMap::new() }
     }
 
     #[inline]
     pub fn command(&mut self, id: CommandId) -> &mut CommandStats {
         &mut self.commands[id.index()]
+    }
+
+    pub fn calls(&self) -> u64 {
+        self.commands.iter().map(|command| command.calls).sum()
+    }
+
+    /// The time spent in commands. That of a script includes its calls, which are counted again.
+    pub fn duration_ns(&self) -> u64 {
+        self.commands.iter().map(|command| command.duration_ns).sum()
     }
 
     /// Counts an error that a command gave while it ran.
@@ -146,6 +159,7 @@ impl Stats {
         };
         Stats {
             counters: self.counters.clone(),
+            expiry_ns: self.expiry_ns,
             commands: self.commands.iter().map(copy).collect(),
             errors: self.errors.clone(),
         }
@@ -153,6 +167,7 @@ impl Stats {
 
     pub fn add(&mut self, other: &Stats) {
         self.counters.add(&other.counters);
+        self.expiry_ns += other.expiry_ns;
         self.commands.iter_mut().zip(&other.commands).for_each(|(sum, command)| sum.add(command));
         other.errors.iter().for_each(|(code, count)| *self.errors.entry(code.clone()).or_default() += count);
     }

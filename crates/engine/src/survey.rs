@@ -1,12 +1,16 @@
 //! What a server command asks of every core or shard, and what they report back.
 
 use hawker_commands::CommandError;
+use std::cmp::Reverse;
+
 use hawker_config::Setting;
 use hawker_keyspace::{DatabaseSize, KeyStats, ShardId};
 
 use crate::access::AccessChange;
-use crate::coordinator::{ClientCounts, ClientFilter};
+use crate::coordinator::{ClientCounts, ClientFilter, PauseScope, SlowEntry};
+use crate::key::Key;
 use crate::message::ClientId;
+use crate::observation::Spikes;
 use crate::scripts::LibraryChange;
 use crate::stats::Stats;
 
@@ -33,6 +37,25 @@ pub(crate) enum Question {
         with_error: bool,
     },
     Locate(ClientId),
+    /// Hold commands back until this time.
+    Pause {
+        scope: PauseScope,
+        until_ns: u64,
+    },
+    Unpause,
+    SlowLog {
+        count: usize,
+    },
+    ResetSlowLog,
+    /// Report the latency spikes, and then forget those of the events named. No names means all.
+    Spikes {
+        forget: Option<Vec<Vec<u8>>>,
+    },
+    PurgeMemory,
+    Sleep {
+        until_ns: u64,
+    },
+    SetActiveExpiry(bool),
     FlushScripts,
     Libraries(LibraryChange),
 }
@@ -47,6 +70,9 @@ pub(crate) enum Report {
     Clients(Vec<(ClientId, String)>),
     Core(Box<(Stats, ClientCounts)>),
     Shard(Box<Census>),
+    SlowLog(Vec<SlowEntry>),
+    Spikes(Spikes),
+    Queues(Vec<QueueState>),
 }
 
 /// One shard's sizes.
@@ -57,4 +83,25 @@ pub(crate) struct Census {
     pub blocking_keys: usize,
     pub blocking_keys_on_nokey: usize,
     pub watched_keys: usize,
+}
+
+/// A list, sorted set or stream, or a key that clients wait for.
+pub(crate) struct QueueState {
+    pub key: Key,
+    pub shard: ShardId,
+    pub type_name: &'static str,
+    pub length: usize,
+    pub waiters: usize,
+    pub longest_wait_ms: u64,
+}
+
+impl QueueState {
+    /// Up to `count` with the most waiters, and then as many of the longest.
+    pub fn busiest(mut queues: Vec<QueueState>, count: usize) -> Vec<QueueState> {
+        queues.sort_unstable_by_key(|queue| Reverse((queue.waiters, queue.longest_wait_ms)));
+        let mut others = queues.split_off(queues.partition_point(|queue| queue.waiters > 0).min(count));
+        others.sort_unstable_by(|a, b| b.length.cmp(&a.length).then_with(|| a.key.cmp(&b.key)));
+        queues.extend(others.into_iter().take(count).filter(|queue| queue.length > 0));
+        queues
+    }
 }

@@ -138,7 +138,12 @@ impl Keyspace {
 
     /// Whether the key is stored, expired or not.
     pub fn contains(&self, db: DbIndex, key: &[u8]) -> bool {
-        self.databases[db.index()].table.find(hash(key), key).is_some()
+        self.get(db, key).is_some()
+    }
+
+    /// A stored entry, expired or not.
+    pub fn get(&self, db: DbIndex, key: &[u8]) -> Option<&Entry> {
+        self.databases[db.index()].table.get(hash(key), key)
     }
 
     /// Takes a key out for a loan. This is no change to the key, so nothing is recorded.

@@ -21,9 +21,13 @@ pub struct Slot<'a> {
 
 impl<'a> Slot<'a> {
     #[inline]
-    pub(crate) fn expire_if_due(&mut self) {
+    pub(crate) fn expire_if_due(&mut self, keeps_expired: bool) {
         if self.database.volatile > 0 && self.entry().and_then(next_expiry_ms).is_some_and(|ms| ms < self.now_ms) {
-            self.expire();
+            if keeps_expired && self.deadline_ms().is_some_and(|deadline_ms| deadline_ms < self.now_ms) {
+                self.position = None;
+            } else {
+                self.expire();
+            }
         }
     }
 

@@ -17,6 +17,7 @@ pub struct View<'a> {
     db: DbIndex,
     now_ms: u64,
     touches: bool,
+    keeps_expired: bool,
 }
 
 #[inline]
@@ -33,7 +34,7 @@ impl<'a> View<'a> {
         db: DbIndex,
         now_ms: u64,
     ) -> View<'a> {
-        View { keyspaces, placement, journal, db, now_ms, touches: true }
+        View { keyspaces, placement, journal, db, now_ms, touches: true, keeps_expired: false }
     }
 
     /// The command's Unix time. It stands still while the command, transaction or script runs.
@@ -65,6 +66,12 @@ impl<'a> View<'a> {
         self.touches = touches;
     }
 
+    /// Makes an expired key look missing, but leaves it stored. Only a command that writes nothing may ask for this.
+    #[inline]
+    pub fn set_keeps_expired(&mut self, keeps_expired: bool) {
+        self.keeps_expired = keeps_expired;
+    }
+
     #[inline]
     fn keyspace_index(&self, key: &[u8]) -> usize {
         if self.keyspaces.len() == 1 { 0 } else { self.placement.shard_of(key).index() }
@@ -77,7 +84,7 @@ impl<'a> View<'a> {
         let position = database.table.find(hash, key);
         let mut slot =
             Slot { database, journal: self.journal, stats, db: self.db, key, hash, position, now_ms: self.now_ms };
-        slot.expire_if_due();
+        slot.expire_if_due(self.keeps_expired);
         slot
     }
 
@@ -142,11 +149,9 @@ impl<'a> View<'a> {
 
     /// Reads several keys at once.
     pub fn lookup_all<'k>(&mut self, keys: impl Iterator<Item = &'k [u8]> + Clone) -> Vec<Option<&Entry>> {
-        for key in keys.clone() {
-            self.lookup(key);
-        }
-        keys.map(|key| self.keyspaces[self.keyspace_index(key)].databases[self.db.index()].table.get(hash(key), key))
-            .collect()
+        let alive: Vec<_> = keys.map(|key| self.lookup(key).map(|_| key)).collect();
+        let get = |key| self.keyspaces[self.keyspace_index(key)].databases[self.db.index()].table.get(hash(key), key);
+        alive.into_iter().map(|key| key.and_then(get)).collect()
     }
 
     /// Reads several objects of one type at once.
@@ -232,6 +237,10 @@ impl View<'_> {
             let key = self.current().table.random(rng)?.key().to_vec();
             if self.peek(&key).is_some() {
                 return Some(key);
+            }
+            if self.keeps_expired {
+                // Drawing again might never end.
+                return self.entries().next().map(|entry| entry.key().to_vec());
             }
         }
     }

@@ -172,6 +172,14 @@ impl Host for Machine {
         random.fill(bytes).map_err(|_| io::Error::other("the system gave no random bytes"))
     }
 
+    fn sleep(&self, duration_ns: u64) {
+        thread::sleep(std::time::Duration::from_nanos(duration_ns));
+    }
+
+    fn purge_memory(&self) {
+        allocator::purge();
+    }
+
     fn reconfigure(&self, config: &Config) {
         self.log.set_level(config.loglevel);
         self.keepalive_s.store(config.tcp_keepalive, Relaxed);

@@ -58,6 +58,10 @@ impl Host for VirtualHost {
         Err(io::ErrorKind::Unsupported.into())
     }
 
+    fn sleep(&self, _: u64) {}
+
+    fn purge_memory(&self) {}
+
     fn reconfigure(&self, _: &Config) {}
 
     fn slow_scripts(&self) -> &SlowScripts {

@@ -14,6 +14,7 @@ mod sorted_sets;
 mod stream;
 mod string;
 
+pub use self::keys::encoding_of;
 use crate::Family;
 
 pub const FAMILIES: &[Family] = &[

@@ -26,6 +26,8 @@ pub(super) struct Call<'a> {
     pub reports: Vec<Report>,
     pub flow: Flow,
     pub sort: Sort,
+    /// The time that its stages have taken, without the waits between them.
+    pub duration_ns: u64,
     /// The slot of the reply, if one has been reserved.
     slot: Option<SlotId>,
     asked: Option<(usize, Stage)>,
@@ -41,6 +43,7 @@ pub(super) struct Survey {
     /// What the earlier stages wrote.
     reply: Vec<u8>,
     sort: Sort,
+    duration_ns: u64,
 }
 
 impl Call<'_> {
@@ -56,9 +59,19 @@ impl Call<'_> {
 
     /// Asks every shard for its census. `then` runs when all have passed this ticket.
     pub fn ask_shards(&mut self, then: Stage) {
+        self.task_shards(Task::Census, then);
+    }
+
+    /// Holds the reply back until every shard has passed this ticket.
+    pub fn await_shards(&mut self) {
+        self.ask_shards(|_, _, _| Ok(()));
+    }
+
+    /// Gives every shard a task that ends in a report.
+    pub fn task_shards(&mut self, task: impl Fn(ReplyTo) -> Task, then: Stage) {
         let reply_to = self.begin_survey(then);
         self.site.round.next_ticket();
-        self.site.placement.shards().for_each(|shard| self.site.round.add_task(shard, Task::Census(reply_to)));
+        self.site.placement.shards().for_each(|shard| self.site.round.add_task(shard, task(reply_to)));
     }
 
     /// Holds the reply back until every core has read the letters posted so far.
@@ -88,20 +101,43 @@ impl Call<'_> {
         ReplyTo { core: self.site.core, connection: self.id, slot }
     }
 
+    fn record(&mut self, row: &Row, args: Args) {
+        let (client, site) = (self.connection().client, &mut *self.site);
+        site.stats.command(row.id).record(self.duration_ns, site.config.latency_tracking);
+        if self.duration_ns >= site.notable_ns
+            && let Some(command) = site.note_slow(client, row, args, self.duration_ns)
+        {
+            self.coordinator.log_slow(site, command);
+        }
+    }
+
     /// Runs one stage, and gives the reply or keeps it for the next stage. Tells whether a survey is now under way.
     fn run(&mut self, stage: Stage, command: CommandId, args: Args, mut written: Vec<u8>) -> bool {
         let mut reply = Reply::new(&mut written, self.connection().protocol);
         let start = reply.mark();
+        let started_ns = self.site.host.stopwatch_ns();
         if let Err(error) = stage(self, args, &mut reply) {
             reply.rewind(start);
             reply.error(&error);
             self.site.stats.record_failure(command, &error);
         }
+        self.duration_ns += self.site.host.stopwatch_ns().saturating_sub(started_ns);
+        if self.asked.is_none() && self.flow.has_run() {
+            self.record(&self.site.table[command], args);
+        }
         let connection = self.coordinator.connection(self.id);
         if let Some((missing, then)) = self.asked {
             let (reports, words) = (Vec::new(), args.into());
-            connection.survey =
-                Some(Box::new(Survey { missing, reports, then, command, words, reply: written, sort: self.sort }));
+            connection.survey = Some(Box::new(Survey {
+                missing,
+                reports,
+                then,
+                command,
+                words,
+                reply: written,
+                sort: self.sort,
+                duration_ns: self.duration_ns,
+            }));
             return true;
         }
         match self.slot {
@@ -126,7 +162,6 @@ impl Coordinator {
         args: Args,
         slot: Option<SlotId>,
     ) -> Flow {
-        site.lap_ns();
         let written = std::mem::take(&mut self.scratch);
         let mut call = Call {
             coordinator: self,
@@ -135,6 +170,7 @@ impl Coordinator {
             reports: Vec::new(),
             flow: Flow::Next,
             sort: Sort::Reply,
+            duration_ns: 0,
             slot,
             asked: None,
         };
@@ -142,12 +178,7 @@ impl Coordinator {
             call.connection().in_flight += 1;
             call.flow = Flow::Fence;
         }
-        let flow = call.flow;
-        if flow != Flow::Retry {
-            let duration_ns = site.lap_ns();
-            site.stats.command(row.id).record(duration_ns, site.config.latency_tracking);
-        }
-        flow
+        call.flow
     }
 
     pub fn take_report(&mut self, site: &mut Site, reply_to: ReplyTo, report: Report) {
@@ -156,8 +187,9 @@ impl Coordinator {
         let survey = pending.as_mut().expect("a report was asked for");
         survey.reports.push(report);
         let Some(survey) = pending.take_if(|survey| survey.reports.len() == survey.missing) else { return };
-        let Survey { reports, then, command, words, reply, sort, .. } = *survey;
-        let mut call = Call { coordinator: self, site, id, reports, flow: Flow::Next, sort, slot, asked: None };
+        let Survey { reports, then, command, words, reply, sort, duration_ns, .. } = *survey;
+        let mut call =
+            Call { coordinator: self, site, id, reports, flow: Flow::Next, sort, duration_ns, slot, asked: None };
         if !call.run(then, command, words.args(), reply) {
             self.connection(id).refresh();
             self.count_answer(id);

@@ -114,13 +114,22 @@ pub(super) struct Details {
     pub library_version: String,
     pub no_evict: bool,
     pub no_touch: bool,
+    pub is_monitor: bool,
 }
 
 impl Connection {
     pub fn new(id: ConnectionId, client: ClientId, peer: Peer, now_ns: u64) -> Connection {
         let (name, library_name, library_version) = Default::default();
-        let details =
-            Details { peer, created_ns: now_ns, name, library_name, library_version, no_evict: false, no_touch: false };
+        let details = Details {
+            peer,
+            created_ns: now_ns,
+            name,
+            library_name,
+            library_version,
+            no_evict: false,
+            no_touch: false,
+            is_monitor: false,
+        };
         Connection {
             id,
             client,

@@ -6,7 +6,7 @@ use hawker_resp::{Args, Protocol};
 use super::commands::{Timing, server_command};
 use super::connection::{Connection, ReplyMode, State};
 use super::replies::Sort;
-use super::{ConnectionId, Coordinator, busy};
+use super::{ConnectionId, Coordinator, busy, restricted};
 use crate::Restrictions;
 use crate::site::Site;
 
@@ -67,13 +67,8 @@ impl Coordinator {
             // The client of the slow script itself is not refused, and nor is any other whose replies wait for it.
             Ok(_) if site.busy().is_some() && connection.in_flight > 0 => Flow::Retry,
             Ok(row) => match self.admit(site, id, row, args) {
-                Ok(()) if self.connection(id).must_wait(site, row) => Flow::Suspend,
-                Ok(()) if site.restrictions.contains(Restrictions::MEMORY_FULL) => {
-                    match self.admit_when_full(site, id, row) {
-                        Ok(wait) => wait.unwrap_or_else(|| self.run(site, id, row, args)),
-                        Err(error) => self.reject(site, id, Some(row), error),
-                    }
-                }
+                Ok(()) if self.connection(id).must_wait(site, row, args) => Flow::Suspend,
+                Ok(()) if site.restrictions.intersects(restricted::LIMITS) => self.run_restricted(site, id, row, args),
                 Ok(()) => self.run(site, id, row, args),
                 Err(error) => self.reject(site, id, Some(row), error),
             },
@@ -106,7 +101,7 @@ impl Coordinator {
         connection.authorize(site, row, args)?;
         busy::admit(site, row, args)?;
         if site.restrictions.contains(Restrictions::LOADING)
-            && !connection.flags_of(site, row).all.contains(Flags::LOADING)
+            && !connection.flags_of(site, row, args).all.contains(Flags::LOADING)
         {
             return Err(CommandError::Loading);
         }
@@ -122,10 +117,12 @@ impl Coordinator {
         Ok(())
     }
 
-    fn run(&mut self, site: &mut Site, id: ConnectionId, row: &Row, args: Args) -> Flow {
+    pub(super) fn run(&mut self, site: &mut Site, id: ConnectionId, row: &Row, args: Args) -> Flow {
         let connection = self.connection(id);
         let timing = if matches!(row.handler, Handler::Data(_)) { None } else { Some(server_command(row).timing) };
-        if let Some(queue) = connection.queue.as_mut().filter(|_| !timing.is_some_and(Timing::skips_queue)) {
+        if connection.queues(row)
+            && let Some(queue) = &mut connection.queue
+        {
             queue.push(row, args);
             self.append(id, Sort::Reply, |reply| reply.raw(b"+QUEUED\r\n"));
             return Flow::Next;
@@ -151,7 +148,13 @@ impl Coordinator {
     }
 
     #[cold]
-    fn reject(&mut self, site: &mut Site, id: ConnectionId, row: Option<&Row>, mut error: CommandError) -> Flow {
+    pub(super) fn reject(
+        &mut self,
+        site: &mut Site,
+        id: ConnectionId,
+        row: Option<&Row>,
+        mut error: CommandError,
+    ) -> Flow {
         let connection = self.connection(id);
         if let Some(queue) = &mut connection.queue {
             queue.is_spoilt = true;
@@ -171,11 +174,16 @@ impl Coordinator {
 }
 
 impl Connection {
-    fn must_wait(&self, site: &Site, row: &Row) -> bool {
+    /// Whether the command joins a transaction instead of running.
+    pub(super) fn queues(&self, row: &Row) -> bool {
+        self.queue.is_some() && (matches!(row.handler, Handler::Data(_)) || !server_command(row).timing.skips_queue())
+    }
+
+    fn must_wait(&self, site: &mut Site, row: &Row, args: Args) -> bool {
         let is_queued = self.queue.is_some() && row.name != "exec";
         site.restrictions.contains(Restrictions::SHUTTING_DOWN)
             && !is_queued
-            && self.flags_of(site, row).any.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
+            && self.flags_of(site, row, args).any.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
     }
 }
 

@@ -9,7 +9,11 @@ const SECOND_NS: u64 = 1_000_000_000;
 impl Connection {
     /// Whether its silence is the server's doing, or is what it asked for.
     fn is_waiting_for_server(&self) -> bool {
-        self.in_flight > 0 || self.wait.is_some() || self.subscriptions.is_some() || self.pause == Pause::Suspended
+        self.in_flight > 0
+            || self.wait.is_some()
+            || self.subscriptions.is_some()
+            || self.details.is_monitor
+            || self.pause == Pause::Suspended
     }
 }
 

@@ -6,8 +6,10 @@ use hawker_commands::CommandError;
 use hawker_keyspace::ShardId;
 use hawker_resp::{Protocol, Reply};
 
+use super::commands::names_event;
 use super::connection::State;
 use super::{ClientFilter, ConnectionId, Coordinator};
+use crate::Restrictions;
 use crate::message::{ClientId, Letter, ReplyTo};
 use crate::site::Site;
 use crate::stats::Stats;
@@ -28,10 +30,13 @@ impl Coordinator {
             Letter::RedirectBroken { tracker } => self.break_redirect(tracker),
             Letter::Listeners { topic, change } => {
                 site.audience.change(from, topic, change);
+                site.restrictions.set(Restrictions::MONITORED, !site.audience.monitors.is_empty());
                 site.choose_events();
             }
             Letter::Script(script) => site.scripts.add(script),
             Letter::Eviction(letter) => self.read_eviction_letter(site, from, letter),
+            Letter::Monitored(line) => self.show_monitors(&line),
+            Letter::Slow(command) => self.log_slow(site, *command),
             Letter::Ask { question, reply_to } => {
                 let report = self.consider(site, &question, reply_to);
                 site.outbox.parcel(reply_to.core).reports.push((reply_to, report));
@@ -46,10 +51,12 @@ impl Coordinator {
             Question::Confirm => Report::Done,
             Question::Stats { with_latency } => {
                 self.weigh_clients(site);
+                self.check_memory(site);
                 Report::Core(Box::new((site.stats.copy(*with_latency), self.count_clients(site))))
             }
             Question::ResetStats => {
                 site.stats = Stats::new(site.table);
+                site.gauges.reset_stats();
                 Report::Done
             }
             Question::Configure(changes) => {
@@ -62,7 +69,9 @@ impl Coordinator {
                 }
                 site.choose_events();
                 self.limit_tracked_keys(site);
+                site.apply_limits();
                 self.apply_memory_settings(site);
+                self.slow_log.trim(site);
                 self.plan_idle_check(site);
                 if changes.iter().any(|(setting, _)| setting.name == "requirepass") {
                     site.access.users.require_password(site.config.requirepass.as_bytes());
@@ -88,6 +97,36 @@ impl Coordinator {
                 Report::Count(victims.len())
             }
             Question::Unblock { client, with_error } => Report::Count(self.unblock(site, *client, *with_error).into()),
+            Question::Pause { scope, until_ns } => {
+                self.pause_clients(site, *scope, *until_ns);
+                Report::Done
+            }
+            Question::Unpause => {
+                self.unpause_clients(site);
+                Report::Done
+            }
+            Question::SlowLog { count } => Report::SlowLog(self.slow_log.newest(site, *count)),
+            Question::ResetSlowLog => {
+                self.slow_log.clear();
+                Report::Done
+            }
+            Question::Spikes { forget } => {
+                let report = Report::Spikes(site.spikes.clone());
+                site.spikes.retain(|event, _| !forget.as_ref().is_some_and(|names| names_event(names, event)));
+                report
+            }
+            Question::PurgeMemory => {
+                site.host.purge_memory();
+                Report::Done
+            }
+            Question::Sleep { until_ns } => {
+                site.host.sleep(until_ns.saturating_sub(site.host.stopwatch_ns()));
+                Report::Done
+            }
+            Question::SetActiveExpiry(is_on) => {
+                site.expires_actively = *is_on;
+                Report::Done
+            }
             Question::Locate(client) if self.by_client.contains_key(client) => Report::Found(site.core),
             Question::Locate(_) => Report::Done,
             Question::FlushScripts => {

@@ -1,10 +1,9 @@
 //! A coordinator's side of `maxmemory`: holding commands back or refusing them, and on one core running the passes.
 
-use hawker_commands::{Acl, CommandError, Flags, Row};
+use hawker_commands::{CommandError, Flags, Row};
 use hawker_config::EvictionPolicy;
 use hawker_keyspace::ShardId;
 
-use super::connection::Connection;
 use super::dispatch::Flow;
 use super::{ConnectionId, Coordinator};
 use crate::Restrictions;
@@ -60,14 +59,6 @@ impl Shortage {
     }
 }
 
-impl Connection {
-    /// Whether the command is refused when memory is full. A queued command takes memory, whatever it is.
-    fn needs_memory(&self, site: &Site, row: &Row) -> bool {
-        let is_queued = self.queue.is_some() && !["exec", "discard", "quit", "reset"].contains(&row.name);
-        is_queued || self.flags_of(site, row).any.contains(Flags::DENYOOM)
-    }
-}
-
 impl Coordinator {
     /// Reads the gauges, starts eviction if it is time, and sets or lifts the restriction.
     pub(super) fn check_memory(&mut self, site: &mut Site) {
@@ -79,16 +70,17 @@ impl Coordinator {
         let is_full = site.memory_limit_bytes != 0 && used_bytes > site.memory_limit_bytes;
         if is_full != site.restrictions.contains(Restrictions::MEMORY_FULL) {
             self.shortage.passes = 0;
+            site.gauges.note_fullness(is_full, site.time.monotonic_ns);
             self.restrict(site, Restrictions::MEMORY_FULL, is_full);
         }
     }
 
-    /// Takes up the settings, and forgets what was found under the old ones.
+    /// Forgets what was found under the old settings.
     pub(super) fn apply_memory_settings(&mut self, site: &mut Site) {
-        site.apply_memory_settings();
         (self.shortage.passes, self.shortage.fruitless_ns) = (0, None);
         self.patrol(site);
-        self.restrict(site, Restrictions::MEMORY_FULL, false);
+        self.check_memory(site);
+        self.wake_suspended();
     }
 
     /// While memory is full: how the command has to wait, if it has to, or its refusal.
@@ -97,11 +89,14 @@ impl Coordinator {
         site: &mut Site,
         id: ConnectionId,
         row: &Row,
+        flags: Flags,
     ) -> Result<Option<Flow>, CommandError> {
         let (connection, shortage) = (&self.connections[id.0 as usize], &mut self.shortage);
-        let needs_memory = connection.needs_memory(site, row);
+        // A queued command takes memory, whatever it is.
+        let is_queued = connection.queue.is_some() && !["exec", "discard", "quit", "reset"].contains(&row.name);
+        let needs_memory = is_queued || flags.contains(Flags::DENYOOM);
         // A script is told whether memory is full, and is refused only if it then needs some.
-        let may_need_memory = needs_memory || row.categories.contains(Acl::SCRIPTING) || row.name == "exec";
+        let may_need_memory = needs_memory || flags.contains(Flags::NO_MANDATORY_KEYS | Flags::MAY_REPLICATE);
         if may_need_memory && connection.in_flight > 0 {
             // The commands ahead of it may free memory.
             return Ok(Some(Flow::Retry));
@@ -126,7 +121,7 @@ impl Coordinator {
                     Shortage { is_asking: false, passes: self.shortage.passes.saturating_add(1), fruitless_ns };
                 self.check_memory(site);
                 if site.restrictions.contains(Restrictions::MEMORY_FULL) {
-                    self.restrict(site, Restrictions::MEMORY_FULL, true);
+                    self.wake_suspended();
                 }
             }
         }

@@ -11,25 +11,37 @@ mod input;
 mod letters;
 mod login;
 mod memory;
+mod monitor;
 mod multi;
 mod output;
 mod patrol;
+mod pause;
 mod pubsub;
+mod rates;
 mod replies;
+mod restricted;
 mod route;
+mod slow_log;
 mod tracking;
 
 use std::collections::BTreeSet;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::BytesMut;
 pub use commands::command_table;
 pub(crate) use commands::{ClientCounts, ClientFilter, write_local_info};
 use connection::{Connection, Pause, State};
+use hawker_commands::CommandError;
 use memory::{Pass, Shortage};
 pub use output::{AfterOutput, Output};
 use patrol::Patrol;
+use pause::ClientPause;
+pub(crate) use pause::PauseScope;
+use rates::Rates;
 use replies::Sort;
 use slab::Slab;
+pub(crate) use slow_log::SlowEntry;
+use slow_log::SlowLog;
 use tracking::Trackers;
 
 use crate::audience::ByName;
@@ -58,6 +70,10 @@ pub(crate) struct Coordinator {
     shortage: Shortage,
     pass: Pass,
     patrol: Patrol,
+    rates: Rates,
+    client_pause: ClientPause,
+    slow_log: SlowLog,
+    monitors: Set<ConnectionId>,
     /// Connections that await an answer, other than a blocked command's.
     busy: usize,
     /// A buffer in which replies are built.
@@ -79,6 +95,10 @@ impl Default for Coordinator {
             shortage: Shortage::default(),
             pass: Pass::default(),
             patrol: Patrol::default(),
+            rates: Rates::default(),
+            client_pause: ClientPause::default(),
+            slow_log: SlowLog::default(),
+            monitors: Set::default(),
             busy: 0,
             scratch: Vec::new(),
             in_flight_max: 1024,
@@ -91,8 +111,14 @@ impl Coordinator {
         let (id, client) = (ConnectionId(self.connections.vacant_key() as u32), ClientId(site.host.next_client_id()));
         self.connections.insert(Connection::new(id, client, peer, site.time.monotonic_ns));
         self.by_client.insert(client, id);
-        site.stats.counters.total_connections_received += 1;
-        self.greet(site, id);
+        if site.gauges.clients.fetch_add(1, Relaxed) < site.config.maxclients as u64 {
+            site.stats.counters.total_connections_received += 1;
+            self.greet(site, id);
+        } else {
+            site.stats.counters.rejected_connections += 1;
+            self.append(id, Sort::Reply, |reply| reply.error(CommandError::TooManyClients));
+            self.stop(site, id, State::Closing);
+        }
         self.plan_idle_check(site);
         id
     }
@@ -105,6 +131,10 @@ impl Coordinator {
     /// Sets or lifts restrictions on this core, and lets the suspended connections try again.
     pub fn restrict(&mut self, site: &mut Site, restrictions: Restrictions, is_set: bool) {
         site.restrictions.set(restrictions, is_set);
+        self.wake_suspended();
+    }
+
+    fn wake_suspended(&mut self) {
         let suspended = self.connections.iter().filter(|(_, connection)| connection.pause == Pause::Suspended);
         self.runnable.extend(suspended.map(|(_, connection)| connection.id));
     }
@@ -113,13 +143,26 @@ impl Coordinator {
     pub fn keep_time(&mut self, site: &mut Site) {
         self.end_due_waits(site);
         self.close_idle_clients(site);
+        self.end_due_pause(site);
+        site.stats.counters.eventloop_cycles += 1;
         if self.patrol.due_ns().is_some_and(|due_ns| due_ns <= site.time.monotonic_ns) {
             self.patrol(site);
         }
     }
 
     pub fn next_deadline_ns(&self) -> Option<u64> {
-        self.next_timeout_ns().into_iter().chain(self.patrol.due_ns()).chain(self.idle_check_ns).min()
+        self.next_timeout_ns()
+            .into_iter()
+            .chain(self.patrol.due_ns())
+            .chain(self.client_pause.next_end_ns())
+            .chain(self.idle_check_ns)
+            .min()
+    }
+
+    /// The shard has work, which the next patrol is to count.
+    #[inline]
+    pub fn stir(&mut self) {
+        self.patrol.is_wanted = true;
     }
 
     pub fn awaits_answers(&self) -> bool {
@@ -208,7 +251,10 @@ impl Coordinator {
         connection.queue = None;
         connection.unwatch();
         let client = connection.client;
-        self.by_client.swap_remove(&client);
+        if self.by_client.swap_remove(&client).is_some() {
+            site.gauges.clients.fetch_sub(1, Relaxed);
+        }
+        self.stop_monitoring(site, id);
         self.end_wait(id, b"");
         self.unsubscribe_from_all(site, id);
         self.stop_tracking(site, id);

@@ -75,11 +75,29 @@ pub(super) struct RunFlags {
     pub all: Flags,
 }
 
+/// The database that a queued command leaves selected.
+fn database_after(site: &Site, db: DbIndex, row: &Row, args: Args) -> DbIndex {
+    let number = (row.name == "select").then(|| parse_integer(args.at(1))).flatten();
+    number.and_then(|number| database(number, site.config.databases)).unwrap_or(db)
+}
+
 impl Connection {
-    pub(super) fn flags_of(&self, site: &Site, row: &Row) -> RunFlags {
-        let queued = self.queue.iter().filter(|_| row.name == "exec").flat_map(|queue| queue.iter(site));
-        let own = RunFlags { any: row.flags, all: row.flags };
-        queued.fold(own, |flags, (row, _)| RunFlags { any: flags.any | row.flags, all: flags.all & row.flags })
+    pub(super) fn flags_of(&self, site: &mut Site, row: &Row, args: Args) -> RunFlags {
+        let queued = self.queue.as_ref().filter(|_| row.name == "exec").map(|queue| queue.iter(site));
+        let own = site.flags_of(row, args);
+        let queued = queued.into_iter().flatten().map(|(row, args)| site.flags_of(row, args));
+        queued
+            .fold(RunFlags { any: own, all: own }, |sum, flags| RunFlags { any: sum.any | flags, all: sum.all & flags })
+    }
+
+    /// Shows MONITOR the commands of a transaction that is being sent.
+    #[cold]
+    fn show_queue(&self, site: &mut Site, queue: &Queue) {
+        let mut db = self.db;
+        for (row, args) in queue.iter(site) {
+            db = database_after(site, db, row, args);
+            self.show_to_monitors(site, db, row, args);
+        }
     }
 
     pub(super) fn unwatch(&mut self) {
@@ -171,9 +189,7 @@ impl Connection {
                 data.push((slot, row.id, db, args.into()));
                 continue;
             }
-            if row.name == "select" {
-                db = parse_integer(args.at(1)).and_then(|number| database(number, site.config.databases)).unwrap_or(db);
-            }
+            db = database_after(site, db, row, args);
             if row.name == "script|load" {
                 // An EVALSHA behind it may run first. If it fails, it does so again in its own turn.
                 _ = site.load_script(args.at(2));
@@ -215,7 +231,7 @@ impl Coordinator {
                 let mut requests = Requests::default();
                 for (slot, command, db, words) in commands {
                     let reply_to = connection.expect_answer_in(site.core, slot);
-                    requests.push(connection.op(command, db, OpFlags::empty(), reply_to), words.args());
+                    requests.push(connection.op(command, db, site.memory_flag(), reply_to), words.args());
                     requests.attach(site.script_of(&site.table[command], words.args()));
                 }
                 site.stats.counters.hops += 1;
@@ -263,6 +279,8 @@ pub(super) fn exec(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
         connection.unwatch();
         return Err(CommandError::ExecAborted);
     }
+    let is_shown = !call.site.audience.monitors.is_empty()
+        && connection.watching.as_ref().is_none_or(|watching| !watching.watch.claim.is_taken());
     let is_for_shards = |(row, args): (&Row, Args)| {
         matches!(row.handler, Handler::Data(_)) && connection.denial(call.site, row, args).is_none()
     };
@@ -273,6 +291,10 @@ pub(super) fn exec(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
     } else if !connection.send_exec(call.site, &queue) {
         connection.queue = Some(queue);
         call.flow = Flow::Retry;
+        return Ok(());
+    }
+    if is_shown {
+        call.coordinator.connection(call.id).show_queue(call.site, &queue);
     }
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! The limits that need a look at every connection, which they get ten times a second.
+//! What a core does ten times a second while it is in use: the limits that need a look at every connection.
 
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -30,6 +30,7 @@ impl Patrol {
 impl Coordinator {
     pub(super) fn patrol(&mut self, site: &mut Site) {
         (self.patrol.last_ns, self.patrol.is_wanted) = (site.time.monotonic_ns, false);
+        self.rates.sample(site);
         if std::mem::take(&mut self.patrol.watches_output) {
             // The limit is checked where output is handed over.
             let slow = self.connections.iter().filter(|(_, connection)| connection.over_soft_limit_since_ns.is_some());

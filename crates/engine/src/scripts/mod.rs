@@ -9,9 +9,9 @@ mod slow;
 
 use std::sync::Arc;
 
-use hawker_commands::{CommandResult, Row};
+use hawker_commands::{CommandResult, Flags, Row};
 use hawker_resp::Args;
-use hawker_script::{Script, Vm};
+use hawker_script::{Script, ScriptFlags, Vm};
 pub(crate) use invocation::{Reach, Source, refuse, split_arguments};
 pub(crate) use libraries::{Conflicts, Libraries, LibraryChange};
 pub use slow::SlowScripts;
@@ -98,6 +98,18 @@ impl Site {
         // This core gets the letter too, or a flush that is on its way would leave it alone without the script.
         self.round.post_to_all(&Letter::Script(script.clone()));
         Ok(script)
+    }
+
+    /// A request's flags. Those of a script that declares its own follow from them.
+    pub fn flags_of(&mut self, row: &Row, args: Args) -> Flags {
+        self.meet_script(row, args);
+        let script = row.runs_script().then(|| self.scripts.find(row, args)).flatten();
+        match script.and_then(|script| script.flags) {
+            None => row.flags,
+            Some(declared) if declared.contains(ScriptFlags::NO_WRITES) => row.flags - Flags::MAY_REPLICATE,
+            Some(declared) if declared.contains(ScriptFlags::ALLOW_OOM) => row.flags | Flags::WRITE,
+            Some(_) => row.flags | Flags::WRITE | Flags::DENYOOM,
+        }
     }
 
     /// Loads the script of an EVAL, which must be done before it is routed. One that does not compile stays unknown.

@@ -6,11 +6,11 @@ use hawker_keyspace::Population;
 
 use super::step::Step;
 use super::{Moment, Shard};
+use crate::Restrictions;
 use crate::eviction::{EVICTOR, EvictionLetter, EvictionTask, Nominee};
 use crate::key::KeyRef;
 use crate::message::{ClientId, Letter};
 use crate::site::Site;
-use crate::{Restrictions, Time};
 
 /// About the most keys that one pass removes from all shards, which bounds the time that it takes.
 const PASS_KEYS: usize = 2048;
@@ -34,10 +34,15 @@ impl Shard {
     pub(super) fn weigh(&mut self, site: &Site) {
         if site.memory_limit_bytes != 0 {
             let drift_bytes = (site.memory_limit_bytes / DRIFT_DIVISOR).min(DRIFT_MAX_BYTES);
-            let bytes = self.keyspace.heap_bytes() as i64 + self.weight.lent_bytes;
-            if bytes.abs_diff(self.weight.told_bytes) * site.placement.shard_count as u64 > drift_bytes {
-                site.gauges.key_bytes.update(&mut self.weight.told_bytes, bytes);
-            }
+            self.tell_weight(site, drift_bytes / site.placement.shard_count as u64);
+        }
+    }
+
+    pub(super) fn tell_weight(&mut self, site: &Site, drift_bytes: u64) {
+        let bytes = self.keyspace.heap_bytes() as i64 + self.weight.lent_bytes;
+        if bytes.abs_diff(self.weight.told_bytes) > drift_bytes {
+            site.gauges.key_bytes.update(&mut self.weight.told_bytes, bytes);
+            site.gauges.peak_bytes(site.gauges.used_bytes());
         }
     }
 
@@ -50,7 +55,8 @@ impl Shard {
             }
         };
         site.round.post(EVICTOR, Letter::Eviction(letter));
-        site.lap_ns();
+        let duration_ns = site.lap_ns();
+        site.note_spike("eviction-cycle", duration_ns);
     }
 
     fn nominate(&mut self, site: &mut Site, moment: Moment, share: f64) -> EvictionLetter {
@@ -59,8 +65,7 @@ impl Shard {
             EvictionPolicy::AllKeys(order) => (Population::AllKeys, order),
             EvictionPolicy::Volatile(order) => (Population::WithDeadline, order),
         };
-        let now_ms =
-            Time { monotonic_ns: moment.ticket.number, unix_offset_ns: moment.unix_offset_ns }.unix_us() / 1000;
+        let now_ms = moment.unix_us() / 1000;
         // Twice the share, since not all memory is in keys, and the keys that go may be small.
         let wanted = (2.0 * share * self.keyspace.count(Population::AllKeys) as f64) as usize + 1;
         let quota = wanted.min((PASS_KEYS / site.placement.shard_count).max(SAMPLE_MIN));

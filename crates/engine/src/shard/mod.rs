@@ -1,5 +1,6 @@
 //! One slice of the keys, and the order in which work runs on it.
 
+mod busiest;
 mod deferred;
 mod eviction;
 mod interests;
@@ -26,6 +27,7 @@ use crate::key::{Key, KeyRef, for_each_key};
 use crate::message::{Batch, OpFlags, ReplyTo, Request, Requests, ShardMail, Task, Ticket, Transaction, Work};
 use crate::site::Site;
 use crate::survey::{Census, Report};
+use crate::{Restrictions, Time};
 
 /// How many requests ahead of the running one a key's bucket is prefetched. Its entry follows half-way.
 const PREFETCH_DISTANCE: usize = 16;
@@ -35,6 +37,13 @@ const PREFETCH_DISTANCE: usize = 16;
 struct Moment {
     ticket: Ticket,
     unix_offset_ns: i64,
+}
+
+impl Moment {
+    #[inline]
+    fn unix_us(self) -> u64 {
+        Time { monotonic_ns: self.ticket.number, unix_offset_ns: self.unix_offset_ns }.unix_us()
+    }
 }
 
 /// A transaction with its ticket.
@@ -59,6 +68,8 @@ pub(crate) struct Shard {
     interests: Interests,
     queues: Queues,
     weight: Weight,
+    /// The longest queues of the last report, with which the next one starts.
+    long_queues: Vec<Key>,
     /// Batches wait here behind a part that needs the whole shard.
     backlog: VecDeque<Progress>,
     /// The shard has reached this transaction, and stands still until all shards have.
@@ -77,6 +88,7 @@ impl Shard {
             interests: Interests::default(),
             queues: Queues::default(),
             weight: Weight::default(),
+            long_queues: Vec::new(),
             backlog: VecDeque::new(),
             gathering: None,
             is_behind: false,
@@ -148,6 +160,9 @@ impl Shard {
                     self.without_visitors(|shard| shard.step_in_order(site, moment).run(requests, take(*count)));
                 }
                 Task::Census(reply_to) => self.without_visitors(|shard| shard.report(site, *reply_to)),
+                Task::Queues(reply_to, count) => {
+                    self.without_visitors(|shard| shard.report_queues(site, moment, *reply_to, *count));
+                }
                 Task::Gather(transaction) => {
                     self.gathering = Some(Job { moment, transaction: transaction.clone() });
                     progress.part += 1;
@@ -224,7 +239,8 @@ impl Shard {
 
     fn sweep(&mut self, site: &mut Site, moment: Moment) {
         self.interests.sweep();
-        self.is_behind = self.step_in_order(site, moment).expire();
+        let may_expire = site.expires_actively && !site.restrictions.contains(Restrictions::WRITES_PAUSED);
+        self.is_behind = may_expire && self.step_in_order(site, moment).expire();
     }
 
     fn report(&mut self, site: &mut Site, reply_to: ReplyTo) {

@@ -49,7 +49,7 @@ impl Step<'_> {
             tell_trackers(self.site, || Letter::Flushed);
         }
         if !journal.garbage.is_empty() {
-            self.site.host.discard(Box::new(std::mem::take(&mut journal.garbage)));
+            self.site.discard(journal.garbage.len(), std::mem::take(&mut journal.garbage));
         }
         journal.records = records;
         journal.clear();
@@ -68,7 +68,7 @@ impl Step<'_> {
     fn flushed(&mut self, db: DbIndex, entries: Box<Table<Entry>>) {
         self.replaced(&[db], |_, key| entries.get(hash(key), key).is_some());
         if entries.len() > SMALL_TABLE_KEYS {
-            self.site.host.discard(entries);
+            self.site.discard(entries.len(), entries);
         }
     }
 

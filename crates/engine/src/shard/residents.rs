@@ -122,6 +122,7 @@ impl Residents {
         for shard in self.shards.iter_mut().flatten() {
             shard.is_stirred = false;
             shard.is_behind = false;
+            shard.tell_weight(site, 0);
             let has_deadlines = shard.keyspace.has_deadlines();
             if has_deadlines || !shard.interests.is_empty() {
                 site.round.next_ticket();

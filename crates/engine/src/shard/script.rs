@@ -59,6 +59,9 @@ impl Step<'_> {
         site.stopwatch_ns = started_ns;
         let duration_ns = site.lap_ns();
         site.stats.command(op.command).record(duration_ns, site.config.latency_tracking);
+        if duration_ns >= site.notable_ns {
+            site.note_slow_op(op, self.moment.ticket, args, duration_ns);
+        }
         site.script_buffers = [result, reply].map(|mut buffer| {
             buffer.clear();
             buffer.shrink_to(64 * 1024);
@@ -134,6 +137,14 @@ impl<'r, 'a> Run<'r, 'a> {
         if self.is_read_only && row.flags.intersects(flags!(Flags: WRITE | MAY_REPLICATE)) {
             return Err(CommandError::WriteInReadOnlyScript);
         }
+        // A script that has begun to write is let finish. One that declares its flags was judged as a whole.
+        if self.op.flags.contains(OpFlags::MEMORY_FULL)
+            && row.flags.contains(Flags::DENYOOM)
+            && !self.has_written
+            && self.script.flags.is_none()
+        {
+            return Err(CommandError::OutOfMemory);
+        }
         self.check_keys(row, words)
     }
 
@@ -187,7 +198,7 @@ impl<'r, 'a> Run<'r, 'a> {
     }
 
     fn call_data(&mut self, row: &Row, words: Args, caller: Caller) {
-        let mut flags = self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH);
+        let mut flags = self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH | OpFlags::KEEPS_EXPIRED);
         flags.set(OpFlags::RESP3, caller.protocol == Protocol::Resp3);
         let op = Op { command: row.id, db: self.db, flags, ..*self.op };
         if let Some(deferred) = &mut self.deferred {
@@ -235,6 +246,7 @@ impl Server for Run<'_, '_> {
             (self.verdict(true) == Verdict::GoOn).then_some(())?;
             self.has_written = true;
         }
+        self.step.site.tell_monitors(self.db, "lua", row, words);
         if matches!(row.handler, Handler::Data(_)) {
             self.call_data(row, words, caller);
         } else if let Err(error) = self.call_server(row, words, caller.protocol) {

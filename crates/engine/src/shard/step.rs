@@ -11,7 +11,6 @@ use super::Moment;
 use super::interests::Interests;
 use super::loans::Queues;
 use super::wake::Aftermath;
-use crate::Time;
 use crate::claim::{Claim, Wait};
 use crate::key::{Key, KeyRef};
 use crate::message::{Answer, ClientId, Content, Guard, Op, OpFlags, ReplyTo, Requests, Transaction, Work};
@@ -51,7 +50,7 @@ impl<'a> Step<'a> {
         at_hand: AtHand<'a>,
     ) -> Step<'a> {
         site.journal.wants_changes = !(site.audience.trackers.is_empty() && interests.iter().all(Interests::is_empty));
-        let now_us = Time { monotonic_ns: moment.ticket.number, unix_offset_ns: moment.unix_offset_ns }.unix_us();
+        let now_us = moment.unix_us();
         Step { site, keyspaces, interests, moment, now_us, at_hand, aftermath: None }
     }
 
@@ -117,7 +116,10 @@ impl<'a> Step<'a> {
         let is_behind = self.view(DbIndex(0)).expire_some(EXPIRY_BUDGET, &is_spared);
         self.read_journal(ClientId::default(), self.site.core);
         self.conclude(self.site.core, 0);
-        self.site.lap_ns();
+        let duration_ns = self.site.lap_ns();
+        self.site.note_spike("expire-cycle", duration_ns);
+        self.site.stats.expiry_ns += duration_ns;
+        self.site.stats.counters.expired_time_cap_reached_count += u64::from(is_behind);
         is_behind
     }
 
@@ -129,6 +131,7 @@ impl<'a> Step<'a> {
         let start = parcel.bytes.len();
         let mut view = View::new(self.keyspaces, site.placement, &mut site.journal, op.db, self.now_us / 1000);
         view.set_touches(!op.flags.contains(OpFlags::NO_TOUCH));
+        view.set_keeps_expired(op.flags.contains(OpFlags::KEEPS_EXPIRED));
         let environment = Environment {
             rng: &mut site.rng,
             subscriptions: &site.audience,
@@ -146,6 +149,9 @@ impl<'a> Step<'a> {
         }
 
         let duration_ns = site.lap_ns();
+        if duration_ns >= site.notable_ns {
+            site.note_slow_op(op, self.moment.ticket, args, duration_ns);
+        }
         if !op.flags.contains(OpFlags::UNCOUNTED) {
             site.stats.command(op.command).record(duration_ns, site.config.latency_tracking);
             if let Some(error) = &error {

@@ -27,13 +27,17 @@ pub fn type_name(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResu
     Ok(())
 }
 
-pub fn encoding(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let name = db.inspect(args.at(2)).map(|entry| match entry.as_string().filter(|_| !entry.is_edited_string()) {
+/// The name that OBJECT ENCODING gives.
+pub fn encoding_of(entry: &Entry) -> &'static str {
+    match entry.as_string().filter(|_| !entry.is_edited_string()) {
         Some(string) if parse_integer(string).is_some() => "int",
         Some(string) if string.len() <= EMBEDDED_BYTES => "embstr",
         _ => entry.as_object().map_or("raw", Value::encoding),
-    });
-    reply.optional_bulk(name.map(str::as_bytes));
+    }
+}
+
+pub fn encoding(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    reply.optional_bulk(db.inspect(args.at(2)).map(|entry| encoding_of(entry).as_bytes()));
     Ok(())
 }
 

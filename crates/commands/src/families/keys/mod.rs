@@ -7,6 +7,7 @@ mod names;
 
 use deadlines::{expire, ttl};
 
+pub use self::inspect::encoding_of;
 use crate::expiry::TimeFormat::{Ms, Seconds, UnixMs, UnixSeconds};
 use crate::prelude::*;
 

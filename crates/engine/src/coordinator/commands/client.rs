@@ -9,6 +9,7 @@ use crate::Origin;
 use crate::audience::Kind;
 use crate::coordinator::call::Call;
 use crate::coordinator::connection::{Connection, ReplyMode, State};
+use crate::coordinator::pause;
 use crate::coordinator::tracking::Mode;
 use crate::message::ClientId;
 use crate::site::Site;
@@ -34,6 +35,9 @@ pub(super) const COMMANDS: &[ServerCommand] = &[
     ),
     ServerCommand::new("client|unblock", -3, ADMIN, unblock)
         .docs("5.0.0", "client-id:int [TIMEOUT|ERROR]", "Ends another client's blocking command."),
+    ServerCommand::new("client|pause", -3, ADMIN, pause::pause)
+        .docs("3.0.0", "timeout:int [WRITE|ALL]", "Holds back all commands, or those that write, for so many milliseconds."),
+    ServerCommand::new("client|unpause", 2, ADMIN, pause::unpause).docs("6.2.0", "", "Ends a pause."),
     ServerCommand::new("client|reply", 3, ANY_TIME, set_reply_mode)
         .timing(Timing::AtOnce)
         .docs("3.2.0", "<ON|OFF|SKIP>", "Turns the connection's replies off and on."),
@@ -100,12 +104,13 @@ impl Connection {
         if self.subscriptions.is_some() { Class::Subscriber } else { Class::Normal }
     }
 
-    fn flag_letters(&self) -> String {
+    fn flag_letters(&self, site: &Site) -> String {
         let tracking = self.tracking.as_deref();
         let flags = [
+            ('O', self.details.is_monitor),
             ('P', self.subscriptions.is_some()),
             ('x', self.queue.is_some()),
-            ('b', self.is_blocked()),
+            ('b', self.is_blocked() || self.is_paused(site)),
             ('t', tracking.is_some()),
             ('R', tracking.is_some_and(|tracking| tracking.is_redirect_broken)),
             ('B', tracking.is_some_and(|tracking| tracking.mode == Mode::Broadcast)),
@@ -138,7 +143,7 @@ impl Connection {
             ("name", &details.name),
             ("age", &seconds_since(site, details.created_ns)),
             ("idle", &seconds_since(site, self.active_ns)),
-            ("flags", &self.flag_letters()),
+            ("flags", &self.flag_letters(site)),
             ("db", &self.db.0),
             ("sub", &sub),
             ("psub", &psub),

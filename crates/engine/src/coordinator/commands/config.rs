@@ -92,7 +92,7 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     // Every shard tells its size once there is a memory limit, and the next command must find it told.
     call.ask_cores(Question::Configure(changes), |call, _, _| {
         if call.site.memory_limit_bytes != 0 {
-            call.ask_shards(|_, _, _| Ok(()));
+            call.await_shards();
         }
         Ok(())
     });

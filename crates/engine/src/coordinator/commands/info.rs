@@ -3,14 +3,14 @@
 use std::fmt::{Display, Write};
 
 use hawker_commands::prelude::*;
-use hawker_keyspace::DatabaseSize;
+use hawker_keyspace::{AccessClock, ShardId};
 pub(super) use hawker_script::REDIS_VERSION;
 
-use super::ServerCommand;
+use super::{ServerCommand, memory};
 use crate::HostFacts;
 use crate::audience::Kind;
 use crate::coordinator::Coordinator;
-use crate::coordinator::call::Call;
+use crate::coordinator::call::{Call, Stage};
 use crate::scripts::VmSizes;
 use crate::site::Site;
 use crate::stats::{CommandStats, Stats};
@@ -26,7 +26,7 @@ type Section = fn(&Survey, &mut Page);
 const SECTIONS: &[(&str, bool, Section)] = &[
     ("Server", true, server),
     ("Clients", true, clients),
-    ("Memory", true, memory),
+    ("Memory", true, memory::write_section),
     ("Persistence", true, persistence),
     ("Stats", true, stats),
     ("Replication", true, replication),
@@ -40,7 +40,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Keyspace", true, keyspace),
 ];
 
-/// One core's clients.
+/// One core's clients, and its load.
 #[derive(Default)]
 pub(crate) struct ClientCounts {
     connected: usize,
@@ -48,12 +48,17 @@ pub(crate) struct ClientCounts {
     with_timeout: usize,
     subscribed: usize,
     watching: usize,
-    heap_bytes: usize,
+    pub(super) heap_bytes: usize,
     largest_input_bytes: usize,
     largest_output_bytes: usize,
     /// As `Trackers::sizes` gives them.
     tracking: [usize; 4],
-    vms: VmSizes,
+    pub(super) vms: VmSizes,
+    core: ShardId,
+    calls: u64,
+    duration_ns: u64,
+    /// As `Rates::per_second` gives them.
+    rates: [f64; 4],
 }
 
 impl Coordinator {
@@ -62,11 +67,15 @@ impl Coordinator {
             with_timeout: self.timeouts.len(),
             tracking: self.trackers.sizes(),
             vms: site.scripts.vm_sizes(),
+            core: site.core,
+            calls: site.stats.calls(),
+            duration_ns: site.stats.duration_ns(),
+            rates: self.rates.per_second(site),
             ..ClientCounts::default()
         };
         for connection in self.by_client.values().map(|id| &self.connections[id.0 as usize]) {
             counts.connected += 1;
-            counts.blocked += usize::from(connection.is_blocked());
+            counts.blocked += usize::from(connection.is_blocked() || connection.is_paused(site));
             counts.subscribed += usize::from(connection.subscriptions.is_some());
             counts.watching += usize::from(connection.watching.is_some());
             counts.heap_bytes += connection.heap_bytes();
@@ -77,12 +86,13 @@ impl Coordinator {
     }
 }
 
-struct Survey<'a> {
-    site: &'a Site,
-    facts: HostFacts,
-    stats: Stats,
-    cores: Vec<ClientCounts>,
-    shards: Vec<Census>,
+/// What all cores and shards have reported.
+pub(super) struct Survey<'a> {
+    pub site: &'a Site,
+    pub facts: HostFacts,
+    pub stats: Stats,
+    pub cores: Vec<ClientCounts>,
+    pub shards: Vec<Census>,
 }
 
 impl Survey<'_> {
@@ -90,11 +100,29 @@ impl Survey<'_> {
         Survey { site, facts: site.host.facts(), stats: Stats::new(site.table), cores: Vec::new(), shards: Vec::new() }
     }
 
-    fn of_cores(&self, count: impl Fn(&ClientCounts) -> usize) -> usize {
+    /// Takes the reports that a command has brought.
+    pub fn of<'a>(call: &'a mut Call) -> Survey<'a> {
+        let mut survey = Survey::new(call.site);
+        for report in call.reports.drain(..) {
+            match report {
+                Report::Core(core) => {
+                    survey.stats.add(&core.0);
+                    survey.cores.push(core.1);
+                }
+                Report::Shard(census) => survey.shards.push(*census),
+                _ => unreachable!("nothing else was asked for"),
+            }
+        }
+        survey.shards.sort_unstable_by_key(|census| census.shard);
+        survey.cores.sort_unstable_by_key(|core| core.core);
+        survey
+    }
+
+    pub fn of_cores(&self, count: impl Fn(&ClientCounts) -> usize) -> usize {
         self.cores.iter().map(count).sum()
     }
 
-    fn of_shards<T: std::iter::Sum>(&self, count: impl Fn(&Census) -> T) -> T {
+    pub fn of_shards<T: std::iter::Sum>(&self, count: impl Fn(&Census) -> T) -> T {
         self.shards.iter().map(count).sum()
     }
 
@@ -106,14 +134,14 @@ impl Survey<'_> {
 }
 
 #[derive(Default)]
-struct Page(String);
+pub(super) struct Page(String);
 
 impl Page {
-    fn field(&mut self, name: impl Display, value: impl Display) {
+    pub fn field(&mut self, name: impl Display, value: impl Display) {
         write!(self.0, "{name}:{value}\r\n").expect("writing to a String cannot fail");
     }
 
-    fn bytes(&mut self, name: &str, bytes: u64) {
+    pub fn bytes(&mut self, name: &str, bytes: u64) {
         self.field(name, bytes);
         let human = match bytes.checked_ilog(1024).unwrap_or(0) {
             0 => format!("{bytes}B"),
@@ -127,25 +155,20 @@ impl Page {
 
 fn info(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     let with_latency = args.iter().any(|word| ["latencystats", "all", "everything"].iter().any(|name| is(word, name)));
-    call.ask_cores(Question::Stats { with_latency }, write_info);
-    call.ask_shards(write_info);
+    call.ask_for_survey(with_latency, write_info);
     Ok(())
 }
 
-fn write_info(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
-    let mut survey = Survey::new(call.site);
-    for report in call.reports.drain(..) {
-        match report {
-            Report::Core(core) => {
-                survey.stats.add(&core.0);
-                survey.cores.push(core.1);
-            }
-            Report::Shard(census) => survey.shards.push(*census),
-            _ => unreachable!("INFO asks for nothing else"),
-        }
+impl Call<'_> {
+    /// Asks for all that [`Survey::of`] takes.
+    pub(super) fn ask_for_survey(&mut self, with_latency: bool, then: Stage) {
+        self.ask_cores(Question::Stats { with_latency }, then);
+        self.ask_shards(then);
     }
-    survey.shards.sort_unstable_by_key(|census| census.shard);
-    write_sections(&survey, |_| true, args, reply);
+}
+
+fn write_info(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    write_sections(&Survey::of(call), |_| true, args, reply);
     Ok(())
 }
 
@@ -186,6 +209,8 @@ fn server(Survey { site, facts, .. }: &Survey, page: &mut Page) {
     page.field("uptime_in_seconds", uptime_s);
     page.field("uptime_in_days", uptime_s / 86_400);
     page.field("hz", site.config.hz);
+    page.field("configured_hz", site.config.hz);
+    page.field("lru_clock", AccessClock::Recency.first(site.time.unix_us() / 1000));
     page.field("executable", facts.executable.escape_debug());
     page.field("config_file", facts.config_file.escape_debug());
     page.field("thread_count", site.placement.shard_count);
@@ -194,6 +219,8 @@ fn server(Survey { site, facts, .. }: &Survey, page: &mut Page) {
 fn clients(survey: &Survey, page: &mut Page) {
     let largest = |bytes: fn(&ClientCounts) -> usize| survey.cores.iter().map(bytes).max().unwrap_or(0);
     page.field("connected_clients", survey.of_cores(|core| core.connected));
+    page.field("cluster_connections", 0);
+    page.field("maxclients", survey.site.config.maxclients);
     page.field("client_recent_max_input_buffer", largest(|core| core.largest_input_bytes));
     page.field("client_recent_max_output_buffer", largest(|core| core.largest_output_bytes));
     page.field("blocked_clients", survey.of_cores(|core| core.blocked));
@@ -206,41 +233,6 @@ fn clients(survey: &Survey, page: &mut Page) {
     page.field("total_blocking_keys_on_nokey", survey.of_shards(|shard| shard.blocking_keys_on_nokey));
 }
 
-fn memory(survey: &Survey, page: &mut Page) {
-    let of_databases =
-        |bytes: fn(&DatabaseSize) -> usize| survey.of_shards(|shard| shard.databases.iter().map(bytes).sum::<usize>());
-    let (dataset_bytes, client_bytes) = (of_databases(|db| db.entry_bytes), survey.of_cores(|core| core.heap_bytes));
-    let overhead_bytes = of_databases(|db| db.table_bytes) + client_bytes;
-    page.bytes("used_memory", (dataset_bytes + overhead_bytes) as u64);
-    page.bytes("used_memory_rss", survey.facts.resident_bytes);
-    page.field("used_memory_overhead", overhead_bytes);
-    page.field("used_memory_dataset", dataset_bytes);
-    page.bytes("total_system_memory", survey.facts.system_memory_bytes);
-    page.bytes("maxmemory", survey.site.memory_limit_bytes);
-    page.field("maxmemory_policy", survey.site.config.maxmemory_policy.name());
-    page.field("mem_clients_normal", client_bytes);
-    page.field("mem_allocator", survey.facts.allocator);
-    script_memory(survey, page);
-}
-
-fn script_memory(survey: &Survey, page: &mut Page) {
-    let scripts = &survey.site.scripts;
-    let script_vm_bytes = survey.of_cores(|core| core.vms.script_bytes);
-    let function_vm_bytes = survey.of_cores(|core| core.vms.function_bytes);
-    let script_bytes: usize = scripts.cached().map(|script| script.heap_bytes()).sum();
-    let function_bytes: usize = scripts.libraries.iter().map(|library| library.functions[0].heap_bytes()).sum();
-    page.bytes("used_memory_lua", script_vm_bytes as u64);
-    page.field("used_memory_vm_eval", script_vm_bytes);
-    page.field("used_memory_vm_functions", function_vm_bytes);
-    page.bytes("used_memory_vm_total", (script_vm_bytes + function_vm_bytes) as u64);
-    page.field("used_memory_scripts_eval", script_bytes);
-    page.field("used_memory_functions", function_bytes);
-    page.bytes("used_memory_scripts", (script_bytes + function_bytes) as u64);
-    page.field("number_of_cached_scripts", scripts.cached().len());
-    page.field("number_of_functions", scripts.libraries.function_count());
-    page.field("number_of_libraries", scripts.libraries.iter().len());
-}
-
 fn persistence(survey: &Survey, page: &mut Page) {
     page.field("loading", 0);
     page.field("rdb_changes_since_last_save", survey.of_shards(|shard| shard.stats.changes));
@@ -250,11 +242,21 @@ fn persistence(survey: &Survey, page: &mut Page) {
 }
 
 fn stats(survey: &Survey, page: &mut Page) {
-    page.field("total_commands_processed", survey.commands().map(|(_, stats)| stats.calls).sum::<u64>());
+    page.field("total_commands_processed", survey.stats.calls());
+    let rate = |index: usize| survey.cores.iter().map(|core| core.rates[index]).sum::<f64>();
+    page.field("instantaneous_ops_per_sec", rate(0) as u64);
+    page.field("instantaneous_input_kbps", format_args!("{:.2}", rate(1) / 1024.0));
+    page.field("instantaneous_output_kbps", format_args!("{:.2}", rate(2) / 1024.0));
+    page.field("instantaneous_eventloop_cycles_per_sec", rate(3) as u64);
+    page.field("eventloop_duration_cmd_sum", survey.stats.duration_ns() / 1000);
     survey.stats.counters.named().for_each(|(name, count)| page.field(name, count));
     page.field("expired_subkeys", survey.of_shards(|shard| shard.stats.expired_fields));
     page.field("expired_keys", survey.of_shards(|shard| shard.stats.expired));
+    page.field("expire_cycle_cpu_milliseconds", survey.stats.expiry_ns / 1_000_000);
     page.field("evicted_keys", survey.of_shards(|shard| shard.stats.evicted));
+    let (current_full_ns, total_full_ns) = survey.site.gauges.full_ns(survey.site.time.monotonic_ns);
+    page.field("total_eviction_exceeded_time", total_full_ns / 1_000_000);
+    page.field("current_eviction_exceeded_time", current_full_ns / 1_000_000);
     page.field("keyspace_hits", survey.of_shards(|shard| shard.stats.hits));
     page.field("keyspace_misses", survey.of_shards(|shard| shard.stats.misses));
     for (name, kind) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Kind::ALL) {
@@ -309,12 +311,15 @@ fn latencystats(survey: &Survey, page: &mut Page) {
 }
 
 fn shards(survey: &Survey, page: &mut Page) {
-    for Census { shard, databases, blocking_keys, .. } in &survey.shards {
+    for (Census { shard, databases, blocking_keys, .. }, core) in survey.shards.iter().zip(&survey.cores) {
+        let (clients, calls, usec) = (core.connected, core.calls, core.duration_ns / 1000);
         let keys: usize = databases.iter().map(|db| db.keys).sum();
         let bytes: usize = databases.iter().map(|db| db.entry_bytes + db.table_bytes).sum();
         page.field(
             format_args!("shard{}", shard.0),
-            format_args!("keys={keys},memory={bytes},blocking_keys={blocking_keys}"),
+            format_args!(
+                "keys={keys},memory={bytes},blocking_keys={blocking_keys},clients={clients},calls={calls},usec={usec}"
+            ),
         );
     }
 }
@@ -326,8 +331,12 @@ fn keyspace(survey: &Survey, page: &mut Page) {
         let expires = survey.of_shards(|shard| shard.databases[db].keys_with_deadline);
         let mean_deadline_ms = survey.of_shards(|shard| shard.databases[db].deadline_sum_ms) / expires.max(1) as u128;
         if keys > 0 {
+            let subexpiry = survey.of_shards(|shard| shard.databases[db].keys_with_field_deadline);
             let avg_ttl = mean_deadline_ms.saturating_sub(now_ms);
-            page.field(format_args!("db{db}"), format_args!("keys={keys},expires={expires},avg_ttl={avg_ttl}"));
+            page.field(
+                format_args!("db{db}"),
+                format_args!("keys={keys},expires={expires},avg_ttl={avg_ttl},subexpiry={subexpiry}"),
+            );
         }
     }
 }

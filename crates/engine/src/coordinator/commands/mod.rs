@@ -4,9 +4,14 @@ mod acl;
 mod caching;
 mod client;
 mod config;
+mod debug;
+mod digest;
 mod functions;
 mod info;
 mod introspection;
+mod latency;
+mod memory;
+mod monitoring;
 mod scripting;
 mod session;
 
@@ -15,6 +20,7 @@ use std::sync::LazyLock;
 pub(crate) use client::ClientFilter;
 use hawker_commands::{Acl, Command, CommandTable, FAMILIES, Flags, Handler, KeyFlags, KeySpec, Row, flags};
 pub(crate) use info::{ClientCounts, write_local_info};
+pub(super) use latency::names_event;
 
 use super::call::Stage;
 use super::multi;
@@ -150,6 +156,10 @@ const GROUPS: &[(&str, Acl, &[ServerCommand])] = &[
     ("server", Acl::empty(), acl::COMMANDS),
     ("server", Acl::empty(), config::COMMANDS),
     ("server", Acl::empty(), info::COMMANDS),
+    ("server", Acl::empty(), monitoring::COMMANDS),
+    ("server", Acl::empty(), latency::COMMANDS),
+    ("server", Acl::empty(), memory::COMMANDS),
+    ("server", Acl::empty(), debug::COMMANDS),
 ];
 
 struct Commands {

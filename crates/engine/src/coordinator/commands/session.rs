@@ -113,6 +113,7 @@ fn quit(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
 
 fn reset(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     call.coordinator.unsubscribe_from_all(call.site, call.id);
+    call.coordinator.stop_monitoring(call.site, call.id);
     call.coordinator.stop_tracking(call.site, call.id);
     let connection = call.coordinator.connection(call.id);
     connection.login = connection.login.after_reset(&call.site.access.users);

@@ -1,0 +1,98 @@
+//! The rows of SLOWLOG and MONITOR, and the small commands that show something of the server.
+
+use hawker_commands::number;
+use hawker_commands::prelude::*;
+use hawker_script::REDIS_VERSION;
+
+use super::{ADMIN, ServerCommand};
+use crate::coordinator::call::Call;
+use crate::coordinator::{monitor, slow_log};
+use crate::message::Task;
+use crate::survey::{QueueState, Report};
+
+const SLOWLOG: Flags = ADMIN.difference(Flags::NOSCRIPT);
+
+pub(super) const COMMANDS: &[ServerCommand] = &[
+    ServerCommand::of(Command::container("slowlog")).docs("2.2.12", "", "Reads the log of slow commands."),
+    ServerCommand::new("slowlog|get", -2, SLOWLOG, slow_log::get).docs(
+        "2.2.12",
+        "[count:int]",
+        "Gives the newest entries: 10, or with -1 all.",
+    ),
+    ServerCommand::new("slowlog|len", 2, SLOWLOG, slow_log::len).docs("2.2.12", "", "Counts the entries."),
+    ServerCommand::new("slowlog|reset", 2, SLOWLOG, slow_log::reset).docs("2.2.12", "", "Empties the log."),
+    ServerCommand::of(Command::help("slowlog|help")),
+    ServerCommand::new("monitor", 1, ADMIN, monitor::monitor).docs("1.0.0", "", "Shows every command from now on."),
+    ServerCommand::new("queues", -1, ADMIN, queues).docs(
+        "7.2.0",
+        "[count:int]",
+        "Gives the most awaited keys and the longest queues.",
+    ),
+    ServerCommand::of(Command::container("module")).docs("4.0.0", "", "Asks about modules, which Hawker cannot load."),
+    ServerCommand::new("module|list", 2, flags!(Flags: ADMIN | NOSCRIPT), list_modules).docs(
+        "4.0.0",
+        "",
+        "Gives an empty list.",
+    ),
+    ServerCommand::of(Command::help("module|help")),
+    ServerCommand::of(Command::new("lolwut", -1, flags!(Flags: READONLY | FAST), lolwut)).docs(
+        "5.0.0",
+        "[VERSION version:int]",
+        "Draws a dragonfly, and gives the version.",
+    ),
+];
+
+fn queue_count(args: Args) -> CommandResult<usize> {
+    match args.get(1) {
+        _ if args.len() > 2 => Err(CommandError::Syntax),
+        Some(count) => number::at_least(count, 1, CommandError::CountNotPositive),
+        None => Ok(10),
+    }
+}
+
+fn queues(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
+    let count = queue_count(args)?;
+    call.task_shards(|reply_to| Task::Queues(reply_to, count), write_queues);
+    Ok(())
+}
+
+fn write_queues(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    let found = |report| if let Report::Queues(queues) = report { queues } else { Vec::new() };
+    let queues = QueueState::busiest(call.reports.drain(..).flat_map(found).collect(), queue_count(args)?);
+    reply.array_of(queues, |reply, QueueState { key, shard, type_name, length, waiters, longest_wait_ms }| {
+        reply.map(7);
+        [b"key", &key.name[..], b"type", type_name.as_bytes()].into_iter().for_each(|word| reply.bulk(word));
+        for (name, number) in [
+            ("db", key.db.0.into()),
+            ("shard", shard.0.into()),
+            ("length", length as u64),
+            ("waiters", waiters as u64),
+            ("longest-wait-ms", longest_wait_ms),
+        ] {
+            reply.bulk(name.as_bytes());
+            reply.integer(number);
+        }
+    });
+    Ok(())
+}
+
+fn list_modules(_: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
+    reply.array(0);
+    Ok(())
+}
+
+fn lolwut(_: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    const DRAGONFLY: &str = r"
+ (====\ oo /====)
+  (====>||<====)
+        ||
+        ||
+        ''
+";
+    if args.len() >= 3 && is(args.at(1), "version") {
+        integer(args.at(2))?;
+    }
+    let version = env!("CARGO_PKG_VERSION");
+    reply.verbatim(format!("{DRAGONFLY}\nHawker {version}, answering as Redis ver. {REDIS_VERSION}\n").as_bytes());
+    Ok(())
+}

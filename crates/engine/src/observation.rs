@@ -1,0 +1,163 @@
+//! What SLOWLOG, LATENCY and MONITOR record, wherever a command runs.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use hawker_commands::{CommandId, Flags, Route, Row, is};
+use hawker_config::Config;
+use hawker_keyspace::DbIndex;
+use hawker_resp::Args;
+
+use crate::message::{ClientId, Letter, Op, Ticket};
+use crate::site::Site;
+
+/// The slow log keeps so many words of a command, and so many bytes of each.
+const WORDS_MAX: usize = 32;
+const WORD_BYTES_MAX: usize = 128;
+/// How many seconds with a spike are remembered for each event.
+const SPIKES_MAX: usize = 160;
+
+const SECRET_SETTINGS: [&str; 7] = [
+    "requirepass",
+    "masterauth",
+    "masteruser",
+    "primaryauth",
+    "primaryuser",
+    "tls-key-file-pass",
+    "tls-client-key-file-pass",
+];
+
+/// A command's words, with everything that could be a password replaced.
+fn redacted<'a>(row: &Row, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {
+    let name = row.name;
+    let follows = move |index: usize, back: usize, keyword| index > back && is(args.at(index - back), keyword);
+    let is_secret = move |index: usize| match name {
+        "auth" => index >= 1,
+        "acl|setuser" | "acl|getuser" | "acl|deluser" => index >= 2,
+        "acl|dryrun" => index >= 4,
+        "hello" => follows(index, 1, "auth") || follows(index, 2, "auth"),
+        "migrate" => follows(index, 1, "auth") || follows(index, 1, "auth2") || follows(index, 2, "auth2"),
+        "config|set" => SECRET_SETTINGS.iter().any(|setting| follows(index, 1, setting)),
+        _ => false,
+    };
+    args.iter().enumerate().map(move |(index, word)| if is_secret(index) { &b"(redacted)"[..] } else { word })
+}
+
+/// The least duration that either SLOWLOG or LATENCY wants to hear of.
+pub(crate) fn notable_ns(config: &Config) -> u64 {
+    slow_ns(config).min(spike_ns(config))
+}
+
+fn slow_ns(config: &Config) -> u64 {
+    u64::try_from(config.slowlog_log_slower_than).map_or(u64::MAX, |us| us.saturating_mul(1000))
+}
+
+fn spike_ns(config: &Config) -> u64 {
+    if config.latency_monitor_threshold == 0 {
+        u64::MAX
+    } else {
+        config.latency_monitor_threshold.saturating_mul(1_000_000)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct SlowCommand {
+    pub client: ClientId,
+    pub duration_ns: u64,
+    pub words: Vec<Vec<u8>>,
+    /// The same for all pieces of a command that runs on several shards.
+    pub piece_of: Option<(Ticket, CommandId)>,
+}
+
+fn abridged(row: &Row, args: Args) -> Vec<Vec<u8>> {
+    let kept = if args.len() > WORDS_MAX { WORDS_MAX - 1 } else { args.len() };
+    let abridge = |word: &[u8]| match word.split_at_checked(WORD_BYTES_MAX) {
+        Some((start, rest @ [_, ..])) => [start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat(),
+        _ => word.to_vec(),
+    };
+    let rest = (kept < args.len()).then(|| format!("... ({} more arguments)", args.len() - kept).into_bytes());
+    redacted(row, args).take(kept).map(abridge).chain(rest).collect()
+}
+
+/// The times at which one kind of work held a core up.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct SpikeHistory {
+    /// The worst of each Unix second that had any.
+    pub ms_by_second: BTreeMap<u64, u64>,
+    pub worst_ms: u64,
+}
+
+impl SpikeHistory {
+    pub fn add(&mut self, unix_s: u64, duration_ms: u64) {
+        let worst_of_second = self.ms_by_second.entry(unix_s).or_default();
+        *worst_of_second = duration_ms.max(*worst_of_second);
+        self.worst_ms = self.worst_ms.max(duration_ms);
+        if self.ms_by_second.len() > SPIKES_MAX {
+            self.ms_by_second.pop_first();
+        }
+    }
+}
+
+/// By the name of the event.
+pub(crate) type Spikes = BTreeMap<&'static str, SpikeHistory>;
+
+impl Site {
+    /// Records for LATENCY that some work took this long, if that is above the threshold.
+    pub fn note_spike(&mut self, event: &'static str, duration_ns: u64) {
+        if duration_ns >= spike_ns(&self.config) {
+            self.spikes.entry(event).or_default().add(self.time.unix_us() / 1_000_000, duration_ns / 1_000_000);
+        }
+    }
+
+    /// Takes a command that ran for at least `notable_ns`, and gives it back if the slow log wants it.
+    #[cold]
+    pub fn note_slow(&mut self, client: ClientId, row: &Row, args: Args, duration_ns: u64) -> Option<SlowCommand> {
+        self.note_spike(if row.flags.contains(Flags::FAST) { "fast-command" } else { "command" }, duration_ns);
+        (duration_ns >= slow_ns(&self.config) && !row.flags.contains(Flags::SKIP_SLOWLOG)).then(|| SlowCommand {
+            client,
+            duration_ns,
+            words: abridged(row, args),
+            piece_of: None,
+        })
+    }
+
+    /// The same on a shard. The entry goes to the client's core, which knows its address and name.
+    #[cold]
+    pub fn note_slow_op(&mut self, op: &Op, ticket: Ticket, args: Args, duration_ns: u64) {
+        let row = &self.table[op.command];
+        if let Some(command) = self.note_slow(op.client, row, args, duration_ns) {
+            let is_piece = row.route != Route::Together && self.placement.shard_count > 1;
+            let command = SlowCommand { piece_of: is_piece.then_some((ticket, row.id)), ..command };
+            self.round.post(op.reply_to.core, Letter::Slow(Box::new(command)));
+        }
+    }
+
+    /// Shows a command to the clients that run MONITOR, if there are any.
+    #[inline]
+    pub fn tell_monitors(&mut self, db: DbIndex, source: &str, row: &Row, args: Args) {
+        if !self.audience.monitors.is_empty() && !row.flags.contains(Flags::ADMIN) {
+            let letter = Letter::Monitored(monitor_line(self.time.unix_us(), db, source, redacted(row, args)));
+            self.audience.monitors.cores().for_each(|core| self.round.post(core, letter.clone()));
+        }
+    }
+}
+
+#[cold]
+fn monitor_line<'a>(unix_us: u64, db: DbIndex, source: &str, words: impl Iterator<Item = &'a [u8]>) -> Bytes {
+    let (seconds, micros) = (unix_us / 1_000_000, unix_us % 1_000_000);
+    let mut line = format!("+{seconds}.{micros:06} [{} {}]", db.0, source.escape_debug()).into_bytes();
+    for word in words {
+        line.extend(b" \"");
+        for &byte in word {
+            match byte {
+                0x07 => line.extend(b"\\a"),
+                0x08 => line.extend(b"\\b"),
+                b'\'' => line.push(byte),
+                _ => line.extend(byte.escape_ascii()),
+            }
+        }
+        line.push(b'"');
+    }
+    line.extend(b"\r\n");
+    line.into()
+}
