@@ -209,6 +209,20 @@ fn clients_that_lose_their_rights_are_closed_or_woken() {
 }
 
 #[test]
+fn racing_changes_to_one_user_leave_every_core_with_all_of_them() {
+    let server = Server::start(3);
+    let mut clients = [(); 3].map(|()| server.client());
+    std::thread::scope(|scope| {
+        for (index, client) in clients.iter_mut().enumerate() {
+            let changes: Vec<_> = (0..100).map(|n| format!("ACL SETUSER ann ~{index}:{n}")).collect();
+            scope.spawn(move || client.pipeline(&changes));
+        }
+    });
+    let views = clients.map(|mut client| client.run("ACL GETUSER ann"));
+    assert!(views[0].matches('~').count() == 300 && views.iter().all(|view| *view == views[0]), "{views:?}");
+}
+
+#[test]
 fn the_acl_file_is_loaded_whole_or_not_at_all_and_saved() {
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, "\u{feff}# Workers\r\nuser\tann on >pw ~* +get (+set ~a)\r\n").unwrap();
