@@ -56,6 +56,25 @@ fn a_password_guards_everything_and_is_never_logged() {
 }
 
 #[test]
+fn monitor_and_the_slow_log_show_no_password() {
+    let server = Launch::hawker(2).flags(["--slowlog-log-slower-than", "0"]).start();
+    let (mut monitor, mut client) = (server.client(), server.client());
+    expect(&mut monitor, "MONITOR => +OK");
+    client.pipeline(&[
+        "CONFIG SET timeout 0 RequirePass s3cret primaryauth s3cret",
+        "CONFIG SET tls_key_file_pass s3cret",
+        "ACL SETUSER ann >s3cret",
+        "AUTH s3cret",
+        "HELLO 2 AUTH default s3cret",
+        "ECHO end",
+    ]);
+    let lines = std::iter::repeat_with(|| render(&monitor.read())).take_while(|line| !line.contains("ECHO"));
+    for shown in [lines.collect(), client.run("SLOWLOG GET")] {
+        assert!(shown.contains("(redacted)") && !shown.contains("s3cret"), "{shown}");
+    }
+}
+
+#[test]
 fn requests_are_small_until_the_password_is_given() {
     on_each_size(&["--requirepass", "pw"], |server| {
         for (request, what) in [("*11\r\n", "multibulk"), ("*1\r\n$16385\r\n", "bulk")] {
@@ -95,6 +114,7 @@ fn dir_and_debug_are_protected() {
         CONFIG SET dbfilename x.rdb => -ERR CONFIG SET failed (possibly related to argument 'dbfilename') - can't set protected config
         CONFIG SET dir . => -ERR CONFIG SET failed (possibly related to argument 'dir') - can't set protected config
         CONFIG SET enable-debug-command yes => -ERR CONFIG SET failed...
+        DEBUG POPULATE 1 => -ERR DEBUG command not allowed...
         DEBUG SLEEP 0 => -ERR DEBUG command not allowed...";
     expect(&mut Server::start(1).client(), transcript);
     let server = Launch::hawker(1).flags(["--enable-protected-configs", "local"]).start();

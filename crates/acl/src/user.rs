@@ -1,6 +1,6 @@
 //! One user.
 
-use hawker_commands::{Acl, CommandError, KeyFlags, Reach, Row, is};
+use hawker_commands::{CommandError, KeyFlags, Reach, Row, is};
 use hawker_resp::Args;
 
 use crate::password::PasswordHash;
@@ -128,8 +128,7 @@ impl User {
         if self.is_unrestricted {
             return Ok(());
         }
-        // A script's reach is checked call by call.
-        let reads_any_key = || !row.categories.contains(Acl::SCRIPTING) && row.reach_of(args) == Reach::AnyKey;
+        let reads_any_key = || matches!(row.name, "sort" | "sort_ro") && row.reach_of(args) == Reach::AnyKey;
         let (mut objection, mut lacks_only_reach) = (Objection::Command, false);
         for selector in &self.selectors {
             match selector.check(row, args) {

@@ -17,16 +17,6 @@ const WORD_BYTES_MAX: usize = 128;
 /// How many seconds with a spike are remembered for each event.
 const SPIKES_MAX: usize = 160;
 
-const SECRET_SETTINGS: [&str; 7] = [
-    "requirepass",
-    "masterauth",
-    "masteruser",
-    "primaryauth",
-    "primaryuser",
-    "tls-key-file-pass",
-    "tls-client-key-file-pass",
-];
-
 /// A command's words, with everything that could be a password replaced.
 fn redacted<'a>(row: &Row, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {
     let name = row.name;
@@ -37,7 +27,9 @@ fn redacted<'a>(row: &Row, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {
         "acl|dryrun" => index >= 4,
         "hello" => follows(index, 1, "auth") || follows(index, 2, "auth"),
         "migrate" => follows(index, 1, "auth") || follows(index, 1, "auth2") || follows(index, 2, "auth2"),
-        "config|set" => SECRET_SETTINGS.iter().any(|setting| follows(index, 1, setting)),
+        "config|set" => {
+            index >= 3 && hawker_config::find(args.at(index - 1)).is_some_and(|setting| setting.is_secret())
+        }
         _ => false,
     };
     args.iter().enumerate().map(move |(index, word)| if is_secret(index) { &b"(redacted)"[..] } else { word })

@@ -42,6 +42,8 @@ pub struct Row {
     pub subcommands: Vec<CommandId>,
     /// The first argument is the only key, whatever the others are.
     pub has_one_key: bool,
+    /// A data command that no setting guards, as one does DEBUG's.
+    pub is_plain: bool,
 }
 
 impl Deref for Row {
@@ -81,8 +83,18 @@ impl CommandTable {
             let family_acl = if matches!(command.handler, Handler::Container) { Acl::empty() } else { acl };
             let categories = command.acl.unwrap_or(family_acl) | command.flags.implied_categories();
             let has_one_key = command.has_one_key();
+            let is_plain = matches!(command.handler, Handler::Data(_)) && !command.flags.contains(Flags::ADMIN);
             let called = command.name;
-            table.rows.push(Row { command, called, id, group, categories, subcommands: Vec::new(), has_one_key });
+            table.rows.push(Row {
+                command,
+                called,
+                id,
+                group,
+                categories,
+                subcommands: Vec::new(),
+                has_one_key,
+                is_plain,
+            });
         }
         table
     }

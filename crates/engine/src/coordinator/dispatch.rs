@@ -42,7 +42,7 @@ impl Coordinator {
             Ok(row)
                 if connection.is_plain
                     && site.restrictions.is_empty()
-                    && matches!(row.handler, Handler::Data(_))
+                    && row.is_plain
                     && row.check_arity(args).is_ok() =>
             {
                 connection.last_command = Some(row.id);

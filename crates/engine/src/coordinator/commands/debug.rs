@@ -20,7 +20,11 @@ const fn on_any_key(
 const READS: Flags = ADMIN.difference(Flags::LOADING);
 
 pub(super) const COMMANDS: &[ServerCommand] = &[
-    ServerCommand::of(Command::container("debug")).docs("1.0.0", "", "Helps with testing the server and its clients."),
+    ServerCommand::of(Command::container("debug").acl(Acl::ADMIN.union(Acl::DANGEROUS))).docs(
+        "1.0.0",
+        "",
+        "Helps with testing the server and its clients.",
+    ),
     ServerCommand::new("debug|sleep", 3, ADMIN, sleep).docs(
         "1.0.0",
         "seconds:double",
