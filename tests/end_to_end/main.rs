@@ -8,6 +8,7 @@ mod differential;
 mod docs;
 mod drivers;
 mod memory;
+mod persistence;
 mod process;
 mod protocol;
 mod races;

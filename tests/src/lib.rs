@@ -4,6 +4,7 @@
 
 mod binary;
 mod client;
+mod contents;
 mod process;
 pub mod scenario;
 mod server;
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 
 pub use binary::hawker_binary;
 pub use client::{Client, render};
+pub use contents::Contents;
 pub use hawker_resp::Frame;
 pub use process::Process;
 pub use server::{Launch, Server};

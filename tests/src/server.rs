@@ -43,6 +43,11 @@ impl Launch {
         self
     }
 
+    /// Keeps the data files in a folder that outlives the server.
+    pub fn in_folder(self, folder: impl AsRef<std::path::Path>) -> Self {
+        self.flags(["--dir".as_ref(), folder.as_ref().as_os_str()])
+    }
+
     pub fn config_file(mut self, path: impl Into<OsString>) -> Self {
         self.command.push(path.into());
         self

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use hawker_commands::{CommandTable, Context, Environment, FAMILIES, Subscriptions};
+use hawker_commands::{CommandTable, Context, Environment, FAMILIES, Network, Subscriptions};
 use hawker_config::Config;
 use hawker_keyspace::{DbIndex, Journal, Keyspace, Placement, View};
-use hawker_resp::{OwnedArgs, Protocol, Reply};
+use hawker_resp::{Frame, OwnedArgs, Protocol, Reply};
 use nix::time::ClockId;
 
 const LENGTHS: [usize; 3] = [100, 100_000, 1_000_000];
@@ -56,9 +56,9 @@ const KINDS: &[Kind] = &[
     },
 ];
 
-struct NoSubscribers;
+struct Nobody;
 
-impl Subscriptions for NoSubscribers {
+impl Subscriptions for Nobody {
     fn receivers(&self, _: &[u8], _: bool) -> usize {
         0
     }
@@ -73,6 +73,12 @@ impl Subscriptions for NoSubscribers {
 
     fn pattern_count(&self) -> usize {
         0
+    }
+}
+
+impl Network for Nobody {
+    fn exchange(&self, _: &[u8], _: &[u8], _: Duration, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
+        Err("connecting to the client")
     }
 }
 
@@ -107,8 +113,10 @@ impl Subject {
         let placement = Placement { shard_count: 1, by_hashtag: true };
         let view = View::new(&mut self.keyspace, placement, &mut journal, DbIndex(0), NOW_MS);
         let environment = Environment {
+            network: &Nobody,
+            logs: false,
             rng: &mut self.rng,
-            subscriptions: &NoSubscribers,
+            subscriptions: &Nobody,
             config: &self.config,
             now_us: NOW_MS * 1000,
             can_block: false,

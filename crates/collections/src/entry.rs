@@ -9,17 +9,18 @@ use std::fmt;
 use std::ptr::{self, NonNull};
 use std::slice;
 
+use crate::shared::Shareable;
 use crate::{Keyed, Value};
 
 const HEADER_BYTES: usize = size_of::<Header>();
 const DEADLINE_BYTES: usize = size_of::<u64>();
 const ALIGN: usize = 8;
-const _: () = assert!(align_of::<Value>() <= ALIGN);
+const _: () = assert!(align_of::<Shareable<Value>>() <= ALIGN);
 
 /// A key length that stands for "the real length follows as a `u32`".
 const LONG_KEY: usize = 127;
 
-/// Bit fields: string length (30), key length (7), three flags, access clock (24).
+/// Bit fields: string length (30), key length (7), four flags, access clock (23).
 #[derive(Clone, Copy)]
 struct Header(u64);
 
@@ -30,7 +31,8 @@ impl Header {
     const IS_OBJECT: u64 = 1 << 38;
     /// The string was edited in place, so its allocation has room to grow.
     const IS_ROOMY: u64 = 1 << 39;
-    const ACCESS_SHIFT: u32 = 40;
+    const IS_MARKED: u64 = 1 << 40;
+    const ACCESS_SHIFT: u32 = 41;
 
     fn has(self, flag: u64) -> bool {
         self.0 & flag != 0
@@ -54,7 +56,7 @@ impl Header {
     }
 
     fn key_len_offset(self) -> usize {
-        HEADER_BYTES + if self.has(Self::IS_OBJECT) { size_of::<Value>() } else { 0 }
+        HEADER_BYTES + if self.has(Self::IS_OBJECT) { size_of::<Shareable<Value>>() } else { 0 }
     }
 
     fn key_offset(self) -> usize {
@@ -85,7 +87,7 @@ impl Entry {
     /// The longest string that an entry holds.
     pub const MAX_STRING_BYTES: usize = Header::STRING_LEN as usize;
     /// The access clock wraps at this value.
-    pub const ACCESS_MODULUS: u32 = 1 << 24;
+    pub const ACCESS_MODULUS: u32 = 1 << 23;
 
     #[inline]
     pub fn string(key: &[u8], value: &[u8], deadline_ms: Option<u64>) -> Entry {
@@ -96,6 +98,10 @@ impl Entry {
     }
 
     pub fn object(key: &[u8], value: Value, deadline_ms: Option<u64>) -> Entry {
+        Entry::holding(key, Shareable::Owned(value), deadline_ms)
+    }
+
+    fn holding(key: &[u8], value: Shareable<Value>, deadline_ms: Option<u64>) -> Entry {
         let entry = Entry::allocate(Header(Header::IS_OBJECT), key, deadline_ms);
         // SAFETY: an object's layout has an aligned, uninitialised `Value` after the header.
         unsafe { entry.value_pointer().write(value) };
@@ -146,7 +152,7 @@ impl Entry {
     }
 
     #[inline]
-    fn value_pointer(&self) -> *mut Value {
+    fn value_pointer(&self) -> *mut Shareable<Value> {
         self.0.as_ptr().wrapping_add(HEADER_BYTES).cast()
     }
 
@@ -181,11 +187,16 @@ impl Entry {
     #[inline]
     pub fn as_object(&self) -> Option<&Value> {
         // SAFETY: the flag says that a `Value` follows the header.
-        self.header().has(Header::IS_OBJECT).then(|| unsafe { &*self.value_pointer() })
+        self.header().has(Header::IS_OBJECT).then(|| unsafe { &**self.value_pointer() })
     }
 
     #[inline]
     pub fn as_object_mut(&mut self) -> Option<&mut Value> {
+        self.held_mut().map(|value| &mut **value)
+    }
+
+    #[inline]
+    fn held_mut(&mut self) -> Option<&mut Shareable<Value>> {
         // SAFETY: as in `as_object`, and `&mut self` makes the access exclusive.
         self.header().has(Header::IS_OBJECT).then(|| unsafe { &mut *self.value_pointer() })
     }
@@ -244,11 +255,36 @@ impl Entry {
         unsafe { self.0.cast::<Header>().write(Header(rest | u64::from(access) << Header::ACCESS_SHIFT)) };
     }
 
+    /// A flag for the keyspace's own use.
+    #[inline]
+    pub fn is_marked(&self) -> bool {
+        self.header().has(Header::IS_MARKED)
+    }
+
+    #[inline]
+    pub fn set_marked(&mut self, is_marked: bool) {
+        // SAFETY: the header is ours to write, and its layout fields stay as they are.
+        unsafe { self.0.cast::<Header>().write(self.header().with(Header::IS_MARKED, is_marked)) };
+    }
+
+    /// A copy that shares the object's memory. A later change to a list copies only the chunk that it touches. A change
+    /// to another object copies all of it, if the copy still lives.
+    pub fn share(&mut self) -> Entry {
+        let shared = self.held_mut().map(|value| match value {
+            Shareable::Owned(Value::List(list)) => Shareable::Owned(Value::List(list.share())),
+            other => other.share(),
+        });
+        match shared {
+            Some(value) => Entry::holding(self.key(), value, self.deadline_ms()),
+            None => self.copied(self.key()),
+        }
+    }
+
     /// The same value and deadline under another key.
     pub fn renamed(mut self, key: &[u8]) -> Entry {
         let deadline_ms = self.deadline_ms();
-        match self.as_object_mut() {
-            Some(value) => Entry::object(key, std::mem::replace(value, Value::List(Default::default())), deadline_ms),
+        match self.held_mut() {
+            Some(value) => Entry::holding(key, std::mem::take(value), deadline_ms),
             None => self.copied(key),
         }
     }

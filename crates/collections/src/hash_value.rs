@@ -233,6 +233,12 @@ impl Hash {
         had_deadline
     }
 
+    /// The fields whose deadline is before `now_ms`.
+    pub fn expired_fields(&self, now_ms: u64) -> impl Iterator<Item = &[u8]> {
+        let deadlines = self.deadlines().into_iter().flat_map(SortedSet::iter);
+        deadlines.take_while(move |&(_, deadline_ms)| (deadline_ms as u64) < now_ms).map(|(field, _)| field)
+    }
+
     /// Removes the fields whose deadlines are before `now_ms`, and counts them.
     pub fn remove_expired(&mut self, now_ms: u64) -> usize {
         let (len, mut field) = (self.len(), Vec::new());

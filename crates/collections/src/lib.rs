@@ -9,6 +9,7 @@ mod hashing;
 mod list;
 pub mod packed;
 mod set;
+mod shared;
 mod sorted_set;
 pub mod stream;
 mod table;

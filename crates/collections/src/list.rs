@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use crate::packed::{End, Packed};
+use crate::shared::Shareable;
 
 /// A chunk holds at most this much, unless it holds a single larger element.
 const CHUNK_BYTES: usize = 8192;
@@ -20,7 +21,7 @@ enum Repr {
 #[derive(Debug, Default)]
 struct Chunks {
     /// None of them is empty.
-    chunks: VecDeque<Packed>,
+    chunks: VecDeque<Shareable<Packed>>,
     /// The last chunk that a pop emptied. A busy queue reuses it at its other end instead of allocating.
     spare: Packed,
     len: usize,
@@ -173,12 +174,18 @@ impl List {
     }
 
     fn chunks_from(&self, at: usize) -> impl DoubleEndedIterator<Item = &Packed> {
-        let (first, second) = match &self.0 {
-            Repr::Small(packed) => (std::slice::from_ref(packed), &[][..]),
-            Repr::Large(large) => large.chunks.as_slices(),
+        let (only, many) = match &self.0 {
+            Repr::Small(packed) => ((at == 0).then_some(packed), Default::default()),
+            Repr::Large(large) => (None, large.chunks.range(at.min(large.chunks.len())..)),
         };
-        let second = second.get(at.saturating_sub(first.len())..).unwrap_or_default();
-        first.get(at..).unwrap_or_default().iter().chain(second)
+        only.into_iter().chain(many.map(|chunk| &**chunk))
+    }
+
+    /// A copy that shares this list's chunks until either changes them.
+    pub(crate) fn share(&mut self) -> List {
+        let Repr::Large(large) = &mut self.0 else { return self.clone() };
+        let chunks = large.chunks.iter_mut().map(Shareable::share).collect();
+        List(Repr::Large(Box::new(Chunks { chunks, spare: Packed::default(), ..**large })))
     }
 
     fn discard(&mut self, end: End, mut count: usize) {
@@ -206,7 +213,7 @@ impl List {
         }
         let large = self.large();
         let (at, within) = large.locate(index);
-        let mut chunk = std::mem::take(&mut large.chunks[at]);
+        let mut chunk = std::mem::take(&mut large.chunks[at]).into_owned();
         large.chunk_bytes -= chunk.heap_bytes();
         chunk.splice(chunk.offset_of(within), count, &[element]);
         large.put_split(at, chunk);
@@ -234,7 +241,7 @@ impl List {
             && large.chunks.len() <= 1
             && large.chunks.front().is_none_or(|chunk| chunk.byte_len() <= CHUNK_BYTES / 2)
         {
-            self.0 = Repr::Small(large.chunks.pop_front().unwrap_or_default());
+            self.0 = Repr::Small(large.chunks.pop_front().unwrap_or_default().into_owned());
         }
     }
 }
@@ -250,7 +257,7 @@ impl Chunks {
     fn push(&mut self, end: End, element: &[u8], size: usize) {
         self.len += 1;
         if let Some(at) = self.index_at(end) {
-            let chunk = &mut self.chunks[at];
+            let chunk = &mut *self.chunks[at];
             if chunk.room(end) >= size {
                 return chunk.push(end, element);
             }
@@ -294,7 +301,7 @@ impl Chunks {
     }
 
     fn take(&mut self, at: usize) -> Packed {
-        let chunk = self.chunks.remove(at).expect("the chunk exists");
+        let chunk = self.chunks.remove(at).expect("the chunk exists").into_owned();
         self.chunk_bytes -= chunk.heap_bytes();
         if self.chunks.len() < self.chunks.capacity() / 8 {
             self.chunks.shrink_to(self.chunks.len() * 2);
@@ -305,8 +312,8 @@ impl Chunks {
     fn put_at(&mut self, end: End, chunk: Packed) {
         self.chunk_bytes += chunk.heap_bytes();
         match end {
-            End::Front => self.chunks.push_front(chunk),
-            End::Back => self.chunks.push_back(chunk),
+            End::Front => self.chunks.push_front(Shareable::Owned(chunk)),
+            End::Back => self.chunks.push_back(Shareable::Owned(chunk)),
         }
     }
 
@@ -315,11 +322,11 @@ impl Chunks {
         while chunk.byte_len() > CHUNK_BYTES && chunk.len() > 1 {
             let tail = chunk.split_off(chunk.offset_of(chunk.len() / 2));
             chunk.shrink_to_fit();
-            self.chunks.insert(at + 1, Packed::default());
+            self.chunks.insert(at + 1, Shareable::default());
             self.put_split(at + 1, tail);
         }
         self.chunk_bytes += chunk.heap_bytes();
-        self.chunks[at] = chunk;
+        self.chunks[at] = Shareable::Owned(chunk);
     }
 }
 
@@ -327,7 +334,7 @@ impl Clone for Chunks {
     /// A cloned buffer has its own capacity, so the bytes are counted afresh.
     fn clone(&self) -> Self {
         let chunks = self.chunks.clone();
-        let chunk_bytes = chunks.iter().map(Packed::heap_bytes).sum();
+        let chunk_bytes = chunks.iter().map(|chunk| chunk.heap_bytes()).sum();
         Chunks { chunks, spare: Packed::default(), len: self.len, chunk_bytes }
     }
 }

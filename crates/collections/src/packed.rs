@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use crate::shared::Unshare;
+
 /// Byte strings packed into one allocation, for collections small enough to search linearly.
 #[derive(Clone, Default)]
 pub struct Packed {
@@ -19,6 +21,19 @@ pub struct Packed {
 pub enum End {
     Front,
     Back,
+}
+
+impl Unshare for Packed {
+    fn placeholder() -> Packed {
+        Packed::default()
+    }
+
+    /// It keeps the capacity, which a list has counted.
+    fn copy(&self) -> Packed {
+        let mut buffer = Vec::with_capacity(self.buffer.capacity());
+        buffer.extend_from_slice(&self.buffer);
+        Packed { buffer, ..*self }
+    }
 }
 
 impl Packed {

@@ -1,5 +1,6 @@
 //! The value of a key that is not a string.
 
+use crate::shared::Unshare;
 use crate::stream::Stream;
 use crate::{Hash, List, Set, SortedSet};
 
@@ -67,4 +68,14 @@ values! {
     Hash(Hash), "hash", outlives_its_elements: false;
     SortedSet(SortedSet), "zset", outlives_its_elements: false;
     Stream(Box<Stream>), "stream", outlives_its_elements: true;
+}
+
+impl Unshare for Value {
+    fn placeholder() -> Value {
+        Value::List(List::default())
+    }
+
+    fn copy(&self) -> Value {
+        self.clone()
+    }
 }

@@ -1,11 +1,12 @@
 //! Everything that a running command can reach, and the one function that runs it.
 
 use std::ops::{Deref, DerefMut};
+use std::time::Duration;
 
 use hawker_collections::Entry;
 use hawker_config::Config;
 use hawker_keyspace::View;
-use hawker_resp::{Args, OwnedArgs, Reply};
+use hawker_resp::{Args, Frame, OwnedArgs, Reply};
 
 use crate::{Block, BlockedRequest, CommandError, Flags, Handler, Route, Row};
 
@@ -19,10 +20,24 @@ pub trait Subscriptions {
     fn pattern_count(&self) -> usize;
 }
 
+/// The way to other servers.
+pub trait Network {
+    /// Sends requests over a new connection, and waits for `count` replies. An error says what it was doing.
+    fn exchange(
+        &self,
+        host: &[u8],
+        port: &[u8],
+        timeout: Duration,
+        requests: &[u8],
+        count: usize,
+    ) -> Result<Vec<Frame>, &'static str>;
+}
+
 /// What a command needs besides keys.
 pub struct Environment<'a> {
     pub rng: &'a mut fastrand::Rng,
     pub subscriptions: &'a dyn Subscriptions,
+    pub network: &'a dyn Network,
     pub config: &'a Config,
     /// The command's Unix time in microseconds.
     pub now_us: u64,
@@ -30,6 +45,8 @@ pub struct Environment<'a> {
     pub can_block: bool,
     /// Whether the client caches what it reads.
     pub tracks_reads: bool,
+    /// False where another shard logs the same command.
+    pub logs: bool,
 }
 
 /// A keyspace [`View`] and the command's [`Environment`].
@@ -83,8 +100,15 @@ impl<'a> Context<'a> {
             return self.execute_on_every_shard(row, merge, args, reply);
         }
         let (start, db) = (reply.mark(), self.db());
+        let logs = self.wants_effects() && self.environment.logs;
+        if logs {
+            self.begin_command();
+        }
         let error = handler(self, args, reply).err();
         self.select(db);
+        if logs {
+            self.log_if_changed(args);
+        }
         if let Some(error) = &error {
             reply.rewind(start);
             reply.error(error);
@@ -106,7 +130,7 @@ impl<'a> Context<'a> {
     ) -> Option<CommandError> {
         let (mut parts, mut error) = (vec![Vec::new(); self.shards_in_view()], None);
         for (n, part) in parts.iter_mut().enumerate() {
-            let environment = Environment { rng: self.environment.rng, ..self.environment };
+            let environment = Environment { rng: self.environment.rng, logs: n == 0, ..self.environment };
             let mut context = Context::new(self.view.shard(n), environment);
             error = context.execute(row, args, &mut Reply::new(part, reply.protocol()));
         }

@@ -156,6 +156,23 @@ pub enum CommandError {
     #[error("OOM command not allowed when used memory > 'maxmemory'.")]
     OutOfMemory,
 
+    #[error("BUSYKEY Target key name already exists.")]
+    KeyExists,
+    #[error("ERR Invalid {0} value, must be >= 0")]
+    NegativeRestoreValue(&'static str),
+    #[error("ERR Invalid FREQ value, must be >= 0 and <= 255")]
+    InvalidFrequency,
+    #[error("ERR DUMP payload version or checksum are wrong")]
+    BadPayloadFooter,
+    #[error("ERR Bad data format")]
+    BadPayload,
+    #[error("ERR When using MIGRATE KEYS option, the key argument must be set to the empty string")]
+    MigrateKeyAndKeys,
+    #[error("IOERR error or timeout {0}")]
+    MigrateFailed(&'static str),
+    #[error("ERR Target instance replied with error: {0}")]
+    MigrateRefused(Box<str>),
+
     // Streams, bitmaps and HyperLogLog.
     #[error("ERR Invalid stream ID specified as stream command argument")]
     InvalidStreamId,
@@ -477,6 +494,21 @@ pub enum CommandError {
          string|integer|double|bignum|null|array|set|map|attrib|push|verbatim|true|false"
     )]
     UnknownReplyType,
+    #[error("MISCONF {0}")]
+    DiskFailed(Box<str>),
+    #[error("ERR Background save already in progress")]
+    SaveInProgress,
+    #[error("ERR Background append only file rewriting already in progress")]
+    RewriteInProgress,
+    #[error(
+        "ERR Another child process is active (AOF?): can't BGSAVE right now. Use BGSAVE SCHEDULE in order to schedule a \
+         BGSAVE whenever possible."
+    )]
+    SaveMustWait,
+    #[error("ERR {0}")]
+    StoreFailed(Box<str>),
+    #[error("ERR Errors trying to SHUTDOWN. Check logs.")]
+    CannotShutDown,
     #[error("ERR No shutdown in progress.")]
     NoShutdown,
     #[error("ERR Invalid command specified")]

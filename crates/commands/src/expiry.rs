@@ -35,13 +35,13 @@ impl TimeFormat {
 }
 
 /// Gives an existing key a deadline, or removes the key if that has come.
-pub(crate) fn expire(slot: &mut Slot, deadline_ms: i64, now_ms: u64) {
-    if deadline_ms <= now_ms as i64 {
-        slot.remove();
-        slot.notify(EventClasses::GENERIC, "del");
+pub(crate) fn expire(slot: &mut Slot, deadline_ms: i64) {
+    if slot.has_passed(deadline_ms) {
+        slot.delete();
     } else {
         slot.set_deadline_ms(Some(deadline_ms as u64));
         slot.notify(EventClasses::GENERIC, "expire");
+        slot.log("PEXPIREAT", |effect| effect.number(deadline_ms));
     }
 }
 
@@ -51,6 +51,7 @@ pub(crate) fn persist(slot: &mut Slot) -> bool {
     if had_deadline {
         slot.set_deadline_ms(None);
         slot.notify(EventClasses::GENERIC, "persist");
+        slot.log("PERSIST", |effect| effect);
     }
     had_deadline
 }

@@ -22,7 +22,7 @@ mod table;
 
 pub use arguments::{Words, integer, is, keyword};
 pub use blocking::{Block, BlockedRequest};
-pub use context::{Context, Environment, Subscriptions};
+pub use context::{Context, Environment, Network, Subscriptions};
 pub use error::{CommandError, CommandResult};
 pub use families::{FAMILIES, encoding_of};
 pub use merge::Merge;

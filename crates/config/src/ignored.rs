@@ -13,6 +13,9 @@ macro_rules! settings_and_ignored {
         Refused "tls-key-file-pass" => tls_key_file_pass: () = (), AlwaysOff(&[""]);
 
         // Encodings, freeing and housekeeping.
+        Ignored "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool = true, YesNo;
+        Ignored "aof-rewrite-incremental-fsync" => aof_rewrite_incremental_fsync: bool = true, YesNo;
+        Ignored "sanitize-dump-payload" => sanitize_dump_payload: &'static str = "no", SANITIZING;
         Ignored "hash-max-listpack-entries" | "hash-max-ziplist-entries" => hash_max_listpack_entries: u64 = 512, COUNT;
         Ignored "hash-max-listpack-value" | "hash-max-ziplist-value" => hash_max_listpack_value: u64 = 64, Memory(0);
         Ignored "list-max-listpack-size" | "list-max-ziplist-size" =>

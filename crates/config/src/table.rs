@@ -2,6 +2,7 @@
 //! `config/hawker.conf`.
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::path::PathBuf;
 
 use crate::access::{
     CHANNEL_DEFAULTS, CLIENT_CERTIFICATES, ClientCertificates, GATES, Gate, Octal, Protocols, SUPERVISORS, Supervisor,
@@ -11,6 +12,7 @@ use crate::events::EventLetters;
 use crate::ignored::settings_and_ignored;
 use crate::memory::{EVICTION_POLICIES, EvictionPolicy, MemoryOrPercent, Portion};
 use crate::output_limits::LimitsByClass;
+use crate::persistence::{FileName, Folder, SANITIZING, SYNC_POLICIES, SavePoint, SavePoints, SyncPolicy};
 use crate::setting::Role;
 use crate::syntax::{
     Addresses, AlwaysOff, IO_DRIVERS, Integer, LOG_LEVELS, Memory, Percentiles, SCRIPT_LOCALITIES, Syntax, YesNo,
@@ -254,11 +256,51 @@ settings_and_ignored! {
     /// A HyperLogLog that would outgrow this takes its dense form, of 12 KB.
     Live "hll-sparse-max-bytes" => hll_sparse_max_bytes: u64 = 3000, Memory(0);
 
-    /// Hawker writes no snapshots, and refuses any schedule but the empty one.
-    Live "save" => save: () = (), AlwaysOff(&[""]);
+    /// The folder for snapshots and the append-only file.
+    Live "dir" => dir: PathBuf = PathBuf::from("."), Folder;
 
-    /// Hawker writes no append-only file, and refuses `yes`.
-    Live "appendonly" => appendonly: () = (), AlwaysOff(&["no", "false"]);
+    /// The name of the snapshot, which is loaded at the start unless there is an append-only file.
+    Live "dbfilename" => dbfilename: String = "dump.rdb".into(), FileName;
+
+    /// When to take a snapshot, as pairs: after so many seconds, if there were so many changes. With any pair, one is
+    /// also taken at shutdown. "" turns this off.
+    Live "save" => save: Vec<SavePoint> = SavePoint::DEFAULTS.into(), SavePoints;
+
+    /// Refuse writes while the last scheduled snapshot has failed.
+    Live "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = true, YesNo;
+
+    /// Compress strings of 4 KB or more in snapshots and DUMP.
+    Live "rdbcompression" => rdbcompression: bool = true, YesNo;
+
+    /// Write a snapshot's checksum, and check it when loading.
+    Fixed "rdbchecksum" => rdbchecksum: bool = true, YesNo;
+
+    /// Log every write to the append-only file before it is answered.
+    Live "appendonly" => appendonly: bool = false, YesNo;
+
+    /// When the append-only file is synced to the disk: always (before a write is answered), everysec or no.
+    Live "appendfsync" => appendfsync: SyncPolicy = SyncPolicy::EverySecond, SYNC_POLICIES;
+
+    /// Leave out those syncs while a snapshot is being written.
+    Live "no-appendfsync-on-rewrite" => no_appendfsync_on_rewrite: bool = false, YesNo;
+
+    /// The folder, inside `dir`, for the parts of the append-only file.
+    Fixed "appenddirname" => appenddirname: String = "appendonlydir".into(), FileName;
+
+    /// The start of those parts' names.
+    Fixed "appendfilename" => appendfilename: String = "appendonly.aof".into(), FileName;
+
+    /// Rewrite the append-only file when it has grown by this share since the last rewrite. 0 turns this off.
+    Live "auto-aof-rewrite-percentage" => auto_aof_rewrite_percentage: u64 = 100, SMALL_COUNT;
+
+    /// But not while it is smaller than this.
+    Live "auto-aof-rewrite-min-size" => auto_aof_rewrite_min_size: u64 = 64 << 20, Memory(0);
+
+    /// Start even if a crash cut off the append-only file's last command or transaction, and remove that.
+    Live "aof-load-truncated" => aof_load_truncated: bool = true, YesNo;
+
+    /// Write a `#TS:` line with the Unix time to the append-only file each second, for `redis-check-aof`.
+    Live "aof-timestamp-enabled" => aof_timestamp_enabled: bool = false, YesNo;
 }
 
 impl Config {

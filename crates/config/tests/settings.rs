@@ -47,8 +47,8 @@ fn values_are_read_and_shown_as_in_redis() {
         (LIMIT, "normal 1 2", "! Wrong number of arguments in buffer limit configuration."),
         ("list-max-ziplist-size", "-5", "-5"),
         ("save", "", ""),
-        ("save", "900 1", "! not supported, argument must be ''"),
-        ("appendonly", "yes", "! not supported, argument must be 'no'"),
+        ("save", "900 1 60", "! Invalid save parameters"),
+        ("dbfilename", "../dump.rdb", "! argument can't be a path, just a filename"),
     ] {
         assert_eq!(set_then_get(name, value), expected, "{name} {value}");
     }

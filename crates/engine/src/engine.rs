@@ -7,7 +7,8 @@ use crate::front::{ServeWhileBusy, Standby};
 use crate::message::{Content, Parcel, ShardMail};
 use crate::shard::Residents;
 use crate::site::Site;
-use crate::{Batch, ConnectionId, Message, Output, Peer, Restrictions, Setup, Time};
+use crate::store::{Notice, ToStore};
+use crate::{Batch, ConnectionId, Message, Output, Peer, Setup, Time};
 
 /// One core.
 ///
@@ -23,12 +24,22 @@ pub struct Engine {
     site: Site,
     coordinator: Box<Coordinator>,
     residents: Residents,
+    /// Answers to writes that are not yet in the log, and how far the log was last known to be.
+    #[expect(clippy::vec_box, reason = "parcels travel, and are reused, in their boxes")]
+    unlogged: Vec<Box<Parcel>>,
+    logged_number: u64,
 }
 
 impl Engine {
     pub fn new(setup: Setup) -> Engine {
         let site = Site::new(setup);
-        Engine { coordinator: Box::default(), residents: Residents::new(&site), site }
+        Engine {
+            coordinator: Box::default(),
+            residents: Residents::new(&site),
+            site,
+            unlogged: Vec::new(),
+            logged_number: 0,
+        }
     }
 
     /// Lets clients be answered while a slow script runs here. Scripts run inside [`Engine::handle_batch`] and
@@ -39,6 +50,14 @@ impl Engine {
 
     pub fn handle_time(&mut self, time: Time) {
         self.site.time = time;
+        if !self.unlogged.is_empty() {
+            self.logged_number = self.site.host.logged_number(self.site.core);
+            for parcel in
+                self.unlogged.extract_if(.., |parcel| parcel.log_number <= self.logged_number).collect::<Vec<_>>()
+            {
+                self.unpack(parcel);
+            }
+        }
         if self.site.notice_slow_scripts().is_some() {
             self.coordinator.refuse_stuck_reads(&mut self.site);
         }
@@ -86,10 +105,13 @@ impl Engine {
     pub fn handle_batch(&mut self, number: u64, mut batch: Box<Batch>) {
         let from = batch.from;
         for letter in batch.letters.drain(..) {
-            self.coordinator.read_letter(&mut self.site, from, letter);
+            self.coordinator.read_letter(&mut self.site, number, from, letter);
         }
         self.coordinator.tell_broadcast_clients(&mut self.site);
-        if batch.parts.is_empty() {
+        if batch.is_marked {
+            self.site.log.note_mark(number, from == self.site.core);
+        }
+        if batch.parts.is_empty() && !batch.is_marked {
             self.site.round.recycle(batch);
         } else {
             self.coordinator.stir();
@@ -100,12 +122,22 @@ impl Engine {
 
     /// Ends the round, and adds its batches, if it has any, to `batches`.
     pub fn poll_round(&mut self, batches: &mut Vec<(ShardId, Box<Batch>)>) {
+        let site = &mut self.site;
+        // The store must have a step's effects before any other core hears that the step is done.
+        if site.log.has_chunk(&site.journal.effects) {
+            site.host.store(ToStore::Log(site.log.take_chunk(&mut site.journal.effects)));
+        }
+        if self.needs_mark() {
+            self.site.log.begin_mark();
+            self.site.round.mark();
+        }
         self.site.round.finish(self.site.core, self.site.time.unix_offset_ns, batches);
     }
 
     /// The next message for another core.
     pub fn poll_message(&mut self) -> Option<(ShardId, Message)> {
-        self.site.outbox.pop_remote().map(|(core, content)| (core, Message(content)))
+        let (core, content) = self.site.outbox.pop_remote()?;
+        Some((core, Message(self.seal(content))))
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
@@ -114,17 +146,26 @@ impl Engine {
 
     /// When [`Engine::handle_time`] is next needed, on the monotonic clock.
     pub fn poll_deadline(&self) -> Option<u64> {
-        self.coordinator.next_deadline_ns().into_iter().chain(self.residents.next_deadline_ns()).min()
+        self.coordinator
+            .next_deadline_ns()
+            .into_iter()
+            .chain(self.residents.next_deadline_ns(self.site.time.monotonic_ns))
+            .min()
     }
 
     /// Whether a poll would give something.
     pub fn has_work(&self) -> bool {
-        !self.site.round.is_empty() || !self.site.outbox.is_empty() || self.coordinator.has_output()
+        !self.site.round.is_empty()
+            || !self.site.outbox.is_empty()
+            || self.coordinator.has_output()
+            || self.site.log.has_chunk(&self.site.journal.effects)
+            || self.needs_mark()
     }
 
     /// Whether another core is about to send something, so that spinning is better than sleeping.
     pub fn awaits_peers(&self) -> bool {
-        self.coordinator.awaits_answers() || self.residents.awaits_peers()
+        // The store's thread needs the CPU more than a core that spins.
+        self.unlogged.is_empty() && (self.coordinator.awaits_answers() || self.residents.awaits_peers())
     }
 
     /// Names whatever is still held for clients or other cores. Once all connections are closed and the timers have
@@ -139,15 +180,15 @@ impl Engine {
         held.filter_map(|(name, is_held)| is_held.then_some(name)).collect()
     }
 
-    /// Sets or lifts restrictions on this core.
-    pub fn handle_restrictions(&mut self, restrictions: Restrictions, is_set: bool) {
-        self.coordinator.restrict(&mut self.site, restrictions, is_set);
+    pub fn handle_notice(&mut self, notice: Notice) {
+        self.coordinator.take_notice(&mut self.site, notice);
         self.settle();
     }
 
-    /// Lowers the number of commands that one connection may have in flight.
-    pub fn limit_in_flight(&mut self, commands: u32) {
-        self.coordinator.in_flight_max = commands.max(1);
+    /// Lowers the number of commands that one connection may have in flight, and the size of a snapshot's steps.
+    pub fn tighten_limits(&mut self, in_flight: u32, snapshot_step_bytes: usize) {
+        self.coordinator.in_flight_max = in_flight.max(1);
+        self.site.snapshot_step_bytes = snapshot_step_bytes.max(1);
     }
 
     fn read(&mut self, content: Content) {
@@ -162,17 +203,37 @@ impl Engine {
     }
 
     fn unpack(&mut self, mut parcel: Box<Parcel>) {
+        if !parcel.loans.is_empty() {
+            let loans = ShardMail::Loans(std::mem::take(&mut parcel.loans));
+            self.run_shards(|residents, site| residents.deliver_to_own(site, loans));
+        }
+        if parcel.log_number > self.logged_number && !(parcel.answers.is_empty() && parcel.reports.is_empty()) {
+            self.logged_number = self.site.host.logged_number(self.site.core);
+            if parcel.log_number > self.logged_number {
+                return self.unlogged.push(parcel);
+            }
+        }
         for answer in &parcel.answers {
             self.coordinator.answer(answer.reply_to, &parcel.bytes[answer.bytes.clone()]);
         }
         for (reply_to, report) in parcel.reports.drain(..) {
             self.coordinator.take_report(&mut self.site, reply_to, report);
         }
-        if !parcel.loans.is_empty() {
-            let loans = ShardMail::Loans(std::mem::take(&mut parcel.loans));
-            self.run_shards(|residents, site| residents.deliver_to_own(site, loans));
-        }
         self.site.outbox.recycle(parcel);
+    }
+
+    /// Notes on a parcel how far the log must come before its answers are given.
+    #[inline]
+    fn seal(&mut self, mut content: Content) -> Content {
+        if let Content::Parcel(parcel) = &mut content {
+            parcel.log_number = self.site.log.last_number(&self.site.journal.effects);
+        }
+        content
+    }
+
+    /// A lone shard reports its progress unasked.
+    fn needs_mark(&self) -> bool {
+        self.site.log.needs_mark() && self.site.placement.shard_count > 1
     }
 
     /// Does something that may run commands, and so a slow script, which needs the coordinator.
@@ -186,8 +247,12 @@ impl Engine {
     /// Does all that needs no other core and no new number.
     fn settle(&mut self) {
         while let Some(content) = self.site.outbox.pop_local() {
+            let content = self.seal(content);
             self.read(content);
         }
         self.coordinator.resume(&mut self.site);
+        if self.coordinator.has_errands() && self.unlogged.is_empty() {
+            self.coordinator.report_errands(&mut self.site);
+        }
     }
 }

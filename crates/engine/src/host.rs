@@ -3,8 +3,11 @@
 use std::io;
 use std::sync::Arc;
 
+use hawker_commands::Network;
 use hawker_config::Config;
 use hawker_keyspace::ShardId;
+
+use crate::store::{StoreFacts, ToStore};
 
 use crate::{Access, Gauges, SlowScripts};
 
@@ -34,7 +37,7 @@ pub struct Setup {
 }
 
 /// The services of the process. Nothing that they return decides the order of commands.
-pub trait Host: Send + Sync {
+pub trait Host: Network + Send + Sync {
     /// A clock for the duration of commands. It is read once a command.
     fn stopwatch_ns(&self) -> u64;
     fn facts(&self) -> HostFacts;
@@ -59,7 +62,11 @@ pub trait Host: Send + Sync {
     fn purge_memory(&self);
     /// CONFIG SET has changed the settings.
     fn reconfigure(&self, config: &Config);
-    /// Stops the server, as SIGTERM does.
+    fn store(&self, input: ToStore);
+    fn store_facts(&self) -> StoreFacts;
+    /// The number up to which all effects are safe in the log. The core that asks is woken when that next grows.
+    fn logged_number(&self, core: ShardId) -> u64;
+    /// Stops the server now, with no snapshot.
     fn shut_down(&self);
     /// The same for every core.
     fn slow_scripts(&self) -> &SlowScripts;

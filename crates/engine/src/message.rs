@@ -18,6 +18,7 @@ use crate::eviction::{EvictionLetter, EvictionTask};
 use crate::key::Key;
 use crate::observation::SlowCommand;
 use crate::shard::{Loan, Shard};
+use crate::store::{LoadChunk, SnapshotOrder};
 use crate::survey::{Question, Report};
 
 /// A place in the one serial order: a round's number, which is also its time, and a place in that round.
@@ -45,7 +46,7 @@ pub(crate) struct ReplyTo {
 
 bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub(crate) struct OpFlags: u8 {
+    pub(crate) struct OpFlags: u16 {
         const RESP3 = 1;
         const CAN_BLOCK = 1 << 1;
         const TRACKS_READS = 1 << 2;
@@ -58,6 +59,8 @@ bitflags! {
         const MEMORY_FULL = 1 << 6;
         /// It writes nothing and was sent during CLIENT PAUSE, so it removes no expired key either.
         const KEEPS_EXPIRED = 1 << 7;
+        /// It comes from a log, so it neither blocks nor finds a key expired.
+        const REPLAYED = 1 << 8;
     }
 }
 
@@ -71,6 +74,8 @@ pub(crate) struct Op {
     /// Whose rights the calls of a script have.
     pub user: UserId,
     pub reply_to: ReplyTo,
+    /// Orders the effects of the ops that share a ticket but not a shard.
+    pub order: u32,
 }
 
 impl Op {
@@ -219,6 +224,9 @@ pub(crate) enum Task {
     Sweep,
     Eviction(EvictionTask),
     ResetStats,
+    Snapshot(Arc<SnapshotOrder>),
+    StopLogging,
+    Load(Box<LoadChunk>),
 }
 
 /// News for a core's coordinator. It is numbered, so that every core hears it in the same order, and before any command
@@ -281,6 +289,8 @@ pub(crate) enum Letter {
 pub struct Batch {
     pub(crate) from: ShardId,
     pub(crate) unix_offset_ns: i64,
+    /// The log wants to hear when the shard has passed this batch.
+    pub(crate) is_marked: bool,
     pub(crate) letters: Vec<Letter>,
     pub(crate) parts: Vec<Part>,
     pub(crate) requests: Requests,
@@ -288,6 +298,7 @@ pub struct Batch {
 
 impl Batch {
     pub(crate) fn clear(&mut self) {
+        self.is_marked = false;
         self.letters.clear();
         self.parts.clear();
         self.requests.clear();
@@ -308,6 +319,8 @@ pub(crate) struct Parcel {
     /// Keys for that core's shard, on their way out or home.
     pub loans: Vec<Loan>,
     pub reports: Vec<(ReplyTo, Report)>,
+    /// The answers wait until the log has come this far.
+    pub log_number: u64,
 }
 
 /// What is addressed to a shard, wherever it is.

@@ -54,11 +54,12 @@ impl<T: Default> PerCore<T> {
 pub(crate) struct Round {
     batches: PerCore<Batch>,
     place: u32,
+    op_count: u32,
 }
 
 impl Round {
     pub fn new(cores: usize) -> Round {
-        Round { batches: PerCore::new(cores), place: 0 }
+        Round { batches: PerCore::new(cores), place: 0, op_count: 0 }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -75,7 +76,8 @@ impl Round {
     #[inline]
     pub fn add_op(&mut self, shard: ShardId, op: Op, args: Args) {
         let batch = self.batches.get(shard);
-        batch.requests.push(op, args);
+        self.op_count += 1;
+        batch.requests.push(Op { order: self.op_count, ..op }, args);
         match batch.parts.last_mut() {
             Some(Part { place, task: Task::Run { count } | Task::RunOnWholeShard { count } })
                 if *place == self.place =>
@@ -131,6 +133,10 @@ impl Round {
         placement.shards().for_each(|shard| self.add_task(shard, Task::Gather(transaction.clone())));
     }
 
+    pub fn mark(&mut self) {
+        (0..self.batches.open.len() as u16).for_each(|core| self.batches.get(ShardId(core)).is_marked = true);
+    }
+
     pub fn post(&mut self, core: ShardId, letter: Letter) {
         self.batches.get(core).letters.push(letter);
     }
@@ -144,7 +150,7 @@ impl Round {
             (batch.from, batch.unix_offset_ns) = (from, unix_offset_ns);
             into.push((core, batch));
         }
-        self.place = 0;
+        (self.place, self.op_count) = (0, 0);
     }
 
     pub fn recycle(&mut self, mut batch: Box<Batch>) {

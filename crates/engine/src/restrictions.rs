@@ -6,7 +6,7 @@ bitflags::bitflags! {
     pub struct Restrictions: u16 {
         /// The data is being read from disk.
         const LOADING = 1;
-        /// The last snapshot is being taken, so writes wait.
+        /// The last snapshot is being taken, so commands wait.
         const SHUTTING_DOWN = 1 << 1;
         /// The disk has failed a snapshot or the append-only file, so writes are refused.
         const DISK_FAILED = 1 << 2;

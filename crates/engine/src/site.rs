@@ -11,6 +11,7 @@ use crate::access::Gatekeeper;
 use crate::audience::Audience;
 use crate::front::Standby;
 use crate::key::Key;
+use crate::log::CoreLog;
 use crate::message::Requests;
 use crate::observation::{Spikes, notable_ns};
 use crate::outbox::{Outbox, Round};
@@ -41,6 +42,11 @@ pub(crate) struct Site {
     pub access: Gatekeeper,
     pub audience: Audience,
     pub journal: Journal,
+    pub log: CoreLog,
+    /// Why writes are refused, under [`Restrictions::DISK_FAILED`].
+    pub disk_failure: Option<Arc<str>>,
+    /// About how much of a snapshot a shard takes between two turns.
+    pub snapshot_step_bytes: usize,
     pub round: Round,
     pub outbox: Outbox,
     pub stats: Stats,
@@ -79,6 +85,9 @@ impl Site {
             access: Gatekeeper { users: access.users, log: hawker_acl::Log::default() },
             audience: Audience::default(),
             journal: Journal::default(),
+            log: CoreLog::default(),
+            disk_failure: None,
+            snapshot_step_bytes: 256 * 1024,
             round: Round::new(config.threads),
             outbox: Outbox::new(core, config.threads),
             stats: Stats::new(table),

@@ -13,6 +13,7 @@ use crate::message::ClientId;
 use crate::observation::Spikes;
 use crate::scripts::LibraryChange;
 use crate::stats::Stats;
+use crate::store::Refusal;
 
 /// A question to the coordinator of every core.
 #[derive(Debug)]
@@ -73,6 +74,7 @@ pub(crate) enum Report {
     SlowLog(Vec<SlowEntry>),
     Spikes(Spikes),
     Queues(Vec<QueueState>),
+    Stored(Result<&'static str, Refusal>),
 }
 
 /// One shard's sizes.

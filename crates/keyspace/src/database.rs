@@ -1,8 +1,11 @@
 //! A shard's numbered databases, and the totals kept beside their tables.
 
+use std::sync::Arc;
+
 use hawker_collections::{Entry, Keyed, Position, Table, Value, hash};
 
 use crate::deadlines::Deadlines;
+use crate::saving::Saving;
 
 /// The number that SELECT takes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -59,6 +62,7 @@ pub(crate) struct Database {
     pub(crate) deadlines: Deadlines,
     /// Entries of which anything can expire.
     pub(crate) volatile: usize,
+    pub(crate) saving: Option<Box<Saving>>,
     pub(crate) keys_with_deadline: usize,
     keys_with_field_deadline: usize,
     deadline_sum_ms: u128,
@@ -71,12 +75,15 @@ impl Database {
         let footprint = Footprint::of(&entry);
         let position = self.table.insert_at_new(hash, entry);
         self.add(hash, footprint);
+        self.exempt(hash, position);
         position
     }
 
     #[inline]
-    pub(crate) fn remove(&mut self, position: Position) -> Entry {
-        let entry = self.table.remove_at(position);
+    pub(crate) fn remove(&mut self, hash: u64, position: Position) -> Entry {
+        self.preserve(hash, position);
+        let mut entry = self.table.remove_at(position);
+        entry.set_marked(false);
         self.subtract(Footprint::of(&entry));
         entry
     }
@@ -86,6 +93,7 @@ impl Database {
     pub(crate) fn changed(&mut self, hash: u64, position: Position, before: Footprint) {
         self.subtract(before);
         self.add(hash, Footprint::of(self.table.at(position)));
+        self.exempt(hash, position);
     }
 
     #[inline]
@@ -129,11 +137,12 @@ pub struct KeyStats {
 pub struct Keyspace {
     pub(crate) databases: Vec<Database>,
     pub stats: KeyStats,
+    pub(crate) flushed_while_saving: Vec<(Saving, Arc<Table<Entry>>)>,
 }
 
 impl Keyspace {
     pub fn new(database_count: usize) -> Keyspace {
-        Keyspace { databases: (0..database_count).map(|_| Database::default()).collect(), stats: KeyStats::default() }
+        Keyspace { databases: (0..database_count).map(|_| Database::default()).collect(), ..Keyspace::default() }
     }
 
     /// Whether the key is stored, expired or not.
@@ -148,13 +157,25 @@ impl Keyspace {
 
     /// Takes a key out for a loan. This is no change to the key, so nothing is recorded.
     pub fn lend(&mut self, db: DbIndex, key: &[u8]) -> Option<Entry> {
-        let database = &mut self.databases[db.index()];
-        database.table.find(hash(key), key).map(|position| database.remove(position))
+        let (database, hash) = (&mut self.databases[db.index()], hash(key));
+        database.table.find(hash, key).map(|position| database.remove(hash, position))
     }
 
     /// Puts in a key that [`Keyspace::lend`] took out, here or on another shard.
     pub fn receive(&mut self, db: DbIndex, entry: Entry) {
         self.databases[db.index()].insert(hash(entry.key()), entry);
+    }
+
+    /// Adds a key from a file, unless it is there already.
+    #[inline]
+    pub fn load(&mut self, db: DbIndex, hash: u64, mut entry: Entry, access: u32) -> Result<(), Entry> {
+        let database = &mut self.databases[db.index()];
+        if database.table.find(hash, entry.key()).is_some() {
+            return Err(entry);
+        }
+        entry.set_access(access);
+        database.insert(hash, entry);
+        Ok(())
     }
 
     /// The first of two stages that bring a key into the cache ahead of its command.

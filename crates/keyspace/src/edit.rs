@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut};
 use hawker_collections::{Entry, Object, Value};
 
 use crate::database::Footprint;
-use crate::{EventClasses, Slot};
+use crate::{EffectWords, EventClasses, Slot};
 
 /// Reads as a `T`. Any mutable use counts as a change, unless the command takes it back with [`Edit::unchanged`].
 ///
@@ -23,6 +23,7 @@ pub struct Edit<'a, T: Object> {
 impl<'a, T: Object> Edit<'a, T> {
     #[inline]
     pub(crate) fn new(slot: Slot<'a>, created: bool) -> Self {
+        slot.database.preserve(slot.hash, slot.position.expect("the key exists"));
         let before = Footprint::of(slot.entry().expect("the key exists"));
         Edit { slot, before, changed: false, unannounced: created, object: PhantomData }
     }
@@ -31,6 +32,25 @@ impl<'a, T: Object> Edit<'a, T> {
     #[inline]
     pub fn unchanged(&mut self) {
         self.changed = false;
+    }
+
+    /// Says that something changed that has to be saved, though no watcher or cache would see it.
+    pub fn changed_quietly(&mut self) {
+        self.slot.count_change();
+    }
+
+    /// As [`Slot::log`]. `rest` also gets the object.
+    #[inline]
+    pub fn log(
+        &mut self,
+        name: &str,
+        rest: impl for<'w, 'b> FnOnce(&'w mut EffectWords<'b>, &T) -> &'w mut EffectWords<'b>,
+    ) {
+        let Slot { database, journal, db, key, position, .. } = &mut self.slot;
+        journal.effects.log(*db, |effect| {
+            let object = position.and_then(|position| database.table.at(position).as_object()).and_then(T::of);
+            rest(effect.words(name.split(' ')).word(key), object.expect("the key holds such an object"));
+        });
     }
 
     /// Sends a keyspace event for this key, if its class is switched on.
@@ -83,7 +103,7 @@ impl<T: Object> Drop for Edit<'_, T> {
         self.slot.database.changed(self.slot.hash, position, self.before);
         let is_spent = !T::OUTLIVES_ITS_ELEMENTS && self.value().is_empty();
         if self.unannounced && (is_spent || !self.changed) {
-            self.slot.database.remove(position);
+            self.slot.database.remove(self.slot.hash, position);
         } else if is_spent {
             self.slot.remove();
             self.slot.notify(EventClasses::GENERIC, "del");

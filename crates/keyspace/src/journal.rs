@@ -1,10 +1,11 @@
 //! The record of what commands did. Wake-ups, WATCH, client tracking and notifications all read it.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use hawker_collections::{Entry, Table};
 
-use crate::{AccessClock, DbIndex, EventClasses};
+use crate::{AccessClock, DbIndex, Effects, EventClasses};
 
 /// An object that takes more memory than this is freed off the shard's thread.
 const LARGE_VALUE_BYTES: usize = 64 * 1024;
@@ -20,7 +21,7 @@ pub enum Record {
     /// A message was published.
     Message { channel: Range<usize>, payload: Range<usize>, sharded: bool },
     /// One shard's part of a database was emptied, and these were its entries.
-    Flushed { db: DbIndex, entries: Box<Table<Entry>> },
+    Flushed { db: DbIndex, entries: Arc<Table<Entry>> },
     /// One shard's parts of two databases changed places.
     Swapped(DbIndex, DbIndex),
 }
@@ -35,6 +36,9 @@ pub struct Journal {
     pub records: Vec<Record>,
     /// Large values that were removed, for the engine to have freed elsewhere.
     pub garbage: Vec<Entry>,
+    pub effects: Effects,
+    /// The command comes from a log, which says itself when keys expire.
+    pub is_replaying: bool,
     bytes: Vec<u8>,
 }
 
@@ -55,6 +59,10 @@ impl Journal {
         self.records.shrink_to(KEPT);
         self.bytes.clear();
         self.bytes.shrink_to(16 * KEPT);
+    }
+
+    pub(crate) fn has_passed(&self, deadline_ms: i64, now_ms: u64) -> bool {
+        deadline_ms <= if self.is_replaying { 0 } else { now_ms as i64 }
     }
 
     fn keep(&mut self, key: &[u8]) -> Range<usize> {

@@ -3,7 +3,7 @@
 use hawker_collections::{Entry, Hash, Keyed, Object, Position, Value};
 
 use crate::database::{Database, Footprint, next_expiry_ms};
-use crate::{DbIndex, Edit, EventClasses, Journal, KeyStats, WrongType};
+use crate::{DbIndex, Edit, EffectWords, EventClasses, Journal, KeyStats, WrongType};
 
 /// A key that has been looked up once, present or not. An expired key has already been removed.
 ///
@@ -34,9 +34,18 @@ impl<'a> Slot<'a> {
     /// Removes the key or, if its own time has not come, the fields of its hash that are due.
     #[cold]
     fn expire(&mut self) {
+        if !self.journal.is_replaying {
+            // This is not the doing of the command that looked.
+            let command = self.journal.effects.command;
+            self.remove_due();
+            self.journal.effects.command = command;
+        }
+    }
+
+    fn remove_due(&mut self) {
         let now_ms = self.now_ms;
         if self.deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms) {
-            self.remove();
+            self.remove_and_log();
             self.stats.expired += 1;
             return self.notify(EventClasses::EXPIRED, "expired");
         }
@@ -45,9 +54,14 @@ impl<'a> Slot<'a> {
         let removed = if is_spent {
             // Removed whole, a large hash is freed off the shard's thread.
             let len = hash.len();
-            self.remove();
+            self.remove_and_log();
             len
         } else {
+            let position = self.position.expect("the key exists");
+            let hash = self.database.table.at(position).as_object().and_then(Hash::of).expect("it is a hash");
+            self.journal
+                .effects
+                .log(self.db, |effect| _ = effect.word("HDEL").word(self.key).words(hash.expired_fields(now_ms)));
             self.change_in_place(|entry| {
                 entry.as_object_mut().and_then(Hash::of_mut).map_or(0, |hash| hash.remove_expired(now_ms))
             })
@@ -73,8 +87,56 @@ impl<'a> Slot<'a> {
 
     #[inline]
     pub(crate) fn record_change(&mut self, may_wake: bool) {
-        self.stats.changes += 1;
+        self.count_change();
         self.journal.changed(self.db, self.key, may_wake);
+    }
+
+    #[inline]
+    pub(crate) fn count_change(&mut self) {
+        self.stats.changes += 1;
+        self.journal.effects.command.has_changed = true;
+    }
+
+    /// Logs what the running command did as the command `name` on this key, in place of the command as it was sent.
+    #[inline]
+    pub fn log(
+        &mut self,
+        name: &str,
+        rest: impl for<'w, 'b> FnOnce(&'w mut EffectWords<'b>) -> &'w mut EffectWords<'b>,
+    ) {
+        self.journal.effects.log(self.db, |effect| _ = rest(effect.word(name).word(self.key)));
+    }
+
+    /// Removes the key, if it exists, with a DEL in the log.
+    pub fn remove_and_log(&mut self) -> bool {
+        let existed = self.remove();
+        if existed {
+            self.log("DEL", |effect| effect);
+        }
+        existed
+    }
+
+    /// Removes the key just as DEL would, for a command that does so by the way.
+    pub fn delete(&mut self) {
+        if self.remove_and_log() {
+            self.notify(EventClasses::GENERIC, "del");
+        }
+    }
+
+    /// Whether a deadline that is being set has come already.
+    pub fn has_passed(&self, deadline_ms: i64) -> bool {
+        self.journal.has_passed(deadline_ms, self.now_ms)
+    }
+
+    /// Makes the key as idle, or as often used, as it was on another server.
+    pub fn set_usage(&mut self, idle_s: Option<u64>, frequency: Option<u8>) {
+        if let Some(position) = self.position {
+            self.database.table.at_mut(position).set_access(self.journal.access_clock.restored(
+                idle_s,
+                frequency,
+                self.now_ms,
+            ));
+        }
     }
 
     #[inline]
@@ -157,7 +219,7 @@ impl<'a> Slot<'a> {
 
     /// Removes the key and gives its entry.
     pub fn take(&mut self) -> Option<Entry> {
-        let entry = self.database.remove(self.position.take()?);
+        let entry = self.database.remove(self.hash, self.position.take()?);
         // Removing a stream ends the waits of its consumer groups.
         self.record_change(entry.as_object().is_some());
         Some(entry)
@@ -170,7 +232,7 @@ impl<'a> Slot<'a> {
 
     /// Removes a key that exists, to free its memory.
     pub fn evict(&mut self) {
-        self.remove();
+        self.remove_and_log();
         self.stats.evicted += 1;
         self.notify(EventClasses::EVICTED, "evicted");
     }
@@ -208,6 +270,7 @@ impl<'a> Slot<'a> {
         // The lookup has counted this use, and a key keeps its history when its value is replaced.
         entry.set_access(self.entry().map_or_else(|| self.journal.access_clock.first(self.now_ms), Entry::access));
         if let Some(position) = self.position {
+            self.database.preserve(self.hash, position);
             let old = std::mem::replace(self.database.table.at_mut(position), entry);
             self.database.changed(self.hash, position, Footprint::of(&old));
             self.journal.discard(old);
@@ -220,6 +283,7 @@ impl<'a> Slot<'a> {
     #[inline]
     fn change_in_place<R>(&mut self, change: impl FnOnce(&mut Entry) -> R) -> R {
         let position = self.position.expect("the key exists");
+        self.database.preserve(self.hash, position);
         let entry = self.database.table.at_mut(position);
         let before = Footprint::of(entry);
         let result = change(entry);

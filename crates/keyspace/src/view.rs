@@ -1,6 +1,10 @@
 //! What a command sees: the keys of one database at one moment, wherever they live.
 
+use std::sync::Arc;
+
 use hawker_collections::{Entry, Keyed, Object, hash};
+
+use hawker_resp::Args;
 
 use crate::database::{Database, next_expiry_ms};
 use crate::{DbIndex, EventClasses, Journal, Keyspace, Placement, Record, Slot};
@@ -79,7 +83,7 @@ impl<'a> View<'a> {
 
     #[inline(always)]
     fn find<'s>(&'s mut self, key: &'s [u8]) -> Slot<'s> {
-        let Keyspace { databases, stats } = &mut self.keyspaces[self.keyspace_index(key)];
+        let Keyspace { databases, stats, .. } = &mut self.keyspaces[self.keyspace_index(key)];
         let (database, hash) = (&mut databases[self.db.index()], hash(key));
         let position = database.table.find(hash, key);
         let mut slot =
@@ -182,6 +186,29 @@ impl<'a> View<'a> {
         self.journal.message(channel, payload, sharded);
     }
 
+    /// Whether a deadline that is being set has come already.
+    pub fn has_passed(&self, deadline_ms: i64) -> bool {
+        self.journal.has_passed(deadline_ms, self.now_ms)
+    }
+
+    #[inline]
+    pub fn wants_effects(&self) -> bool {
+        self.journal.effects.is_wanted
+    }
+
+    /// Call this before a command whose effects are wanted.
+    pub fn begin_command(&mut self) {
+        self.journal.effects.command = Default::default();
+    }
+
+    /// Logs the command as it was sent, if it changed something and has not said what.
+    pub fn log_if_changed(&mut self, args: Args) {
+        let command = self.journal.effects.command;
+        if command.has_changed && !command.has_logged {
+            self.journal.effects.log_verbatim(self.db, args);
+        }
+    }
+
     /// Records that a caching client has read this key.
     pub fn record_read(&mut self, key: &[u8]) {
         self.journal.read(key);
@@ -247,7 +274,10 @@ impl View<'_> {
 
     /// Empties one database.
     pub fn flush(&mut self, db: DbIndex) {
-        let entries = Box::new(std::mem::take(&mut self.databases()[db.index()]).table);
+        let Database { table, saving, .. } = std::mem::take(&mut self.databases()[db.index()]);
+        let entries = Arc::new(table);
+        self.keyspaces[0].flushed_while_saving.extend(saving.map(|saving| (*saving, entries.clone())));
+        self.journal.effects.command.has_changed = true;
         self.keyspaces[0].stats.changes += entries.len() as u64;
         self.journal.records.push(Record::Flushed { db, entries });
     }
@@ -262,6 +292,7 @@ impl View<'_> {
         if a != b {
             self.databases().swap(a.index(), b.index());
             self.keyspaces[0].stats.changes += 1;
+            self.journal.effects.command.has_changed = true;
             self.journal.records.push(Record::Swapped(a, b));
         }
     }

@@ -8,6 +8,7 @@ use std::thread::{self, JoinHandle};
 
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
 use hawker_config::{Config, IoDriver};
+use hawker_engine::store::Notice;
 use hawker_engine::{Engine, Setup};
 use hawker_keyspace::ShardId;
 use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
@@ -26,6 +27,24 @@ const EXECUTOR_IO_MEMORY_BYTES: usize = 64 << 10;
 
 /// Scripts nest Lua's C functions up to 200 deep, some with large buffers. Only the pages in use take memory.
 const STACK_BYTES: usize = 32 << 20;
+
+/// The store's way to the cores.
+pub struct Post {
+    doors: Arc<[Door]>,
+    orders: Vec<mpsc::Sender<Order>>,
+}
+
+impl Post {
+    pub fn wake(&self, core: usize) {
+        self.doors[core].ring();
+    }
+
+    pub fn notify(&self, core: usize, notice: Notice) {
+        // A core is gone only once the process is ending.
+        _ = self.orders[core].send(Order::Notify(notice));
+        self.wake(core);
+    }
+}
 
 pub struct Cores {
     doors: Arc<[Door]>,
@@ -65,6 +84,10 @@ impl Cores {
         }
         machine.set_io_driver(R::NAME);
         Ok(cores)
+    }
+
+    pub fn post(&self) -> Post {
+        Post { doors: self.doors.clone(), orders: self.orders.clone() }
     }
 
     /// Gives the connection to the core that has fewest. Equals take turns.

@@ -1,25 +1,30 @@
 //! What the engines ask of the process and the machine.
 
 use std::hash::{BuildHasher, RandomState};
-use std::io::{self, Write};
+use std::io::{self, Read, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock, mpsc};
+use std::time::Duration;
 use std::{env, fs, process, thread};
 
 use hawker_config::Config;
-use hawker_engine::{Access, Gauges, Host, HostFacts, SlowScripts};
+use hawker_engine::store::{StoreFacts, ToStore};
+use hawker_engine::{Access, Gauges, Host, HostFacts, Network, SlowScripts};
+use hawker_keyspace::ShardId;
+use hawker_resp::Frame;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use nix::sys::{sysinfo::sysinfo, utsname::uname};
 use nix::unistd::{SysconfVar, sysconf};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
 use crate::listeners::Listeners;
 use crate::logging::Log;
+use crate::store::Store;
 use crate::tls::Tls;
 use crate::{allocator, cgroup, files};
 
@@ -51,7 +56,8 @@ pub struct Machine {
     config_file: Option<PathBuf>,
     io_driver: OnceLock<&'static str>,
     garbage: mpsc::Sender<Box<dyn Send>>,
-    /// A signal or SHUTDOWN writes a byte here.
+    pub store: Arc<Store>,
+    /// A byte here stops the server.
     stop_sender: UnixStream,
     stop_receiver: UnixStream,
 }
@@ -62,9 +68,17 @@ impl Machine {
         let Prepared { log, tls, access, listeners, config_file, given_threads } = prepared;
         let (stop_sender, stop_receiver) = UnixStream::pair()?;
         stop_sender.set_nonblocking(true)?;
+        let store = Arc::new(Store::new(config));
+        let (signal_sender, signals) = UnixStream::pair()?;
         for signal in [SIGTERM, SIGINT] {
-            signal_hook::low_level::pipe::register(signal, stop_sender.try_clone()?)?;
+            signal_hook::low_level::pipe::register(signal, signal_sender.try_clone()?)?;
         }
+        let (signalled, signals) = (store.clone(), io::BufReader::new(signals));
+        thread::Builder::new()
+            .name("hawker-signals".into())
+            .spawn(move || signals.bytes().for_each(|_| signalled.terminate()))?;
+        // A file that reaches the process's size limit is then an error, as a full disk is.
+        signal_hook::flag::register(SIGXFSZ, Arc::new(AtomicBool::new(false)))?;
         // As in Redis, a closed terminal does not stop the server. Nothing reads the flag.
         signal_hook::flag::register(SIGHUP, Arc::new(AtomicBool::new(false)))?;
         let (garbage, heap) = mpsc::channel();
@@ -86,6 +100,7 @@ impl Machine {
             config_file,
             io_driver: OnceLock::new(),
             garbage,
+            store,
             stop_sender,
             stop_receiver,
         })
@@ -106,6 +121,19 @@ impl Machine {
 
     pub fn set_io_driver(&self, name: &'static str) {
         self.io_driver.set(name).expect("the driver is chosen once");
+    }
+}
+
+impl Network for Machine {
+    fn exchange(
+        &self,
+        host: &[u8],
+        port: &[u8],
+        timeout: Duration,
+        requests: &[u8],
+        count: usize,
+    ) -> Result<Vec<Frame>, &'static str> {
+        crate::network::exchange(host, port, timeout, requests, count)
     }
 }
 
@@ -181,12 +209,25 @@ impl Host for Machine {
     }
 
     fn reconfigure(&self, config: &Config) {
+        self.store.reconfigure(config);
         self.log.set_level(config.loglevel);
         self.keepalive_s.store(config.tcp_keepalive, Relaxed);
     }
 
     fn slow_scripts(&self) -> &SlowScripts {
         &self.slow_scripts
+    }
+
+    fn store(&self, input: ToStore) {
+        self.store.take(input);
+    }
+
+    fn store_facts(&self) -> StoreFacts {
+        self.store.facts()
+    }
+
+    fn logged_number(&self, core: ShardId) -> u64 {
+        self.store.logged_number(core)
     }
 
     fn shut_down(&self) {

@@ -16,7 +16,9 @@ mod host;
 mod listener;
 mod listeners;
 mod logging;
+mod network;
 mod service;
+mod store;
 mod tls;
 
 use std::process::ExitCode;
@@ -25,6 +27,7 @@ use std::{fs, io, panic, process, thread};
 
 use hawker_config::Config;
 use hawker_engine::Access;
+use hawker_engine::Host;
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::acceptor::Acceptor;
@@ -33,6 +36,7 @@ use crate::flags::Invocation;
 use crate::host::{Machine, Prepared};
 use crate::logging::Log;
 use crate::service::Service;
+use crate::store::Callbacks;
 use crate::tls::Tls;
 
 /// Why the server did not start, in one line.
@@ -68,11 +72,15 @@ fn serve(Invocation { mut config, config_file, notices }: Invocation) -> Result<
     let acceptor = Acceptor::bind(&config)?;
     let (listeners, given_threads) = (acceptor.listeners.clone(), config.threads);
     let prepared = Prepared { log, tls, access, listeners, config_file, given_threads };
-    let service = Service::start(&config)?;
+    let service = Arc::new(Service::start(&config)?);
     notices.iter().for_each(|notice| tracing::info!("{notice}"));
     // A daemon has no terminal left to tell.
     let is_logged = !config.logfile.is_empty();
     resolve_threads(&mut config);
+    config.dir = config
+        .dir
+        .canonicalize()
+        .map_err(|error| StartError::Settings(format!("cannot use dir {:?}: {error}", config.dir)))?;
     run(config, prepared, acceptor, &service).inspect_err(|error| {
         if is_logged {
             tracing::error!("{error}");
@@ -80,24 +88,33 @@ fn serve(Invocation { mut config, config_file, notices }: Invocation) -> Result<
     })
 }
 
-fn run(config: Config, prepared: Prepared, acceptor: Acceptor, service: &Service) -> Result<(), StartError> {
+fn run(config: Config, prepared: Prepared, acceptor: Acceptor, service: &Arc<Service>) -> Result<(), StartError> {
     raise_descriptor_limit();
     hawker_collections::seed_hashing(host::random_seed());
     let config = Arc::new(config);
     let machine = Arc::new(Machine::new(&config, prepared)?);
     let cores = Cores::start(&config, &machine)?;
-    tracing::info!(
+    let greeting = format!(
         "Hawker {} on {} with {} threads and {}. Ready to accept connections",
         env!("CARGO_PKG_VERSION"),
         acceptor.addresses(),
         config.threads,
         machine.io_driver(),
     );
-    service.report_ready();
+    let (stopping, ready_service) = (machine.clone(), service.clone());
+    let callbacks = Callbacks {
+        on_ready: Box::new(move || {
+            tracing::info!("{greeting}");
+            ready_service.report_ready();
+        }),
+        stop: Box::new(move || stopping.shut_down()),
+    };
+    machine.store.start(&config, cores.post(), callbacks)?;
     acceptor.run_until_stopped(&machine, &cores);
     service.report_stopping();
     tracing::info!("Shutting down");
     cores.stop();
+    machine.store.close();
     Ok(())
 }
 

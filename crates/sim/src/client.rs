@@ -92,7 +92,7 @@ impl Client {
             request.on_the_wire().iter().for_each(|command| encode_request(&mut bytes, command));
             self.wire.extend(bytes);
             self.sent_at = sequence;
-            self.session.operations.push(Operation { request, sent_ns: now_ns, reply: None });
+            self.session.operations.push(Operation { request, sent_ns: now_ns, reply: None, logged_bytes: 0 });
             self.next_send_ns = now_ns + if rng.bool() { 0 } else { rng.u64(..self.plan.think_ns) };
         }
         if !self.has_ended() && self.leaves_ns <= now_ns {
@@ -127,7 +127,14 @@ impl Client {
     }
 
     /// Replies count as given when they leave the engine, however late they are read.
-    pub fn take_output(&mut self, output: Output, now_ns: u64, rng: &mut Rng, trace: &mut Trace) -> Result<(), String> {
+    pub fn take_output(
+        &mut self,
+        output: Output,
+        now_ns: u64,
+        logged_bytes: usize,
+        rng: &mut Rng,
+        trace: &mut Trace,
+    ) -> Result<(), String> {
         if self.unread.is_some()
             || output.then == AfterOutput::Abort
             || (output.then == AfterOutput::Close && !self.has_ended())
@@ -155,7 +162,7 @@ impl Client {
             if self.partial_replies == operation.request.reply_count() {
                 let answer = Answer::from(frame);
                 trace.note(now_ns, format_args!("client {} gets {answer:?} for {}", self.name, operation.request));
-                operation.reply = Some((now_ns, answer));
+                (operation.reply, operation.logged_bytes) = (Some((now_ns, answer)), logged_bytes);
                 (self.answered, self.partial_replies) = (self.answered + 1, 0);
             }
         }

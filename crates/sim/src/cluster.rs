@@ -4,19 +4,30 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use fastrand::Rng;
 use hawker_config::Config;
+use hawker_engine::Network;
+use hawker_engine::store::{StoreFacts, ToStore};
 use hawker_engine::{Access, Batch, Engine, Gauges, Host, HostFacts, Message, Setup, SlowScripts, Time};
 use hawker_keyspace::ShardId;
+use hawker_resp::Frame;
 
-use crate::plan::Plan;
+use crate::store::Counter;
 use crate::trace::Trace;
 
 struct VirtualHost {
     gauges: Arc<Gauges>,
     last_client_id: AtomicU64,
     slow_scripts: SlowScripts,
+    counter: Arc<Counter>,
+}
+
+impl Network for VirtualHost {
+    fn exchange(&self, _: &[u8], _: &[u8], _: Duration, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
+        panic!("no workload migrates keys");
+    }
 }
 
 impl Host for VirtualHost {
@@ -68,6 +79,19 @@ impl Host for VirtualHost {
         &self.slow_scripts
     }
 
+    fn store(&self, input: ToStore) {
+        self.counter.inbox.lock().expect("one thread").push(input);
+    }
+
+    fn store_facts(&self) -> StoreFacts {
+        StoreFacts::default()
+    }
+
+    fn logged_number(&self, core: ShardId) -> u64 {
+        self.counter.is_waiting[core.index()].store(true, Ordering::Relaxed);
+        self.counter.logged_number.load(Ordering::Relaxed)
+    }
+
     fn shut_down(&self) {
         panic!("no workload shuts the server down");
     }
@@ -79,6 +103,8 @@ pub struct Sequence(u64);
 
 pub struct Core {
     pub engine: Engine,
+    /// The store has rung for it, so it has to hear the time.
+    pub is_rung: bool,
     /// The time that the engine last heard.
     now_ns: u64,
     batches: VecDeque<(Sequence, u64, Box<Batch>)>,
@@ -92,36 +118,46 @@ impl Core {
     }
 
     pub fn tell_time(&mut self, now_ns: u64) {
-        self.now_ns = now_ns;
+        (self.now_ns, self.is_rung) = (now_ns, false);
         self.engine.handle_time(Time { monotonic_ns: now_ns, unix_offset_ns: 0 });
     }
 }
 
 pub struct Cluster {
     pub cores: Vec<Core>,
+    pub counter: Arc<Counter>,
     pub sequence: Sequence,
     last_number: u64,
 }
 
 impl Cluster {
-    pub fn new(plan: &Plan, now_ns: u64) -> Cluster {
-        let (config, gauges) = (Arc::new(plan.config.clone()), Arc::new(Gauges::new(plan.config.threads, None)));
-        let host =
-            Arc::new(VirtualHost { gauges, slow_scripts: SlowScripts::default(), last_client_id: AtomicU64::new(0) });
+    pub fn new(config: Config, seed: u64, now_ns: u64) -> Cluster {
+        let (gauges, counter) = (Arc::new(Gauges::new(config.threads, None)), Arc::new(Counter::new(config.threads)));
+        let config = Arc::new(config);
+        let host = Arc::new(VirtualHost {
+            gauges,
+            counter: counter.clone(),
+            slow_scripts: SlowScripts::default(),
+            last_client_id: AtomicU64::new(0),
+        });
         let core = |index| {
-            let time = Time { monotonic_ns: now_ns - plan.uptime_ns, unix_offset_ns: 0 };
-            let mut engine = Engine::new(Setup {
+            let time = Time { monotonic_ns: now_ns, unix_offset_ns: 0 };
+            let engine = Engine::new(Setup {
                 access: Access::default(),
                 core: ShardId(index),
                 config: config.clone(),
-                seed: plan.seed,
+                seed,
                 time,
                 host: host.clone(),
             });
-            engine.limit_in_flight(plan.in_flight_max);
-            Core { engine, now_ns, batches: VecDeque::new(), messages: VecDeque::new() }
+            Core { engine, is_rung: false, now_ns, batches: VecDeque::new(), messages: VecDeque::new() }
         };
-        Cluster { cores: (0..config.threads as u16).map(core).collect(), sequence: Sequence::default(), last_number: 0 }
+        Cluster {
+            cores: (0..config.threads as u16).map(core).collect(),
+            counter,
+            sequence: Sequence::default(),
+            last_number: 0,
+        }
     }
 
     fn next_sequence(&mut self) -> Sequence {

@@ -5,6 +5,8 @@ use std::sync::LazyLock;
 
 use hawker_resp::Frame;
 
+use crate::store::Files;
+
 /// Every word of a workload is a constant, so the model copies and compares them cheaply.
 pub type Word = &'static str;
 pub type Command = Vec<Word>;
@@ -139,6 +141,8 @@ pub struct Operation {
     pub sent_ns: u64,
     /// When the reply left the server, and what it was.
     pub reply: Option<(u64, Answer)>,
+    /// The length of the log at that moment.
+    pub logged_bytes: usize,
 }
 
 impl Operation {
@@ -193,6 +197,7 @@ pub struct History {
     pub sessions: Vec<Session>,
     /// When everything had come to rest. The sessions that began then only read what is left.
     pub rest_ns: u64,
+    pub files: Files,
 }
 
 impl History {

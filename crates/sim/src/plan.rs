@@ -54,6 +54,8 @@ pub struct Plan {
     /// One step in this many freezes a core or a link.
     pub steps_per_stall: u32,
     pub splits_reads: bool,
+    /// A snapshot begins so long after the start, and turns the log on.
+    pub snapshot_after_ns: Option<u64>,
 }
 
 pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
@@ -70,6 +72,7 @@ impl Plan {
             shard_by_hashtag: rng.u32(..8) > 0,
             multi_exec_squash: rng.bool(),
             pipeline_squash: pick(rng, &[None, Some(true), Some(true), Some(false)]),
+            appendonly: rng.u32(..3) == 0,
             latency_tracking: false,
             ..Config::default()
         };
@@ -110,6 +113,7 @@ impl Plan {
             step_ns,
             uptime_ns: 100_000_000 - rng.u64(..4_000_000),
             steps_per_stall: pick(rng, &[5, 30, u32::MAX]),
+            snapshot_after_ns: (rng.u32(..3) == 0).then(|| rng.u64(..300) * step_ns),
             splits_reads: rng.u32(..3) == 0,
         }
     }

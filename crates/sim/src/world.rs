@@ -1,11 +1,13 @@
 //! The scheduler: at each step one client or core does one small thing, and time moves on.
 
 use fastrand::Rng;
+use hawker_engine::store::Notice;
 
 use crate::client::Client;
 use crate::cluster::Cluster;
 use crate::history::{History, NEVER};
 use crate::plan::{ClientPlan, Plan, Role, START_MS, pick};
+use crate::store::Store;
 use crate::trace::Trace;
 use crate::workload::audit;
 
@@ -19,6 +21,7 @@ const STEPS_MAX: u64 = 5_000_000;
 enum Actor {
     Client(usize),
     Core(usize),
+    Store,
 }
 
 pub struct World<'a> {
@@ -26,6 +29,8 @@ pub struct World<'a> {
     trace: &'a mut Trace,
     rng: Rng,
     cluster: Cluster,
+    store: Store,
+    snapshot_ns: u64,
     clients: Vec<Client>,
     now_ns: u64,
     steps: u64,
@@ -38,11 +43,15 @@ pub struct World<'a> {
 impl<'a> World<'a> {
     pub fn new(plan: &'a Plan, trace: &'a mut Trace) -> World<'a> {
         let (now_ns, cores) = (START_MS as u64 * 1_000_000, plan.config.threads);
-        let (rng, cluster) = (Rng::with_seed(!plan.seed), Cluster::new(plan, now_ns));
+        let (rng, mut cluster) =
+            (Rng::with_seed(!plan.seed), Cluster::new(plan.config.clone(), plan.seed, now_ns - plan.uptime_ns));
+        cluster.cores.iter_mut().for_each(|core| core.engine.tighten_limits(plan.in_flight_max, 1));
         World {
             plan,
             trace,
             rng,
+            store: Store::new(cluster.counter.clone()),
+            snapshot_ns: plan.snapshot_after_ns.map_or(NEVER, |after_ns| now_ns + after_ns),
             cluster,
             clients: Vec::new(),
             now_ns,
@@ -89,7 +98,8 @@ impl<'a> World<'a> {
                 return Err(format!("at rest, core {index} still has {}", leftovers.join(", ")));
             }
         }
-        Ok(History { sessions: self.clients.into_iter().map(|client| client.session).collect(), rest_ns })
+        let files = self.store.into_files(self.plan.snapshot_after_ns.is_some())?;
+        Ok(History { sessions: self.clients.into_iter().map(|client| client.session).collect(), rest_ns, files })
     }
 
     fn connect(&mut self, plan: ClientPlan) {
@@ -104,9 +114,10 @@ impl<'a> World<'a> {
             let clients =
                 self.clients.iter().enumerate().map(|(index, client)| (Actor::Client(index), client.next_action_ns()));
             let cores = self.due_ns.iter().enumerate().map(|(index, &due_ns)| (Actor::Core(index), due_ns));
+            let store_ns = if self.cluster.counter.has_input() { 0 } else { self.snapshot_ns };
             let mut next_ns = NEVER;
             ready.clear();
-            for (actor, due_ns) in clients.chain(cores) {
+            for (actor, due_ns) in clients.chain(cores).chain([(Actor::Store, store_ns)]) {
                 next_ns = next_ns.min(due_ns);
                 if due_ns <= self.now_ns && !matches!(actor, Actor::Core(core) if self.frozen_until[core] > self.steps)
                 {
@@ -131,6 +142,7 @@ impl<'a> World<'a> {
                     horizon_ns = self.now_ns + quiet_ns;
                 }
                 Some(Actor::Core(core)) => self.step_core(core)?,
+                Some(Actor::Store) => self.step_store(),
                 None => {}
             }
             if !is_timer_only {
@@ -147,6 +159,19 @@ impl<'a> World<'a> {
             } else if self.frozen_until[core] + 40 < self.steps {
                 self.frozen_until[core] = self.steps + self.rng.u64(..80);
             }
+        }
+    }
+
+    fn step_store(&mut self) {
+        if self.snapshot_ns <= self.now_ns {
+            self.trace.note(self.now_ns, format_args!("a snapshot is ordered"));
+            self.cluster.cores[0].engine.handle_notice(Notice::Snapshot(self.store.order.clone()));
+            self.snapshot_ns = NEVER;
+            self.note_due(0);
+        }
+        for core in self.store.work() {
+            self.cluster.cores[core].is_rung = true;
+            self.note_due(core);
         }
     }
 
@@ -183,7 +208,7 @@ impl<'a> World<'a> {
             let is_addressed =
                 |client: &&mut Client| client.plan.core == core && client.connection == Some(output.connection);
             let client = self.clients.iter_mut().find(is_addressed).ok_or("an output for a closed connection")?;
-            client.take_output(output, self.now_ns, &mut self.rng, self.trace)?;
+            client.take_output(output, self.now_ns, self.store.logged_bytes(), &mut self.rng, self.trace)?;
         }
         self.note_due(core);
         for (due_ns, core) in self.due_ns.iter_mut().zip(&self.cluster.cores) {
@@ -194,7 +219,10 @@ impl<'a> World<'a> {
 
     fn note_due(&mut self, index: usize) {
         let core = &self.cluster.cores[index];
-        self.due_ns[index] =
-            if core.has_mail() || core.engine.has_work() { 0 } else { core.engine.poll_deadline().unwrap_or(NEVER) };
+        self.due_ns[index] = if core.has_mail() || core.is_rung || core.engine.has_work() {
+            0
+        } else {
+            core.engine.poll_deadline().unwrap_or(NEVER)
+        };
     }
 }

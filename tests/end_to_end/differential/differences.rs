@@ -6,6 +6,7 @@ type Test = fn(&Mismatch) -> bool;
 
 const KNOWN: &[(&str, Test)] = &[
     ("SPOP picks at random", |m| m.is("spop") && m.probe.is_some()),
+    ("DUMP uses other encodings, which Redis reads", |m| m.is("dump") && m.has_no_error() && !m.ours.contains("nil")),
     ("SORT BY leaves a set's members, and ties under ALPHA, in no order", |m| {
         m.is("sort sort_ro")
             && m.request.has("by")

@@ -88,8 +88,13 @@ impl Generator {
     pub fn new(seed: u64, peer_version: &str) -> Generator {
         let is_shared =
             |row: &&Row| matches!(row.handler, Handler::Data(_)) && version(row.since) <= version(peer_version);
-        // PFSELFTEST has one answer, and takes a long time to give it.
-        let rows: Vec<_> = TABLE.rows().iter().filter(is_shared).filter(|row| row.name != "pfselftest").collect();
+        // PFSELFTEST has one answer, and takes a long time to give it. MIGRATE would connect to a random address.
+        let rows: Vec<_> = TABLE
+            .rows()
+            .iter()
+            .filter(is_shared)
+            .filter(|row| !["pfselftest", "migrate"].contains(&row.name))
+            .collect();
         let mut rng = Rng::with_seed(seed);
         let with_keys: Vec<_> = rows.iter().filter(|row| !row.key_specs.is_empty()).collect();
         Generator { focus: rng.choice(with_keys).unwrap().group, rng, rows }

@@ -4,6 +4,7 @@
 
 mod differences;
 mod generate;
+mod log;
 mod normalize;
 mod words;
 

@@ -50,7 +50,7 @@ fn behaves_like_a_deque() {
                 assert!(list.iter_from(index).eq(model.iter().skip(index)), "seed {seed}");
             }
             if let Repr::Large(large) = &list.0 {
-                assert_eq!(large.chunk_bytes, large.chunks.iter().map(Packed::heap_bytes).sum::<usize>());
+                assert_eq!(large.chunk_bytes, large.chunks.iter().map(|chunk| chunk.heap_bytes()).sum::<usize>());
                 assert!(large.chunks.iter().all(|chunk| !chunk.is_empty()));
             }
         }

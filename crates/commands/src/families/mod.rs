@@ -22,6 +22,7 @@ pub const FAMILIES: &[Family] = &[
     bitmap::FAMILY,
     hyperloglog::FAMILY,
     keys::FAMILY,
+    keys::transfer::FAMILY,
     keys::SERVER_FAMILY,
     list::FAMILY,
     pubsub::FAMILY,

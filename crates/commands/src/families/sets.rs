@@ -144,6 +144,7 @@ fn spop(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         if count >= set.len() {
             write_members(reply, &std::mem::take(&mut *set));
             set.notify(EventClasses::SET, "spop");
+            set.log("DEL", |effect, _| effect);
             return Ok(());
         }
         reply.set(count);
@@ -153,6 +154,7 @@ fn spop(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         member.clear();
         member.extend_from_slice(&set.random(&mut rng));
         set.remove(&member);
+        set.log("SREM", |effect, _| effect.word(&member));
         reply.bulk(&member);
     }
     set.conclude(count != Some(0), EventClasses::SET, "spop");

@@ -180,6 +180,12 @@ impl Command {
         positions
     }
 
+    /// Whether it runs on a shard.
+    #[inline]
+    pub fn is_data(&self) -> bool {
+        matches!(self.handler, Handler::Data(_))
+    }
+
     /// Whether it takes something out of its first key and puts that into its second.
     pub fn is_move(&self) -> bool {
         matches!(self.key_specs, [source, _] if source.flags.contains(KeyFlags::DELETE))

@@ -12,6 +12,7 @@ use super::replies::{BUFFER_KEPT_BYTES, Sort};
 use super::{ConnectionId, Coordinator};
 use crate::message::{Letter, ReplyTo, SlotId, Task};
 use crate::site::Site;
+use crate::store::{Requester, StoreRequest, ToStore};
 use crate::survey::{Question, Report};
 
 /// A server command, or what it does once its survey is complete.
@@ -53,7 +54,7 @@ impl Call<'_> {
 
     /// Puts a question to every core, this one too. `then` runs when all have reported.
     pub fn ask_cores(&mut self, question: Question, then: Stage) {
-        let reply_to = self.begin_survey(then);
+        let reply_to = self.begin_survey(self.site.placement.shard_count, then);
         self.site.round.post_to_all(&Letter::Ask { question: Arc::new(question), reply_to });
     }
 
@@ -69,9 +70,15 @@ impl Call<'_> {
 
     /// Gives every shard a task that ends in a report.
     pub fn task_shards(&mut self, task: impl Fn(ReplyTo) -> Task, then: Stage) {
-        let reply_to = self.begin_survey(then);
+        let reply_to = self.begin_survey(self.site.placement.shard_count, then);
         self.site.round.next_ticket();
         self.site.placement.shards().for_each(|shard| self.site.round.add_task(shard, task(reply_to)));
+    }
+
+    /// `then` runs when the store has answered.
+    pub fn ask_store(&mut self, request: StoreRequest, then: Stage) {
+        let reply_to = self.begin_survey(1, then);
+        self.site.host.store(ToStore::Request(request, Requester(reply_to)));
     }
 
     /// Holds the reply back until every core has read the letters posted so far.
@@ -94,8 +101,8 @@ impl Call<'_> {
         self.reports.iter().map(|report| if let Report::Count(count) = report { *count } else { 0 }).sum()
     }
 
-    fn begin_survey(&mut self, then: Stage) -> ReplyTo {
-        let missing = self.asked.map_or(0, |(missing, _)| missing) + self.site.placement.shard_count;
+    fn begin_survey(&mut self, reports: usize, then: Stage) -> ReplyTo {
+        let missing = self.asked.map_or(0, |(missing, _)| missing) + reports;
         self.asked = Some((missing, then));
         let slot = *self.slot.get_or_insert_with(|| self.coordinator.connection(self.id).replies.reserve());
         ReplyTo { core: self.site.core, connection: self.id, slot }

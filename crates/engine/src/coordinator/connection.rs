@@ -201,7 +201,7 @@ impl Connection {
 
     #[inline]
     pub fn op(&self, command: CommandId, db: DbIndex, flags: OpFlags, reply_to: ReplyTo) -> Op {
-        Op { command, db, flags: self.op_flags | flags, client: self.client, user: self.login.user, reply_to }
+        Op { command, db, flags: self.op_flags | flags, client: self.client, user: self.login.user, reply_to, order: 0 }
     }
 
     pub fn unsent_bytes(&self) -> usize {

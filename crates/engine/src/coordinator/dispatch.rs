@@ -67,8 +67,10 @@ impl Coordinator {
             // The client of the slow script itself is not refused, and nor is any other whose replies wait for it.
             Ok(_) if site.busy().is_some() && connection.in_flight > 0 => Flow::Retry,
             Ok(row) => match self.admit(site, id, row, args) {
-                Ok(()) if self.connection(id).must_wait(site, row, args) => Flow::Suspend,
-                Ok(()) if site.restrictions.intersects(restricted::LIMITS) => self.run_restricted(site, id, row, args),
+                Ok(()) if self.connection(id).must_wait(site, row) => Flow::Suspend,
+                Ok(()) if site.restrictions.intersects(restricted::LIMITS) && !self.connection(id).is_replaying() => {
+                    self.run_restricted(site, id, row, args)
+                }
                 Ok(()) => self.run(site, id, row, args),
                 Err(error) => self.reject(site, id, Some(row), error),
             },
@@ -98,12 +100,20 @@ impl Coordinator {
     fn admit(&mut self, site: &mut Site, id: ConnectionId, row: &Row, args: Args) -> Result<(), CommandError> {
         let connection = self.connection(id);
         row.check_arity(args)?;
+        if connection.is_replaying() {
+            return Ok(());
+        }
         connection.authorize(site, row, args)?;
         busy::admit(site, row, args)?;
         if site.restrictions.contains(Restrictions::LOADING)
             && !connection.flags_of(site, row, args).all.contains(Flags::LOADING)
         {
             return Err(CommandError::Loading);
+        }
+        if let Some(reason) = site.disk_failure.clone()
+            && (row.name == "ping" || connection.flags_of(site, row, args).any.contains(Flags::WRITE))
+        {
+            return Err(CommandError::DiskFailed((*reason).into()));
         }
         if connection.queue.is_some() && row.flags.contains(Flags::NO_MULTI) {
             return Err(CommandError::NotInTransaction);
@@ -179,11 +189,8 @@ impl Connection {
         self.queue.is_some() && (matches!(row.handler, Handler::Data(_)) || !server_command(row).timing.skips_queue())
     }
 
-    fn must_wait(&self, site: &mut Site, row: &Row, args: Args) -> bool {
-        let is_queued = self.queue.is_some() && row.name != "exec";
-        site.restrictions.contains(Restrictions::SHUTTING_DOWN)
-            && !is_queued
-            && self.flags_of(site, row, args).any.intersects(Flags::WRITE | Flags::MAY_REPLICATE)
+    fn must_wait(&self, site: &Site, row: &Row) -> bool {
+        site.restrictions.contains(Restrictions::SHUTTING_DOWN) && row.name != "shutdown" && !self.is_replaying()
     }
 }
 

@@ -90,7 +90,10 @@ impl Coordinator {
             self.check_memory(site);
         }
         let unauthenticated = self.connection(id).login.needs_password;
-        let mut limits = Limits { bulk_bytes: site.config.proto_max_bulk_len, unauthenticated };
+        let mut limits = Limits {
+            bulk_bytes: if self.connection(id).is_replaying() { u64::MAX } else { site.config.proto_max_bulk_len },
+            unauthenticated,
+        };
         let mut parser = std::mem::take(&mut self.connection(id).parser);
         let mut used = 0;
         self.sending(id, |this| {

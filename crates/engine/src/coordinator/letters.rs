@@ -16,7 +16,7 @@ use crate::stats::Stats;
 use crate::survey::{Question, Report};
 
 impl Coordinator {
-    pub fn read_letter(&mut self, site: &mut Site, from: ShardId, letter: Letter) {
+    pub fn read_letter(&mut self, site: &mut Site, number: u64, from: ShardId, letter: Letter) {
         match letter {
             Letter::Published { channel, payload, sharded } => self.deliver(&channel, &payload, sharded),
             Letter::Read { key, by } => self.remember_read(site, key, by),
@@ -39,6 +39,13 @@ impl Coordinator {
             Letter::Slow(command) => self.log_slow(site, *command),
             Letter::Ask { question, reply_to } => {
                 let report = self.consider(site, &question, reply_to);
+                if let Question::Libraries(change) = &*question
+                    && !matches!(report, Report::Refused(_))
+                    && from == site.core
+                    && !site.restrictions.contains(Restrictions::LOADING)
+                {
+                    change.log(number, &mut site.journal.effects);
+                }
                 site.outbox.parcel(reply_to.core).reports.push((reply_to, report));
             }
         }

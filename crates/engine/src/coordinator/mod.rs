@@ -13,6 +13,7 @@ mod login;
 mod memory;
 mod monitor;
 mod multi;
+mod notices;
 mod output;
 mod patrol;
 mod pause;
@@ -33,6 +34,7 @@ pub(crate) use commands::{ClientCounts, ClientFilter, write_local_info};
 use connection::{Connection, Pause, State};
 use hawker_commands::CommandError;
 use memory::{Pass, Shortage};
+use notices::Errands;
 pub use output::{AfterOutput, Output};
 use patrol::Patrol;
 use pause::ClientPause;
@@ -67,6 +69,7 @@ pub(crate) struct Coordinator {
     idle_check_ns: Option<u64>,
     subscribers: ByName<Set<ConnectionId>>,
     trackers: Trackers,
+    errands: Errands,
     shortage: Shortage,
     pass: Pass,
     patrol: Patrol,
@@ -99,6 +102,7 @@ impl Default for Coordinator {
             client_pause: ClientPause::default(),
             slow_log: SlowLog::default(),
             monitors: Set::default(),
+            errands: Errands::default(),
             busy: 0,
             scratch: Vec::new(),
             in_flight_max: 1024,
@@ -171,7 +175,10 @@ impl Coordinator {
 
     pub fn holdings(&self) -> [(&'static str, bool); 5] {
         [
-            ("connections", !self.connections.is_empty() || !self.by_client.is_empty()),
+            (
+                "connections",
+                self.connections.iter().any(|(_, connection)| !connection.is_replaying()) || !self.by_client.is_empty(),
+            ),
             ("answers", self.busy > 0),
             ("timers", !self.timeouts.is_empty()),
             ("subscribers", !self.subscribers.is_empty()),

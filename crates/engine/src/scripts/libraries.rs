@@ -3,6 +3,8 @@
 use std::sync::Arc;
 
 use hawker_commands::{CommandError, CommandResult};
+use hawker_keyspace::{DbIndex, Effects, Stamp};
+use hawker_resp::OwnedArgs;
 use hawker_script::{Library, Script};
 
 use super::lower_case;
@@ -15,6 +17,25 @@ pub(crate) enum LibraryChange {
     /// Adds all or none. Adding none with [`Conflicts::FlushFirst`] is a flush.
     Add(Vec<Arc<Library>>, Conflicts),
     Delete(Box<[u8]>),
+}
+
+impl LibraryChange {
+    /// Logs a change that was made by a letter of this round.
+    pub fn log(&self, number: u64, effects: &mut Effects) {
+        effects.stamp = Stamp { number, place: 0, order: 0 };
+        let mut log = |words: &[&[u8]]| {
+            effects.log_verbatim(DbIndex(0), [&b"FUNCTION"[..]].iter().chain(words).collect::<OwnedArgs>().args())
+        };
+        match self {
+            LibraryChange::Delete(name) => log(&[b"DELETE", name]),
+            LibraryChange::Add(libraries, conflicts) => {
+                if *conflicts == Conflicts::FlushFirst {
+                    log(&[b"FLUSH"]);
+                }
+                libraries.iter().for_each(|library| log(&[b"LOAD", b"REPLACE", library.source()]));
+            }
+        }
+    }
 }
 
 /// What becomes of a library whose name is taken.

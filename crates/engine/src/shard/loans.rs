@@ -25,6 +25,15 @@ enum Turn {
     Joint { ticket: Ticket, borrower: ShardId, granted: bool },
 }
 
+impl Turn {
+    fn number(&self) -> u64 {
+        match self {
+            Turn::Alone(job) | Turn::Deferred(job) => job.moment.ticket.number,
+            Turn::Joint { ticket, .. } => ticket.number,
+        }
+    }
+}
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Place {
     Home,
@@ -36,6 +45,8 @@ enum Place {
 struct Queue {
     place: Place,
     turns: VecDeque<Turn>,
+    /// While the key is away, the number of the first turn that went with it.
+    lent_number: u64,
 }
 
 /// A key's whole state. It is going home if it has no turns left but a deferred one.
@@ -84,6 +95,16 @@ impl Queues {
         !self.by_key.is_empty() && self.by_key.contains_key(&key)
     }
 
+    /// The lowest number of the unfinished work on the shard's own keys.
+    pub fn oldest_own_number(&self) -> Option<u64> {
+        let oldest = |queue: &Queue| match queue.place {
+            Place::Home => queue.turns.front().map(Turn::number),
+            Place::Away => Some(queue.lent_number),
+            Place::Visiting(_) => None,
+        };
+        self.by_key.values().filter_map(oldest).min()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.by_key.is_empty() && self.meetings.is_empty()
     }
@@ -97,7 +118,7 @@ impl Shard {
             let queue = self.queues.by_key.entry(key.clone()).or_insert_with(|| {
                 self.queues.own += 1;
                 self.queues.stirred.push_back(key.clone());
-                Queue { place: Place::Home, turns: VecDeque::new() }
+                Queue { place: Place::Home, turns: VecDeque::new(), lent_number: 0 }
             });
             let is_alone = keys.len() == 1;
             queue.turns.push_back(if is_alone {
@@ -130,7 +151,8 @@ impl Shard {
                 queue.turns.push_front(turn);
             }
         } else {
-            let earlier = self.queues.by_key.insert(key.clone(), Queue { place: Place::Visiting(owner), turns });
+            let earlier =
+                self.queues.by_key.insert(key.clone(), Queue { place: Place::Visiting(owner), turns, lent_number: 0 });
             assert!(earlier.is_none(), "a key is lent once at a time");
         }
         self.queues.stirred.push_back(key);
@@ -201,7 +223,7 @@ impl Shard {
     fn lend(&mut self, site: &mut Site, key: Key, borrower: ShardId) {
         let queue = self.queues.by_key.get_mut(&key).expect("the key has a queue");
         assert!(queue.place == Place::Home, "only the owner lends");
-        queue.place = Place::Away;
+        (queue.place, queue.lent_number) = (Place::Away, queue.turns[0].number());
         let is_for_another = |turn: &Turn| matches!(turn, Turn::Joint { borrower: other, .. } if *other != borrower);
         let staying = queue.turns.split_off(queue.turns.iter().position(is_for_another).unwrap_or(queue.turns.len()));
         let turns = std::mem::replace(&mut queue.turns, staying);
@@ -210,7 +232,7 @@ impl Shard {
     }
 
     fn close_queue(&mut self, site: &mut Site, key: Key) {
-        let Queue { place, turns } = self.queues.by_key.swap_remove(&key).expect("the key has a queue");
+        let Queue { place, turns, .. } = self.queues.by_key.swap_remove(&key).expect("the key has a queue");
         match place {
             Place::Visiting(owner) => site.outbox.parcel(owner).loans.push(self.take_state(key, turns)),
             Place::Home | Place::Away => self.queues.own -= 1,

@@ -7,6 +7,7 @@ mod interests;
 mod loans;
 mod news;
 mod residents;
+mod saving;
 mod script;
 mod step;
 mod wake;
@@ -16,16 +17,19 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use eviction::Weight;
+use hawker_config::Config;
 use hawker_keyspace::{KeyStats, Keyspace, ShardId};
 use interests::Interests;
 pub(crate) use loans::Loan;
 use loans::Queues;
 pub(crate) use residents::Residents;
+use saving::Saving;
 use step::{AtHand, Step};
 
 use crate::key::{Key, KeyRef, for_each_key};
 use crate::message::{Batch, OpFlags, ReplyTo, Request, Requests, ShardMail, Task, Ticket, Transaction, Work};
 use crate::site::Site;
+use crate::store::ToStore;
 use crate::survey::{Census, Report};
 use crate::{Restrictions, Time};
 
@@ -67,6 +71,7 @@ pub(crate) struct Shard {
     keyspace: Keyspace,
     interests: Interests,
     queues: Queues,
+    saving: Saving,
     weight: Weight,
     /// The longest queues of the last report, with which the next one starts.
     long_queues: Vec<Key>,
@@ -81,12 +86,15 @@ pub(crate) struct Shard {
 }
 
 impl Shard {
-    fn new(id: ShardId, databases: usize) -> Shard {
+    fn new(id: ShardId, config: &Config) -> Shard {
+        let mut saving = Saving::default();
+        saving.is_logging = config.appendonly;
         Shard {
             id,
-            keyspace: Keyspace::new(databases),
+            keyspace: Keyspace::new(config.databases),
             interests: Interests::default(),
             queues: Queues::default(),
+            saving,
             weight: Weight::default(),
             long_queues: Vec::new(),
             backlog: VecDeque::new(),
@@ -100,6 +108,7 @@ impl Shard {
         match mail {
             ShardMail::Batch(number, batch) => {
                 self.is_stirred |= batch.parts.iter().any(|part| !matches!(part.task, Task::Sweep));
+                self.saving.note_batch(number, batch.is_marked);
                 self.backlog.push_back(Progress { number, batch, part: 0, request: 0 });
             }
             ShardMail::Loans(loans) => {
@@ -113,6 +122,7 @@ impl Shard {
     /// Runs all that can run.
     fn run(&mut self, site: &mut Site) {
         site.lap_ns();
+        self.choose_effects(site);
         self.advance_queues(site);
         while self.gathering.is_none()
             && let Some(mut progress) = self.backlog.pop_front()
@@ -126,6 +136,7 @@ impl Shard {
             // Keys are lent only now, so that one loan takes along all the turns that the batch brought.
             self.advance_queues(site);
         }
+        self.report_progress(site);
         self.weigh(site);
     }
 
@@ -156,6 +167,9 @@ impl Shard {
                     self.keyspace.stats = KeyStats { changes: self.keyspace.stats.changes, ..KeyStats::default() }
                 }
                 _ if !self.reach_quiet(site) => return,
+                Task::Snapshot(order) => self.without_visitors(|shard| shard.begin_snapshot(site, moment, order)),
+                Task::StopLogging => self.saving.is_logging = false,
+                Task::Load(chunk) => site.host.store(ToStore::Done(self.load(site, chunk))),
                 Task::RunOnWholeShard { count } => {
                     self.without_visitors(|shard| shard.step_in_order(site, moment).run(requests, take(*count)));
                 }
@@ -239,7 +253,9 @@ impl Shard {
 
     fn sweep(&mut self, site: &mut Site, moment: Moment) {
         self.interests.sweep();
-        let may_expire = site.expires_actively && !site.restrictions.contains(Restrictions::WRITES_PAUSED);
+        // A log that is being replayed may yet name a key whose time is up.
+        let may_expire =
+            site.expires_actively && !site.restrictions.intersects(Restrictions::WRITES_PAUSED | Restrictions::LOADING);
         self.is_behind = may_expire && self.step_in_order(site, moment).expire();
     }
 

@@ -1,5 +1,7 @@
 //! Passing on what the journal recorded: to watchers, waiters, subscribers and caching clients.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use hawker_collections::{Entry, Table, hash};
 use hawker_keyspace::{DbIndex, EventClasses, Record, ShardId};
@@ -65,10 +67,10 @@ impl Step<'_> {
         tell_trackers(self.site, || Letter::Changed { key: Bytes::copy_from_slice(key.name), by });
     }
 
-    fn flushed(&mut self, db: DbIndex, entries: Box<Table<Entry>>) {
+    fn flushed(&mut self, db: DbIndex, entries: Arc<Table<Entry>>) {
         self.replaced(&[db], |_, key| entries.get(hash(key), key).is_some());
         if entries.len() > SMALL_TABLE_KEYS {
-            self.site.discard(entries.len(), entries);
+            self.site.discard(entries.len(), Box::new(entries));
         }
     }
 

@@ -10,6 +10,7 @@ use super::interests::Interests;
 use super::step::{AtHand, Step};
 use crate::message::{Content, ShardMail, Task};
 use crate::site::Site;
+use crate::store::ToStore;
 
 /// Where shards are gathered.
 const HUB: ShardId = ShardId(0);
@@ -50,7 +51,7 @@ pub(crate) struct Residents {
 
 impl Residents {
     pub fn new(site: &Site) -> Residents {
-        let own = |id| (id == site.core).then(|| Box::new(Shard::new(id, site.config.databases)));
+        let own = |id| (id == site.core).then(|| Box::new(Shard::new(id, &site.config)));
         Residents {
             shards: site.placement.shards().map(own).collect(),
             present: vec![site.core],
@@ -109,18 +110,27 @@ impl Residents {
         self.move_on(site);
     }
 
-    /// Starts what is due: a recall, or a sweep.
+    /// Starts what is due: a recall, a step of a snapshot, or a sweep.
     pub fn keep_time(&mut self, site: &mut Site) {
         let now_ns = site.time.monotonic_ns;
         if matches!(self.own, Own::Lent { recall_at_ns, .. } if recall_at_ns <= now_ns) {
             self.recall_own(site);
+        }
+        for id in &self.present {
+            if let Some(shard) =
+                self.shards[id.index()].as_mut().filter(|shard| shard.snapshot_due_ns(now_ns) == Some(now_ns))
+            {
+                shard.save_some(site);
+            }
         }
         if self.sweep_due_ns().is_none_or(|due_ns| due_ns > now_ns) {
             return;
         }
         (self.last_sweep_ns, self.next_sweep_ns) = (now_ns, None);
         for shard in self.shards.iter_mut().flatten() {
-            shard.is_stirred = false;
+            if std::mem::take(&mut shard.is_stirred) {
+                site.host.store(ToStore::Changes(shard.id, shard.keyspace.stats.changes));
+            }
             shard.is_behind = false;
             shard.tell_weight(site, 0);
             let has_deadlines = shard.keyspace.has_deadlines();
@@ -133,9 +143,13 @@ impl Residents {
         }
     }
 
-    pub fn next_deadline_ns(&self) -> Option<u64> {
+    pub fn next_deadline_ns(&self, now_ns: u64) -> Option<u64> {
         let recall_ns = if let Own::Lent { recall_at_ns, .. } = self.own { Some(recall_at_ns) } else { None };
-        self.sweep_due_ns().into_iter().chain(recall_ns).min()
+        self.sweep_due_ns()
+            .into_iter()
+            .chain(recall_ns)
+            .chain(self.here().filter_map(|shard| shard.snapshot_due_ns(now_ns)))
+            .min()
     }
 
     pub fn awaits_peers(&self) -> bool {
@@ -216,6 +230,7 @@ impl Residents {
         if self.present.len() < self.shards.len() || self.here().any(|shard| shard.gathering.is_none()) {
             return false;
         }
+        self.shard(HUB).choose_effects(site);
         let job = self.shard(HUB).gathering.clone().expect("every shard is gathering");
         let (keyspaces, interests) = &mut self.gathered;
         for shard in self.shards.iter_mut().flatten() {

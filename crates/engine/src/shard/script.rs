@@ -145,6 +145,11 @@ impl<'r, 'a> Run<'r, 'a> {
         {
             return Err(CommandError::OutOfMemory);
         }
+        if let Some(reason) =
+            self.step.site.disk_failure.as_deref().filter(|_| row.flags.contains(Flags::WRITE) && !self.has_written)
+        {
+            return Err(CommandError::DiskFailed(reason.into()));
+        }
         self.check_keys(row, words)
     }
 
@@ -198,7 +203,8 @@ impl<'r, 'a> Run<'r, 'a> {
     }
 
     fn call_data(&mut self, row: &Row, words: Args, caller: Caller) {
-        let mut flags = self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH | OpFlags::KEEPS_EXPIRED);
+        let mut flags =
+            self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH | OpFlags::KEEPS_EXPIRED | OpFlags::REPLAYED);
         flags.set(OpFlags::RESP3, caller.protocol == Protocol::Resp3);
         let op = Op { command: row.id, db: self.db, flags, ..*self.op };
         if let Some(deferred) = &mut self.deferred {

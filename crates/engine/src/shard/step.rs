@@ -3,8 +3,8 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use hawker_commands::{Block, Context, Environment};
-use hawker_keyspace::{DbIndex, Keyspace, ShardId, View};
+use hawker_commands::{Block, Context, Environment, Route};
+use hawker_keyspace::{DbIndex, Keyspace, ShardId, Stamp, View};
 use hawker_resp::{Args, Reply};
 
 use super::Moment;
@@ -51,6 +51,7 @@ impl<'a> Step<'a> {
     ) -> Step<'a> {
         site.journal.wants_changes = !(site.audience.trackers.is_empty() && interests.iter().all(Interests::is_empty));
         let now_us = moment.unix_us();
+        site.journal.effects.stamp = Stamp { number: moment.ticket.number, place: moment.ticket.place, order: 0 };
         Step { site, keyspaces, interests, moment, now_us, at_hand, aftermath: None }
     }
 
@@ -129,6 +130,8 @@ impl<'a> Step<'a> {
         let site = &mut *self.site;
         let parcel = site.outbox.parcel(op.reply_to.core);
         let start = parcel.bytes.len();
+        site.journal.effects.stamp.order = op.order;
+        site.journal.is_replaying = op.flags.contains(OpFlags::REPLAYED);
         let mut view = View::new(self.keyspaces, site.placement, &mut site.journal, op.db, self.now_us / 1000);
         view.set_touches(!op.flags.contains(OpFlags::NO_TOUCH));
         view.set_keeps_expired(op.flags.contains(OpFlags::KEEPS_EXPIRED));
@@ -137,12 +140,16 @@ impl<'a> Step<'a> {
             subscriptions: &site.audience,
             config: &site.config,
             now_us: self.now_us,
-            can_block: op.flags.contains(OpFlags::CAN_BLOCK),
+            network: &*site.host,
+            logs: !(op.flags.contains(OpFlags::UNCOUNTED)
+                && matches!(site.table[op.command].route, Route::EveryShard(_))),
+            can_block: op.flags & (OpFlags::CAN_BLOCK | OpFlags::REPLAYED) == OpFlags::CAN_BLOCK,
             tracks_reads: op.flags.contains(OpFlags::TRACKS_READS),
         };
         let mut context = Context::new(view, environment);
         let error = context.execute(&site.table[op.command], args, &mut Reply::new(&mut parcel.bytes, op.protocol()));
         let block = context.take_block();
+        site.journal.is_replaying = false;
         let is_answered = block.is_none();
         if is_answered {
             parcel.answers.push(Answer { reply_to: op.reply_to, bytes: start..parcel.bytes.len() });

@@ -15,6 +15,7 @@ use super::interests::Waiters;
 use super::step::Step;
 use crate::claim::{Claimed, Wait};
 use crate::key::{Key, KeyRef};
+use crate::log::WAKE_UPS;
 use crate::message::{Answer, ReplyTo, Ticket, Transaction, Work};
 
 /// One transaction fetches the targets of at most this many movers.
@@ -77,6 +78,7 @@ impl Step<'_> {
     }
 
     fn wake(&mut self, coordinator: ShardId, answers: usize) {
+        self.site.journal.effects.stamp.order = WAKE_UPS;
         let own_end = self.site.outbox.open_parcel(coordinator).map_or(0, |parcel| parcel.answers.len());
         while let Some(key) = self.aftermath().ready.pop_front() {
             self.serve(&key);
@@ -100,6 +102,9 @@ impl Step<'_> {
             holds.push(movers);
         }
         for hold in holds.into_iter().filter_map(Arc::into_inner) {
+            if self.site.journal.effects.is_wanted {
+                self.site.log.wait_for(hold.ticket.number);
+            }
             hold.replies.iter().for_each(|(reply_to, reply)| self.answer(*reply_to, reply));
         }
         self.site.lap_ns();

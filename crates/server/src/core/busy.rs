@@ -6,6 +6,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use hawker_engine::ServeWhileBusy;
+use hawker_engine::store::Notice;
 
 use super::clients::Clients;
 use super::{Door, Order};
@@ -17,6 +18,7 @@ const RING_PERIOD: Duration = Duration::from_millis(20);
 pub fn server<D: Driver + 'static>(
     clients: Rc<RefCell<Clients<D>>>,
     orders: Rc<mpsc::Receiver<Order>>,
+    put_off: Rc<RefCell<Vec<Notice>>>,
     doors: Arc<[Door]>,
 ) -> ServeWhileBusy {
     let mut last_ring = Instant::now();
@@ -36,6 +38,7 @@ pub fn server<D: Driver + 'static>(
         for order in orders.try_iter() {
             match order {
                 Order::Serve(accepted) => clients.adopt(accepted, front),
+                Order::Notify(notice) => put_off.borrow_mut().push(notice),
                 // The script cannot be unwound, and none of its writes may be seen without the others.
                 Order::Stop => {
                     tracing::warn!("Stopping in the middle of a script");

@@ -13,6 +13,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
+use hawker_engine::store::Notice;
 use hawker_engine::{Batch, Engine, Message};
 use hawker_keyspace::ShardId;
 use hawker_mesh::{Delivery, Port};
@@ -52,9 +53,10 @@ impl Door {
     }
 }
 
-/// From the main thread to a core.
+/// From another thread to a core.
 pub enum Order {
     Serve(Accepted),
+    Notify(Notice),
     Stop,
 }
 
@@ -73,6 +75,8 @@ pub struct Core<D> {
     /// These two are shared with what serves the sockets during a slow script.
     clients: Rc<RefCell<Clients<D>>>,
     orders: Rc<mpsc::Receiver<Order>>,
+    /// Notices that came during a slow script.
+    put_off: Rc<RefCell<Vec<Notice>>>,
     links: Links,
     round: Vec<(ShardId, Box<Batch>)>,
     now_ns: u64,
@@ -83,8 +87,14 @@ pub struct Core<D> {
 impl<D: Driver + 'static> Core<D> {
     pub fn new(mut engine: Engine, driver: D, links: Links, orders: mpsc::Receiver<Order>) -> Self {
         let (clients, orders) = (Rc::new(RefCell::new(Clients::new(driver))), Rc::new(orders));
-        engine.serve_while_busy(busy::server(clients.clone(), orders.clone(), links.doors.clone()));
-        Self { engine, clients, orders, links, round: Vec::new(), now_ns: 0, idle_since_ns: None }
+        let put_off = Rc::default();
+        engine.serve_while_busy(busy::server(
+            clients.clone(),
+            orders.clone(),
+            Rc::clone(&put_off),
+            links.doors.clone(),
+        ));
+        Self { engine, clients, orders, put_off, links, round: Vec::new(), now_ns: 0, idle_since_ns: None }
     }
 
     /// Waits for something to do, and does it.
@@ -130,7 +140,10 @@ impl<D: Driver + 'static> Core<D> {
 
     fn choose_wait(&mut self) -> Wait {
         let has_spun_enough = self.idle_since_ns.is_some_and(|since_ns| self.now_ns - since_ns >= SPIN_NS);
-        if self.engine.has_work() || (self.links.may_spin && !has_spun_enough && self.engine.awaits_peers()) {
+        if self.engine.has_work()
+            || !self.put_off.borrow().is_empty()
+            || (self.links.may_spin && !has_spun_enough && self.engine.awaits_peers())
+        {
             return Wait::No;
         }
         match self.engine.poll_deadline().map(|deadline_ns| deadline_ns.saturating_sub(monotonic_ns())) {
@@ -141,9 +154,11 @@ impl<D: Driver + 'static> Core<D> {
     }
 
     fn follow_orders(&mut self) -> ControlFlow<()> {
+        self.put_off.take().into_iter().for_each(|notice| self.engine.handle_notice(notice));
         while let Ok(order) = self.orders.try_recv() {
             match order {
                 Order::Serve(accepted) => self.clients.borrow_mut().adopt(accepted, &mut self.engine),
+                Order::Notify(notice) => self.engine.handle_notice(notice),
                 Order::Stop => return ControlFlow::Break(()),
             }
         }

@@ -3,6 +3,7 @@
 mod invariants;
 mod listeners;
 mod model;
+mod recovery;
 mod search;
 mod waking;
 
@@ -27,5 +28,7 @@ pub fn all(plan: &Plan, history: &History) -> Result<Verdict, String> {
     }
     listeners::messages_arrive_in_order(history)?;
     listeners::caches_are_current(history)?;
+    recovery::answers_follow_the_log(plan, history)?;
+    recovery::files_give_the_live_state(plan, history)?;
     if plan.is_small { search::linearize(plan, history) } else { Ok(Verdict::InvariantsHold) }
 }

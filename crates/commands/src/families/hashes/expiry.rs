@@ -1,6 +1,8 @@
 //! Deadlines of single fields. The keyspace removes a field that is due before any command sees it.
 
 use hawker_collections::Hash;
+use hawker_keyspace::Edit;
+use smallvec::SmallVec;
 
 use crate::expiry::TimeFormat;
 use crate::number;
@@ -38,6 +40,8 @@ fn begin_fields<'a>(mut words: Words<'a>, bad_count: CommandError, reply: &mut R
 /// HEXPIRE, HPEXPIRE, HEXPIREAT and HPEXPIREAT.
 pub fn expire(db: &mut Context, args: Args, reply: &mut Reply, format: TimeFormat) -> CommandResult {
     let now_ms = db.now_ms();
+    let is_past =
+        integer(args.at(2)).ok().and_then(|time| format.to_ms(time, now_ms)).is_some_and(|ms| db.has_passed(ms));
     let mut hash = db.write_or_create::<Hash>(args.at(1))?;
     let time = integer(args.at(2))?;
     if time < 0 {
@@ -54,7 +58,7 @@ pub fn expire(db: &mut Context, args: Args, reply: &mut Reply, format: TimeForma
     }
     let mut words = Words::from(args, 3);
     let condition = CONDITIONS.iter().find(|(name, _)| words.accept(name));
-    let (is_past, mut changed) = (deadline_ms <= now_ms, false);
+    let mut changed = SmallVec::<[&[u8]; 8]>::new();
     for field in begin_fields(words, CommandError::NumfieldsNotPositive, reply)?.iter() {
         let answer = if hash.get(field).is_none() {
             NO_FIELD
@@ -67,11 +71,20 @@ pub fn expire(db: &mut Context, args: Args, reply: &mut Reply, format: TimeForma
             hash.set_deadline_ms(field, deadline_ms);
             CHANGED
         };
-        changed |= answer >= CHANGED;
+        changed.extend((answer >= CHANGED).then_some(field));
         reply.integer(answer);
     }
-    hash.conclude(changed, EventClasses::HASH, if is_past { "hdel" } else { "hexpire" });
+    match (changed.is_empty(), is_past) {
+        (true, _) => {}
+        (false, true) => hash.log("HDEL", |effect, _| effect.words(&changed)),
+        (false, false) => log_deadline(&mut hash, deadline_ms, &changed),
+    }
+    hash.conclude(!changed.is_empty(), EventClasses::HASH, if is_past { "hdel" } else { "hexpire" });
     Ok(())
+}
+
+pub fn log_deadline(hash: &mut Edit<Hash>, deadline_ms: u64, fields: &[&[u8]]) {
+    hash.log("HPEXPIREAT", |effect, _| effect.number(deadline_ms).word("FIELDS").number(fields.len()).words(fields));
 }
 
 /// HTTL, HPTTL, HEXPIRETIME and HPEXPIRETIME. Unlike TTL, they round up.

@@ -194,6 +194,10 @@ fn hincrbyfloat(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResul
     let sum = old.plus(increment)?.to_string();
     hash.update(field, sum.as_bytes());
     hash.notify(EventClasses::HASH, "hincrbyfloat");
+    hash.log("HSET", |effect, _| effect.word(field).word(&sum));
+    if let Some(deadline_ms) = hash.deadline_ms(field) {
+        expiry::log_deadline(&mut hash, deadline_ms, &[field]);
+    }
     reply.bulk(sum.as_bytes());
     Ok(())
 }

@@ -30,7 +30,7 @@ pub fn expire(
         None => !slot.exists() || if_some || if_later,
     };
     if !is_refused {
-        expiry::expire(&mut slot, deadline_ms, now_ms);
+        expiry::expire(&mut slot, deadline_ms);
     }
     reply.integer(!is_refused);
     Ok(())

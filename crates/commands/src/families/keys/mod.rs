@@ -4,6 +4,7 @@ mod databases;
 mod deadlines;
 mod inspect;
 mod names;
+pub mod transfer;
 
 use deadlines::{expire, ttl};
 

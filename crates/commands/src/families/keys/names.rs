@@ -21,7 +21,7 @@ pub fn del(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
 }
 
 /// Stores `entry` as a new key, even where one of that name exists.
-fn create(db: &mut View, key: &[u8], entry: Entry) {
+pub fn create(db: &mut View, key: &[u8], entry: Entry) {
     debug_assert_eq!(key, entry.key());
     let mut slot = db.slot(key);
     slot.remove();

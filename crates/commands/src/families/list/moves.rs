@@ -52,6 +52,8 @@ impl Move {
         let mut list = db.write::<List>(source)?.expect("the source was just read");
         list.pop(self.from, |element| reply.bulk(element));
         list.notify(EventClasses::LIST, pop_event(self.from));
+        let ends = [self.from, self.to].map(|end| if end == End::Front { "LEFT" } else { "RIGHT" });
+        list.log("LMOVE", |effect, _| effect.word(&self.target).words(ends));
         Ok(true)
     }
 }

@@ -71,6 +71,10 @@ impl Pop {
         for _ in 0..count {
             list.pop(self.end, |element| reply.bulk(element));
         }
+        if count > 0 {
+            let name = if self.end == End::Front { "LPOP" } else { "RPOP" };
+            list.log(name, |effect, _| if count > 1 { effect.number(count) } else { effect });
+        }
         list.conclude(count > 0, EventClasses::LIST, pop_event(self.end));
     }
 

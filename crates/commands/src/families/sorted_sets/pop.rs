@@ -13,6 +13,9 @@ use crate::prelude::*;
 fn take(mut set: Edit<SortedSet>, end: End, count: usize, layout: Layout, reply: &mut Reply) {
     let ranks = within(0..set.len(), end, 0..count);
     set.range_from(end, ranks.clone()).for_each(|element| layout.write(reply, element));
+    if !ranks.is_empty() {
+        set.log(if end == End::Front { "ZPOPMIN" } else { "ZPOPMAX" }, |effect, _| effect.number(ranks.len()));
+    }
     set.remove_range(ranks);
     set.conclude(count > 0, EventClasses::ZSET, if end == End::Front { "zpopmin" } else { "zpopmax" });
 }

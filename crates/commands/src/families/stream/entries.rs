@@ -80,9 +80,17 @@ pub fn xadd(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let id = new_id.after(stream.log.last_id, now_ms)?;
     stream.log.append(id, fields.iter(), blocks);
     stream.notify(EventClasses::STREAM, "xadd");
-    if trimming.threshold.is_some_and(|threshold| stream.log.trim(threshold, trim) > 0) {
+    let has_trimmed = trimming.threshold.is_some_and(|threshold| stream.log.trim(threshold, trim) > 0);
+    if has_trimmed {
         stream.notify(EventClasses::STREAM, "xtrim");
     }
+    // How much `~` trims depends on how the entries are stored, so the log gives the exact length.
+    stream.log("XADD", |effect, stream| {
+        if has_trimmed {
+            effect.word("MAXLEN").number(stream.len());
+        }
+        effect.word(ids::text(id)).words(fields)
+    });
     ids::write(id, reply);
     Ok(())
 }
@@ -106,6 +114,9 @@ pub fn xtrim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let trim = trimming.thoroughness(block_limits(db))?;
     reply.integer(db.write::<Stream>(args.at(1))?.map_or(0, |mut stream| {
         let removed = stream.log.trim(threshold, trim);
+        if removed > 0 {
+            stream.log("XTRIM", |effect, stream| effect.word("MAXLEN").number(stream.len()));
+        }
         stream.conclude(removed > 0, EventClasses::STREAM, "xtrim");
         removed
     }));
@@ -176,6 +187,7 @@ pub fn xsetid(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     stream.notify(EventClasses::STREAM, "xsetid");
     // As in Redis, WATCH does not see this.
     stream.unchanged();
+    stream.changed_quietly();
     reply.ok();
     Ok(())
 }

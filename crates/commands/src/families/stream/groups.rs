@@ -54,6 +54,7 @@ pub fn create(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     if !added {
         return Err(CommandError::GroupExists);
     }
+    stream.changed_quietly();
     stream.notify(EventClasses::STREAM, "xgroup-create");
     reply.ok();
     Ok(())
@@ -97,6 +98,7 @@ pub fn delconsumer(db: &mut Context, args: Args, reply: &mut Reply) -> CommandRe
     let mut stream = open_with_group(db, args)?;
     let pending = change_group(&mut stream, args.at(3), |_, group| group.remove_consumer(args.at(4)));
     if pending.is_some() {
+        stream.changed_quietly();
         stream.notify(EventClasses::STREAM, "xgroup-delconsumer");
     }
     reply.integer(pending.unwrap_or(0));

@@ -87,8 +87,12 @@ impl NewId {
 }
 
 pub fn write(id: StreamId, reply: &mut Reply) {
+    reply.bulk(&text(id));
+}
+
+pub fn text(id: StreamId) -> SmallVec<[u8; 48]> {
     let mut text = SmallVec::<[u8; 48]>::from_slice(itoa::Buffer::new().format(id.ms).as_bytes());
     text.push(b'-');
     text.extend_from_slice(itoa::Buffer::new().format(id.seq).as_bytes());
-    reply.bulk(&text);
+    text
 }

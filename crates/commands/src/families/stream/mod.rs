@@ -7,7 +7,7 @@ mod info;
 mod pending;
 mod read;
 
-use hawker_collections::stream::{Group, Log, Stream, StreamEntry};
+use hawker_collections::stream::{Group, Log, Stream, StreamEntry, StreamId};
 use hawker_keyspace::Edit;
 
 use crate::error::KeyAndGroup;
@@ -87,8 +87,43 @@ fn change_group<R>(stream: &mut Edit<Stream>, name: &[u8], change: impl FnOnce(&
 fn see_consumer(stream: &mut Edit<Stream>, group: &[u8], consumer: &[u8], now_ms: u64) {
     if change_group(stream, group, |_, group| group.see_consumer(consumer, now_ms)) {
         stream.notify(EventClasses::STREAM, "xgroup-createconsumer");
+        stream.changed_quietly();
+        stream.log("XGROUP CREATECONSUMER", |effect, _| effect.words([group, consumer]));
     }
 }
+
+/// As [`change_group`], for a change that depends on the time. `change` lists the entries that it made pending, or no
+/// longer so, and the log says how each of them and the group's position ended up.
+fn change_deliveries<R>(
+    stream: &mut Edit<Stream>,
+    name: &[u8],
+    change: impl FnOnce(&Log, &mut Group, &mut Touched) -> R,
+) -> R {
+    let (position, mut touched) = (|group: &Group| (group.last_delivered, group.entries_read), Touched::new());
+    let (before, result, after) =
+        change_group(stream, name, |log, group| (position(group), change(log, group, &mut touched), position(group)));
+    if before != after || !touched.is_empty() {
+        stream.changed_quietly();
+    }
+    for id in touched {
+        match stream.group(name).and_then(|group| group.pending().get(&id)).cloned() {
+            Some(pending) => stream.log("XCLAIM", |effect, _| {
+                effect.words([name, &pending.consumer, b"0", &ids::text(id), b"TIME"]).number(pending.delivered_ms);
+                effect.word("RETRYCOUNT").number(pending.deliveries).words(["FORCE", "JUSTID"])
+            }),
+            None => stream.log("XACK", |effect, _| effect.word(name).word(ids::text(id))),
+        }
+    }
+    if before != after {
+        let entries_read = after.1.map_or(-1, |count| count as i64);
+        stream.log("XGROUP SETID", |effect, _| {
+            effect.word(name).word(ids::text(after.0)).word("ENTRIESREAD").number(entries_read)
+        });
+    }
+    result
+}
+
+type Touched = smallvec::SmallVec<[StreamId; 8]>;
 
 fn key_and_group(key: &[u8], group: &[u8]) -> Box<KeyAndGroup> {
     Box::new(KeyAndGroup { key: CommandError::excerpt(key), group: CommandError::excerpt(group) })

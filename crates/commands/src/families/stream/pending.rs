@@ -4,7 +4,7 @@ use hawker_collections::stream::{Group, Log, Stream, StreamId};
 use hawker_keyspace::Edit;
 use hawker_resp::parse_integer;
 
-use super::{change_group, ids, key_and_group, open_with_group, see_consumer, write_entry};
+use super::{Touched, change_deliveries, change_group, ids, key_and_group, open_with_group, see_consumer, write_entry};
 use crate::number;
 use crate::prelude::*;
 
@@ -22,6 +22,9 @@ pub fn xack(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         let ids = ids::parse_all(args.slice(3..))?.into_iter();
         acknowledged =
             change_group(&mut stream, args.at(2), |_, group| ids.filter(|&id| group.acknowledge(id)).count());
+        if acknowledged > 0 {
+            stream.changed_quietly();
+        }
     }
     reply.integer(acknowledged);
     Ok(())
@@ -118,14 +121,14 @@ impl<'a> Claim<'a> {
         })
     }
 
-    fn run(&self, stream: &mut Edit<Stream>, claim: impl FnOnce(&Log, &mut Group)) {
+    fn run(&self, stream: &mut Edit<Stream>, claim: impl FnOnce(&Log, &mut Group, &mut Touched)) {
         see_consumer(stream, self.group, self.consumer, self.now_ms);
-        change_group(stream, self.group, claim);
+        change_deliveries(stream, self.group, claim);
     }
 
-    fn take(&self, log: &Log, group: &mut Group, id: StreamId) -> Outcome {
+    fn take(&self, log: &Log, group: &mut Group, id: StreamId, touched: &mut Touched) -> Outcome {
         if log.get(id).is_none() {
-            group.acknowledge(id);
+            touched.extend(group.acknowledge(id).then_some(id));
             return Outcome::Deleted;
         }
         let deliveries = match group.pending().get(&id) {
@@ -136,6 +139,7 @@ impl<'a> Claim<'a> {
         let deliveries = self.deliveries.unwrap_or(deliveries + u64::from(!self.just_ids));
         group.assign(id, self.consumer, self.delivered_ms, deliveries);
         group.mark_active(self.consumer, self.now_ms);
+        touched.push(id);
         Outcome::Taken
     }
 
@@ -170,9 +174,9 @@ pub fn xclaim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
             _ => return Err(CommandError::UnknownClaimOption(CommandError::excerpt(word))),
         }
     }
-    claim.run(&mut stream, |log, group| {
+    claim.run(&mut stream, |log, group, touched| {
         group.last_delivered = group.last_delivered.max(last_id);
-        wanted.retain(|&id| claim.take(log, group, id) == Outcome::Taken);
+        wanted.retain(|&id| claim.take(log, group, id, touched) == Outcome::Taken);
         claim.write(log, &wanted, reply);
     });
     Ok(())
@@ -194,12 +198,12 @@ pub fn xautoclaim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandRes
         }
     }
     let mut stream = open_with_group(db, args.at(1), args.at(2))?.ok_or_else(|| no_group(args))?;
-    claim.run(&mut stream, |log, group| {
+    claim.run(&mut stream, |log, group, touched| {
         let first_from = |group: &Group, id| group.pending().range(id..).next().map(|(&id, _)| id);
         let (mut next, mut taken, mut deleted) = (first_from(group, start), Vec::new(), Vec::new());
         for _ in 0..count * ATTEMPTS_PER_CLAIM {
             let Some(id) = next.filter(|_| taken.len() + deleted.len() < count) else { break };
-            match claim.take(log, group, id) {
+            match claim.take(log, group, id, touched) {
                 Outcome::Taken => taken.push(id),
                 Outcome::Deleted => deleted.push(id),
                 Outcome::Left => {}

@@ -2,7 +2,9 @@
 
 use hawker_collections::stream::{Group, Log, Stream, StreamId};
 
-use super::{change_group, ids, key_and_group, limit, open_with_group, see_consumer, write_entries, write_entry};
+use super::{
+    Touched, change_deliveries, ids, key_and_group, limit, open_with_group, see_consumer, write_entries, write_entry,
+};
 use crate::prelude::*;
 use crate::{Begin, Find, KeyPosition, KeyPositions, keyword, number};
 
@@ -139,21 +141,30 @@ impl Read {
         let now_ms = db.now_ms();
         let mut stream = open_with_group(db, key, &reader.group)?.ok_or_else(|| reader.no_group(key))?;
         see_consumer(&mut stream, &reader.group, &reader.consumer, now_ms);
-        Ok(change_group(&mut stream, &reader.group, |log, group| match after.successor() {
+        Ok(change_deliveries(&mut stream, &reader.group, |log, group, touched| match after.successor() {
             Some(start) => {
-                self.deliver_again(log, group, &reader.consumer, start, now_ms, reply);
+                *touched = self.deliver_again(log, group, &reader.consumer, start, now_ms, reply);
                 true
             }
-            None => self.deliver_new(log, group, &reader.consumer, now_ms, reply),
+            None => self.deliver_new(log, group, &reader.consumer, now_ms, touched, reply),
         }))
     }
 
-    fn deliver_new(&self, log: &Log, group: &mut Group, consumer: &[u8], now_ms: u64, reply: &mut Reply) -> bool {
+    fn deliver_new(
+        &self,
+        log: &Log,
+        group: &mut Group,
+        consumer: &[u8],
+        now_ms: u64,
+        touched: &mut Touched,
+        reply: &mut Reply,
+    ) -> bool {
         let Some(start) = start_after(log, group.last_delivered) else { return false };
         reply.array_of(log.range(start, StreamId::MAX).take(self.count), |reply, entry| {
             group.advance(log, entry.id);
             if self.needs_ack {
                 group.assign(entry.id, consumer, now_ms, 1);
+                touched.push(entry.id);
             }
             write_entry(entry, reply);
         });
@@ -171,11 +182,11 @@ impl Read {
         start: StreamId,
         now_ms: u64,
         reply: &mut Reply,
-    ) {
+    ) -> Touched {
         let pending = group.consumer(consumer).expect("the consumer was just seen").pending();
-        let pending: Vec<_> = pending.range(start..).take(self.count).copied().collect();
+        let mut pending: Touched = pending.range(start..).take(self.count).copied().collect();
         reply.array(pending.len());
-        for id in pending {
+        for &id in &pending {
             if let Some(entry) = log.get(id) {
                 group.assign(id, consumer, now_ms, group.pending()[&id].deliveries + 1);
                 write_entry(entry, reply);
@@ -185,6 +196,8 @@ impl Read {
                 reply.null_array();
             }
         }
+        pending.retain(|id| log.get(*id).is_some());
+        pending
     }
 }
 

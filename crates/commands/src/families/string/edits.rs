@@ -77,6 +77,7 @@ pub fn incrbyfloat(db: &mut Context, args: Args, reply: &mut Reply) -> CommandRe
     let sum = parse(slot.string()?.unwrap_or(b"0"))?.plus(parse(args.at(2))?)?.to_string();
     slot.set_string(sum.as_bytes(), slot.deadline_ms());
     slot.notify(EventClasses::STRING, "incrbyfloat");
+    slot.log("SET", |effect| effect.word(&sum).word("KEEPTTL"));
     reply.bulk(sum.as_bytes());
     Ok(())
 }

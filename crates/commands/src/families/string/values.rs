@@ -84,7 +84,8 @@ impl<'a> Options<'a> {
         if is_allowed {
             let kept_ms = slot.deadline_ms().filter(|_| self.lifetime == Some(Lifetime::Keep));
             store(&mut slot, value, deadline_ms.or(kept_ms));
-            if deadline_ms.is_some() {
+            if let Some(deadline_ms) = deadline_ms {
+                slot.log("SET", |effect| effect.word(value).word("PXAT").number(deadline_ms));
                 slot.notify(EventClasses::GENERIC, "expire");
             }
         }
@@ -148,7 +149,7 @@ pub fn getex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     reply_with_old(&mut slot, reply)?;
     if slot.exists() {
         if let Some(deadline_ms) = options.deadline_ms(now_ms, "getex")? {
-            expiry::expire(&mut slot, deadline_ms as i64, now_ms);
+            expiry::expire(&mut slot, deadline_ms as i64);
         } else if options.lifetime.is_some() {
             expiry::persist(&mut slot);
         }

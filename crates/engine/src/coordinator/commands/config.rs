@@ -1,4 +1,4 @@
-//! CONFIG and SHUTDOWN.
+//! CONFIG.
 
 use hawker_commands::glob;
 use hawker_commands::prelude::*;
@@ -6,7 +6,6 @@ use hawker_config::{Config, SETTINGS, Setting};
 
 use super::{ADMIN, ServerCommand};
 use crate::coordinator::call::Call;
-use crate::coordinator::connection::State;
 use crate::message::Task;
 use crate::survey::Question;
 
@@ -29,11 +28,6 @@ pub(super) const COMMANDS: &[ServerCommand] = &[
         "Writes the settings to the configuration file.",
     ),
     ServerCommand::of(Command::help("config|help")),
-    ServerCommand::new("shutdown", -1, ADMIN.union(flags!(Flags: NO_MULTI | ALLOW_BUSY)), shutdown).docs(
-        "1.0.0",
-        "[NOSAVE] [NOW] [FORCE]",
-        "Stops the server.",
-    ),
 ];
 
 fn get(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
@@ -117,17 +111,5 @@ fn resetstat(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     call.site.placement.shards().for_each(|shard| call.site.round.add_task(shard, Task::ResetStats));
     reply.ok();
     call.tell_cores(Question::ResetStats);
-    Ok(())
-}
-
-fn shutdown(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
-    if args.len() == 2 && is(args.at(1), "abort") {
-        return Err(CommandError::NoShutdown);
-    }
-    if !args.iter().skip(1).all(|word| ["nosave", "now", "force"].iter().any(|option| is(word, option))) {
-        return Err(CommandError::Syntax);
-    }
-    call.site.host.shut_down();
-    call.coordinator.stop(call.site, call.id, State::Closing);
     Ok(())
 }

@@ -3,7 +3,7 @@
 use hawker_commands::prelude::*;
 use hawker_commands::{encoding_of, number};
 
-use super::{ADMIN, ServerCommand, digest};
+use super::{ADMIN, ServerCommand, digest, saving};
 use crate::coordinator::call::Call;
 use crate::survey::Question;
 
@@ -41,6 +41,16 @@ pub(super) const COMMANDS: &[ServerCommand] = &[
         "1.0.0",
         "type",
         "Answers with a sample of a reply type.",
+    ),
+    ServerCommand::new("debug|reload", -2, READS, saving::reload).docs(
+        "1.0.0",
+        "[NOSAVE]",
+        "Saves a snapshot, and loads it in place of the data.",
+    ),
+    ServerCommand::new("debug|loadaof", 2, READS, saving::reload_log).docs(
+        "1.0.0",
+        "",
+        "Loads the append-only file in place of the data.",
     ),
     on_any_key("debug|object", 3, READS, object).docs("1.0.0", "name", "Describes how a key is stored."),
     on_any_key("debug|digest", 2, READS, digest::of_all).docs("1.0.0", "", "Gives a fingerprint of all data."),

@@ -234,11 +234,14 @@ fn clients(survey: &Survey, page: &mut Page) {
 }
 
 fn persistence(survey: &Survey, page: &mut Page) {
-    page.field("loading", 0);
-    page.field("rdb_changes_since_last_save", survey.of_shards(|shard| shard.stats.changes));
-    page.field("rdb_bgsave_in_progress", 0);
-    page.field("aof_enabled", 0);
-    page.field("aof_rewrite_in_progress", 0);
+    let facts = survey.site.host.store_facts();
+    page.field("loading", u8::from(survey.site.restrictions.contains(crate::Restrictions::LOADING)));
+    page.field(
+        "rdb_changes_since_last_save",
+        survey.of_shards(|shard| shard.stats.changes).saturating_sub(facts.saved_changes),
+    );
+    page.field("rdb_last_save_time", facts.last_save_s);
+    facts.fields.iter().for_each(|(name, value)| page.field(name, value));
 }
 
 fn stats(survey: &Survey, page: &mut Page) {

@@ -12,6 +12,7 @@ mod introspection;
 mod latency;
 mod memory;
 mod monitoring;
+mod saving;
 mod scripting;
 mod session;
 
@@ -160,6 +161,7 @@ const GROUPS: &[(&str, Acl, &[ServerCommand])] = &[
     ("server", Acl::empty(), latency::COMMANDS),
     ("server", Acl::empty(), memory::COMMANDS),
     ("server", Acl::empty(), debug::COMMANDS),
+    ("server", Acl::empty(), saving::COMMANDS),
 ];
 
 struct Commands {

@@ -1,0 +1,71 @@
+//! Data that a snapshot can hold on to without copying it.
+
+use std::ops::{Deref, DerefMut};
+use std::sync::Arc;
+
+/// An owned value until it is shared. Changing it after that copies it, unless the other owner has gone.
+#[derive(Clone, Debug)]
+pub(crate) enum Shareable<T> {
+    Owned(T),
+    Shared(Arc<T>),
+}
+
+/// What a [`Shareable`] can hold.
+pub(crate) trait Unshare: Sized {
+    /// Something cheap to stand in for a moment.
+    fn placeholder() -> Self;
+    fn copy(&self) -> Self;
+}
+
+impl<T: Unshare> Shareable<T> {
+    /// A second owner.
+    pub fn share(&mut self) -> Shareable<T> {
+        let shared = match std::mem::take(self) {
+            Shareable::Owned(value) => Arc::new(value),
+            Shareable::Shared(shared) => shared,
+        };
+        *self = Shareable::Shared(shared.clone());
+        Shareable::Shared(shared)
+    }
+
+    pub fn into_owned(self) -> T {
+        match self {
+            Shareable::Owned(value) => value,
+            Shareable::Shared(shared) => Arc::try_unwrap(shared).unwrap_or_else(|shared| shared.copy()),
+        }
+    }
+
+    #[cold]
+    fn unshare(&mut self) {
+        *self = Shareable::Owned(std::mem::take(self).into_owned());
+    }
+}
+
+impl<T: Unshare> Default for Shareable<T> {
+    fn default() -> Self {
+        Shareable::Owned(T::placeholder())
+    }
+}
+
+impl<T> Deref for Shareable<T> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        match self {
+            Shareable::Owned(value) => value,
+            Shareable::Shared(shared) => shared,
+        }
+    }
+}
+
+impl<T: Unshare> DerefMut for Shareable<T> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        if matches!(self, Shareable::Shared(_)) {
+            self.unshare();
+        }
+        let Shareable::Owned(value) = self else { unreachable!() };
+        value
+    }
+}

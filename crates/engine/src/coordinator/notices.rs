@@ -1,0 +1,93 @@
+//! Doing what the store asks.
+
+use hawker_keyspace::ShardId;
+
+use super::connection::{Connection, ReplyMode};
+use super::{ConnectionId, Coordinator};
+use crate::message::{ClientId, OpFlags, Task};
+use crate::site::Site;
+use crate::store::{Notice, ToStore};
+use crate::survey::Report;
+use crate::{Peer, Restrictions};
+
+/// What the store is waiting to hear.
+#[derive(Default)]
+pub(super) struct Errands {
+    /// The connection, with no socket, that runs the commands of a log.
+    replayer: Option<ConnectionId>,
+    replays: usize,
+    drains: usize,
+}
+
+impl Connection {
+    /// Whether its commands come from a log. They have been allowed once already, and nothing may refuse them now.
+    #[inline]
+    pub(super) fn is_replaying(&self) -> bool {
+        self.op_flags.contains(OpFlags::REPLAYED)
+    }
+}
+
+impl Coordinator {
+    pub fn take_notice(&mut self, site: &mut Site, notice: Notice) {
+        let mut tell_shards = |shards: &mut dyn Iterator<Item = ShardId>, task: &mut dyn FnMut() -> Task| {
+            site.round.next_ticket();
+            shards.for_each(|shard| site.round.add_task(shard, task()));
+        };
+        match notice {
+            Notice::Restrict(restrictions, is_set) => self.restrict(site, restrictions, is_set),
+            Notice::DiskFailure(reason) => {
+                self.restrict(site, Restrictions::DISK_FAILED, reason.is_some());
+                site.disk_failure = reason;
+            }
+            Notice::Drain => self.errands.drains += 1,
+            Notice::Snapshot(order) => {
+                tell_shards(&mut site.placement.shards(), &mut || Task::Snapshot(order.clone()));
+                site.round.mark();
+            }
+            Notice::StopLogging => tell_shards(&mut site.placement.shards(), &mut || Task::StopLogging),
+            Notice::Load(chunk) => {
+                site.round.next_ticket();
+                site.round.add_task(site.core, Task::Load(Box::new(chunk)));
+            }
+            Notice::Replay(commands) => {
+                let id = self.replayer(site);
+                self.connection(id).input.extend_from_slice(&commands);
+                self.errands.replays += 1;
+                self.runnable.push(id);
+            }
+            Notice::Answer(requester, answer) => self.take_report(site, requester.0, Report::Stored(answer)),
+        }
+    }
+
+    #[inline]
+    pub fn has_errands(&self) -> bool {
+        self.errands.replays + self.errands.drains > 0
+    }
+
+    /// Tells the store what is done. Call it only while no reply waits for the log.
+    pub fn report_errands(&mut self, site: &mut Site) {
+        let Errands { replayer, replays, drains } = &mut self.errands;
+        // The client that asked the store for this waits in a survey.
+        let is_answered = |connection: &Connection| {
+            connection.survey.is_some() || (connection.in_flight == 0 && connection.agenda.is_empty())
+        };
+        let is_replayed = replayer
+            .map(|id| &self.connections[id.0 as usize])
+            .is_some_and(|replayer| replayer.input.is_empty() && replayer.in_flight == 0 && replayer.agenda.is_empty());
+        let is_drained = *drains > 0 && self.connections.iter().all(|(_, connection)| is_answered(connection));
+        for (count, _) in [(replays, is_replayed), (drains, is_drained)].into_iter().filter(|(_, is_done)| *is_done) {
+            (0..std::mem::take(count)).for_each(|_| site.host.store(ToStore::Done(Ok(()))));
+        }
+    }
+
+    fn replayer(&mut self, site: &Site) -> ConnectionId {
+        *self.errands.replayer.get_or_insert_with(|| {
+            let id = ConnectionId(self.connections.vacant_key() as u32);
+            let mut connection = Connection::new(id, ClientId::default(), Peer::default(), site.time.monotonic_ns);
+            (connection.op_flags, connection.reply_mode) = (OpFlags::REPLAYED, ReplyMode::Off);
+            connection.refresh();
+            self.connections.insert(connection);
+            id
+        })
+    }
+}

@@ -1,0 +1,136 @@
+//! A shard's part in snapshots, in loading, and in the log.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use hawker_collections::{Keyed, hash};
+use hawker_keyspace::{Saved, Stamp};
+use hawker_persist::Damage;
+use hawker_persist::rdb::{Encoder, Record, Records};
+
+use super::{Moment, Shard};
+use crate::Restrictions;
+use crate::site::Site;
+use crate::store::{LoadChunk, SnapshotOrder, SnapshotPiece, SnapshotStart, ToStore};
+
+/// A snapshot pauses while the store has this much to write.
+const BACKLOG_BYTES_MAX: usize = 8 << 20;
+const BACKLOG_PAUSE_NS: u64 = 1_000_000;
+/// How many keys are built, and their buckets prefetched, before they are added.
+const LOAD_GROUP: usize = 32;
+
+#[derive(Default)]
+pub(super) struct Saving {
+    pub is_logging: bool,
+    snapshot: Option<Arc<SnapshotOrder>>,
+    /// The numbers of the last batch, of the last marked one, and of the last report to the log.
+    last_number: u64,
+    marked_number: u64,
+    reported_number: u64,
+}
+
+impl Saving {
+    pub fn note_batch(&mut self, number: u64, is_marked: bool) {
+        self.last_number = number;
+        self.marked_number = if is_marked { number } else { self.marked_number };
+    }
+}
+
+impl Shard {
+    /// Call this before the shard's steps run on a site.
+    #[inline]
+    pub(super) fn choose_effects(&self, site: &mut Site) {
+        site.journal.effects.is_wanted = self.saving.is_logging && !site.restrictions.contains(Restrictions::LOADING);
+    }
+
+    /// Tells the log how far the shard has come, while anybody waits to know.
+    #[inline]
+    pub(super) fn report_progress(&mut self, site: &mut Site) {
+        if self.saving.reported_number >= self.saving.marked_number.max(site.log.last_number(&site.journal.effects)) {
+            return;
+        }
+        let unfinished =
+            self.backlog.front().map(|progress| progress.number).into_iter().chain(self.queues.oldest_own_number());
+        let unfinished = unfinished.chain(self.gathering.as_ref().map(|job| job.moment.ticket.number));
+        let passed = unfinished.min().map_or(self.saving.last_number, |number| number - 1);
+        if passed > self.saving.reported_number {
+            self.saving.reported_number = passed;
+            site.log.note_passed(self.id, passed);
+        }
+    }
+
+    pub(super) fn begin_snapshot(&mut self, site: &mut Site, moment: Moment, order: &Arc<SnapshotOrder>) {
+        self.keyspace.begin_snapshot();
+        self.saving.snapshot = Some(order.clone());
+        self.saving.is_logging |= order.starts_logging;
+        self.choose_effects(site);
+        site.host.store(ToStore::Snapshot(SnapshotPiece::Begin(SnapshotStart {
+            cut: Stamp { number: moment.ticket.number, place: moment.ticket.place, order: 0 },
+            shard: self.id,
+            changes: self.keyspace.stats.changes,
+            has_field_deadlines: self.keyspace.sizes().any(|size| size.keys_with_field_deadline > 0),
+            libraries: site
+                .scripts
+                .libraries
+                .iter()
+                .filter(|_| self.id.index() == 0)
+                .map(|library| library.source().to_vec())
+                .collect(),
+        })));
+    }
+
+    /// When the snapshot can next go on, if one is being taken.
+    pub(super) fn snapshot_due_ns(&self, now_ns: u64) -> Option<u64> {
+        let is_held_up = self.saving.snapshot.as_ref()?.backlog_bytes.load(Relaxed) > BACKLOG_BYTES_MAX;
+        Some(if is_held_up { now_ns + BACKLOG_PAUSE_NS } else { now_ns })
+    }
+
+    /// Takes one bounded step of the snapshot. It changes nothing that a command can see, so it needs no ticket.
+    pub(super) fn save_some(&mut self, site: &mut Site) {
+        let Some(order) = &self.saving.snapshot else { return };
+        let (mut encoder, mut selected) = (Encoder::new(site.config.rdbcompression), None);
+        encoder.out.reserve(site.snapshot_step_bytes);
+        let is_done = self.keyspace.save_some(site.snapshot_step_bytes, |db, saved| match saved {
+            Saved::Small(entry) => {
+                if selected.replace(db) != Some(db) {
+                    encoder.select(db.0);
+                }
+                encoder.key(entry, &mut |_| {});
+            }
+            Saved::Detached(keys) => site.host.store(ToStore::Snapshot(SnapshotPiece::Detached(db, keys))),
+        });
+        if !encoder.out.is_empty() {
+            order.backlog_bytes.fetch_add(encoder.out.len(), Relaxed);
+            site.host.store(ToStore::Snapshot(SnapshotPiece::Records(encoder.out)));
+        }
+        if is_done {
+            self.saving.snapshot = None;
+            site.host.store(ToStore::Snapshot(SnapshotPiece::End));
+        }
+    }
+
+    pub(super) fn load(&mut self, site: &Site, chunk: &LoadChunk) -> Result<(), (u64, Damage)> {
+        let now_ms = site.time.unix_us() / 1000;
+        let access = site.journal.access_clock.first(now_ms);
+        let (mut records, mut group) = (Records::new(&chunk.records, chunk.version), Vec::with_capacity(LOAD_GROUP));
+        for offsets in chunk.offsets.chunks(LOAD_GROUP) {
+            for &offset in offsets {
+                let Ok(Record::Key(record)) = records.next_record() else { panic!("a chunk holds whole keys") };
+                let entry = record.decode().map_err(|damage| (offset, damage))?;
+                if let Some(entry) =
+                    entry.filter(|_| chunk.keeps_expired || record.deadline_ms.is_none_or(|ms| ms >= now_ms))
+                {
+                    let hash = hash(entry.key());
+                    self.keyspace.prefetch_bucket(chunk.db, hash);
+                    group.push((offset, hash, entry));
+                }
+            }
+            for (offset, hash, entry) in group.drain(..) {
+                self.keyspace
+                    .load(chunk.db, hash, entry, access)
+                    .map_err(|_| (offset, Damage::Malformed("a key is there twice")))?;
+            }
+        }
+        Ok(())
+    }
+}

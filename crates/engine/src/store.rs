@@ -1,0 +1,128 @@
+//! What engines and the *store* say to each other. The store is the part of the driver that keeps data on disk.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+
+use hawker_keyspace::{DbIndex, Detached, ShardId, Stamp};
+use hawker_persist::{Damage, rdb};
+
+use crate::Restrictions;
+use crate::log::LogChunk;
+use crate::message::ReplyTo;
+
+/// From an engine to the store, through [`Host::store`](crate::Host::store). Whatever one engine has handed over comes
+/// before all that another hands over in the knowledge of it.
+pub enum ToStore {
+    Log(LogChunk),
+    Snapshot(SnapshotPiece),
+    /// How many changes a shard has seen since the start.
+    Changes(ShardId, u64),
+    Request(StoreRequest, Requester),
+    /// The answer to [`Notice::Drain`], [`Notice::Load`] or [`Notice::Replay`]. Damage comes with its offset.
+    Done(Result<(), (u64, Damage)>),
+}
+
+/// From the store to one engine.
+pub enum Notice {
+    Restrict(Restrictions, bool),
+    /// Refuse writes, with this explanation, or take them again.
+    DiskFailure(Option<Arc<str>>),
+    /// Say when this core's clients have been answered, and only blocked ones still wait.
+    Drain,
+    /// Give all shards one ticket at which to start a snapshot.
+    Snapshot(Arc<SnapshotOrder>),
+    StopLogging,
+    /// Add keys to this core's shard.
+    Load(LoadChunk),
+    /// Run these whole commands, from a log.
+    Replay(Vec<u8>),
+    Answer(Requester, Result<&'static str, Refusal>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StoreRequest {
+    Save,
+    SaveInBackground {
+        may_wait: bool,
+    },
+    RewriteLog,
+    /// Replace the data with the snapshot, or with the append-only file.
+    Reload {
+        saves_first: bool,
+    },
+    ReloadLog,
+    /// `saves` is left open unless the client chose.
+    ShutDown {
+        saves: Option<bool>,
+        despite_errors: bool,
+    },
+}
+
+/// The client that waits for the store's answer.
+#[derive(Clone, Copy, Debug)]
+pub struct Requester(pub(crate) ReplyTo);
+
+impl Requester {
+    /// The core to which the answer goes.
+    pub fn core(self) -> ShardId {
+        self.0.core
+    }
+}
+
+#[derive(Debug)]
+pub enum Refusal {
+    IsSaving,
+    IsRewriting,
+    /// A save must wait for the rewrite that is under way.
+    MustSchedule,
+    Failed(String),
+    CannotShutDown,
+}
+
+#[derive(Debug, Default)]
+pub struct SnapshotOrder {
+    /// Whether the shards log their effects from the snapshot's ticket on.
+    pub starts_logging: bool,
+    /// Bytes that the shards have handed over, and that the store has yet to write. They pause while these are many.
+    pub backlog_bytes: AtomicUsize,
+}
+
+/// Each shard sends one `Begin`, then its keys, then one `End`.
+pub enum SnapshotPiece {
+    Begin(SnapshotStart),
+    /// Whole RDB records, starting with the choice of a database.
+    Records(Vec<u8>),
+    Detached(DbIndex, Detached),
+    End,
+}
+
+pub struct SnapshotStart {
+    /// The snapshot holds the effects before this, and none after.
+    pub cut: Stamp,
+    pub shard: ShardId,
+    pub changes: u64,
+    pub has_field_deadlines: bool,
+    /// The sources of the function libraries, from one of the shards.
+    pub libraries: Vec<Vec<u8>>,
+}
+
+/// RDB records of keys that belong to one shard and one database.
+#[derive(Debug)]
+pub struct LoadChunk {
+    pub db: DbIndex,
+    pub version: rdb::Version,
+    pub records: Vec<u8>,
+    /// Where each record stood in its file.
+    pub offsets: Vec<u64>,
+    /// A log that follows may still name such keys.
+    pub keeps_expired: bool,
+}
+
+/// What INFO shows of the store.
+#[derive(Clone, Debug, Default)]
+pub struct StoreFacts {
+    pub last_save_s: u64,
+    /// The shards' changes that the last snapshot holds.
+    pub saved_changes: u64,
+    pub fields: Vec<(&'static str, String)>,
+}

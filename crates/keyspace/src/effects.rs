@@ -1,0 +1,103 @@
+//! What commands did, as commands that do the same wherever and whenever they are replayed.
+//!
+//! A command that changes something is logged as it was sent. One whose result depends on the time or on chance, or that
+//! may block, says instead what it did.
+
+use std::ops::Range;
+
+use hawker_resp::{Args, Protocol, Reply};
+
+use crate::DbIndex;
+
+/// An effect's place in the one serial order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Stamp {
+    /// These two are the ticket.
+    pub number: u64,
+    pub place: u32,
+    /// The command's place among those of its ticket.
+    pub order: u32,
+}
+
+#[derive(Clone, Debug)]
+pub struct Effect {
+    pub stamp: Stamp,
+    pub db: DbIndex,
+    /// One command in [`Effects::bytes`], as a client would send it.
+    pub bytes: Range<usize>,
+}
+
+#[derive(Default)]
+pub struct Effects {
+    /// While this is false, nothing is logged.
+    pub is_wanted: bool,
+    /// The stamp that new effects get.
+    pub stamp: Stamp,
+    pub list: Vec<Effect>,
+    pub bytes: Vec<u8>,
+    pub(crate) command: Command,
+}
+
+/// What is known of the running command.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Command {
+    pub has_changed: bool,
+    pub has_logged: bool,
+}
+
+/// The words of an effect.
+pub struct EffectWords<'a> {
+    out: Reply<'a>,
+    count: usize,
+}
+
+impl EffectWords<'_> {
+    pub fn word(&mut self, word: impl AsRef<[u8]>) -> &mut Self {
+        self.out.bulk(word.as_ref());
+        self.count += 1;
+        self
+    }
+
+    pub fn words(&mut self, words: impl IntoIterator<Item: AsRef<[u8]>>) -> &mut Self {
+        words.into_iter().fold(self, Self::word)
+    }
+
+    pub fn number(&mut self, number: impl TryInto<i64>) -> &mut Self {
+        self.out.bulk_integer(number.try_into().unwrap_or(i64::MAX));
+        self.count += 1;
+        self
+    }
+}
+
+impl Effects {
+    #[inline]
+    pub(crate) fn log(&mut self, db: DbIndex, write: impl FnOnce(&mut EffectWords)) {
+        if self.is_wanted {
+            self.write(db, write);
+        }
+    }
+
+    #[inline(never)]
+    fn write(&mut self, db: DbIndex, write: impl FnOnce(&mut EffectWords)) {
+        let start = self.bytes.len();
+        let mut words = EffectWords { out: Reply::new(&mut self.bytes, Protocol::Resp2), count: 0 };
+        let mark = words.out.mark();
+        write(&mut words);
+        words.out.insert_array(mark, words.count);
+        self.finish(db, start);
+    }
+
+    /// Logs a command as it was sent.
+    pub fn log_verbatim(&mut self, db: DbIndex, args: Args) {
+        let start = self.bytes.len();
+        let mut out = Reply::new(&mut self.bytes, Protocol::Resp2);
+        out.array(args.len());
+        args.iter().for_each(|word| out.bulk(word));
+        self.finish(db, start);
+    }
+
+    fn finish(&mut self, db: DbIndex, start: usize) {
+        self.list.push(Effect { stamp: self.stamp, db, bytes: start..self.bytes.len() });
+        self.command.has_logged = true;
+    }
+}

@@ -1,0 +1,267 @@
+//! Reading data files. This thread only finds where each key ends: the shards build their own keys, in parallel.
+
+use std::fs::{File, OpenOptions};
+use std::io::Read;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use hawker_config::Config;
+use hawker_engine::store::{LoadChunk, Notice};
+use hawker_keyspace::{DbIndex, Placement};
+use hawker_persist::rdb::{self, Record, Records, Version};
+use hawker_persist::{Damage, aof};
+use hawker_resp::{Args, encode_request};
+
+use super::Store;
+use super::append::LogFolder;
+use crate::files::about;
+
+const READ_BYTES: usize = 4 << 20;
+const CHUNK_BYTES: usize = 256 * 1024;
+const CHUNKS_IN_FLIGHT_PER_SHARD: usize = 4;
+const PROGRESS_PERIOD: Duration = Duration::from_secs(2);
+/// The server commands that a log may hold. Any data command may be there too.
+const LOGGED: [&str; 5] = ["select", "multi", "exec", "function", "script"];
+
+/// Loads the append-only file if `from_log` and there is one, and otherwise the snapshot if there is one.
+/// Gives the log's folder if the log can be continued as it is.
+pub fn load(store: &Store, config: &Config, from_log: bool) -> Result<Option<LogFolder>, String> {
+    let (old_log, snapshot) = (config.dir.join(&config.appendfilename), config.dir.join(&config.dbfilename));
+    let exists = |path: &Path| path.try_exists().map_err(about(path));
+    let folder =
+        from_log.then(|| LogFolder::read(config)).transpose()?.filter(|folder| folder.manifest.parts().count() > 0);
+    store.status().loaded_keys = 0;
+    if let Some(folder) = &folder {
+        let count = folder.manifest.parts().count();
+        for (index, part) in folder.manifest.parts().enumerate() {
+            load_file(store, config, &folder.path_of(part), Some(index + 1 == count))?;
+        }
+    } else if from_log && exists(&old_log)? {
+        load_file(store, config, &old_log, Some(true))?;
+    } else if exists(&snapshot)? {
+        load_file(store, config, &snapshot, None)?;
+    }
+    Ok(folder)
+}
+
+/// `is_last_of_log` is `None` for a snapshot that stands alone.
+fn load_file(store: &Store, config: &Config, path: &Path, is_last_of_log: Option<bool>) -> Result<(), String> {
+    let (file, start) = (File::open(path).map_err(about(path))?, Instant::now());
+    let total_bytes = file.metadata().map_err(about(path))?.len();
+    let mut loader = Loader::new(store, config, file, total_bytes);
+    let result = loader.fill().and_then(|_| {
+        if is_last_of_log.is_none() || Version::parse(loader.unread()).is_ok() {
+            loader.snapshot(is_last_of_log.is_some())?;
+        }
+        is_last_of_log.map_or(Ok(()), |_| loader.commands())
+    });
+    let (offset, is_cut_off) = (loader.offset(), is_last_of_log.is_some() && !loader.unread().is_empty());
+    loader.finish(result).map_err(|failure| format!("{path:?}: {failure}"))?;
+    if is_cut_off && !(config.aof_load_truncated && is_last_of_log == Some(true)) {
+        return Err(format!(
+            "{path:?}: {}. `redis-check-aof --fix` can remove its end",
+            Failure::Damaged(offset, Damage::Truncated)
+        ));
+    } else if is_cut_off {
+        tracing::warn!("{path:?} ends in the middle of a command or transaction. Removing all after offset {offset}");
+        OpenOptions::new()
+            .write(true)
+            .open(path)
+            .and_then(|file| file.set_len(offset).and_then(|()| file.sync_all()))
+            .map_err(about(path))?;
+    }
+    tracing::info!("Loaded {path:?} in {:.3} seconds", start.elapsed().as_secs_f64());
+    Ok(())
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum Failure {
+    #[error("at offset {0}, {1}")]
+    Damaged(u64, Damage),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
+
+pub struct Loader<'a, R> {
+    store: &'a Store,
+    config: &'a Config,
+    source: R,
+    total_bytes: u64,
+    buffer: Vec<u8>,
+    /// The offset of the buffer's start, and how much of the buffer has been used.
+    base: u64,
+    used: usize,
+    /// Notices that the cores have yet to answer.
+    in_flight: usize,
+    last_progress: Instant,
+}
+
+impl<'a, R: Read> Loader<'a, R> {
+    pub fn new(store: &'a Store, config: &'a Config, source: R, total_bytes: u64) -> Self {
+        Loader {
+            store,
+            config,
+            source,
+            total_bytes,
+            buffer: Vec::new(),
+            base: 0,
+            used: 0,
+            in_flight: 0,
+            last_progress: Instant::now(),
+        }
+    }
+
+    /// Waits for the cores, whatever the result so far.
+    pub fn finish(mut self, mut result: Result<(), Failure>) -> Result<(), Failure> {
+        while self.in_flight > 0 {
+            result = result.and(self.wait_until_in_flight(self.in_flight - 1));
+        }
+        self.store.status().loading_bytes = None;
+        result
+    }
+
+    fn unread(&self) -> &[u8] {
+        &self.buffer[self.used..]
+    }
+
+    fn offset(&self) -> u64 {
+        self.base + self.used as u64
+    }
+
+    fn damaged(&self, damage: Damage) -> Failure {
+        Failure::Damaged(self.offset(), damage)
+    }
+
+    /// Reads more, and tells whether there was any. It reads as much again as is unread, so that measuring a huge value
+    /// afresh each time stays linear.
+    fn fill(&mut self) -> Result<bool, Failure> {
+        self.buffer.drain(..self.used);
+        (self.base, self.used) = (self.offset(), 0);
+        self.store.status().loading_bytes = Some((self.base, self.total_bytes));
+        if self.last_progress.elapsed() > PROGRESS_PERIOD {
+            self.last_progress = Instant::now();
+            tracing::info!("Loading: {} of {} MB", self.base >> 20, self.total_bytes >> 20);
+        }
+        let wanted = self.buffer.len().max(READ_BYTES);
+        self.buffer.reserve_exact(wanted);
+        Ok((&mut self.source).take(wanted as u64).read_to_end(&mut self.buffer)? > 0)
+    }
+
+    fn take<const N: usize>(&mut self) -> Result<[u8; N], Failure> {
+        while self.unread().len() < N && self.fill()? {}
+        let bytes = *self.unread().first_chunk().ok_or(self.damaged(Damage::Truncated))?;
+        self.used += N;
+        Ok(bytes)
+    }
+
+    fn wait_until_in_flight(&mut self, most: usize) -> Result<(), Failure> {
+        while self.in_flight > most {
+            self.in_flight -= 1;
+            self.store.outcome().map_err(|(offset, damage)| Failure::Damaged(offset, damage))?;
+        }
+        Ok(())
+    }
+
+    fn send(&mut self, core: usize, notice: Notice, in_flight_max: usize) -> Result<(), Failure> {
+        self.wait_until_in_flight(in_flight_max - 1)?;
+        self.store.post().notify(core, notice);
+        self.in_flight += 1;
+        Ok(())
+    }
+
+    /// Reads an RDB file.
+    pub fn snapshot(&mut self, keeps_expired: bool) -> Result<(), Failure> {
+        let header = self.take::<{ Version::HEADER_BYTES }>()?;
+        let version = Version::parse(&header).map_err(|damage| Failure::Damaged(0, damage))?;
+        let placement = Placement { shard_count: self.config.threads, by_hashtag: self.config.shard_by_hashtag };
+        let new_chunk = |db| LoadChunk { db, version, records: Vec::new(), offsets: Vec::new(), keeps_expired };
+        let mut chunks: Vec<LoadChunk> = placement.shards().map(|_| new_chunk(DbIndex(0))).collect();
+        let (mut db, mut checksum, mut summed) = (DbIndex(0), rdb::checksum(), self.used);
+        let (mut libraries, mut key_count) = (Vec::new(), 0);
+        checksum.update(&header);
+        loop {
+            let (offset, unread) = (self.offset(), self.unread());
+            let mut records = Records::new(unread, version);
+            let record = records.next_record();
+            let (len, mut full) = (unread.len() - records.rest().len(), None);
+            match record {
+                Ok(Record::Key(key)) => {
+                    let shard = placement.shard_of(&key.key).index();
+                    let chunk = &mut chunks[shard];
+                    if chunk.db != db || chunk.records.len() >= CHUNK_BYTES {
+                        full = Some((shard, std::mem::replace(chunk, new_chunk(db))));
+                    }
+                    chunk.records.extend_from_slice(&unread[..len]);
+                    chunk.offsets.push(offset);
+                    key_count += 1;
+                }
+                Ok(Record::Select(number)) if number < self.config.databases as u64 => db = DbIndex(number as u32),
+                Ok(Record::Select(number)) => {
+                    return Err(self.damaged(Damage::Unsupported(format!(
+                        "keys in database {number}, beyond the setting `databases`"
+                    ))));
+                }
+                Ok(Record::Library(source)) => {
+                    encode_request(&mut libraries, [&b"FUNCTION"[..], b"LOAD", b"REPLACE", &source])
+                }
+                Ok(Record::Hint | Record::Field(..)) => {}
+                Ok(Record::End) => break self.used += len,
+                Err(damage) => {
+                    checksum.update(&self.buffer[std::mem::take(&mut summed)..self.used]);
+                    if damage != Damage::Truncated || !self.fill()? {
+                        return Err(self.damaged(damage));
+                    }
+                }
+            }
+            self.used += len;
+            if let Some((shard, chunk)) = full {
+                self.send(shard, Notice::Load(chunk), CHUNKS_IN_FLIGHT_PER_SHARD * chunks.len())?;
+            }
+        }
+        checksum.update(&self.buffer[summed..self.used]);
+        if version.has_checksum() {
+            // Zero means that none was computed.
+            let (offset, stored) = (self.offset(), u64::from_le_bytes(self.take()?));
+            if self.config.rdbchecksum && stored != 0 && stored != checksum.finalize() {
+                return Err(Failure::Damaged(offset, Damage::Malformed("the checksum is wrong")));
+            }
+        }
+        for (shard, chunk) in chunks.into_iter().enumerate() {
+            self.send(shard, Notice::Load(chunk), usize::MAX)?;
+        }
+        self.send(0, Notice::Replay(libraries), 1)?;
+        self.store.status().loaded_keys += key_count;
+        Ok(())
+    }
+
+    /// Replays the rest as commands. What is unread afterwards was cut off.
+    fn commands(&mut self) -> Result<(), Failure> {
+        let (databases, mut commands) = (self.config.databases, Vec::new());
+        encode_request(&mut commands, ["SELECT", "0"]);
+        loop {
+            let checked = aof::whole_blocks(self.unread(), |args| check(args, databases), &mut commands);
+            self.used += checked.map_err(|(offset, damage)| Failure::Damaged(self.offset() + offset as u64, damage))?;
+            self.send(0, Notice::Replay(std::mem::take(&mut commands)), 1)?;
+            if !self.fill()? {
+                return Ok(());
+            }
+        }
+    }
+}
+
+fn check(args: Args, databases: usize) -> Result<(), Damage> {
+    let is_named = |name: &str| args.at(0).eq_ignore_ascii_case(name.as_bytes());
+    let row =
+        hawker_engine::command_table().find(args).ok().filter(|row| row.is_data() || LOGGED.into_iter().any(is_named));
+    let row = row.ok_or_else(|| Damage::Unsupported(format!("the command \"{}\"", args.at(0).escape_ascii())))?;
+    row.check_arity(args).map_err(|_| Damage::Malformed("a command has the wrong number of arguments"))?;
+    if is_named("select")
+        && !hawker_resp::parse_integer(args.at(1)).is_some_and(|db| (0..databases as i64).contains(&db))
+    {
+        return Err(Damage::Unsupported(format!(
+            "keys in database {}, beyond the setting `databases`",
+            args.at(1).escape_ascii()
+        )));
+    }
+    Ok(())
+}

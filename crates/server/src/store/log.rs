@@ -1,0 +1,220 @@
+//! Writing the ordered stream of effects to the append-only file, and saying when it is safe.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant, SystemTime};
+
+use hawker_config::{Config, SyncPolicy};
+use hawker_engine::{LogChunk, Merger};
+use hawker_keyspace::Stamp;
+use hawker_persist::aof::Part;
+
+use super::Store;
+use super::append::{Increment, LogFolder};
+use super::keeper::Input;
+use super::status::unix_s;
+use crate::files::about;
+
+const SYNC_PERIOD: Duration = Duration::from_secs(1);
+
+/// A rewrite, from the log's side.
+enum Rewrite {
+    /// The shards have yet to begin, or the effects before their cut are yet to come.
+    Before(Option<Stamp>),
+    /// Whether a new part was begun at the cut.
+    After(Result<(), String>),
+}
+
+pub struct Log {
+    store: Arc<Store>,
+    merger: Merger,
+    /// Set while the log is on, and while it is being rewritten.
+    folder: Option<LogFolder>,
+    /// Whether effects are to be written. The part is there from the first rewrite's cut on.
+    is_on: bool,
+    increment: Option<Increment>,
+    /// Whether the manifest names all that has been written.
+    is_complete: bool,
+    rewrite: Option<Rewrite>,
+    unwritten: Vec<u8>,
+    has_unsynced: bool,
+    is_syncing: bool,
+    last_sync: Instant,
+    stamped_s: u64,
+    failures: [Option<String>; 2],
+}
+
+impl Log {
+    pub fn new(store: Arc<Store>) -> Log {
+        Log {
+            merger: Merger::new(store.core_count()),
+            store,
+            folder: None,
+            is_on: false,
+            increment: None,
+            is_complete: false,
+            rewrite: None,
+            unwritten: Vec::new(),
+            has_unsynced: false,
+            is_syncing: false,
+            last_sync: Instant::now(),
+            stamped_s: 0,
+            failures: [None, None],
+        }
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.is_on
+    }
+
+    /// Why the last write or sync failed, until one succeeds.
+    pub fn failure(&self) -> Option<&String> {
+        self.failures.iter().flatten().next()
+    }
+
+    /// Whether it has to be looked after even if nothing happens.
+    pub fn has_chores(&self) -> bool {
+        self.has_unsynced || !self.unwritten.is_empty()
+    }
+
+    pub fn add(&mut self, chunk: LogChunk) {
+        self.merger.add(chunk);
+    }
+
+    /// Goes on with the log that was just loaded.
+    pub fn resume(&mut self, mut folder: LogFolder) -> Result<(), String> {
+        self.increment = Some(folder.resume()?);
+        self.store.status().log_bytes = Some((folder.size(), folder.size()));
+        (self.folder, self.is_on, self.is_complete) = (Some(folder), true, true);
+        Ok(())
+    }
+
+    pub fn turn_off(&mut self) {
+        self.sync_now();
+        (self.is_on, self.is_complete, self.increment) = (false, false, None);
+        (self.unwritten, self.has_unsynced, self.failures) = Default::default();
+        self.store.status().log_bytes = None;
+    }
+
+    /// Gives the base that the snapshot is to become, and its path.
+    pub fn begin_rewrite(&mut self, config: &Config) -> Result<(Part, std::path::PathBuf), String> {
+        let folder = match self.folder.take().filter(|_| self.is_on) {
+            Some(folder) => self.folder.insert(folder),
+            None => self.folder.insert(LogFolder::read(config)?),
+        };
+        folder.create()?;
+        (self.is_on, self.rewrite) = (config.appendonly, Some(Rewrite::Before(None)));
+        let base = folder.next_base();
+        Ok((base.clone(), folder.path_of(&base)))
+    }
+
+    pub fn note_cut(&mut self, stamp: Stamp) {
+        if let Some(Rewrite::Before(cut)) = &mut self.rewrite {
+            *cut = Some(stamp);
+        }
+    }
+
+    /// Whether the effects before a rewrite's cut are still to come.
+    pub fn is_before_cut(&self) -> bool {
+        matches!(self.rewrite, Some(Rewrite::Before(_)))
+    }
+
+    /// Makes the log the new base and the part since its cut. `saved` says whether the base was written.
+    pub fn end_rewrite(&mut self, base: Part, saved: Result<(), String>) -> Result<(), String> {
+        let (Some(Rewrite::After(rotated)), Some(folder)) = (self.rewrite.take(), &mut self.folder) else {
+            panic!("the cut has been passed")
+        };
+        let result = saved.and(rotated).and_then(|()| folder.replace_all(base, self.increment.as_ref()));
+        if result.is_ok() && self.is_on {
+            self.is_complete = true;
+            self.store.status().log_bytes = Some((folder.size(), folder.size()));
+        } else if !self.is_complete {
+            self.turn_off();
+        }
+        result
+    }
+
+    /// Writes all that is complete, and lets the cores answer for it.
+    pub fn flush(&mut self, config: &Config, may_sync: bool) {
+        let complete_number = self.merger.complete_number();
+        if let Some(Rewrite::Before(Some(cut))) = self.rewrite {
+            self.write(Some(cut), config);
+            if complete_number >= cut.number {
+                self.rewrite = Some(Rewrite::After(self.rotate()));
+            }
+        }
+        self.write(None, config);
+        if self.has_unsynced && may_sync && config.appendfsync == SyncPolicy::Always {
+            self.sync_now();
+        }
+        if let Some(reason) = self.failure().filter(|_| config.appendfsync == SyncPolicy::Always) {
+            // The clients could only be told a lie, or never be answered.
+            tracing::error!("Cannot log a write, and appendfsync is always, so stopping: {reason}");
+            std::process::exit(1);
+        }
+        self.store.set_logged_number(complete_number);
+        if self.has_unsynced && may_sync && config.appendfsync == SyncPolicy::EverySecond {
+            self.sync_in_background();
+        }
+        self.has_unsynced &= config.appendfsync != SyncPolicy::Never || self.failures[1].is_some();
+    }
+
+    pub fn sync_now(&mut self) {
+        if let Some(increment) = &self.increment {
+            let result = increment.file.sync_data().map_err(about(&increment.path));
+            self.has_unsynced = false;
+            self.note_sync(result);
+        }
+    }
+
+    pub fn note_sync(&mut self, result: Result<(), String>) {
+        self.has_unsynced |= result.is_err();
+        (self.failures[1], self.is_syncing) = (result.err(), false);
+    }
+
+    fn sync_in_background(&mut self) {
+        if let Some(increment) =
+            self.increment.as_ref().filter(|_| !self.is_syncing && self.last_sync.elapsed() >= SYNC_PERIOD)
+        {
+            let (file, path) = (increment.file.clone(), increment.path.clone());
+            self.store.spawn("sync", move |_| Input::Synced(file.sync_data().map_err(about(&path))));
+            (self.has_unsynced, self.is_syncing, self.last_sync) = (false, true, Instant::now());
+        }
+    }
+
+    fn write(&mut self, cut: Option<Stamp>, config: &Config) {
+        let start = self.unwritten.len();
+        self.merger.release(cut, &mut self.unwritten);
+        let Some(increment) = self.increment.as_mut().filter(|_| !self.unwritten.is_empty()) else {
+            return self.unwritten.clear();
+        };
+        if config.aof_timestamp_enabled && self.stamped_s != unix_s(SystemTime::now()) {
+            self.stamped_s = unix_s(SystemTime::now());
+            self.unwritten.splice(start..start, format!("#TS:{}\r\n", self.stamped_s).into_bytes());
+        }
+        self.failures[0] = increment.append(&self.unwritten).map_err(about(&increment.path)).err();
+        if self.failures[0].is_none() {
+            self.store.status().log_bytes.iter_mut().for_each(|(all, _)| *all += self.unwritten.len() as u64);
+            self.has_unsynced = true;
+            self.unwritten.clear();
+            self.unwritten.shrink_to(1 << 20);
+        }
+    }
+
+    /// Begins a new part, for the effects after a rewrite's cut.
+    fn rotate(&mut self) -> Result<(), String> {
+        if !self.is_on {
+            return Ok(());
+        }
+        // Only the last part may be cut off by a crash.
+        self.sync_now();
+        self.failure().cloned().map_or(Ok(()), Err)?;
+        let folder = self.folder.as_mut().expect("a rewrite has its folder");
+        let increment = folder.begin_increment()?;
+        if self.is_complete {
+            folder.add(&increment)?;
+        }
+        self.increment = Some(increment);
+        self.merger.start_afresh();
+        Ok(())
+    }
+}

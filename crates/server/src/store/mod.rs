@@ -1,0 +1,183 @@
+//! The store: snapshots and the append-only file, on threads of their own.
+//!
+//! One thread, the *keeper*, writes the log and decides what is done when. Whatever takes long, such as writing a
+//! snapshot or loading, gets a thread for as long as it lasts.
+
+mod append;
+mod keeper;
+mod load;
+mod log;
+mod snapshot;
+mod status;
+
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex, OnceLock, mpsc};
+use std::time::Duration;
+use std::{io, thread};
+
+use hawker_config::Config;
+use hawker_engine::store::{Notice, StoreFacts, StoreRequest, ToStore};
+use hawker_keyspace::ShardId;
+use hawker_persist::Damage;
+use keeper::{Input, Keeper};
+use status::Status;
+
+use crate::cores::Post;
+
+/// Clients are let in after this even if the data is still loading, and are then told so.
+const QUIET_START: Duration = Duration::from_millis(250);
+
+type Outcome = Result<(), (u64, Damage)>;
+
+/// What the cores and the store's threads share.
+pub struct Store {
+    inbox: mpsc::Sender<Input>,
+    /// The keeper's end of the inbox, until it starts.
+    unread: Mutex<Option<mpsc::Receiver<Input>>>,
+    /// The cores' answers to notices, for the one thread at a time that waits for any.
+    outcomes: (mpsc::Sender<Outcome>, Mutex<mpsc::Receiver<Outcome>>),
+    post: OnceLock<Post>,
+    logged_number: AtomicU64,
+    /// By core, whether it has replies that wait for the log.
+    is_waiting: Vec<AtomicBool>,
+    status: Mutex<Status>,
+}
+
+/// What the store tells the rest of the process.
+pub struct Callbacks {
+    pub on_ready: Box<dyn FnOnce() + Send>,
+    pub stop: Box<dyn Fn() + Send>,
+}
+
+impl Store {
+    pub fn new(config: &Config) -> Store {
+        let ((inbox, unread), (outcome_sender, outcomes)) = (mpsc::channel(), mpsc::channel());
+        Store {
+            inbox,
+            unread: Mutex::new(Some(unread)),
+            outcomes: (outcome_sender, Mutex::new(outcomes)),
+            post: OnceLock::new(),
+            logged_number: AtomicU64::new(0),
+            is_waiting: (0..config.threads).map(|_| AtomicBool::new(false)).collect(),
+            status: Mutex::new(Status::new(config)),
+        }
+    }
+
+    /// Starts loading. A file that cannot be loaded ends the process.
+    pub fn start(self: &Arc<Self>, config: &Config, post: Post, mut callbacks: Callbacks) -> io::Result<()> {
+        assert!(self.post.set(post).is_ok(), "the store starts once");
+        self.restrict(hawker_engine::Restrictions::LOADING, true);
+        let (ready, wait) = mpsc::channel::<()>();
+        let on_ready = callbacks.on_ready;
+        callbacks.on_ready = Box::new(move || {
+            on_ready();
+            drop(ready);
+        });
+        let (store, config, inbox) =
+            (self.clone(), Arc::new(config.clone()), lock(&self.unread).take().expect("the store starts once"));
+        thread::Builder::new()
+            .name("hawker-store".into())
+            .spawn(move || Keeper::new(store, config, callbacks).run(&inbox))?;
+        _ = wait.recv_timeout(QUIET_START);
+        Ok(())
+    }
+
+    pub fn take(&self, input: ToStore) {
+        match input {
+            ToStore::Done(outcome) => self.outcomes.0.send(outcome).expect("the store holds the receiver"),
+            input => self.tell_keeper(Input::Engine(input)),
+        }
+    }
+
+    pub fn reconfigure(&self, config: &Config) {
+        self.status().wants_log = config.appendonly;
+        self.tell_keeper(Input::Configure(Arc::new(config.clone())));
+    }
+
+    /// Saves and stops, as SHUTDOWN does.
+    pub fn terminate(&self) {
+        self.tell_keeper(Input::Request(StoreRequest::ShutDown { saves: None, despite_errors: false }));
+    }
+
+    /// Syncs the log and removes any half-written snapshot, just before the process ends.
+    pub fn close(&self) {
+        let (done, wait) = mpsc::channel();
+        self.tell_keeper(Input::Close(done));
+        _ = wait.recv();
+    }
+
+    pub fn facts(&self) -> StoreFacts {
+        self.status().facts()
+    }
+
+    pub fn logged_number(&self, core: ShardId) -> u64 {
+        self.is_waiting[core.index()].store(true, SeqCst);
+        self.logged_number.load(SeqCst)
+    }
+
+    fn set_logged_number(&self, number: u64) {
+        if self.logged_number.swap(number, SeqCst) < number {
+            let waiting = self.is_waiting.iter().enumerate().filter(|(_, is_waiting)| is_waiting.swap(false, SeqCst));
+            waiting.for_each(|(core, _)| self.post().wake(core));
+        }
+    }
+
+    fn status(&self) -> std::sync::MutexGuard<'_, Status> {
+        lock(&self.status)
+    }
+
+    fn tell_keeper(&self, input: Input) {
+        // It is gone only once the process is ending.
+        _ = self.inbox.send(input);
+    }
+
+    fn post(&self) -> &Post {
+        self.post.get().expect("the store has started")
+    }
+
+    fn core_count(&self) -> usize {
+        self.is_waiting.len()
+    }
+
+    fn tell_cores(&self, notice: impl Fn() -> Notice) {
+        (0..self.core_count()).for_each(|core| self.post().notify(core, notice()));
+    }
+
+    fn restrict(&self, restrictions: hawker_engine::Restrictions, is_set: bool) {
+        self.tell_cores(|| Notice::Restrict(restrictions, is_set));
+    }
+
+    /// Waits for a core's answer to a notice.
+    fn outcome(&self) -> Outcome {
+        lock(&self.outcomes.1).recv().expect("the store holds a sender")
+    }
+
+    /// Waits until no command is in flight. The second round is for the waiters that the first one's commands served.
+    fn drain(&self) {
+        for _ in 0..2 {
+            self.tell_cores(|| Notice::Drain);
+            (0..self.core_count()).for_each(|_| _ = self.outcome());
+        }
+    }
+
+    /// Removes all keys and libraries, before others are loaded.
+    fn empty_all(&self) {
+        let mut commands = Vec::new();
+        hawker_resp::encode_request(&mut commands, ["FLUSHALL"]);
+        hawker_resp::encode_request(&mut commands, ["FUNCTION", "FLUSH"]);
+        self.post().notify(0, Notice::Replay(commands));
+        _ = self.outcome();
+    }
+
+    /// Runs something long, and gives the keeper its result.
+    fn spawn(self: &Arc<Self>, name: &str, work: impl FnOnce(&Store) -> Input + Send + 'static) {
+        let store = self.clone();
+        let thread = thread::Builder::new().name(format!("hawker-{name}"));
+        thread.spawn(move || store.tell_keeper(work(&store))).expect("cannot start a thread");
+    }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> std::sync::MutexGuard<'_, T> {
+    mutex.lock().expect("a panic ends the process")
+}

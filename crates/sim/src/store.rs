@@ -1,0 +1,115 @@
+//! A store in memory. It keeps the ordered log and one snapshot, and is as slow as the schedule makes it.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
+
+use hawker_engine::Merger;
+use hawker_engine::store::{SnapshotOrder, SnapshotPiece, ToStore};
+use hawker_keyspace::Stamp;
+use hawker_persist::rdb::Encoder;
+
+/// The engines' end of the store.
+pub struct Counter {
+    pub inbox: Mutex<Vec<ToStore>>,
+    pub logged_number: AtomicU64,
+    /// By core, whether it wants to hear when that grows.
+    pub is_waiting: Vec<AtomicBool>,
+}
+
+impl Counter {
+    pub fn new(cores: usize) -> Counter {
+        Counter {
+            inbox: Mutex::default(),
+            logged_number: AtomicU64::new(0),
+            is_waiting: (0..cores).map(|_| AtomicBool::new(false)).collect(),
+        }
+    }
+
+    pub fn has_input(&self) -> bool {
+        !self.inbox.lock().expect("one thread").is_empty()
+    }
+}
+
+/// What would be on the disk.
+#[derive(Default)]
+pub struct Files {
+    pub log: Vec<u8>,
+    /// A snapshot's RDB records, and how much of the log comes before its cut.
+    pub snapshot: Option<(Vec<u8>, usize)>,
+}
+
+pub struct Store {
+    counter: Arc<Counter>,
+    merger: Merger,
+    log: Vec<u8>,
+    pub order: Arc<SnapshotOrder>,
+    records: Encoder,
+    finished_shards: usize,
+    cut: Option<Stamp>,
+    cut_offset: Option<usize>,
+}
+
+impl Store {
+    pub fn new(counter: Arc<Counter>) -> Store {
+        let (merger, order) = (
+            Merger::new(counter.is_waiting.len()),
+            Arc::new(SnapshotOrder { starts_logging: true, ..SnapshotOrder::default() }),
+        );
+        Store {
+            counter,
+            merger,
+            log: Vec::new(),
+            order,
+            records: Encoder::new(false),
+            finished_shards: 0,
+            cut: None,
+            cut_offset: None,
+        }
+    }
+
+    pub fn logged_bytes(&self) -> usize {
+        self.log.len()
+    }
+
+    /// Takes all that has come, and gives the cores that are to be woken.
+    pub fn work(&mut self) -> Vec<usize> {
+        let inputs = std::mem::take(&mut *self.counter.inbox.lock().expect("one thread"));
+        for input in inputs {
+            match input {
+                ToStore::Log(chunk) => self.merger.add(chunk),
+                ToStore::Snapshot(SnapshotPiece::Begin(start)) => self.cut = Some(start.cut),
+                ToStore::Snapshot(SnapshotPiece::Records(records)) => self.records.out.extend(records),
+                ToStore::Snapshot(SnapshotPiece::Detached(db, keys)) => {
+                    self.records.select(db.0);
+                    keys.for_each(|entry| self.records.key(entry, &mut |_| {}));
+                }
+                ToStore::Snapshot(SnapshotPiece::End) => self.finished_shards += 1,
+                ToStore::Changes(..) | ToStore::Request(..) | ToStore::Done(_) => {}
+            }
+        }
+        let complete_number = self.merger.complete_number();
+        if let Some(cut) = self.cut.filter(|cut| self.cut_offset.is_none() && cut.number <= complete_number) {
+            self.merger.release(Some(cut), &mut self.log);
+            self.merger.start_afresh();
+            self.cut_offset = Some(self.log.len());
+        }
+        self.merger.release(None, &mut self.log);
+        let has_grown = self.counter.logged_number.swap(complete_number, Relaxed) < complete_number;
+        let waiting = self
+            .counter
+            .is_waiting
+            .iter()
+            .enumerate()
+            .filter(|(_, is_waiting)| has_grown && is_waiting.swap(false, Relaxed));
+        waiting.map(|(core, _)| core).collect()
+    }
+
+    pub fn into_files(self, was_ordered: bool) -> Result<Files, String> {
+        let snapshot = self.cut_offset.filter(|_| self.finished_shards == self.counter.is_waiting.len());
+        if was_ordered && snapshot.is_none() {
+            return Err("no progress: the snapshot is never finished".into());
+        }
+        Ok(Files { log: self.log, snapshot: snapshot.map(|offset| (self.records.out, offset)) })
+    }
+}

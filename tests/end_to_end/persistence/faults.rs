@@ -1,0 +1,171 @@
+//! Damaged files, and a disk that fails.
+
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use hawker_tests::{Frame, Launch, Server, wait_until};
+use nix::sys::signal::Signal;
+use tempfile::TempDir;
+
+use super::{LOGGING, hawker};
+
+const INCREMENT: &str = "appendonlydir/appendonly.aof.1.incr.aof";
+
+/// Checks that the server does not start with these bytes in this file, says why, and leaves the file alone.
+#[track_caller]
+fn assert_refused(folder: &TempDir, name: &str, bytes: &[u8], flags: &[&str], reason: &str) {
+    let path = folder.path().join(name);
+    fs::write(&path, bytes).unwrap();
+    let (status, log) = Launch::hawker(3)
+        .in_folder(folder)
+        .flags(["--save", "1 1"])
+        .flags(flags)
+        .try_start()
+        .expect_err("it must not start");
+    assert!(status.code() == Some(1) && log.contains(name) && log.contains(reason), "{status}: {log}");
+    assert!(fs::read(path).unwrap() == bytes);
+}
+
+#[test]
+fn a_damaged_snapshot_stops_the_start() {
+    let folder = TempDir::new().unwrap();
+    hawker(1, &folder, &[]).client().pipeline(&["SADD jobs first other", "SAVE"]);
+    let good = fs::read(folder.path().join("dump.rdb")).unwrap();
+    let record = good.windows(6).position(|window| window == b"\x02\x04jobs").unwrap();
+    let with = |offset: usize, bytes: &[u8]| [&good[..offset], bytes, &good[offset + bytes.len()..]].concat();
+    let without_checksum = |file: Vec<u8>| [&file[..file.len() - 8], &[0; 8]].concat();
+    let cases = [
+        (good[..record + 9].to_vec(), format!("at offset {record}, it ends too early")),
+        (with(record + 8, b"F"), format!("at offset {}, the checksum is wrong", good.len() - 8)),
+        (without_checksum(with(record + 8, b"other")), format!("at offset {record}, a set has a member twice")),
+        (with(record, b"\x42"), "a value of type 66 in the key \"jobs\"".into()),
+        (b"not a snapshot".to_vec(), "at offset 0, it is not an RDB file".into()),
+    ];
+    cases.iter().for_each(|(bytes, reason)| assert_refused(&folder, "dump.rdb", bytes, &[], reason));
+}
+
+#[test]
+fn a_log_may_be_cut_off_but_not_damaged() {
+    let folder = TempDir::new().unwrap();
+    hawker(3, &folder, &LOGGING).client().pipeline(&["SET whole 1", "MULTI", "SET a 1", "SET b 1", "EXEC"]);
+    let good = fs::read(folder.path().join(INCREMENT)).unwrap();
+    let (cut, block) =
+        (&good[..good.len() - 3], good.windows(13).position(|window| window == b"*1\r\n$5\r\nMULTI").unwrap());
+    assert_refused(
+        &folder,
+        INCREMENT,
+        &[&good[..block], b"garbage", &good[block..]].concat(),
+        &LOGGING,
+        &format!("at offset {block}"),
+    );
+    assert_refused(
+        &folder,
+        INCREMENT,
+        &[&good[..], b"*1\r\n$8\r\nJSON.SET\r\n"].concat(),
+        &LOGGING,
+        "the command \"JSON.SET\"",
+    );
+    assert_refused(
+        &folder,
+        INCREMENT,
+        cut,
+        &["--appendonly", "yes", "--aof-load-truncated", "no"],
+        &format!("at offset {block}, it ends too early"),
+    );
+
+    assert_eq!(
+        hawker(2, &folder, &LOGGING).client().pipeline(&["EXISTS whole a b", "INCR after"]),
+        [1, 1].map(Frame::Integer)
+    );
+    assert_eq!(hawker(1, &folder, &LOGGING).client().run("EXISTS whole a b after"), "2");
+}
+
+/// A limit on the size of the server's files stands in for a full disk.
+fn limit_files(server: &Server, bytes: &str) {
+    let status =
+        Command::new("prlimit").arg(format!("--pid={}", server.process().0)).arg(format!("--fsize={bytes}:")).status();
+    assert!(status.unwrap().success());
+}
+
+fn file_count(folder: &Path) -> usize {
+    fs::read_dir(folder).unwrap().count()
+}
+
+#[test]
+fn a_failed_snapshot_keeps_the_last_and_stops_writes() {
+    let folder = TempDir::new().unwrap();
+    let mut server = hawker(3, &folder, &["--save", "1000 1"]);
+    let mut client = server.client();
+    client.pipeline(&["SET old 1", "SAVE", "CONFIG SET rdbcompression no", "SETRANGE large 200000 x"]);
+    let good = fs::read(folder.path().join("dump.rdb")).unwrap();
+    limit_files(&server, "100000");
+    client.run("BGSAVE");
+    wait_until("writes are refused", || client.run("SET new 1").starts_with("-MISCONF"));
+    assert!(client.info("rdb_last_bgsave_error").contains("File too large") && server.log().contains("File too large"));
+    assert!(
+        matches!(client.call(&["EVAL", "return redis.call('DEL', 'old')", "0"]), Frame::Error(text) if text.starts_with("MISCONF"))
+    );
+    assert_eq!(
+        [client.run("SHUTDOWN"), client.run("GET old")],
+        ["-ERR Errors trying to SHUTDOWN. Check logs.", "\"1\""]
+    );
+    assert!(fs::read(folder.path().join("dump.rdb")).unwrap() == good && file_count(folder.path()) == 1);
+
+    limit_files(&server, "unlimited");
+    wait_until("writes are taken again", || client.run("SET new 2") == "+OK");
+    server.signal(Signal::SIGTERM);
+    assert!(server.wait_for_exit().success());
+    assert_eq!(hawker(1, &folder, &[]).client().run("GET new"), "\"2\"");
+}
+
+#[test]
+fn a_full_disk_stops_writes_until_the_log_has_caught_up() {
+    let folder = TempDir::new().unwrap();
+    let server = hawker(3, &folder, &LOGGING);
+    let (mut client, mut pushed) = (server.client(), 0);
+    limit_files(&server, "20000");
+    wait_until("writes are refused", || {
+        let is_refused = client
+            .run(&format!("RPUSH jobs {}", "x".repeat(3000)))
+            .starts_with("-MISCONF Errors writing to the AOF file");
+        pushed += usize::from(!is_refused);
+        is_refused
+    });
+    assert_eq!((client.info("aof_last_write_status"), client.run("LLEN jobs")), ("err".into(), pushed.to_string()));
+    limit_files(&server, "unlimited");
+    wait_until("writes are taken again", || client.run("SET after 1") == "+OK");
+    drop(server);
+    assert_eq!(hawker(1, &folder, &LOGGING).client().run("LLEN jobs"), pushed.to_string());
+}
+
+#[test]
+fn with_always_a_write_that_cannot_be_logged_is_never_answered() {
+    let folder = TempDir::new().unwrap();
+    let mut server = hawker(3, &folder, &["--appendonly", "yes", "--appendfsync", "always"]);
+    let (mut pusher, mut waiter) = (server.client(), server.client());
+    waiter.send(&[["BLPOP", "jobs", "0"]]);
+    pusher.wait_for_info("blocked_clients", 1);
+    limit_files(&server, "20000");
+    pusher.send(&[["RPUSH", "jobs", &"x".repeat(30_000)]]);
+    assert_eq!(server.wait_for_exit().code(), Some(1));
+    assert_eq!([pusher.read_until_closed(), waiter.read_until_closed()], [[""; 0]; 2]);
+}
+
+#[test]
+fn a_damaged_payload_is_an_error() {
+    let server = Server::start(1);
+    let mut client = server.client();
+    client.run("RPUSH jobs a b");
+    let Frame::Bulk(mut payload) = client.call(&["DUMP", "jobs"]) else { panic!("the key exists") };
+    assert_eq!(
+        client.call(&[b"RESTORE", &b"jobs"[..], b"0", &payload]),
+        Frame::Error("BUSYKEY Target key name already exists.".into())
+    );
+    payload[1] = 0x3f;
+    let reply = client.call(&[b"RESTORE", &b"jobs"[..], b"0", &payload, b"REPLACE"]);
+    assert_eq!(
+        (reply, client.run("LLEN jobs")),
+        (Frame::Error("ERR DUMP payload version or checksum are wrong".into()), "2".into())
+    );
+}

@@ -1,0 +1,90 @@
+//! All that a server holds, in a form that is the same for Hawker and for Redis.
+
+use std::collections::BTreeMap;
+
+use crate::{Client, Frame, render};
+
+/// Fields of XINFO that tell of internals, that Redis 7.0 lacks, or that no file format keeps.
+const STREAM_INTERNALS: [&str; 4] = ["radix-tree-keys", "radix-tree-nodes", "seen-time", "active-time"];
+
+/// Each key's deadline and value, by database and name, and the function libraries.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Contents(BTreeMap<(usize, String), String>);
+
+fn items(reply: Frame) -> Vec<Frame> {
+    let Frame::Array(items) = reply else { panic!("an array was expected, not {reply:?}") };
+    items
+}
+
+fn without_internals(reply: Frame) -> Frame {
+    let Frame::Array(items) = reply else { return reply };
+    let (mut items, mut kept) = (items.into_iter(), Vec::new());
+    while let Some(item) = items.next() {
+        if STREAM_INTERNALS.iter().any(|name| item == Frame::Bulk(name.as_bytes().into())) {
+            items.next();
+        } else {
+            kept.push(without_internals(item));
+        }
+    }
+    Frame::Array(kept)
+}
+
+impl Contents {
+    /// The client must speak RESP2. It is left in database 0.
+    pub fn of(client: &mut Client) -> Contents {
+        let mut all = BTreeMap::new();
+        for db in (0..16).rev() {
+            if client.run(&format!("SELECT {db}")) != "+OK" {
+                continue;
+            }
+            for key in items(client.call(&["KEYS", "*"])) {
+                let Frame::Bulk(name) = &key else { panic!("a key is a string") };
+                all.insert((db, render(&key)), describe(client, name));
+            }
+        }
+        let libraries = items(client.call(&["FUNCTION", "LIST", "WITHCODE"])).into_iter().map(items);
+        all.extend(libraries.map(|library| ((usize::MAX, render(&library[1])), render(&library[library.len() - 1]))));
+        Contents(all)
+    }
+
+    pub fn key_count(&self) -> usize {
+        self.0.len()
+    }
+
+    #[track_caller]
+    pub fn assert_same(&self, other: &Contents, what: &str) {
+        if let Some(key) = self.0.keys().chain(other.0.keys()).find(|key| self.0.get(key) != other.0.get(key)) {
+            let [expected, found] = [self, other].map(|all| all.0.get(key).map_or("nothing", String::as_str));
+            panic!("{what}: {key:?} should be\n{expected:.2000}\nbut is\n{found:.2000}");
+        }
+    }
+}
+
+fn describe(client: &mut Client, key: &[u8]) -> String {
+    let mut ask = |command: &str| {
+        client.call(&command.split(' ').map(|word| if word == "_" { key } else { word.as_bytes() }).collect::<Vec<_>>())
+    };
+    let sorted = |reply, group| {
+        let mut groups: Vec<String> =
+            items(reply).chunks(group).map(|items| items.iter().map(render).collect()).collect();
+        groups.sort_unstable();
+        groups.join(" ")
+    };
+    let value = match render(&ask("TYPE _")).as_str() {
+        "+string" => format!("{:?}", ask("GET _")),
+        "+list" => render(&ask("LRANGE _ 0 -1")),
+        "+set" => sorted(ask("SMEMBERS _"), 1),
+        "+hash" => sorted(ask("HGETALL _"), 2),
+        // The two servers spell scores differently.
+        "+zset" => {
+            let score =
+                |text: &Frame| render(text).trim_matches('"').parse::<f64>().expect("a score is a number") + 0.0;
+            items(ask("ZRANGE _ 0 -1 WITHSCORES"))
+                .chunks(2)
+                .map(|pair| format!("{} {} ", render(&pair[0]), score(&pair[1])))
+                .collect()
+        }
+        _ => render(&without_internals(ask("XINFO STREAM _ FULL COUNT 0"))),
+    };
+    format!("until {}: {value}", render(&ask("PEXPIRETIME _")))
+}
