@@ -111,7 +111,8 @@ impl Engine {
         if batch.is_marked {
             self.site.log.note_mark(number, from == self.site.core);
         }
-        if batch.parts.is_empty() && !batch.is_marked {
+        // A letter can have effects too, and then the log waits for the shard to pass its number.
+        if batch.parts.is_empty() && !batch.is_marked && self.site.journal.effects.list.is_empty() {
             self.site.round.recycle(batch);
         } else {
             self.coordinator.stir();

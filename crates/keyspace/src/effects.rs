@@ -31,6 +31,8 @@ pub struct Effect {
 pub struct Effects {
     /// While this is false, nothing is logged.
     pub is_wanted: bool,
+    /// The running command comes from a log, which has it already, and which says itself when keys expire.
+    pub is_replaying: bool,
     /// The stamp that new effects get.
     pub stamp: Stamp,
     pub list: Vec<Effect>,
@@ -71,8 +73,13 @@ impl EffectWords<'_> {
 
 impl Effects {
     #[inline]
+    pub(crate) fn are_logged(&self) -> bool {
+        self.is_wanted && !self.is_replaying
+    }
+
+    #[inline]
     pub(crate) fn log(&mut self, db: DbIndex, write: impl FnOnce(&mut EffectWords)) {
-        if self.is_wanted {
+        if self.are_logged() {
             self.write(db, write);
         }
     }

@@ -37,8 +37,6 @@ pub struct Journal {
     /// Large values that were removed, for the engine to have freed elsewhere.
     pub garbage: Vec<Entry>,
     pub effects: Effects,
-    /// The command comes from a log, which says itself when keys expire.
-    pub is_replaying: bool,
     bytes: Vec<u8>,
 }
 
@@ -62,7 +60,7 @@ impl Journal {
     }
 
     pub(crate) fn has_passed(&self, deadline_ms: i64, now_ms: u64) -> bool {
-        deadline_ms <= if self.is_replaying { 0 } else { now_ms as i64 }
+        deadline_ms <= if self.effects.is_replaying { 0 } else { now_ms as i64 }
     }
 
     fn keep(&mut self, key: &[u8]) -> Range<usize> {

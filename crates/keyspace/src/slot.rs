@@ -34,7 +34,7 @@ impl<'a> Slot<'a> {
     /// Removes the key or, if its own time has not come, the fields of its hash that are due.
     #[cold]
     fn expire(&mut self) {
-        if !self.journal.is_replaying {
+        if !self.journal.effects.is_replaying {
             // This is not the doing of the command that looked.
             let command = self.journal.effects.command;
             self.remove_due();

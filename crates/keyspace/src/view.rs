@@ -193,7 +193,7 @@ impl<'a> View<'a> {
 
     #[inline]
     pub fn wants_effects(&self) -> bool {
-        self.journal.effects.is_wanted
+        self.journal.effects.are_logged()
     }
 
     /// Call this before a command whose effects are wanted.

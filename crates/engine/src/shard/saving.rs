@@ -9,7 +9,6 @@ use hawker_persist::Damage;
 use hawker_persist::rdb::{Encoder, Record, Records};
 
 use super::{Moment, Shard};
-use crate::Restrictions;
 use crate::site::Site;
 use crate::store::{LoadChunk, SnapshotOrder, SnapshotPiece, SnapshotStart, ToStore};
 
@@ -40,7 +39,7 @@ impl Shard {
     /// Call this before the shard's steps run on a site.
     #[inline]
     pub(super) fn choose_effects(&self, site: &mut Site) {
-        site.journal.effects.is_wanted = self.saving.is_logging && !site.restrictions.contains(Restrictions::LOADING);
+        site.journal.effects.is_wanted = self.saving.is_logging;
     }
 
     /// Tells the log how far the shard has come, while anybody waits to know.

@@ -131,7 +131,7 @@ impl<'a> Step<'a> {
         let parcel = site.outbox.parcel(op.reply_to.core);
         let start = parcel.bytes.len();
         site.journal.effects.stamp.order = op.order;
-        site.journal.is_replaying = op.flags.contains(OpFlags::REPLAYED);
+        site.journal.effects.is_replaying = op.flags.contains(OpFlags::REPLAYED);
         let mut view = View::new(self.keyspaces, site.placement, &mut site.journal, op.db, self.now_us / 1000);
         view.set_touches(!op.flags.contains(OpFlags::NO_TOUCH));
         view.set_keeps_expired(op.flags.contains(OpFlags::KEEPS_EXPIRED));
@@ -149,7 +149,7 @@ impl<'a> Step<'a> {
         let mut context = Context::new(view, environment);
         let error = context.execute(&site.table[op.command], args, &mut Reply::new(&mut parcel.bytes, op.protocol()));
         let block = context.take_block();
-        site.journal.is_replaying = false;
+        site.journal.effects.is_replaying = false;
         let is_answered = block.is_none();
         if is_answered {
             parcel.answers.push(Answer { reply_to: op.reply_to, bytes: start..parcel.bytes.len() });
