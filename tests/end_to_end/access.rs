@@ -118,7 +118,10 @@ fn dir_and_debug_are_protected() {
         DEBUG SLEEP 0 => -ERR DEBUG command not allowed...";
     expect(&mut Server::start(1).client(), transcript);
     let server = Launch::hawker(1).flags(["--enable-protected-configs", "local"]).start();
-    expect(&mut server.client(), "CONFIG SET dbfilename x.rdb => +OK");
+    expect(
+        &mut server.client(),
+        "CONFIG SET dbfilename x.rdb dir . => +OK\nCONFIG SET dir log => -ERR CONFIG SET failed...",
+    );
 }
 
 #[test]

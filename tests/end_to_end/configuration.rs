@@ -190,6 +190,29 @@ fn a_renamed_command_keeps_its_rules_and_loses_its_name_in_scripts_too() {
 }
 
 #[test]
+fn the_append_only_file_is_replayed_whatever_the_names_and_the_users_have_become() {
+    let folder = Folder::new();
+    let launch = Launch::hawker(2).flags(["--dir", &folder.path(""), "--appendonly", "yes", "--appendfsync", "always"]);
+    let server = launch.clone().flags(["--rename-command", "incr", "add"]).start();
+    expect(&mut server.client(), "ADD a => 1\nSET b 2 => +OK");
+    drop(server);
+    let flags = ["--rename-command", "set", "", "--requirepass", "pw", "--user", "default on >pw ~* +mget"];
+    expect(&mut launch.flags(flags).start().client(), "AUTH pw => +OK\nMGET a b => [\"1\" \"2\"]");
+}
+
+#[test]
+fn each_signal_has_its_own_way_of_shutting_down() {
+    for (signal, is_saved) in [(Signal::SIGTERM, false), (Signal::SIGINT, true)] {
+        let folder = Folder::new();
+        let flags = ["--dir", &folder.path(""), "--save", "900 1", "--shutdown-on-sigterm", "nosave", "now"];
+        let mut server = Launch::hawker(1).flags(flags).start();
+        server.signal(signal);
+        assert!(server.wait_for_exit().success());
+        assert_eq!(Path::new(&folder.path("dump.rdb")).exists(), is_saved);
+    }
+}
+
+#[test]
 fn it_serves_a_unix_socket_and_ipv6() {
     let folder = Folder::new();
     let path = folder.path("socket");

@@ -107,7 +107,13 @@ impl<'a> Context<'a> {
         let error = handler(self, args, reply).err();
         self.select(db);
         if logs {
-            self.log_if_changed(args);
+            // The log must outlast a change to `rename-command`.
+            let name = row.name.split('|').next().unwrap_or_default();
+            if crate::is(args.at(0), name) {
+                self.log_if_changed(args);
+            } else {
+                self.log_if_changed([name.as_bytes()].into_iter().chain(args.slice(1..)).collect::<OwnedArgs>().args());
+            }
         }
         if let Some(error) = &error {
             reply.rewind(start);

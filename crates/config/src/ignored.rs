@@ -83,6 +83,7 @@ macro_rules! settings_and_ignored {
         Ignored "bind-source-addr" => bind_source_addr: String = String::new(), Text;
         Ignored "repl-backlog-size" => repl_backlog_size: u64 = 1 << 20, Memory(0);
         Ignored "repl-backlog-ttl" => repl_backlog_ttl: u64 = 3600, COUNT;
+        Ignored "shutdown-timeout" => shutdown_timeout: u64 = 10, COUNT;
         Ignored "repl-timeout" => repl_timeout: u64 = 60, COUNT;
         Ignored "repl-ping-replica-period" | "repl-ping-slave-period" => repl_ping_replica_period: u64 = 10, COUNT;
         Ignored "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = false, YesNo;

@@ -76,3 +76,40 @@ impl Syntax<PathBuf> for Folder {
         folder.to_string_lossy().into()
     }
 }
+
+/// SHUTDOWN's options, for a signal to use.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ShutdownOptions {
+    /// With neither `save` nor `nosave`, it follows from the schedule.
+    pub saves: Option<bool>,
+    pub despite_errors: bool,
+    skips_replicas: bool,
+}
+
+pub(crate) struct ShutdownWords;
+
+impl Syntax<ShutdownOptions> for ShutdownWords {
+    fn parse(&self, text: &str, _: &ShutdownOptions) -> Result<ShutdownOptions, InvalidValue> {
+        let mut options = ShutdownOptions::default();
+        for word in text.to_ascii_lowercase().split_whitespace() {
+            match word {
+                "save" | "nosave" if options.saves == Some(word != "save") => {
+                    return Err("shutdown options SAVE and NOSAVE can't be used simultaneously".into());
+                }
+                "save" | "nosave" => options.saves = Some(word == "save"),
+                "now" => options.skips_replicas = true,
+                "force" => options.despite_errors = true,
+                "default" => {}
+                _ => return Err("argument(s) must be one of the following: default, save, nosave, now, force".into()),
+            }
+        }
+        Ok(options)
+    }
+
+    fn print(&self, options: &ShutdownOptions) -> String {
+        let saving = options.saves.map(|saves| if saves { "save" } else { "nosave" });
+        let words = [saving, options.skips_replicas.then_some("now"), options.despite_errors.then_some("force")];
+        let words: Vec<_> = words.into_iter().flatten().collect();
+        if words.is_empty() { "default".into() } else { words.join(" ") }
+    }
+}

@@ -12,7 +12,9 @@ use crate::events::EventLetters;
 use crate::ignored::settings_and_ignored;
 use crate::memory::{EVICTION_POLICIES, EvictionPolicy, MemoryOrPercent, Portion};
 use crate::output_limits::LimitsByClass;
-use crate::persistence::{FileName, Folder, SANITIZING, SYNC_POLICIES, SavePoint, SavePoints, SyncPolicy};
+use crate::persistence::{
+    FileName, Folder, SANITIZING, SYNC_POLICIES, SavePoint, SavePoints, ShutdownOptions, ShutdownWords, SyncPolicy,
+};
 use crate::setting::Role;
 use crate::syntax::{
     Addresses, AlwaysOff, IO_DRIVERS, Integer, LOG_LEVELS, Memory, Percentiles, SCRIPT_LOCALITIES, Syntax, YesNo,
@@ -265,6 +267,12 @@ settings_and_ignored! {
     /// When to take a snapshot, as pairs: after so many seconds, if there were so many changes. With any pair, one is
     /// also taken at shutdown. "" turns this off.
     Live "save" => save: Vec<SavePoint> = SavePoint::DEFAULTS.into(), SavePoints;
+
+    /// The options of SHUTDOWN that SIGTERM stands for: default, or any of save, nosave, now and force.
+    Live "shutdown-on-sigterm" => shutdown_on_sigterm: ShutdownOptions = ShutdownOptions::default(), ShutdownWords;
+
+    /// The same for SIGINT.
+    Live "shutdown-on-sigint" => shutdown_on_sigint: ShutdownOptions = ShutdownOptions::default(), ShutdownWords;
 
     /// Refuse writes while the last scheduled snapshot has failed.
     Live "stop-writes-on-bgsave-error" => stop_writes_on_bgsave_error: bool = true, YesNo;

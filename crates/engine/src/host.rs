@@ -1,6 +1,7 @@
 //! What an engine is told about the world outside it.
 
 use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use hawker_commands::Network;
@@ -51,6 +52,8 @@ pub trait Host: Network + Send + Sync {
     fn reopen(&self, config: &Config) -> Result<(), String>;
     /// Brings the configuration file up to date with these settings and `user` lines.
     fn rewrite_config(&self, config: &Config, users: &[Vec<u8>]) -> io::Result<()>;
+    /// The absolute path of a folder that exists.
+    fn find_folder(&self, path: &Path) -> io::Result<PathBuf>;
     fn read_file(&self, path: &str) -> io::Result<Vec<u8>>;
     /// A crash leaves the old contents or the new.
     fn replace_file(&self, path: &str, contents: &[u8]) -> io::Result<()>;

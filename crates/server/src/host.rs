@@ -1,12 +1,12 @@
 //! What the engines ask of the process and the machine.
 
 use std::hash::{BuildHasher, RandomState};
-use std::io::{self, Read, Write};
+use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock, mpsc};
 use std::time::Duration;
 use std::{env, fs, process, thread};
@@ -20,10 +20,10 @@ use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use nix::sys::{sysinfo::sysinfo, utsname::uname};
 use nix::unistd::{SysconfVar, sysconf};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 
 use crate::listeners::Listeners;
 use crate::logging::Log;
+use crate::signals::Signals;
 use crate::store::Store;
 use crate::tls::Tls;
 use crate::{allocator, cgroup, files};
@@ -48,6 +48,7 @@ pub struct Machine {
     stopwatch: quanta::Clock,
     stopwatch_start: u64,
     log: Log,
+    signals: Signals,
     slow_scripts: SlowScripts,
     gauges: Arc<Gauges>,
     keepalive_s: AtomicU32,
@@ -69,18 +70,7 @@ impl Machine {
         let (stop_sender, stop_receiver) = UnixStream::pair()?;
         stop_sender.set_nonblocking(true)?;
         let store = Arc::new(Store::new(config));
-        let (signal_sender, signals) = UnixStream::pair()?;
-        for signal in [SIGTERM, SIGINT] {
-            signal_hook::low_level::pipe::register(signal, signal_sender.try_clone()?)?;
-        }
-        let (signalled, signals) = (store.clone(), io::BufReader::new(signals));
-        thread::Builder::new()
-            .name("hawker-signals".into())
-            .spawn(move || signals.bytes().for_each(|_| signalled.terminate()))?;
-        // A file that reaches the process's size limit is then an error, as a full disk is.
-        signal_hook::flag::register(SIGXFSZ, Arc::new(AtomicBool::new(false)))?;
-        // As in Redis, a closed terminal does not stop the server. Nothing reads the flag.
-        signal_hook::flag::register(SIGHUP, Arc::new(AtomicBool::new(false)))?;
+        let signals = Signals::take_over(config, &store)?;
         let (garbage, heap) = mpsc::channel();
         thread::Builder::new().name("hawker-free".into()).spawn(move || heap.into_iter().for_each(drop))?;
         let stopwatch = quanta::Clock::new();
@@ -90,6 +80,7 @@ impl Machine {
             slow_scripts: SlowScripts::default(),
             gauges: Arc::new(cgroup::gauges(config)),
             log,
+            signals,
             tls,
             access,
             listeners,
@@ -187,6 +178,10 @@ impl Host for Machine {
         files::replace(path, |old| hawker_config::rewrite(old, &config, users).map_err(io::Error::other))
     }
 
+    fn find_folder(&self, path: &Path) -> io::Result<PathBuf> {
+        path.join(".").canonicalize()
+    }
+
     fn read_file(&self, path: &str) -> io::Result<Vec<u8>> {
         fs::read(path)
     }
@@ -210,6 +205,7 @@ impl Host for Machine {
 
     fn reconfigure(&self, config: &Config) {
         self.store.reconfigure(config);
+        self.signals.reconfigure(config);
         self.log.set_level(config.loglevel);
         self.keepalive_s.store(config.tcp_keepalive, Relaxed);
     }

@@ -18,12 +18,13 @@ mod listeners;
 mod logging;
 mod network;
 mod service;
+mod signals;
 mod store;
 mod tls;
 
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::{fs, io, panic, process, thread};
+use std::{env, fs, io, panic, process, thread};
 
 use hawker_config::Config;
 use hawker_engine::Access;
@@ -56,7 +57,7 @@ enum StartError {
 
 fn main() -> ExitCode {
     abort_on_panic();
-    match flags::parse(std::env::args_os().skip(1), std::env::vars_os()).and_then(serve) {
+    match flags::parse(env::args_os().skip(1), env::vars_os()).and_then(serve) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("hawker: {error}");
@@ -66,6 +67,10 @@ fn main() -> ExitCode {
 }
 
 fn serve(Invocation { mut config, config_file, notices }: Invocation) -> Result<(), StartError> {
+    // As in Redis, the relative paths of the other settings start there.
+    config.dir = env::set_current_dir(&config.dir)
+        .and_then(|()| env::current_dir())
+        .map_err(|error| StartError::Settings(format!("cannot use dir {:?}: {error}", config.dir)))?;
     let log = Log::start(&config)?;
     let access = Access::configure(&config, |path| fs::read(path)).map_err(StartError::Settings)?;
     let tls = Tls::new(&config).map_err(StartError::Settings)?;
@@ -77,11 +82,9 @@ fn serve(Invocation { mut config, config_file, notices }: Invocation) -> Result<
     // A daemon has no terminal left to tell.
     let is_logged = !config.logfile.is_empty();
     resolve_threads(&mut config);
-    config.dir = config
-        .dir
-        .canonicalize()
-        .map_err(|error| StartError::Settings(format!("cannot use dir {:?}: {error}", config.dir)))?;
-    run(config, prepared, acceptor, &service).inspect_err(|error| {
+    let outcome = run(config, prepared, acceptor, &service);
+    service.finish();
+    outcome.inspect_err(|error| {
         if is_logged {
             tracing::error!("{error}");
         }

@@ -11,7 +11,6 @@ use hawker_config::{Config, Supervisor};
 
 const DAEMON_PIDFILE: &str = "/var/run/redis.pid";
 
-/// Dropping it removes the pid file.
 pub struct Service {
     pidfile: Option<PathBuf>,
     /// Where systemd listens.
@@ -46,6 +45,11 @@ impl Service {
         self.notify("STOPPING=1\n");
     }
 
+    /// Removes the pid file, unless somebody has already.
+    pub fn finish(&self) {
+        let _ = self.pidfile.as_ref().map(fs::remove_file);
+    }
+
     fn notify(&self, state: &str) {
         let Some(name) = &self.notify_socket else { return };
         let address = match name.as_bytes() {
@@ -57,13 +61,6 @@ impl Service {
         {
             tracing::warn!("Cannot notify systemd: {error}");
         }
-    }
-}
-
-impl Drop for Service {
-    fn drop(&mut self) {
-        // Somebody may have removed it already.
-        let _ = self.pidfile.as_ref().map(fs::remove_file);
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -55,6 +56,10 @@ impl Host for VirtualHost {
 
     fn rewrite_config(&self, _: &Config, _: &[Vec<u8>]) -> io::Result<()> {
         Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn find_folder(&self, path: &Path) -> io::Result<PathBuf> {
+        Ok(path.into())
     }
 
     fn read_file(&self, _: &str) -> io::Result<Vec<u8>> {

@@ -3,7 +3,7 @@
 use hawker_commands::{CommandError, Flags, Handler, Row};
 use hawker_resp::{Args, Protocol};
 
-use super::commands::{Timing, server_command};
+use super::commands::{Timing, command_table, server_command};
 use super::connection::{Connection, ReplyMode, State};
 use super::replies::Sort;
 use super::{ConnectionId, Coordinator, busy, restricted};
@@ -61,6 +61,8 @@ impl Coordinator {
         args: Args,
     ) -> Flow {
         let connection = self.connection(id);
+        // Hawker logs commands under their original names, and Redis under those of `rename-command`.
+        let found = if connection.is_replaying() { command_table().find(args).or(found) } else { found };
         connection.replies.set_muted(matches!(connection.reply_mode, ReplyMode::Off | ReplyMode::Skipping));
         connection.last_command = found.as_ref().ok().map(|row| row.id);
         let flow = match found {

@@ -12,6 +12,7 @@ impl Connection {
         self.in_flight > 0
             || self.wait.is_some()
             || self.subscriptions.is_some()
+            || self.is_replaying()
             || self.details.is_monitor
             || self.pause == Pause::Suspended
     }
@@ -20,7 +21,7 @@ impl Connection {
 impl Coordinator {
     /// Plans the next look at the clients, if there are any and they can time out.
     pub(super) fn plan_idle_check(&mut self, site: &Site) {
-        let is_needed = site.config.timeout > 0 && !self.connections.is_empty();
+        let is_needed = site.config.timeout > 0 && !self.by_client.is_empty();
         self.idle_check_ns = is_needed.then(|| self.idle_check_ns.unwrap_or(site.time.monotonic_ns + SECOND_NS));
     }
 

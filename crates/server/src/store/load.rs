@@ -5,7 +5,9 @@ use std::io::Read;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
+use hawker_commands::CommandTable;
 use hawker_config::Config;
+use hawker_engine::command_table;
 use hawker_engine::store::{LoadChunk, Notice};
 use hawker_keyspace::{DbIndex, Placement};
 use hawker_persist::rdb::{self, Record, Records, Version};
@@ -237,9 +239,11 @@ impl<'a, R: Read> Loader<'a, R> {
     /// Replays the rest as commands. What is unread afterwards was cut off.
     fn commands(&mut self) -> Result<(), Failure> {
         let (databases, mut commands) = (self.config.databases, Vec::new());
+        let renamed = command_table().with_renames(&self.config.declarations.renamed_commands);
+        let renamed = renamed.expect("the names were checked at the start");
         encode_request(&mut commands, ["SELECT", "0"]);
         loop {
-            let checked = aof::whole_blocks(self.unread(), |args| check(args, databases), &mut commands);
+            let checked = aof::whole_blocks(self.unread(), |args| check(args, &renamed, databases), &mut commands);
             self.used += checked.map_err(|(offset, damage)| Failure::Damaged(self.offset() + offset as u64, damage))?;
             self.send(0, Notice::Replay(std::mem::take(&mut commands)), 1)?;
             if !self.fill()? {
@@ -249,10 +253,10 @@ impl<'a, R: Read> Loader<'a, R> {
     }
 }
 
-fn check(args: Args, databases: usize) -> Result<(), Damage> {
-    let is_named = |name: &str| args.at(0).eq_ignore_ascii_case(name.as_bytes());
-    let row =
-        hawker_engine::command_table().find(args).ok().filter(|row| row.is_data() || LOGGED.into_iter().any(is_named));
+fn check(args: Args, renamed: &CommandTable, databases: usize) -> Result<(), Damage> {
+    let found = command_table().find(args).or_else(|_| renamed.find(args)).ok();
+    let is_named = |name: &str| found.is_some_and(|row| row.name.split('|').next() == Some(name));
+    let row = found.filter(|row| row.is_data() || LOGGED.into_iter().any(is_named));
     let row = row.ok_or_else(|| Damage::Unsupported(format!("the command \"{}\"", args.at(0).escape_ascii())))?;
     row.check_arity(args).map_err(|_| Damage::Malformed("a command has the wrong number of arguments"))?;
     if is_named("select")

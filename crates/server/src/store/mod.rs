@@ -16,7 +16,7 @@ use std::sync::{Arc, Mutex, OnceLock, mpsc};
 use std::time::Duration;
 use std::{io, thread};
 
-use hawker_config::Config;
+use hawker_config::{Config, ShutdownOptions};
 use hawker_engine::store::{Notice, StoreFacts, StoreRequest, ToStore};
 use hawker_keyspace::ShardId;
 use hawker_persist::Damage;
@@ -95,9 +95,9 @@ impl Store {
         self.tell_keeper(Input::Configure(Arc::new(config.clone())));
     }
 
-    /// Saves and stops, as SHUTDOWN does.
-    pub fn terminate(&self) {
-        self.tell_keeper(Input::Request(StoreRequest::ShutDown { saves: None, despite_errors: false }));
+    /// Stops as SHUTDOWN does.
+    pub fn terminate(&self, ShutdownOptions { saves, despite_errors, .. }: ShutdownOptions) {
+        self.tell_keeper(Input::Request(StoreRequest::ShutDown { saves, despite_errors }));
     }
 
     /// Syncs the log and removes any half-written snapshot, just before the process ends.

@@ -78,6 +78,11 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     for (setting, value) in &changes {
         setting.set(&mut trial, value).map_err(|reason| refusal(setting.name.as_bytes(), &reason.to_string()))?;
     }
+    if let Some((_, value)) = changes.iter_mut().find(|(setting, _)| setting.name == "dir") {
+        let found = call.site.host.find_folder(&call.site.config.dir.join(&trial.dir));
+        let found = found.map_err(|error| refusal(b"dir", &error.to_string()))?;
+        *value = found.to_str().ok_or_else(|| refusal(b"dir", "the path must be valid UTF-8"))?.into();
+    }
     let is_about_sockets = |name: &str| matches!(name, "port" | "bind") || name.starts_with("tls-");
     if let Some((setting, _)) = changes.iter().find(|(setting, _)| is_about_sockets(setting.name)) {
         call.site.host.reopen(&trial).map_err(|reason| refusal(setting.name.as_bytes(), &reason))?;
