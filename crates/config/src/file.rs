@@ -59,7 +59,8 @@ pub(crate) fn decode(bytes: &[u8]) -> Result<Vec<Vec<u8>>, BadText> {
         while let Some(rest) = line.strip_prefix(BYTE_ORDER_MARK) {
             line = rest;
         }
-        line.trim_ascii_end().to_vec()
+        let line = line.strip_suffix(b"\n").unwrap_or(line);
+        line.strip_suffix(b"\r").unwrap_or(line).to_vec()
     };
     Ok(text.split_inclusive(|&byte| byte == line_end).map(unmarked).collect())
 }
