@@ -26,6 +26,8 @@ fn a_snapshot_goes_to_redis_and_back() {
     let folder = TempDir::new().unwrap();
     let mut server = hawker(3, &folder, &[]);
     fill(&mut server.client(), LARGE);
+    // It stays pending.
+    server.client().run("XDEL stream:large 4001-2");
     let expected = Contents::of(&mut server.client());
     for turn in 0..3 {
         assert_eq!(server.client().run("SAVE"), "+OK");

@@ -54,7 +54,7 @@ fn fill(client: &mut Client, large: usize) {
          | XGROUP CREATE stream:small workers 0 | XGROUP CREATE stream:large workers 0 | XGROUP CREATE stream:empty idle $ MKSTREAM \
          | XREADGROUP GROUP workers ann COUNT 3 STREAMS stream:small stream:large > > | XREADGROUP GROUP workers bob COUNT 1 STREAMS stream:small > \
          | XGROUP SETID stream:small workers 9001-3 ENTRIESREAD 4 | XGROUP SETID stream:large workers 4001-2 ENTRIESREAD 3 \
-         | XACK stream:small workers 1-0 | XCLAIM stream:small workers bob 0 1001-1 | XDEL stream:large 4001-2 \
+         | XACK stream:small workers 1-0 | XCLAIM stream:small workers bob 0 1001-1 | XDEL stream:large 16001-4 \
          | SPOP set:large 2 | INCRBYFLOAT float 0.1 | HINCRBYFLOAT hash:small field:1 0.5 | BLPOP list:large 0 | BZPOPMAX sorted:large 0 \
          | BLMOVE list:large moved RIGHT LEFT 0 | SETEX relative 100000 value | SELECT 9 | SET elsewhere 9 | SELECT 0"
     );
