@@ -10,6 +10,8 @@ pub struct Case {
     pub requests: u64,
     /// Run for each of the numbers before the first round.
     pub fill: Option<&'static str>,
+    /// For both servers.
+    pub flags: &'static [&'static str],
 }
 
 pub const KEY_COUNT: u64 = 1_000_000;
@@ -20,8 +22,18 @@ const GET: &str = "GET key:__rand_int__";
 const MGET: &str = "MGET key:__rand_int__ key:__rand_int__ key:__rand_int__ key:__rand_int__";
 const LPUSH: &str = "LPUSH queue __rand_int__";
 
-const PIPELINED: Case = Case { name: "", shards: 1, command: GET, pipeline: 32, requests: 1_000_000, fill: Some(SET) };
+const PIPELINED: Case =
+    Case { name: "", shards: 1, command: GET, pipeline: 32, requests: 1_000_000, fill: Some(SET), flags: &[] };
 const UNPIPELINED: Case = Case { pipeline: 1, requests: 100_000, ..PIPELINED };
+
+const fn logged(name: &'static str, pipeline: usize, flags: &'static [&'static str]) -> Case {
+    Case { name, command: SET, pipeline, requests: if pipeline > 1 { 500_000 } else { 50_000 }, flags, ..PIPELINED }
+}
+
+const NEVER: &[&str] = &["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0", "--appendfsync", "no"];
+const EVERY_SECOND: &[&str] =
+    &["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0", "--appendfsync", "everysec"];
+const ALWAYS: &[&str] = &["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0", "--appendfsync", "always"];
 
 pub const CASES: &[Case] = &[
     Case { name: "set-p32-1shard", command: SET, ..PIPELINED },
@@ -32,4 +44,11 @@ pub const CASES: &[Case] = &[
     Case { name: "get-p32-2shards", shards: 2, ..PIPELINED },
     Case { name: "get-p1-2shards", shards: 2, ..UNPIPELINED },
     Case { name: "mget4-p32-2shards", command: MGET, shards: 2, requests: 320_000, ..PIPELINED },
+    logged("aof-no-p32", 32, NEVER),
+    logged("aof-everysec-p32", 32, EVERY_SECOND),
+    logged("aof-always-p32", 32, ALWAYS),
+    logged("aof-no-p1", 1, NEVER),
+    logged("aof-everysec-p1", 1, EVERY_SECOND),
+    logged("aof-always-p1", 1, ALWAYS),
+    Case { shards: 2, ..logged("aof-everysec-2shards", 32, EVERY_SECOND) },
 ];

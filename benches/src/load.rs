@@ -15,12 +15,12 @@ pub struct Sample {
     pub cpu_ns_per_request: f64,
 }
 
-/// Runs `command` for every number that redis-benchmark can put in place of `__rand_int__`.
-pub fn fill(server: &Server, command: &str) {
+/// Runs `command` with each of the first `count` numbers in place of `__rand_int__`.
+pub fn fill(server: &Server, command: &str, count: u64) {
     const PIPELINE: u64 = 1000;
     let mut client = server.client();
-    for first in (0..KEY_COUNT).step_by(PIPELINE as usize) {
-        let numbers = first..KEY_COUNT.min(first + PIPELINE);
+    for first in (0..count).step_by(PIPELINE as usize) {
+        let numbers = first..count.min(first + PIPELINE);
         let commands: Vec<_> =
             numbers.map(|number| command.replace("__rand_int__", &format!("{number:012}"))).collect();
         let error = client.pipeline(&commands).into_iter().find(|reply| matches!(reply, Frame::Error(_)));

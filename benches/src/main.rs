@@ -3,17 +3,18 @@
 mod cases;
 mod cpus;
 mod load;
+mod snapshots;
 
 use clap::error::ErrorKind;
 use clap::{Command, arg, value_parser};
 use hawker_tests::Launch;
 
-use crate::cases::{CASES, Case};
+use crate::cases::{CASES, Case, KEY_COUNT};
 use crate::cpus::Cpus;
 use crate::load::Sample;
 
 fn main() {
-    let names: Vec<_> = CASES.iter().map(|case| case.name).collect();
+    let names: Vec<_> = CASES.iter().map(|case| case.name).chain([snapshots::NAME]).collect();
     let mut command = Command::new("hawker-bench")
         .about("Measures Hawker against the redis-server on the path")
         .arg(arg!([FILTER]... "Run only the cases whose name contains one of these"))
@@ -36,22 +37,31 @@ fn main() {
     println!("| Case                 | Server | Requests/s | p50 ms | p99 ms | CPU ns/request | Ratio | Resident MB |");
     println!("|----------------------|--------|-----------:|-------:|-------:|---------------:|------:|------------:|");
     let cpus = Cpus::allowed();
-    let is_chosen = |case: &&Case| filters.is_empty() || filters.iter().any(|filter| case.name.contains(filter));
+    let is_named = |name: &str| filters.is_empty() || filters.iter().any(|filter| name.contains(filter));
+    let is_chosen = |case: &&Case| is_named(case.name);
     CASES.iter().filter(is_chosen).for_each(|case| compare(case, rounds, &flags, &cpus));
     if CASES.iter().filter(is_chosen).any(|case| cpus.is_shared_with_client(case.shards)) {
         println!(
             "\n* The client shares a CPU with one of Hawker's threads, which lowers Hawker's requests per second."
         );
     }
+    if is_named(snapshots::NAME) {
+        snapshots::compare(rounds, &flags, &cpus);
+    }
 }
 
 fn compare(case: &Case, rounds: u32, flags: &[&str], cpus: &Cpus) {
     let servers = [
-        Launch::redis().under(cpus.for_server(1)).start(),
-        Launch::hawker(case.shards).flags(flags).under(cpus.for_server(case.shards)).start(),
+        Launch::redis().flags(case.flags).under(cpus.for_server(1)).start(),
+        Launch::hawker(case.shards)
+            .flags(["--save", ""])
+            .flags(case.flags)
+            .flags(flags)
+            .under(cpus.for_server(case.shards))
+            .start(),
     ];
     if let Some(command) = case.fill {
-        servers.iter().for_each(|server| load::fill(server, command));
+        servers.iter().for_each(|server| load::fill(server, command, KEY_COUNT));
     }
     let rounds: Vec<[Sample; 2]> =
         (0..rounds).map(|_| servers.each_ref().map(|server| load::measure(server, case, cpus))).collect();
