@@ -69,6 +69,10 @@ settings_and_ignored! {
     /// An address with a leading `-` is skipped if the machine does not have it.
     Live "bind" => bind: Vec<BindAddress> = EVERY_ADDRESS.into(), Addresses;
 
+    /// A port on the same addresses for /metrics, /health and a live page, over plain HTTP. 0 is none.
+    /// It asks for the same users and passwords as the other ports.
+    Fixed "http-port" => http_port: u16 = 0, Integer(0, 65535);
+
     /// The path of a Unix socket to listen on.
     Fixed "unixsocket" => unixsocket: String = String::new(), Text;
 

@@ -11,11 +11,11 @@ use hawker_config::Config;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use crate::StartError;
 use crate::cores::Cores;
 use crate::host::Machine;
-use crate::listener::{Listener, errno};
+use crate::listener::{Listener, Transport, errno};
 use crate::listeners::Listeners;
+use crate::{StartError, http};
 
 /// How many connections one listener yields before the others, and a request to stop, get their turn.
 const ACCEPTS_PER_TURN: usize = 64;
@@ -62,6 +62,10 @@ fn accept_waiting(listener: &Listener, machine: &Machine, cores: &Cores, shortag
     for _ in 0..ACCEPTS_PER_TURN {
         match listener.socket.accept() {
             Ok((socket, address)) => match listener.prepare(socket, &address, machine) {
+                Ok(accepted) if matches!(listener.transport, Transport::Http(_)) => match http::start(accepted) {
+                    Ok(client) => cores.assign(client),
+                    Err(error) => tracing::debug!("Dropping an HTTP connection: {error}"),
+                },
                 Ok(accepted) => cores.assign(accepted),
                 Err(error) => tracing::debug!("Dropping a connection to {}: {error}", listener.transport),
             },

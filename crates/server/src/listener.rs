@@ -27,6 +27,7 @@ const KEEPALIVE_MAX_S: u32 = 32767;
 pub enum Transport {
     Tcp(SocketAddr),
     Tls(SocketAddr),
+    Http(SocketAddr),
     /// With the absolute path of its file.
     Unix(PathBuf),
 }
@@ -36,6 +37,7 @@ impl Display for Transport {
         match self {
             Self::Tcp(address) => write!(f, "{address}"),
             Self::Tls(address) => write!(f, "{address} (TLS)"),
+            Self::Http(address) => write!(f, "{address} (HTTP)"),
             Self::Unix(path) => write!(f, "{}", path.display()),
         }
     }
@@ -55,7 +57,9 @@ pub struct Accepted {
 
 impl Listener {
     pub fn open_tcp(transport: Transport) -> io::Result<Self> {
-        let (Transport::Tcp(address) | Transport::Tls(address)) = transport else { panic!("{transport} is not TCP") };
+        let (Transport::Tcp(address) | Transport::Tls(address) | Transport::Http(address)) = transport else {
+            panic!("{transport} is not TCP")
+        };
         Ok(Self { socket: listen(address)?, transport })
     }
 

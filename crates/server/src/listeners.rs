@@ -30,12 +30,16 @@ impl Listeners {
         if listeners.lock().is_empty() { Err(StartError::NoAddress) } else { Ok(listeners) }
     }
 
-    /// Makes the TCP listeners those of `bind`, `port` and `tls-port`, or changes nothing.
+    /// Makes the TCP listeners those of `bind`, `port`, `tls-port` and `http-port`, or changes nothing.
     pub fn follow(&self, config: &Config) -> Result<(), StartError> {
         let mut wanted = Vec::new();
         for bind in &config.bind {
             let address = |port| (port != 0).then_some(SocketAddr::new(bind.ip, port));
-            let transports = [address(config.port).map(Transport::Tcp), address(config.tls_port).map(Transport::Tls)];
+            let transports = [
+                address(config.port).map(Transport::Tcp),
+                address(config.tls_port).map(Transport::Tls),
+                address(config.http_port).map(Transport::Http),
+            ];
             wanted.extend(transports.into_iter().flatten().map(|transport| (transport, bind.optional)));
         }
         let is_kept = |listener: &Arc<Listener>| {

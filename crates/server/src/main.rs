@@ -13,6 +13,7 @@ mod driver;
 mod files;
 mod flags;
 mod host;
+mod http;
 mod listener;
 mod listeners;
 mod logging;

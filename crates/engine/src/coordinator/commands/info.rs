@@ -7,7 +7,6 @@ use hawker_keyspace::{AccessClock, ShardId};
 pub(super) use hawker_script::REDIS_VERSION;
 
 use super::{ServerCommand, memory};
-use crate::HostFacts;
 use crate::audience::Kind;
 use crate::coordinator::Coordinator;
 use crate::coordinator::call::{Call, Stage};
@@ -15,6 +14,7 @@ use crate::scripts::VmSizes;
 use crate::site::Site;
 use crate::stats::{CommandStats, Stats};
 use crate::survey::{Census, Question, Report};
+use crate::{HostFacts, Restrictions};
 
 pub(super) const COMMANDS: &[ServerCommand] = &[ServerCommand::new("info", -1, flags!(Flags: LOADING | STALE), info)
     .acl(Acl::DANGEROUS)
@@ -228,6 +228,8 @@ fn clients(survey: &Survey, page: &mut Page) {
     page.field("pubsub_clients", survey.of_cores(|core| core.subscribed));
     page.field("watching_clients", survey.of_cores(|core| core.watching));
     page.field("clients_in_timeout_table", survey.of_cores(|core| core.with_timeout));
+    let is_paused = survey.site.restrictions.contains(Restrictions::WRITES_PAUSED);
+    page.field("paused_actions", if is_paused { "write" } else { "none" });
     page.field("total_watched_keys", survey.of_shards(|shard| shard.watched_keys));
     page.field("total_blocking_keys", survey.of_shards(|shard| shard.blocking_keys));
     page.field("total_blocking_keys_on_nokey", survey.of_shards(|shard| shard.blocking_keys_on_nokey));
