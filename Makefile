@@ -1,11 +1,11 @@
 # ARGS goes to the program that a target runs, as in `make run ARGS="--port 7000"` or `make bench ARGS=get`.
 
-.PHONY: run test lint sim bench redis
+.PHONY: run test lint sim bench redis tools
 
 run:
 	cargo run --release -p hawker -- $(ARGS)
 
-test: redis
+test: redis tools
 	cargo test --workspace --no-fail-fast -- $(ARGS)
 
 lint:
@@ -22,3 +22,8 @@ bench: redis
 # The peer of the differential test and the benchmarks.
 redis:
 	@command -v redis-server >/dev/null && command -v redis-benchmark >/dev/null || .ci/install redis-server redis-tools
+
+# What the tests of monitoring watch the server with.
+tools:
+	@command -v chromium >/dev/null && command -v prometheus-redis-exporter >/dev/null && command -v curl >/dev/null || \
+		.ci/install chromium prometheus-redis-exporter curl

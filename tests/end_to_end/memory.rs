@@ -1,8 +1,9 @@
 //! `maxmemory`, its policies, and `maxmemory-clients`.
 
-use hawker_tests::{Client, Frame, Server, render, wait_until};
+use hawker_tests::{Client, Frame, Launch, Server, render, wait_until};
 
 use crate::at_each_shard_count;
+use crate::tools::{can_unshare, expect};
 
 const OOM: &str = "-OOM command not allowed when used memory > 'maxmemory'.";
 const VALUE_BYTES: usize = 1000;
@@ -153,4 +154,35 @@ fn the_largest_client_is_dropped_when_all_together_take_too_much() {
         assert!(matches!(kept.read(), Frame::Bulk(echo) if echo.len() == 1 << 20));
         assert_eq!(small.info_number("evicted_clients"), 1);
     });
+}
+
+#[test]
+fn a_script_on_a_full_server_is_refused_unless_it_has_written_or_allows_that() {
+    at_each_shard_count(&["--maxmemory", "1"], |server| {
+        let transcript = r##"
+            EVAL "return redis.call('set', KEYS[1], 1)" 1 a => -OOM command not allowed when used memory > 'maxmemory'. script...
+            EVAL "return redis.call('get', KEYS[1])" 1 a => nil
+            EVAL "redis.call('del', 'b') return redis.call('set', KEYS[1], 1)" 1 a => +OK
+            EVAL "#!lua\n return 1" 0 => -OOM...
+            EVAL "#!lua flags=no-writes\n return 1" 0 => 1
+            EVAL "#!lua flags=allow-oom\n return redis.call('incr', KEYS[1])" 1 a => 2
+        "##;
+        expect(&mut server.client(), transcript);
+    });
+}
+
+#[test]
+fn the_memory_limit_of_a_cgroup_stands_in_for_maxmemory() {
+    if !can_unshare() {
+        return;
+    }
+    // Only the server sees these files, which are those of both versions of cgroups.
+    let limit = r#"mount -t tmpfs none /sys/fs/cgroup && (cd /sys/fs/cgroup && mkdir memory &&
+        echo 800000 | tee memory.max > memory/memory.limit_in_bytes) && exec "$@""#;
+    let server = Launch::hawker(2).under(["unshare", "-rmC", "sh", "-c", limit, "sh"]).start();
+    let mut client = server.client();
+    assert_eq!(client.info_number("maxmemory"), 600_000);
+    assert!((450..620).contains(&fill(&mut client, "key", 700, lasting)));
+    expect(&mut client, "CONFIG SET maxmemory 2mb => +OK \n SET a 1 => +OK");
+    assert!(server.log().contains("maxmemory is taken to be 600000"));
 }

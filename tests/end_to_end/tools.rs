@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::net::{Ipv4Addr, TcpListener};
-use std::process::Command;
+use std::process::{Child, Command, Stdio};
 
 use hawker_tests::{Client, Launch, PATIENCE, Server};
 
@@ -54,5 +54,41 @@ pub fn expect(client: &mut Client, transcript: &str) {
         let reply = hawker_tests::render(&client.call(&words.args().iter().collect::<Vec<_>>()));
         let is_match = expected.strip_suffix("...").map_or(reply == expected, |start| reply.starts_with(start));
         assert!(is_match, "{command}\n    gave {reply}\n    not  {expected}");
+    }
+}
+
+/// What `curl` gets from a port on loopback: the status, and the body.
+pub fn curl(port: u16, path: &str, options: &[&str]) -> (u16, String) {
+    let url = format!("http://127.0.0.1:{port}{path}");
+    let output = output_of(["curl", "-s", "--noproxy", "*", "-w", "%{http_code}", &url].iter().chain(options));
+    let (body, status) = output.split_at(output.len().saturating_sub(3));
+    (status.parse().unwrap_or_else(|_| panic!("curl said: {output}")), body.into())
+}
+
+/// The value of a sample in Prometheus's text format.
+#[track_caller]
+pub fn metric(text: &str, name: &str) -> f64 {
+    let value = text.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(' ')?.parse().ok());
+    value.unwrap_or_else(|| panic!("there is no {name} in:\n{text}"))
+}
+
+/// A program that runs until this is dropped.
+pub struct Background(pub Child);
+
+impl Background {
+    #[track_caller]
+    pub fn start(command: &str) -> Self {
+        let mut words = command.split(' ');
+        let mut program = Command::new(words.next().unwrap());
+        let child = program.args(words).stdout(Stdio::piped()).stderr(Stdio::null()).spawn();
+        Self(child.unwrap_or_else(|error| panic!("cannot run {command}: {error}")))
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        // It may have ended already.
+        let _ = self.0.kill();
+        let _ = self.0.wait();
     }
 }

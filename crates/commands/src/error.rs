@@ -437,6 +437,8 @@ pub enum CommandError {
     ClientIdNotPositive,
     #[error("ERR maxage should be greater than 0")]
     BadMaxAge,
+    #[error("ERR maxage is not an integer or out of range")]
+    MaxAgeNotAnInteger,
     #[error("ERR No such client")]
     NoSuchClient,
     #[error("ERR A client can only redirect to a single other client")]

@@ -1,7 +1,7 @@
 //! Everything that a seed decides before the run starts.
 
 use fastrand::Rng;
-use hawker_config::Config;
+use hawker_config::{Config, EvictionOrder, EvictionPolicy};
 
 use crate::history::{Ending, Request, Word};
 use crate::workload::{Generator, Profile};
@@ -66,7 +66,7 @@ impl Plan {
     pub fn from_seed(seed: u64) -> Plan {
         let rng = &mut Rng::with_seed(seed);
         let threads = if rng.u32(..16) == 0 { rng.usize(9..=64) } else { pick(rng, &[1, 2, 2, 2, 3, 3, 3, 4, 5, 8]) };
-        let config = Config {
+        let mut config = Config {
             threads,
             databases: 2,
             shard_by_hashtag: rng.u32(..8) > 0,
@@ -76,8 +76,15 @@ impl Plan {
             latency_tracking: false,
             ..Config::default()
         };
-        let is_small = rng.u32(..8) > 0;
         let profile = pick(rng, Profile::ALL);
+        // The model knows nothing of memory.
+        let is_small = rng.u32(..8) > 0 && profile != Profile::Limits;
+        if profile == Profile::Limits {
+            let order = pick(rng, &[EvictionOrder::LeastRecent, EvictionOrder::LeastFrequent, EvictionOrder::Random]);
+            let (all, volatile) = (EvictionPolicy::AllKeys(order), EvictionPolicy::Volatile(order));
+            config.maxmemory_policy = pick(rng, &[all, all, all, volatile, EvictionPolicy::NoEviction]);
+            config.maxmemory = 1 << rng.u32(8..16) | rng.u64(..256);
+        }
         let mut generator =
             Generator::new(rng.fork(), profile, if is_small { rng.usize(3..=9) } else { rng.usize(4..=24) });
         let requests_max = if is_small { 7 } else { 40 };

@@ -24,16 +24,32 @@ pub enum Profile {
     SortedSets,
     Streams,
     Messages,
+    /// Queues and moves on a server that is short of memory, and now and then paused.
+    Limits,
 }
 
 impl Profile {
     pub const ALL: &[Profile] = {
         use Profile::*;
-        &[Queues, Queues, Moves, Moves, Moves, Keys, Keys, Transactions, Databases, SortedSets, Streams, Messages]
+        &[
+            Queues,
+            Queues,
+            Moves,
+            Moves,
+            Moves,
+            Keys,
+            Keys,
+            Transactions,
+            Databases,
+            SortedSets,
+            Streams,
+            Messages,
+            Limits,
+        ]
     };
 
     pub fn conserves_elements(self) -> bool {
-        matches!(self, Profile::Queues | Profile::Moves)
+        matches!(self, Profile::Queues | Profile::Moves | Profile::Limits)
     }
 
     pub fn role_of(self, client: usize, divides_labour: bool) -> Role {
@@ -63,6 +79,7 @@ impl Profile {
                 "ZADD ZADD ZADD BZPOPMIN BZPOPMIN BZMPOP ZUNIONSTORE ZRANGE SADD SMOVE SUNIONSTORE PUSH BPOP DEL RENAME"
             }
             Profile::Streams => "XADD XADD XADD XADD XREAD XREAD XGROUP XGROUP XREADGROUP XREADGROUP DEL",
+            Profile::Limits => "PUSH PUSH PUSH PUSH BPOP BLMOVE BLMOVE LMOVE POP LRANGE SORT PAUSE",
             Profile::Messages => "PUBLISH PUBLISH PUBLISH SET SET MSET RENAME DEL FLUSHALL SORT",
         }
     }
@@ -159,7 +176,7 @@ impl Generator {
         let (timeout_s, timeout_ms) = pick(&mut self.rng, &[("0", "0"), ("0.001", "1"), ("0.004", "4")]);
         let (key_count, ids) = (number(keys.len()), |id| vec![id; keys.len()]);
         match pick(&mut self.rng, &self.names) {
-            "WATCH" | "UNBLOCK" if form != Form::Single => self.command(db, form),
+            "WATCH" | "UNBLOCK" | "PAUSE" if form != Form::Single => self.command(db, form),
             "PUSH" => [
                 vec![self.one_of(&["LPUSH", "RPUSH"]), key],
                 (0..pick(&mut self.rng, &[1, 1, 1, 2, 3])).map(|_| self.value()).collect(),
@@ -174,6 +191,7 @@ impl Generator {
             // A pattern could name any key, so these gather all shards.
             "SORT" => vec!["SORT", key, "BY", "weight*"],
             "SORTSTORE" => vec!["SORT", key, "BY", "weight*", "STORE", other],
+            "PAUSE" => vec!["CLIENT", "PAUSE", "1", self.one_of(&["WRITE", "ALL"])],
             "UNBLOCK" => vec!["CLIENT", "UNBLOCK", number(self.rng.usize(1..=self.client_count)), "ERROR"],
             name @ ("RENAME" | "COPY") => vec![name, key, other],
             name @ ("DEL" | "EXISTS" | "MGET" | "WATCH") => [vec![name], keys].concat(),
@@ -205,7 +223,7 @@ impl Generator {
 }
 
 /// Reads everything that one database holds, whatever the types.
-pub fn audit(keys: &[Word], db: usize) -> Vec<Request> {
+pub fn audit(profile: Profile, keys: &[Word], db: usize) -> Vec<Request> {
     let reads = |key| {
         [
             vec!["LRANGE", key, "0", "-1"],
@@ -215,8 +233,11 @@ pub fn audit(keys: &[Word], db: usize) -> Vec<Request> {
             vec!["XLEN", key],
         ]
     };
+    // A full server would refuse the transaction.
+    let opening =
+        if profile == Profile::Limits { vec!["CONFIG", "SET", "maxmemory", "0"] } else { vec!["SELECT", number(db)] };
     vec![
-        Request::single(vec!["SELECT", number(db)]),
+        Request::single(opening),
         Request { form: Form::Exec, commands: keys.iter().copied().flat_map(reads).collect() },
     ]
 }

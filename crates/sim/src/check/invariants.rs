@@ -84,13 +84,14 @@ pub fn nobody_sleeps_on_an_element(history: &History) -> Result<(), String> {
     Ok(())
 }
 
-/// Every pushed element is popped once or still there. A connection that was reset may have taken some with it.
-pub fn elements_are_conserved(history: &History) -> Result<(), String> {
+/// Every pushed element is popped once or still there. A connection that was reset may have taken some with it,
+/// and so may eviction. An element whose push was refused is never seen.
+pub fn elements_are_conserved(history: &History, evicts: bool) -> Result<(), String> {
     // For each element, how often it has come out, and whether it is known to have gone in.
     let mut elements: BTreeMap<&str, (usize, bool)> = BTreeMap::new();
     let mut may_be_lost = 0;
     for session in &history.sessions {
-        for operation in &session.operations {
+        for operation in session.operations.iter().filter(|operation| operation.answer() != Some(&Answer::Error)) {
             for command in &operation.request.commands {
                 match command[..] {
                     ["LPUSH" | "RPUSH", _, ref values @ ..] => {
@@ -124,5 +125,5 @@ pub fn elements_are_conserved(history: &History) -> Result<(), String> {
         }
     }
     let lost: Vec<_> = elements.iter().filter(|&(_, &state)| state == (0, true)).map(|(element, _)| element).collect();
-    if lost.len() > may_be_lost { Err(format!("lost elements: {lost:?}")) } else { Ok(()) }
+    if lost.len() > may_be_lost && !evicts { Err(format!("lost elements: {lost:?}")) } else { Ok(()) }
 }

@@ -7,6 +7,8 @@ mod recovery;
 mod search;
 mod waking;
 
+use hawker_config::EvictionPolicy;
+
 use crate::history::History;
 use crate::plan::Plan;
 
@@ -24,7 +26,10 @@ pub fn all(plan: &Plan, history: &History) -> Result<Verdict, String> {
     invariants::waits_end_for_a_reason(history)?;
     invariants::nobody_sleeps_on_an_element(history)?;
     if plan.profile.conserves_elements() {
-        invariants::elements_are_conserved(history)?;
+        invariants::elements_are_conserved(
+            history,
+            matches!(plan.config.maxmemory_policy, EvictionPolicy::AllKeys(_)),
+        )?;
     }
     listeners::messages_arrive_in_order(history)?;
     listeners::caches_are_current(history)?;

@@ -255,6 +255,7 @@ fn kill_filter(site: &Site, args: Args, asker: ClientId) -> CommandResult<Client
         };
         match &option.to_ascii_lowercase()[..] {
             b"id" => filter.ids = vec![ClientId(positive(CommandError::ClientIdNotPositive)?)],
+            b"maxage" if parse_integer(value).is_none() => return Err(CommandError::MaxAgeNotAnInteger),
             b"maxage" => filter.least_age_s = Some(positive(CommandError::BadMaxAge)?),
             b"type" => filter.class = Some(Class::parse(value)?),
             b"addr" => filter.address = Some(value.into()),
