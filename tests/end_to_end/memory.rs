@@ -158,8 +158,9 @@ fn the_largest_client_is_dropped_when_all_together_take_too_much() {
 
 #[test]
 fn a_script_on_a_full_server_is_refused_unless_it_has_written_or_allows_that() {
-    at_each_shard_count(&["--maxmemory", "1"], |server| {
+    at_each_shard_count(&[], |server| {
         let transcript = r##"
+            CONFIG SET maxmemory 1 => +OK
             EVAL "return redis.call('set', KEYS[1], 1)" 1 a => -OOM command not allowed when used memory > 'maxmemory'. script...
             EVAL "return redis.call('get', KEYS[1])" 1 a => nil
             EVAL "redis.call('del', 'b') return redis.call('set', KEYS[1], 1)" 1 a => +OK
@@ -185,4 +186,18 @@ fn the_memory_limit_of_a_cgroup_stands_in_for_maxmemory() {
     assert!((450..620).contains(&fill(&mut client, "key", 700, lasting)));
     expect(&mut client, "CONFIG SET maxmemory 2mb => +OK \n SET a 1 => +OK");
     assert!(server.log().contains("maxmemory is taken to be 600000"));
+}
+
+#[test]
+fn an_evicted_key_stays_gone_when_the_log_is_replayed_on_a_full_server() {
+    let flags = ["--appendonly", "yes", "--enable-debug-command", "yes", "--maxmemory-policy", "allkeys-random"];
+    at_each_shard_count(&flags, |server| {
+        let mut client = server.client();
+        fill(&mut client, "key", 300, lasting);
+        squeeze(&mut client, 100);
+        expect(&mut client, "SET last 1 => +OK \n CONFIG SET maxmemory-policy noeviction maxmemory 1 => +OK");
+        let digest = client.run("DEBUG DIGEST");
+        assert!(client.info_number("evicted_keys") > 50);
+        expect(&mut client, &format!("DEBUG LOADAOF => +OK \n DEBUG DIGEST => {digest} \n SET a 1 => -OOM..."));
+    });
 }

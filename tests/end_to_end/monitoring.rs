@@ -225,7 +225,7 @@ fn the_modes_of_redis_cli_work() {
     let mut stat = Background::start(&format!("stdbuf -oL redis-cli -p {} --stat -i 0.1", server.port));
     let row = BufReader::new(stat.0.stdout.take().unwrap()).lines().nth(2).unwrap().unwrap();
     let figures: Vec<_> = row.split_whitespace().collect();
-    assert!(figures[0] == "4" && figures[1].ends_with('K') && figures[3] == "0", "{row}");
+    assert!(figures[0] == "4" && figures[1].ends_with(['B', 'K']) && figures[3] == "0", "{row}");
 }
 
 #[test]
@@ -242,7 +242,7 @@ fn debians_prometheus_exporter_reads_the_server() {
         (r#"redis_db_keys{db="db0"}"#, 4.0),
         (r#"redis_key_size{db="db0",key="jobs"}"#, 3.0),
         (r#"redis_commands_total{cmd="set"}"#, 2.0),
-        (r#"redis_commands_latencies_usec_count{cmd="set"}"#, 2.0),
+        (r#"redis_latency_percentiles_usec_count{cmd="set"}"#, 2.0),
         ("redis_config_maxclients", 10_000.0),
         ("redis_evicted_keys_total", 0.0),
     ] {

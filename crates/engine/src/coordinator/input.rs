@@ -31,7 +31,10 @@ impl Coordinator {
             }
         } else {
             connection.input.extend_from_slice(bytes);
-            self.run_buffered(site, id);
+            // A request is too long even if the bytes that take it over the limit are its last.
+            if connection.input.len() as u64 <= site.config.client_query_buffer_limit {
+                self.run_buffered(site, id);
+            }
         }
 
         let connection = self.connection(id);

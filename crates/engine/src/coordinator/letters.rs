@@ -57,7 +57,7 @@ impl Coordinator {
         match question {
             Question::Confirm => Report::Done,
             Question::Stats { with_latency } => {
-                self.weigh_clients(site);
+                self.check_clients(site);
                 self.check_memory(site);
                 Report::Core(Box::new((site.stats.copy(*with_latency), self.count_clients(site))))
             }

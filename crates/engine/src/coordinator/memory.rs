@@ -101,7 +101,9 @@ impl Coordinator {
             // The commands ahead of it may free memory.
             return Ok(Some(Flow::Retry));
         }
-        let is_hopeless = !may_evict(site) || shortage.fruitless_ns == Some(site.time.monotonic_ns);
+        // No pass can finish while a script holds a shard, and SCRIPT KILL must not wait for one.
+        let is_hopeless =
+            !may_evict(site) || site.busy().is_some() || shortage.fruitless_ns == Some(site.time.monotonic_ns);
         let is_short = shortage.fruitless_ns.is_none() && shortage.passes < PASSES_AWAITED_BY_ALL;
         if !is_hopeless && (may_need_memory || is_short) {
             shortage.ask(site);

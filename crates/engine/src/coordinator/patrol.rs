@@ -27,6 +27,11 @@ impl Patrol {
     }
 }
 
+fn client_limit_bytes(site: &Site) -> Option<u64> {
+    let limit_bytes = site.config.maxmemory_clients.bytes_of(site.memory_limit_bytes);
+    (limit_bytes != 0).then_some(limit_bytes.max(CLIENT_LIMIT_MIN_BYTES))
+}
+
 impl Coordinator {
     pub(super) fn patrol(&mut self, site: &mut Site) {
         (self.patrol.last_ns, self.patrol.is_wanted) = (site.time.monotonic_ns, false);
@@ -36,18 +41,16 @@ impl Coordinator {
             let slow = self.connections.iter().filter(|(_, connection)| connection.over_soft_limit_since_ns.is_some());
             slow.map(|(_, connection)| connection.id).collect::<Vec<_>>().into_iter().for_each(|id| self.list(id));
         }
-        let limit_bytes = site.config.maxmemory_clients.bytes_of(site.memory_limit_bytes);
-        if limit_bytes != 0 {
-            self.evict_clients(site, limit_bytes.max(CLIENT_LIMIT_MIN_BYTES));
-            // Another core's clients may take the total over the limit while the largest is here.
-            self.patrol.is_wanted = !self.by_client.is_empty();
-        } else if site.memory_limit_bytes != 0 {
-            self.weigh_clients(site);
+        // Another core's clients may take the total over the limit while the largest is here.
+        let limits_clients = client_limit_bytes(site).is_some();
+        self.patrol.is_wanted = limits_clients && !self.by_client.is_empty();
+        if limits_clients || site.memory_limit_bytes != 0 {
+            self.check_clients(site);
         }
     }
 
     /// Brings the gauges up to date, and gives the largest client that may be evicted, with its size.
-    pub(super) fn weigh_clients(&mut self, site: &Site) -> Option<(u64, ConnectionId)> {
+    fn weigh_clients(&mut self, site: &Site) -> Option<(u64, ConnectionId)> {
         let (mut total_bytes, mut largest) = (0, None);
         for connection in self.by_client.values().map(|id| &self.connections[id.0 as usize]) {
             let bytes = connection.heap_bytes() as u64;
@@ -59,10 +62,10 @@ impl Coordinator {
         largest
     }
 
-    /// Drops clients while all together are over the limit and the server's largest is here.
-    fn evict_clients(&mut self, site: &mut Site, limit_bytes: u64) {
+    /// Weighs the clients, and drops some while all together are over the limit and the server's largest is here.
+    pub(super) fn check_clients(&mut self, site: &mut Site) {
         while let Some((bytes, id)) = self.weigh_clients(site)
-            && site.gauges.client_bytes.total() > limit_bytes
+            && client_limit_bytes(site).is_some_and(|limit_bytes| site.gauges.client_bytes.total() > limit_bytes)
             && site.gauges.largest_client_bytes.iter().all(|largest| largest.load(Relaxed) <= bytes)
         {
             tracing::warn!(client = self.connection(id).client.0, bytes, "closing a client for maxmemory-clients");

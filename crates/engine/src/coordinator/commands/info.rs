@@ -195,6 +195,7 @@ fn write_sections(survey: &Survey, is_known: fn(&str) -> bool, args: Args, reply
 }
 
 fn server(Survey { site, facts, .. }: &Survey, page: &mut Page) {
+    let supervised = hawker_config::find(b"supervised").expect("it is in the table").get(&site.config);
     let uptime_s = site.time.monotonic_ns.saturating_sub(site.started_ns) / 1_000_000_000;
     page.field("redis_version", REDIS_VERSION);
     page.field("hawker_version", env!("CARGO_PKG_VERSION"));
@@ -203,6 +204,7 @@ fn server(Survey { site, facts, .. }: &Survey, page: &mut Page) {
     page.field("arch_bits", usize::BITS);
     page.field("multiplexing_api", facts.io_driver);
     page.field("process_id", facts.process_id);
+    page.field("process_supervised", supervised);
     page.field("run_id", &facts.run_id);
     page.field("tcp_port", site.config.port);
     page.field("server_time_usec", site.time.unix_us());
@@ -280,6 +282,9 @@ fn replication(_: &Survey, page: &mut Page) {
 fn cpu(Survey { facts, .. }: &Survey, page: &mut Page) {
     page.field("used_cpu_sys", format_args!("{:.6}", facts.cpu_system_us as f64 / 1e6));
     page.field("used_cpu_user", format_args!("{:.6}", facts.cpu_user_us as f64 / 1e6));
+    // Hawker never forks.
+    page.field("used_cpu_sys_children", "0.000000");
+    page.field("used_cpu_user_children", "0.000000");
 }
 
 fn commandstats(survey: &Survey, page: &mut Page) {
