@@ -79,17 +79,18 @@ impl Plan {
         let profile = pick(rng, Profile::ALL);
         // The model knows nothing of memory.
         let is_small = rng.u32(..8) > 0 && profile != Profile::Limits;
-        if profile == Profile::Limits {
-            let order = pick(rng, &[EvictionOrder::LeastRecent, EvictionOrder::LeastFrequent, EvictionOrder::Random]);
-            let (all, volatile) = (EvictionPolicy::AllKeys(order), EvictionPolicy::Volatile(order));
-            config.maxmemory_policy = pick(rng, &[all, all, all, volatile, EvictionPolicy::NoEviction]);
-            config.maxmemory = 1 << rng.u32(8..16) | rng.u64(..256);
-        }
         let mut generator =
             Generator::new(rng.fork(), profile, if is_small { rng.usize(3..=9) } else { rng.usize(4..=24) });
         let requests_max = if is_small { 7 } else { 40 };
         let cores = if rng.bool() { threads } else { threads.min(2) };
         let client_count = generator.client_count;
+        if profile == Profile::Limits {
+            let order = pick(rng, &[EvictionOrder::LeastRecent, EvictionOrder::LeastFrequent, EvictionOrder::Random]);
+            let (all, volatile) = (EvictionPolicy::AllKeys(order), EvictionPolicy::Volatile(order));
+            config.maxmemory_policy = pick(rng, &[all, all, all, volatile, EvictionPolicy::NoEviction]);
+            // About what the connections take, and room for a few keys.
+            config.maxmemory = client_count as u64 * rng.u64(350..450) + rng.u64(200..1200);
+        }
         let (divides_labour, step_ns) = (rng.u32(..4) > 0, pick(rng, &[200, 5_000, 40_000]));
         let client = |index: usize| {
             let role = profile.role_of(index, divides_labour);
