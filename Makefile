@@ -1,12 +1,20 @@
 # ARGS goes to the program that a target runs, as in `make run ARGS="--port 7000"` or `make bench ARGS=get`.
 
-.PHONY: run test lint sim bench redis tools
+.PHONY: run test test-clients lint sim bench redis tools
+
+WITH_CLIENTS = PATH="$(CURDIR)/target/clients/bin:$$PATH"
 
 run:
 	cargo run --release -p hawker -- $(ARGS)
 
 test: redis tools
 	cargo test --workspace --no-fail-fast -- $(ARGS)
+
+# Real client and job-queue libraries. ARGS names some, as in `make test-clients ARGS=BullMQ`.
+test-clients:
+	tests/clients/install ruby
+	tests/clients/lint
+	$(WITH_CLIENTS) cargo run -p hawker-clients -- $(ARGS)
 
 lint:
 	cargo fmt --all --check
@@ -17,7 +25,8 @@ sim:
 	cargo run --profile sim -p hawker-sim
 
 bench: redis
-	cargo run --release -p hawker-bench -- $(ARGS)
+	tests/clients/install
+	$(WITH_CLIENTS) cargo run --release -p hawker-bench -- $(ARGS)
 
 # The peer of the differential test and the benchmarks.
 redis:

@@ -33,9 +33,14 @@ fn main() {
         command.error(ErrorKind::InvalidValue, format!("no case matches '{filter}': {}", names.join(", "))).exit();
     }
 
-    println!("Medians of {rounds} interleaved rounds. The ratio is Redis's CPU per request over Hawker's.\n");
-    println!("| Case                 | Server | Requests/s | p50 ms | p99 ms | CPU ns/request | Ratio | Resident MB |");
-    println!("|----------------------|--------|-----------:|-------:|-------:|---------------:|------:|------------:|");
+    println!("Medians of {rounds} interleaved rounds. The ratio is Redis's CPU per request over Hawker's.");
+    println!("Beside scripts, it is each server's GETs a second over its own without the scripts.\n");
+    println!(
+        "| Case                     | Server | Requests/s | p50 ms | p99 ms | CPU ns/request | Ratio | Resident MB |"
+    );
+    println!(
+        "|--------------------------|--------|-----------:|-------:|-------:|---------------:|------:|------------:|"
+    );
     let cpus = Cpus::allowed();
     let is_named = |name: &str| filters.is_empty() || filters.iter().any(|filter| name.contains(filter));
     let is_chosen = |case: &&Case| is_named(case.name);
@@ -63,21 +68,32 @@ fn compare(case: &Case, rounds: u32, flags: &[&str], cpus: &Cpus) {
     if let Some(command) = case.fill {
         servers.iter().for_each(|server| load::fill(server, command, KEY_COUNT));
     }
-    let rounds: Vec<[Sample; 2]> =
-        (0..rounds).map(|_| servers.each_ref().map(|server| load::measure(server, case, cpus))).collect();
+    let mut speeds_kept = [Vec::new(), Vec::new()];
+    let mut measure = |side: usize| {
+        let alone = load::measure(&servers[side], case, cpus);
+        let Some(other) = case.beside else { return alone };
+        let sample = load::measure_beside(&servers[side], case, other, cpus);
+        speeds_kept[side].push(sample.requests_per_s / alone.requests_per_s);
+        // The CPU time is the other clients' too.
+        Sample { cpu_ns_per_request: f64::NAN, ..sample }
+    };
+    let rounds: Vec<[Sample; 2]> = (0..rounds).map(|_| [0, 1].map(&mut measure)).collect();
 
     let ratio = median(rounds.iter().map(|[redis, hawker]| redis.cpu_ns_per_request / hawker.cpu_ns_per_request));
+    let ratios =
+        if case.beside.is_some() { speeds_kept.map(|kept| median(kept.into_iter())) } else { [f64::NAN, ratio] };
     let name = format!("{}{}", case.name, if cpus.is_shared_with_client(case.shards) { " *" } else { "" });
-    for (side, (server, ratio)) in [("Redis", String::new()), ("Hawker", format!("{ratio:.2}"))].iter().enumerate() {
+    for (side, (server, ratio)) in ["Redis", "Hawker"].iter().zip(ratios).enumerate() {
         let of = |figure: fn(&Sample) -> f64| median(rounds.iter().map(|round| figure(&round[side])));
-        println!(
-            "| {name:20} | {server:6} | {:10.0} | {:6.2} | {:6.2} | {:14.0} | {ratio:>5} | {:11} |",
+        let row = format!(
+            "| {name:24} | {server:6} | {:10.0} | {:6.2} | {:6.2} | {:14.0} | {ratio:5.2} | {:11} |",
             of(|sample| sample.requests_per_s),
             of(|sample| sample.p50_ms),
             of(|sample| sample.p99_ms),
             of(|sample| sample.cpu_ns_per_request),
             servers[side].process().resident_bytes() / 1_000_000,
         );
+        println!("{}", row.replace("NaN", "   "));
     }
 }
 

@@ -16,6 +16,7 @@ mod process;
 mod protocol;
 mod races;
 mod scenarios;
+mod scripts;
 mod slow_clients;
 mod soak;
 mod squashing;

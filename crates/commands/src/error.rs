@@ -42,6 +42,8 @@ pub enum CommandError {
     NoSuchLibrary,
     #[error("ERR Library '{0}' already exists")]
     LibraryExists(Box<str>),
+    #[error("ERR Library {0} already exists")]
+    RestoredLibraryExists(Box<str>),
     #[error("ERR Function {0} already exists")]
     FunctionExists(Box<str>),
     #[error("ERR Bad number of keys provided")]

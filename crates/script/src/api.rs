@@ -33,11 +33,14 @@ const TARGETS: &[(&str, u8)] =
     &[("REPL_NONE", 0), ("REPL_AOF", 1), ("REPL_SLAVE", 2), ("REPL_REPLICA", 2), ("REPL_ALL", 3)];
 
 /// Pushes the table, and gives its place.
-pub fn push(stack: &Stack, scope: Scope) -> i32 {
+pub fn push(stack: &Stack, scope: Scope, name: &str) -> i32 {
     let api = stack.push_table(0);
     let (functions, constants): (&[(&str, Native)], _) = match scope {
         Scope::Running => (WHILE_RUNNING, TARGETS),
-        Scope::Loading => (&[("register_function", library::register_function)], &[][..]),
+        Scope::Loading if name == "server" => {
+            (&[("register_function", |stack| library::register_function(stack, "server"))], &[][..])
+        }
+        Scope::Loading => (&[("register_function", |stack| library::register_function(stack, "redis"))], &[][..]),
     };
     add_functions(stack, api, functions);
     add_functions(stack, api, &[("log", log)]);

@@ -80,7 +80,8 @@ fn valid_name(name: &[u8]) -> Option<String> {
     is_valid.then(|| String::from_utf8_lossy(name).into_owned())
 }
 
-pub(crate) fn register_function(stack: &mut Stack) -> Outcome {
+/// Its errors call the table by the name through which the library reached it, `redis` or `server`.
+pub(crate) fn register_function(stack: &mut Stack, table_name: &str) -> Outcome {
     let result = stack.with_session(|stack, session| {
         let Purpose::Load { registered, .. } = &mut session.purpose else {
             return Err("redis.register_function can only be called on FUNCTION LOAD command");
@@ -101,7 +102,7 @@ pub(crate) fn register_function(stack: &mut Stack) -> Outcome {
         registered.push(function);
         Ok(Return::Values(0))
     });
-    result.map_err(|message| raise(stack, message))
+    result.map_err(|message| raise(stack, &message.replace("redis", table_name)))
 }
 
 /// Gives the name, and pushes the callback.

@@ -86,14 +86,14 @@ pub fn build(stack: &mut Stack) {
     for (table, scope, slot) in
         [(globals, Scope::Running, RUNNING_GLOBALS), (loading_globals, Scope::Loading, LOADING_GLOBALS)]
     {
-        let api = api::push(stack, scope);
-        if matches!(scope, Scope::Loading) {
-            refuse_unknown_names(stack, api);
+        for name in ["redis", "server"] {
+            let api = api::push(stack, scope, name);
+            if matches!(scope, Scope::Loading) {
+                refuse_unknown_names(stack, api);
+            }
+            protect(stack);
+            stack.set_field(table, name);
         }
-        protect(stack);
-        stack.push_copy(api);
-        stack.set_field(table, "server");
-        stack.set_field(table, "redis");
         refuse_unknown_names(stack, table);
         stack.push_copy(table);
         stack.set_item(Stack::REGISTRY, slot);

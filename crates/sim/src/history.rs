@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 
 use hawker_resp::Frame;
 
+use crate::script::ScriptStyle;
 use crate::store::Files;
 
 /// Every word of a workload is a constant, so the model copies and compares them cheaply.
@@ -81,9 +82,10 @@ impl fmt::Debug for Answer {
 pub enum Form {
     Single,
     Exec,
+    Script(ScriptStyle),
 }
 
-/// One command, or one transaction.
+/// One command, or one transaction or script.
 #[derive(Clone, Debug)]
 pub struct Request {
     pub form: Form,
@@ -96,10 +98,14 @@ impl Request {
     }
 
     /// The commands as they are sent. The last one's reply is the request's.
-    pub fn on_the_wire(&self) -> Vec<Command> {
+    pub fn on_the_wire(&self) -> Vec<Vec<String>> {
+        let owned = |commands: &[Command]| -> Vec<Vec<String>> {
+            commands.iter().map(|command| command.iter().map(|&word| word.into()).collect()).collect()
+        };
         match self.form {
-            Form::Single => self.commands.clone(),
-            Form::Exec => [&[vec!["MULTI"]], &self.commands[..], &[vec!["EXEC"]]].concat(),
+            Form::Single => owned(&self.commands),
+            Form::Exec => owned(&[&[vec!["MULTI"]], &self.commands[..], &[vec!["EXEC"]]].concat()),
+            Form::Script(style) => vec![style.eval(&self.commands)],
         }
     }
 

@@ -7,6 +7,7 @@ mod client;
 mod cluster;
 mod history;
 mod plan;
+mod script;
 mod store;
 mod trace;
 mod workload;

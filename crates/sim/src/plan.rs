@@ -1,7 +1,7 @@
 //! Everything that a seed decides before the run starts.
 
 use fastrand::Rng;
-use hawker_config::{Config, EvictionOrder, EvictionPolicy};
+use hawker_config::{Config, EvictionOrder, EvictionPolicy, ScriptLocality};
 
 use crate::history::{Ending, Request, Word};
 use crate::workload::{Generator, Profile};
@@ -73,6 +73,8 @@ impl Plan {
             multi_exec_squash: rng.bool(),
             pipeline_squash: pick(rng, &[None, Some(true), Some(true), Some(false)]),
             appendonly: rng.u32(..3) == 0,
+            lua_auto_async: rng.bool(),
+            script_locality: pick(rng, &[ScriptLocality::Any, ScriptLocality::Any, ScriptLocality::Hashtag]),
             latency_tracking: false,
             ..Config::default()
         };
@@ -132,12 +134,13 @@ impl Plan {
     }
 
     pub fn summary(&self) -> String {
-        let Config { threads, shard_by_hashtag, multi_exec_squash, .. } = self.config;
+        let Config { threads, shard_by_hashtag, multi_exec_squash, lua_auto_async, script_locality, .. } = self.config;
         let placement = hawker_keyspace::Placement { shard_count: threads, by_hashtag: shard_by_hashtag };
         let keys: Vec<_> =
             self.keys.iter().map(|key| format!("{key} on shard {}", placement.shard_of(key.as_bytes()).0)).collect();
         format!(
-            "seed {}: {:?} on {threads} shards, multi_exec_squash={multi_exec_squash}, pipeline_squash={}, {} in flight; {}",
+            "seed {}: {:?} on {threads} shards, multi_exec_squash={multi_exec_squash}, pipeline_squash={}, \
+             lua_auto_async={lua_auto_async}, script-locality={script_locality:?}, {} in flight; {}",
             self.seed,
             self.profile,
             self.config.pipeline_squash(),

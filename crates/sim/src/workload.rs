@@ -4,6 +4,7 @@ use fastrand::Rng;
 
 use crate::history::{Command, Form, Request, Word, number};
 use crate::plan::{Role, START_MS, pick};
+use crate::script::ScriptStyle;
 
 const KEYS: [Word; 8] = ["a", "b", "c", "d", "e", "f", "g", "h"];
 const TAGGED_KEYS: [Word; 4] = ["{t}a", "{t}b", "{t}c", "{t}d"];
@@ -92,6 +93,8 @@ pub struct Generator {
     pub keys: Vec<Word>,
     pub client_count: usize,
     next_value: usize,
+    /// How many of four groups of commands are scripts, not transactions.
+    scripts_in_four: u32,
 }
 
 impl Generator {
@@ -108,7 +111,8 @@ impl Generator {
             .filter(|(index, name)| *index < 5 || !left_out.contains(name))
             .map(|(_, &name)| name)
             .collect();
-        Generator { rng, profile, names, keys, client_count, next_value: FIRST_VALUE }
+        let scripts_in_four = pick(&mut rng, &[0, 1, 2, 4]);
+        Generator { rng, profile, names, keys, client_count, next_value: FIRST_VALUE, scripts_in_four }
     }
 
     pub fn requests(&mut self, role: Role, db: usize, count: usize) -> Vec<Request> {
@@ -137,10 +141,9 @@ impl Generator {
             // What a writer sees right after its reply shows whether the waiters were served first.
             Request { form: Form::Exec, commands: self.keys.iter().map(|key| vec!["LRANGE", key, "0", "-1"]).collect() }
         } else if last == "WATCH" || (role != Role::Consumer && self.rng.u32(..10) < execs_in_ten) {
-            Request {
-                form: Form::Exec,
-                commands: (0..self.rng.usize(1..=4)).map(|_| self.command(db, Form::Exec)).collect(),
-            }
+            let is_script = last != "WATCH" && self.rng.u32(..4) < self.scripts_in_four;
+            let form = if is_script { Form::Script(pick(&mut self.rng, ScriptStyle::ALL)) } else { Form::Exec };
+            Request { form, commands: (0..self.rng.usize(1..=4)).map(|_| self.command(db, form)).collect() }
         } else {
             let fits =
                 |request: &Request| role == Role::Worker || request.timeout_ns().is_some() == (role == Role::Consumer);
@@ -220,6 +223,10 @@ impl Generator {
             name => panic!("no generator for {name}"),
         }
     }
+}
+
+pub fn is_key(word: Word) -> bool {
+    KEYS.contains(&word) || TAGGED_KEYS.contains(&word)
 }
 
 /// Reads everything that one database holds, whatever the types.

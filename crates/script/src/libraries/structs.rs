@@ -88,6 +88,8 @@ impl<'a> Format<'a> {
 
 fn pack(stack: &mut Stack) -> Outcome {
     build_string(stack, |stack, out, _| {
+        // As in Redis, a missing value is reported as nil, and a short string under the next place.
+        stack.push_nil();
         let (mut format, mut place) = (Format::of(stack)?, 1);
         while let Some((field, size, start)) = format.next(out.len())? {
             check_memory(stack, start)?;
@@ -97,7 +99,7 @@ fn pack(stack: &mut Stack) -> Outcome {
                 Field::Padding => out.push(0),
                 Field::Chars | Field::Terminated => {
                     let text = stack.string_argument(place)?;
-                    let too_short = || Raise::Argument(place, "string too short".into());
+                    let too_short = || Raise::Argument(place + 1, "string too short".into());
                     out.extend_from_slice(if size == 0 { text } else { text.get(..size).ok_or_else(too_short)? });
                     out.extend((field == Field::Terminated).then_some(0));
                 }
@@ -161,7 +163,10 @@ fn size(stack: &mut Stack) -> Outcome {
     let (mut format, mut offset) = (Format::of(stack)?, 0);
     while let Some((field, size, start)) = format.next(offset)? {
         if field == Field::Terminated || (field == Field::Chars && size == 0) {
-            return Err(Raise::Argument(1, "options 'c0' - 's' have undefined sizes".into()));
+            return Err(Raise::Argument(
+                1,
+                format!("option '{}' has no fixed size", if field == Field::Chars { "c0" } else { "s" }),
+            ));
         }
         offset = start + size;
     }

@@ -8,6 +8,7 @@ use super::model::blocking_keys;
 use super::waking::{Event, Fate, State, Waiter, Waking};
 use crate::history::{Answer, Ending, Form, History, NEVER, Operation, Session};
 use crate::plan::Plan;
+use crate::script::UNUSED;
 
 const STATES_MAX: usize = 300_000;
 const NS_PER_MS: u64 = 1_000_000;
@@ -209,7 +210,8 @@ impl Search<'_> {
             observed.is_none_or(|observed| observed.members().len() == request.commands.len()).then_some(())?;
             for (place, command) in request.commands.iter().enumerate() {
                 if let Some((expected, observed)) = state.data.run(db, command).zip(observed) {
-                    is_same(command, &observed.members()[place], &expected).then_some(())?;
+                    let observed = &observed.members()[place];
+                    (observed.as_text() == Some(UNUSED) || is_same(command, observed, &expected)).then_some(())?;
                 }
             }
         }

@@ -45,12 +45,13 @@ pub(super) const COMMANDS: &[ServerCommand] = &[
 
 /// Has every core make the change. If they refuse it, their error replaces the reply.
 fn change(call: &mut Call, change: LibraryChange) -> CommandResult {
-    call.ask_cores(Question::Libraries(change), |call, _, reply| match call.reports.pop() {
-        Some(Report::Refused(error)) => {
-            reply.clear();
-            Err(error)
-        }
-        _ => Ok(()),
+    call.ask_cores(Question::Libraries(change), |call, args, reply| {
+        let Some(Report::Refused(error)) = call.reports.pop() else { return Ok(()) };
+        reply.clear();
+        Err(match error {
+            CommandError::LibraryExists(name) if is(args.at(1), "restore") => CommandError::RestoredLibraryExists(name),
+            error => error,
+        })
     });
     Ok(())
 }

@@ -40,6 +40,7 @@ pub(super) const COMMANDS: &[ServerCommand] = &[
         "sha1 [sha1 ...]",
         "Tells which scripts are loaded.",
     ),
+    ServerCommand::new("script|show", 3, Flags::NOSCRIPT, show).docs("8.0.0", "sha1", "Gives a loaded script's text."),
     ServerCommand::new("script|flush", -2, Flags::NOSCRIPT, flush).docs(
         "2.6.0",
         "[ASYNC|SYNC]",
@@ -60,6 +61,11 @@ fn load(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
 
 fn exists(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     reply.array_of(args.slice(2..), |reply, sha| reply.integer(call.site.scripts.by_sha(sha).is_some()));
+    Ok(())
+}
+
+fn show(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    reply.bulk(call.site.scripts.by_sha(args.at(2)).ok_or(CommandError::NoScript)?.source());
     Ok(())
 }
 

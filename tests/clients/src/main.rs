@@ -1,0 +1,85 @@
+//! Drives real client libraries against Hawker. `make test-clients` installs them first.
+//!
+//! Every workload gets a server of its own. Each of its jobs adds 1 to its own field of the hash `done`, and what is
+//! checked here is that this hash ends with exactly the expected jobs, each done once.
+
+mod redis_rs;
+
+use std::process::{Command, ExitCode};
+use std::time::Instant;
+use std::{env, thread};
+
+use hawker_tests::{Frame, Launch, Server};
+
+const SHARDS: usize = 3;
+const JOBS: usize = 120;
+const TIMEOUT_S: &str = "120";
+
+enum Driver {
+    /// A program in this folder, which finds `PORT` and `JOBS` in its environment.
+    Program(&'static str),
+    Rust(fn(u16, usize) -> redis::RedisResult<()>),
+}
+
+const WORKLOADS: &[(&str, Driver)] = &[
+    ("BullMQ", Driver::Program("node node/bullmq.js")),
+    ("ioredis", Driver::Program("node node/ioredis.js")),
+    ("node-redis", Driver::Program("node node/node-redis.js")),
+    ("RQ", Driver::Program("python python/with_rq.py")),
+    ("Celery", Driver::Program("python python/with_celery.py")),
+    ("redis-py", Driver::Program("python python/with_redis_py.py")),
+    ("Sidekiq", Driver::Program("ruby ruby/with_sidekiq.rb")),
+    ("redis-rs", Driver::Rust(redis_rs::run)),
+];
+
+/// The arguments choose workloads by name. With none, all run.
+fn main() -> ExitCode {
+    let names: Vec<String> = env::args().skip(1).collect();
+    if let Some(name) = names.iter().find(|name| WORKLOADS.iter().all(|(known, _)| known != name)) {
+        eprintln!("{name} is none of: {:?}", WORKLOADS.iter().map(|(name, _)| name).collect::<Vec<_>>());
+        return ExitCode::FAILURE;
+    }
+    let chosen: Vec<_> =
+        WORKLOADS.iter().filter(|(name, _)| names.is_empty() || names.iter().any(|n| n == name)).collect();
+    let mut failures = 0;
+    // They mostly wait, for their own start or for a delayed job.
+    for group in chosen.chunks(4) {
+        let threads: Vec<_> = group.iter().map(|&(name, driver)| thread::spawn(move || check(name, driver))).collect();
+        failures += threads.into_iter().filter_map(|thread| thread.join().err()).count();
+    }
+    println!("{} passed, {failures} failed", chosen.len() - failures);
+    if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+}
+
+fn check(name: &str, driver: &Driver) {
+    let (server, start) = (Launch::hawker(SHARDS).start(), Instant::now());
+    match driver {
+        Driver::Program(command) => run_program(name, command, &server),
+        Driver::Rust(run) => run(server.port, JOBS).unwrap_or_else(|error| panic!("{name}: {error}")),
+    }
+    let mut client = server.client();
+    let jobs: Vec<String> = (0..JOBS).map(|job| job.to_string()).collect();
+    let Frame::Array(counts) = client.call(&[&["HMGET".into(), "done".into()], &jobs[..]].concat()) else {
+        panic!("{name}: `done` is no hash")
+    };
+    let wrong: Vec<_> = counts.iter().enumerate().filter(|(_, count)| **count != Frame::Bulk(b"1".into())).collect();
+    assert!(wrong.is_empty(), "{name}: these jobs were not done exactly once: {wrong:?}");
+    assert_eq!(client.run("HLEN done"), JOBS.to_string(), "{name}: jobs were done that nobody asked for");
+    let scripts = ["declared_keys", "all_shards"].map(|way| client.info_number(&format!("scripts_on_{way}")));
+    let errors = client.run("INFO errorstats");
+    println!(
+        "{name:10} {JOBS} jobs, each once, in {:.1} s. Scripts: {} on their keys, {} on all shards. Errors: {:?}",
+        start.elapsed().as_secs_f64(),
+        scripts[0],
+        scripts[1],
+        errors.lines().filter_map(|line| line.strip_prefix("errorstat_")).collect::<Vec<_>>(),
+    );
+}
+
+fn run_program(name: &str, command: &str, server: &Server) {
+    let mut program = Command::new("timeout");
+    program.args(["--kill-after=5", TIMEOUT_S]).args(command.split(' ')).current_dir(env!("CARGO_MANIFEST_DIR"));
+    let output = program.env("PORT", server.port.to_string()).env("JOBS", JOBS.to_string()).output().unwrap();
+    let [out, err] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
+    assert!(output.status.success(), "{name} failed ({}):\n{out}{err}", output.status);
+}
