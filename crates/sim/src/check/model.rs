@@ -322,7 +322,14 @@ impl Data {
             ["XGROUP", ..] if self.get(key, Kind::Stream)?.is_some_and(|stream| stream.group.is_some()) => {
                 return Err(Refused);
             }
-            ["XGROUP", ..] => self.edit(key, Kind::Stream, |stream| stream.group = Some(0)).map(|()| ok())?,
+            ["XGROUP", ..] => {
+                match self.keys.get_mut(&key) {
+                    // That readies no waiter, so it does not count in the order of writes.
+                    Some(stream) => stream.group = Some(0),
+                    None => self.edit(key, Kind::Stream, |stream| stream.group = Some(0))?,
+                }
+                ok()
+            }
             _ => panic!("the model lacks {command:?}"),
         })
     }
