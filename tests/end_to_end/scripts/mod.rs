@@ -127,6 +127,25 @@ fn auto_async_defers_only_calls_that_cannot_fail() {
 }
 
 #[test]
+fn set_repl_keeps_writes_out_of_the_append_only_file() {
+    let folder = tempfile::TempDir::new().unwrap();
+    let launch = Launch::hawker(SHARDS).in_folder(&folder).flags(["--appendonly=yes", "--appendfsync=always"]);
+    let script =
+        "for key, target in pairs{a = redis.REPL_NONE, b = redis.REPL_AOF, c = redis.REPL_REPLICA, d = redis.REPL_ALL}
+                  do redis.set_repl(target) redis.call('set', key, 1) end
+                  redis.set_repl(redis.REPL_NONE)";
+    for expected in [r#"["1" "1" "1" "1" "1"]"#, r#"[nil "1" nil "1" "1"]"#] {
+        let server = launch.start();
+        let mut client = server.client();
+        client.wait_for_info("loading", 0);
+        if client.run("DBSIZE") == "0" {
+            assert_eq!([run(&mut client, script), client.run("SET e 1")], ["nil", "+OK"]);
+        }
+        assert_eq!(client.run("MGET a b c d e"), expected);
+    }
+}
+
+#[test]
 fn racing_scripts_are_atomic_inside_and_outside_multi() {
     const ROUNDS: usize = 150;
     let transfers = [

@@ -4,7 +4,7 @@ use hawker_acl::Denial;
 use hawker_commands::{CommandError, CommandResult, Flags, Handler, Route, Row, flags, integer};
 use hawker_keyspace::{DbIndex, hash_tag};
 use hawker_resp::{Args, Protocol, Reply};
-use hawker_script::{CallResult, Caller, Script, ScriptFlags, Server, Verdict};
+use hawker_script::{CallResult, Caller, Propagation, Script, ScriptFlags, Server, Verdict};
 
 use super::deferred::Deferred;
 use super::step::{AtHand, Step};
@@ -213,7 +213,16 @@ impl<'r, 'a> Run<'r, 'a> {
             }
             deferred.catch_up(self.step, &op, words);
         }
+        let is_left_out = self.step.site.journal.effects.is_wanted && !caller.propagation.contains(Propagation::AOF);
+        if is_left_out {
+            // That a key has expired is logged all the same, or later commands would be replayed on its old value.
+            for_each_key(row, op.db, words, self.step.site.config.databases, |key| {
+                _ = self.step.view(key.db).peek(key.name)
+            });
+            self.step.site.journal.effects.is_wanted = false;
+        }
         self.step.execute_for_script(&op, words, |reply| self.reply.extend_from_slice(reply));
+        self.step.site.journal.effects.is_wanted |= is_left_out;
     }
 
     #[cold]

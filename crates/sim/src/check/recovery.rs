@@ -22,6 +22,8 @@ pub fn answers_follow_the_log(plan: &Plan, history: &History) -> Result<(), Stri
             operation.results().filter(|(_, answer)| !matches!(answer, Answer::Nil | Answer::Error | Answer::Unblocked))
         {
             match command {
+                // It may have failed.
+                _ if answer.as_text() == Some(crate::script::UNUSED) => {}
                 ["LPUSH" | "RPUSH" | "SET", _, value, ..] if occurrences(operation.logged_bytes, value) == 0 => {
                     return Err(format!("{} gave {answer:?} before it was logged", operation.request));
                 }
@@ -107,7 +109,7 @@ impl Recovered {
     }
 
     /// Gives the reply to the last command.
-    fn ask(&mut self, commands: &[Vec<&str>]) -> Answer {
+    fn ask(&mut self, commands: &[Vec<impl AsRef<[u8]>>]) -> Answer {
         let mut answer = Answer::Nil;
         for command in commands {
             let mut request = Vec::new();
