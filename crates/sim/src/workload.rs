@@ -111,7 +111,8 @@ impl Generator {
             .filter(|(index, name)| *index < 5 || !left_out.contains(name))
             .map(|(_, &name)| name)
             .collect();
-        let scripts_in_four = pick(&mut rng, &[0, 1, 2, 4]);
+        // A full server refuses single calls of a script, which the check on elements would take for losses.
+        let scripts_in_four = if profile == Profile::Limits { 0 } else { pick(&mut rng, &[0, 1, 2, 4]) };
         Generator { rng, profile, names, keys, client_count, next_value: FIRST_VALUE, scripts_in_four }
     }
 
