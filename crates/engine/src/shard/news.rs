@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hawker_collections::{Entry, Table, hash};
-use hawker_keyspace::{DbIndex, EventClasses, Keyspace, Record, ShardId};
+use hawker_keyspace::{DbIndex, EventClasses, Record, ShardId};
 
 use super::step::{AtHand, Step};
 use crate::key::{Key, KeyRef};
@@ -68,28 +68,24 @@ impl Step<'_> {
     }
 
     fn flushed(&mut self, db: DbIndex, entries: Arc<Table<Entry>>) {
-        self.replaced(&[db], |_, key| entries.get(hash(key.name), key.name).is_some());
+        self.replaced(&[db], |_, key| entries.get(hash(key), key).is_some());
         if entries.len() > SMALL_TABLE_KEYS {
             self.site.discard(entries.len(), Box::new(entries));
         }
     }
 
     fn swapped(&mut self, dbs: [DbIndex; 2]) {
-        let now_ms = self.now_us / 1000;
         self.replaced(&dbs, |step, key| {
-            // An expired key that comes in changes nothing. One that leaves was alive when it was watched.
-            let counts = |db, entry: &Entry| db != key.db || entry.deadline_ms().is_none_or(|ms| ms >= now_ms);
-            let holds = |keyspace: &Keyspace, db| keyspace.get(db, key.name).is_some_and(|entry| counts(db, entry));
-            step.keyspaces.iter().any(|keyspace| dbs.iter().any(|&db| holds(keyspace, db)))
+            step.keyspaces.iter().any(|keyspace| dbs.iter().any(|&db| keyspace.contains(db, key)))
         });
     }
 
     /// Treats as changed each key of these databases that has waiters or watchers and `is_affected`.
-    fn replaced(&mut self, dbs: &[DbIndex], is_affected: impl Fn(&Step, KeyRef) -> bool) {
+    fn replaced(&mut self, dbs: &[DbIndex], is_affected: impl Fn(&Step, &[u8]) -> bool) {
         let keys =
             self.interests.iter().flat_map(|interests| interests.waiters.keys().chain(interests.watchers.keys()));
         let keys: Vec<Key> =
-            keys.filter(|key| dbs.contains(&key.db) && is_affected(self, key.borrow())).cloned().collect();
+            keys.filter(|key| dbs.contains(&key.db) && is_affected(self, &key.name)).cloned().collect();
         for key in keys {
             self.interests_of(&key.name).disturb_watchers(key.borrow());
             self.mark_ready(key.borrow());
