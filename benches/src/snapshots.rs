@@ -56,7 +56,7 @@ fn measure(launch: &Launch, server: &mut Option<Server>, cpus: &Cpus) -> Sample 
     assert_eq!(client.run("BGSAVE"), "+Background saving started");
     while latencies_ms.len() % 16 != 0 || client.info_number("rdb_bgsave_in_progress") == 1 {
         let sent = Instant::now();
-        client.run("SET probe 1");
+        client.run("SET key:000000000000 probe");
         latencies_ms.push(sent.elapsed().as_secs_f64() * 1000.0);
         peak_bytes = peak_bytes.max(running.process().resident_bytes());
         std::thread::sleep(Duration::from_millis(1));
@@ -75,7 +75,7 @@ fn measure(launch: &Launch, server: &mut Option<Server>, cpus: &Cpus) -> Sample 
     let start = Instant::now();
     let restarted = server.insert(launch.start());
     let load_s = start.elapsed().as_secs_f64();
-    assert_eq!(restarted.client().run("DBSIZE"), (KEY_COUNT + 1).to_string());
+    assert_eq!(restarted.client().run("DBSIZE"), KEY_COUNT.to_string());
     Sample { save_s, extra_memory_percent, p99_ms: latencies_ms[latencies_ms.len() * 99 / 100], load_s }
 }
 

@@ -2,6 +2,7 @@
 
 use hawker_resp::{Args, OwnedArgs};
 
+use crate::table::LOOPBACK;
 use crate::{Config, InvalidValue, SETTINGS, Setting, find};
 
 /// The directives that are not settings. Whoever reads the files follows the last two.
@@ -41,11 +42,23 @@ pub struct Reader {
     /// The settings that were given and have no effect, each once.
     pub ignored: Vec<&'static str>,
     has_save_line: bool,
+    has_bind_line: bool,
 }
 
 impl Reader {
     pub fn new(config: Config) -> Reader {
         Reader { config, ..Reader::default() }
+    }
+
+    /// The settings to run with. A server that would turn other machines away does not listen to them unasked.
+    pub fn finish(self) -> Config {
+        let Config { protected_mode, requirepass, aclfile, declarations, .. } = &self.config;
+        let has_no_password = requirepass.is_empty() && aclfile.is_empty() && declarations.users.is_empty();
+        if *protected_mode && has_no_password && !self.has_bind_line {
+            Config { bind: LOOPBACK.into(), ..self.config }
+        } else {
+            self.config
+        }
     }
 
     /// Applies a directive's name and its values.
@@ -80,6 +93,7 @@ impl Reader {
             value = [setting.get(&self.config).as_bytes(), b" ", &value].concat().trim_ascii().to_vec();
         }
         setting.set(&mut self.config, &value).map_err(|reason| Problem::Invalid(setting.name, reason))?;
+        self.has_bind_line |= setting.name == "bind";
         if setting.is_ignored() && !self.ignored.contains(&setting.name) {
             self.ignored.push(setting.name);
         }

@@ -56,6 +56,10 @@ macro_rules! settings {
 
 const COUNT: Integer = Integer(0, i64::MAX);
 const SMALL_COUNT: Integer = Integer(0, i32::MAX as i64);
+pub(crate) const LOOPBACK: [BindAddress; 2] = [
+    BindAddress { ip: IpAddr::V4(Ipv4Addr::LOCALHOST), optional: false },
+    BindAddress { ip: IpAddr::V6(Ipv6Addr::LOCALHOST), optional: true },
+];
 const EVERY_ADDRESS: [BindAddress; 2] = [
     BindAddress { ip: IpAddr::V4(Ipv4Addr::UNSPECIFIED), optional: false },
     BindAddress { ip: IpAddr::V6(Ipv6Addr::UNSPECIFIED), optional: true },
@@ -67,6 +71,7 @@ settings_and_ignored! {
 
     /// The addresses to listen on. `*` is every IPv4 address and `::*` every IPv6 address.
     /// An address with a leading `-` is skipped if the machine does not have it.
+    /// If this is not given, a server in protected mode with no password listens on loopback only.
     Live "bind" => bind: Vec<BindAddress> = EVERY_ADDRESS.into(), Addresses;
 
     /// A port on the same addresses for /metrics, /health and a live page, over plain HTTP. 0 is none.

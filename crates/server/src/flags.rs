@@ -75,7 +75,7 @@ impl Sources {
             self.notices.push(format!("These settings have no effect in Hawker: {}", self.reader.ignored.join(", ")));
         }
         let config_file = file.filter(|&file| file != "-").and_then(|file| std::path::absolute(file).ok());
-        Ok(Invocation { config: self.reader.config, config_file, notices: self.notices })
+        Ok(Invocation { config: self.reader.finish(), config_file, notices: self.notices })
     }
 
     fn apply(&mut self, words: &OwnedArgs) -> Result<(), String> {
@@ -245,7 +245,24 @@ mod tests {
             "--multi_exec_squash\t'no'",
             "--multi_exec_squash --multi-exec-squash FALSE",
         ] {
-            assert_eq!(parse_line(line), Ok(Config { multi_exec_squash: false, ..Config::default() }), "{line}");
+            assert_eq!(
+                parse_line(line),
+                Ok(Config { multi_exec_squash: false, ..Reader::default().finish() }),
+                "{line}"
+            );
+        }
+    }
+
+    #[test]
+    fn only_loopback_is_bound_unless_others_could_be_served() {
+        let cases = [
+            ("--port 1", "127.0.0.1 -::1"),
+            ("--requirepass x", "* -::*"),
+            ("--protected-mode no", "* -::*"),
+            ("--bind *", "*"),
+        ];
+        for (line, addresses) in cases {
+            assert_eq!(find("bind").unwrap().get(&parse_line(line).unwrap()), addresses, "{line}");
         }
     }
 
