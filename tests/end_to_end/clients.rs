@@ -107,7 +107,7 @@ fn info_adds_up_the_commands_of_all_shards() {
         assert!(client.info("latency_percentiles_usec_lpush").starts_with("p50="));
         assert_eq!(
             (client.info("errorstat_WRONGTYPE"), client.info("db0")),
-            ("count=1".into(), "keys=3,expires=0,avg_ttl=0".into())
+            ("count=1".into(), "keys=3,expires=0,avg_ttl=0,subexpiry=0".into())
         );
         client.run("CONFIG RESETSTAT");
         assert_eq!((client.info_number("total_error_replies"), client.info_number("keyspace_hits")), (0, 0));

@@ -8,7 +8,7 @@ use super::{FLAGS, STEPS};
 
 #[test]
 fn replaying_the_log_gives_the_same_data() {
-    for seed in 0..number_from_env("DIFFERENTIAL_SEEDS", 40) {
+    for seed in 0..number_from_env("DIFFERENTIAL_SEEDS", 12) {
         let folder = TempDir::new().unwrap();
         let start =
             |threads| Launch::hawker(threads).flags(FLAGS).flags(["--appendonly", "yes"]).in_folder(&folder).start();

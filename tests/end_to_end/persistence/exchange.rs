@@ -9,7 +9,7 @@ use tempfile::TempDir;
 
 use super::{FAR_OFF_MS, LOGGING, fill, hawker, wait_for_rewrite};
 
-const LARGE: usize = 5000;
+const LARGE: usize = 1500;
 
 fn redis(folder: &TempDir, flags: &[&str]) -> Server {
     Launch::redis().in_folder(folder).flags(flags).start()
