@@ -24,11 +24,12 @@ const WARNING_PERIOD: Duration = Duration::from_secs(10);
 
 pub struct Acceptor {
     pub listeners: Arc<Listeners>,
+    shortage: Shortage,
 }
 
 impl Acceptor {
     pub fn bind(config: &Config) -> Result<Self, StartError> {
-        Ok(Self { listeners: Listeners::open(config)?.into() })
+        Ok(Self { listeners: Listeners::open(config)?.into(), shortage: Shortage::new() })
     }
 
     pub fn addresses(&self) -> String {
@@ -36,9 +37,8 @@ impl Acceptor {
     }
 
     /// Hands new connections to the cores until a signal or SHUTDOWN, and then closes the listeners.
-    pub fn run_until_stopped(self, machine: &Machine, cores: &Cores) {
+    pub fn run_until_stopped(mut self, machine: &Machine, cores: &Cores) {
         let is_ready = |source: &PollFd<'_>| source.any() == Some(true);
-        let mut shortage = Shortage::new();
         loop {
             let listeners = self.listeners.current();
             let sources = listeners.iter().map(|listener| listener.socket.as_fd());
@@ -52,7 +52,7 @@ impl Acceptor {
                 return self.listeners.close();
             }
             for (listener, _) in listeners.iter().zip(&sources).filter(|(_, source)| is_ready(source)) {
-                accept_waiting(listener, machine, cores, &mut shortage);
+                accept_waiting(listener, machine, cores, &mut self.shortage);
             }
         }
     }

@@ -277,6 +277,7 @@ fn stats(survey: &Survey, page: &mut Page) {
 fn replication(_: &Survey, page: &mut Page) {
     page.field("role", "master");
     page.field("connected_slaves", 0);
+    page.field("master_repl_offset", 0);
 }
 
 fn cpu(Survey { facts, .. }: &Survey, page: &mut Page) {
