@@ -1,4 +1,4 @@
-//! Runs redis-benchmark against Hawker and Redis side by side. `docs/testing.md` gives the method.
+//! Runs redis-benchmark against Hawker and Redis side by side. `docs/benchmarks.md` gives the method.
 
 mod cases;
 mod cpus;

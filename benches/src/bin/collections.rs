@@ -1,4 +1,4 @@
-//! Measures what a command costs, and what an element takes, as a collection grows. `docs/testing.md` gives the method.
+//! Measures what a command costs, and what an element takes, as a collection grows. `docs/benchmarks.md` gives the method.
 
 use std::time::Duration;
 

@@ -151,7 +151,7 @@ impl Log {
     }
 
     /// How many entries were added up to and including `id`, where that can be known.
-    pub(super) fn added_through(&self, id: StreamId) -> Option<u64> {
+    pub fn added_through(&self, id: StreamId) -> Option<u64> {
         if self.entries_added == 0 || id == self.last_id || (self.is_empty() && id < self.last_id) {
             return Some(self.entries_added);
         }

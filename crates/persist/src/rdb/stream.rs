@@ -62,7 +62,8 @@ pub(super) fn read(reader: &mut Reader, type_code: u8) -> Result<Stream> {
     }
     reader.repeat(|reader| {
         let name = reader.string()?;
-        require(stream.add_group(&name, read_group(reader, type_code)?), "a stream has a group twice")
+        let group = read_group(reader, type_code, &stream.log)?;
+        require(stream.add_group(&name, group), "a stream has a group twice")
     })?;
     Ok(stream)
 }
@@ -93,9 +94,13 @@ fn read_node(log: &mut Log, base: StreamId, mut items: &[Item]) -> Result<()> {
     Ok(())
 }
 
-fn read_group(reader: &mut Reader, type_code: u8) -> Result<Group> {
+fn read_group(reader: &mut Reader, type_code: u8, log: &Log) -> Result<Group> {
     let last_delivered = read_id(reader)?;
-    let entries_read = if type_code == code::STREAM_1 { UNKNOWN } else { reader.number()? };
+    let entries_read = if type_code == code::STREAM_1 {
+        log.added_through(last_delivered).unwrap_or(UNKNOWN)
+    } else {
+        reader.number()?
+    };
     let mut group = Group::new(last_delivered, Some(entries_read).filter(|&count| count <= i64::MAX as u64));
     let mut pending = BTreeMap::new();
     reader.repeat(|reader| {

@@ -101,6 +101,13 @@ fn the_encodings_of_old_versions_are_read() {
 }
 
 #[test]
+fn an_old_stream_group_is_given_its_count_of_entries_read() {
+    let body = b"\x0f\x00\x00\x05\x00\x01\x01g\x05\x00\x00\x00".to_vec();
+    let entry = restore(b"key", &seal(body, Version::numbered(9)), None).unwrap();
+    assert_eq!(entry.as_object().and_then(Stream::of).unwrap().group(b"g").unwrap().entries_read, Some(0));
+}
+
+#[test]
 fn a_module_value_is_named_with_its_key() {
     let record = b"\x07\x03doc\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03";
     let damage = Records::new(record, Version::USUAL).next_record().err().unwrap();
