@@ -168,7 +168,8 @@ impl Waking<'_> {
             let mut passed = progress.clone();
             passed.state.waiters.remove(index);
             self.next_waiter(passed, index, outcomes);
-        } else if self.is_sharded && waiter.keys.len() > 1 && matches!(event.fate, Fate::Served) {
+        }
+        if self.is_sharded && waiter.keys.len() > 1 && !matches!(event.fate, Fate::Empty { .. }) {
             let mut passed = progress.clone();
             let waiter = &mut passed.state.waiters[index];
             waiter.keys.retain(|(waited, _)| *waited != key);
