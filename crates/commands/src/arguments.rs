@@ -1,5 +1,6 @@
 //! Reading a command's arguments.
 
+use hawker_keyspace::DbIndex;
 use hawker_resp::{Args, parse_integer};
 
 use crate::CommandError;
@@ -19,6 +20,12 @@ pub fn integer(argument: &[u8]) -> Result<i64, CommandError> {
 #[inline]
 pub fn keyword<T: Copy>(argument: &[u8], choices: &[(&str, T)]) -> Result<T, CommandError> {
     choices.iter().find(|(word, _)| is(argument, word)).map(|&(_, meaning)| meaning).ok_or(CommandError::Syntax)
+}
+
+/// The database that an argument names, on a server that has so many.
+pub fn database(argument: &[u8], databases: usize) -> Result<DbIndex, CommandError> {
+    let number = i32::try_from(integer(argument)?).map_err(|_| CommandError::NotAnInt32)?;
+    DbIndex::checked(number.into(), databases).ok_or(CommandError::NoSuchDatabase)
 }
 
 /// A cursor over options, which come in any order and may have values.

@@ -20,7 +20,7 @@ pub mod number;
 pub mod scan;
 mod table;
 
-pub use arguments::{Words, integer, is, keyword};
+pub use arguments::{Words, database, integer, is, keyword};
 pub use blocking::{Block, BlockedRequest};
 pub use context::{Context, Environment, Network, Subscriptions};
 pub use error::{CommandError, CommandResult};

@@ -95,7 +95,7 @@ pub(crate) fn for_each_key<'a>(
         return visit(KeyRef { db, name: args.at(1) });
     }
     let other_db = match row.reach_of(args) {
-        Reach::AlsoDatabase(number) => database(number, databases),
+        Reach::AlsoDatabase(number) => DbIndex::checked(number, databases),
         Reach::Keys | Reach::AnyKey => None,
     };
     for position in row.key_positions(args).iter().filter(|position| !position.flags.contains(KeyFlags::NOT_KEY)) {
@@ -103,9 +103,4 @@ pub(crate) fn for_each_key<'a>(
             visit(KeyRef { db, name: args.at(position.index) });
         }
     }
-}
-
-/// The database with this number, on a server that has so many.
-pub(crate) fn database(number: i64, databases: usize) -> Option<DbIndex> {
-    u32::try_from(number).ok().map(DbIndex).filter(|db| db.index() < databases)
 }

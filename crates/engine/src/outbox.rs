@@ -113,6 +113,12 @@ impl Round {
         self.batches.get(shard).parts.push(Part { place: self.place, task });
     }
 
+    /// Gives every shard a task, all at the next ticket.
+    pub fn task_all(&mut self, task: impl Fn() -> Task) {
+        self.next_ticket();
+        (0..self.batches.open.len() as u16).for_each(|shard| self.add_task(ShardId(shard), task()));
+    }
+
     /// Gives a transaction the next ticket, and a part on each shard that owns one of its keys.
     pub fn borrow(&mut self, placement: Placement, transaction: Transaction, borrower: ShardId) {
         let mut owners: SmallVec<[_; 16]> = transaction.keys.iter().map(|key| placement.shard_of(&key.name)).collect();
@@ -127,10 +133,9 @@ impl Round {
     }
 
     /// Gives a transaction the next ticket, and all shards.
-    pub fn gather(&mut self, placement: Placement, transaction: Transaction) {
+    pub fn gather(&mut self, transaction: Transaction) {
         let transaction = Arc::new(transaction);
-        self.next_ticket();
-        placement.shards().for_each(|shard| self.add_task(shard, Task::Gather(transaction.clone())));
+        self.task_all(|| Task::Gather(transaction.clone()));
     }
 
     pub fn mark(&mut self) {

@@ -12,6 +12,11 @@ use crate::saving::Saving;
 pub struct DbIndex(pub u32);
 
 impl DbIndex {
+    /// The database with this number, on a server that has so many.
+    pub fn checked(number: i64, databases: usize) -> Option<DbIndex> {
+        u32::try_from(number).ok().map(DbIndex).filter(|db| db.index() < databases)
+    }
+
     #[inline]
     pub fn index(self) -> usize {
         self.0 as usize

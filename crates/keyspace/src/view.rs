@@ -53,7 +53,7 @@ impl<'a> View<'a> {
 
     /// The database with this number, if the server has one.
     pub fn database(&self, number: i64) -> Option<DbIndex> {
-        u32::try_from(number).ok().map(DbIndex).filter(|db| db.index() < self.keyspaces[0].databases.len())
+        DbIndex::checked(number, self.keyspaces[0].databases.len())
     }
 
     /// Turns to another database, for the rest of this command.

@@ -83,7 +83,7 @@ impl CommandTable {
             let family_acl = if matches!(command.handler, Handler::Container) { Acl::empty() } else { acl };
             let categories = command.acl.unwrap_or(family_acl) | command.flags.implied_categories();
             let has_one_key = command.has_one_key();
-            let is_plain = matches!(command.handler, Handler::Data(_)) && !command.flags.contains(Flags::ADMIN);
+            let is_plain = command.is_data() && !command.flags.contains(Flags::ADMIN);
             let called = command.name;
             table.rows.push(Row {
                 command,

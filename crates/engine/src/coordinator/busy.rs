@@ -1,6 +1,6 @@
 //! Answering clients while a slow script holds a shard.
 
-use hawker_commands::{CommandResult, Flags, Handler, Row, flags, is};
+use hawker_commands::{CommandResult, Flags, Row, flags, is};
 use hawker_resp::Args;
 
 use super::connection::Pause;
@@ -23,8 +23,7 @@ impl Coordinator {
     pub fn refuse_stuck_reads(&mut self, site: &mut Site) {
         let Some(busy) = site.busy() else { return };
         let is_read = |row: &Row| {
-            matches!(row.handler, Handler::Data(_))
-                && !row.flags.intersects(flags!(Flags: WRITE | MAY_REPLICATE | BLOCKING | NO_MANDATORY_KEYS))
+            row.is_data() && !row.flags.intersects(flags!(Flags: WRITE | MAY_REPLICATE | BLOCKING | NO_MANDATORY_KEYS))
         };
         let mut refused = Vec::new();
         for (id, connection) in &mut self.connections {

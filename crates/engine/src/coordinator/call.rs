@@ -71,8 +71,7 @@ impl Call<'_> {
     /// Gives every shard a task that ends in a report.
     pub fn task_shards(&mut self, task: impl Fn(ReplyTo) -> Task, then: Stage) {
         let reply_to = self.begin_survey(self.site.placement.shard_count, then);
-        self.site.round.next_ticket();
-        self.site.placement.shards().for_each(|shard| self.site.round.add_task(shard, task(reply_to)));
+        self.site.round.task_all(|| task(reply_to));
     }
 
     /// `then` runs when the store has answered.

@@ -1,6 +1,6 @@
 //! Deciding what to do with one request: refuse it, queue it, run it here or send it to the shards.
 
-use hawker_commands::{CommandError, Flags, Handler, Row};
+use hawker_commands::{CommandError, Flags, Row};
 use hawker_resp::{Args, Protocol};
 
 use super::commands::{Timing, command_table, server_command};
@@ -131,7 +131,7 @@ impl Coordinator {
 
     pub(super) fn run(&mut self, site: &mut Site, id: ConnectionId, row: &Row, args: Args) -> Flow {
         let connection = self.connection(id);
-        let timing = if matches!(row.handler, Handler::Data(_)) { None } else { Some(server_command(row).timing) };
+        let timing = if row.is_data() { None } else { Some(server_command(row).timing) };
         if connection.queues(row)
             && let Some(queue) = &mut connection.queue
         {
@@ -188,7 +188,7 @@ impl Coordinator {
 impl Connection {
     /// Whether the command joins a transaction instead of running.
     pub(super) fn queues(&self, row: &Row) -> bool {
-        self.queue.is_some() && (matches!(row.handler, Handler::Data(_)) || !server_command(row).timing.skips_queue())
+        self.queue.is_some() && (row.is_data() || !server_command(row).timing.skips_queue())
     }
 
     fn must_wait(&self, site: &Site, row: &Row) -> bool {

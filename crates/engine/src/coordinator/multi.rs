@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use hawker_acl::{Denial, Place};
-use hawker_commands::{CommandError, CommandId, CommandResult, Flags, Handler, Row};
+use hawker_commands::{CommandError, CommandId, CommandResult, Flags, Row, database};
 use hawker_keyspace::DbIndex;
-use hawker_resp::{Args, OwnedArgs, Reply, parse_integer};
+use hawker_resp::{Args, OwnedArgs, Reply};
 
 use super::call::Call;
 use super::connection::Connection;
@@ -14,7 +14,7 @@ use super::replies::Sort;
 use super::route::{Lane, Need, may_publish, send_transaction, send_work};
 use super::{ConnectionId, Coordinator};
 use crate::claim::Watch;
-use crate::key::{Key, KeyRef, Set, database};
+use crate::key::{Key, KeyRef, Set};
 use crate::message::{Guard, OpFlags, Requests, SlotId, Work};
 use crate::site::Site;
 
@@ -77,8 +77,7 @@ pub(super) struct RunFlags {
 
 /// The database that a queued command leaves selected.
 fn database_after(site: &Site, db: DbIndex, row: &Row, args: Args) -> DbIndex {
-    let number = (row.name == "select").then(|| parse_integer(args.at(1))).flatten();
-    number.and_then(|number| database(number, site.config.databases)).unwrap_or(db)
+    if row.name == "select" { database(args.at(1), site.config.databases).unwrap_or(db) } else { db }
 }
 
 impl Connection {
@@ -185,7 +184,7 @@ impl Connection {
                 after.push(AgendaItem::Denied(slot, row.id, denial));
                 continue;
             }
-            if matches!(row.handler, Handler::Data(_)) {
+            if row.is_data() {
                 data.push((slot, row.id, db, args.into()));
                 continue;
             }
@@ -281,9 +280,7 @@ pub(super) fn exec(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
     }
     let is_shown = !call.site.audience.monitors.is_empty()
         && connection.watching.as_ref().is_none_or(|watching| !watching.watch.claim.is_taken());
-    let is_for_shards = |(row, args): (&Row, Args)| {
-        matches!(row.handler, Handler::Data(_)) && connection.denial(call.site, row, args).is_none()
-    };
+    let is_for_shards = |(row, args): (&Row, Args)| row.is_data() && connection.denial(call.site, row, args).is_none();
     if !queue.iter(call.site).all(is_for_shards) {
         connection.plan_exec(call.site, &queue);
         call.flow = Flow::Fence;

@@ -1,7 +1,5 @@
 //! Doing what the store asks.
 
-use hawker_keyspace::ShardId;
-
 use super::connection::{Connection, ReplyMode};
 use super::{ConnectionId, Coordinator};
 use crate::message::{ClientId, OpFlags, Task};
@@ -29,10 +27,6 @@ impl Connection {
 
 impl Coordinator {
     pub fn take_notice(&mut self, site: &mut Site, notice: Notice) {
-        let mut tell_shards = |shards: &mut dyn Iterator<Item = ShardId>, task: &mut dyn FnMut() -> Task| {
-            site.round.next_ticket();
-            shards.for_each(|shard| site.round.add_task(shard, task()));
-        };
         match notice {
             Notice::Restrict(restrictions, is_set) => self.restrict(site, restrictions, is_set),
             Notice::DiskFailure(reason) => {
@@ -41,10 +35,10 @@ impl Coordinator {
             }
             Notice::Drain => self.errands.drains += 1,
             Notice::Snapshot(order) => {
-                tell_shards(&mut site.placement.shards(), &mut || Task::Snapshot(order.clone()));
+                site.round.task_all(|| Task::Snapshot(order.clone()));
                 site.round.mark();
             }
-            Notice::StopLogging => tell_shards(&mut site.placement.shards(), &mut || Task::StopLogging),
+            Notice::StopLogging => site.round.task_all(|| Task::StopLogging),
             Notice::Load(chunk) => {
                 site.round.next_ticket();
                 site.round.add_task(site.core, Task::Load(Box::new(chunk)));

@@ -242,7 +242,7 @@ pub(super) fn send_transaction(site: &mut Site, requests: Requests, guard: Optio
             Need::Nothing => {}
             Need::EveryShard(_) | Need::WholeShard(_) | Need::AnyKey => {
                 let work = Work::Commands { requests, guard };
-                return site.round.gather(site.placement, Transaction { keys: Vec::new(), work });
+                return site.round.gather(Transaction { keys: Vec::new(), work });
             }
             _ => for_each_key(row, db, args, site.config.databases, |key| keys.push(key.into())),
         }

@@ -1,7 +1,7 @@
 //! Running a script within a step. Each of its calls is an op like a client's, whose answer is taken back for it.
 
 use hawker_acl::Denial;
-use hawker_commands::{CommandError, CommandResult, Flags, Handler, Route, Row, flags, integer};
+use hawker_commands::{CommandError, CommandResult, Flags, Route, Row, database, flags};
 use hawker_keyspace::{DbIndex, hash_tag};
 use hawker_resp::{Args, Protocol, Reply};
 use hawker_script::{CallResult, Caller, Propagation, Script, ScriptFlags, Server, Verdict};
@@ -9,7 +9,7 @@ use hawker_script::{CallResult, Caller, Propagation, Script, ScriptFlags, Server
 use super::deferred::Deferred;
 use super::step::{AtHand, Step};
 use crate::coordinator::write_local_info;
-use crate::key::{database, for_each_key};
+use crate::key::for_each_key;
 use crate::message::{Answer, Letter, Op, OpFlags};
 use crate::scripts::{Busy, Reach, SlowScript, split_arguments};
 
@@ -129,7 +129,7 @@ impl<'r, 'a> Run<'r, 'a> {
     /// The checks that come before a call.
     fn admit(&mut self, row: &Row, words: Args) -> CommandResult {
         row.check_arity(words).map_err(|_| CommandError::ScriptCallArity)?;
-        let is_served_here = matches!(row.handler, Handler::Data(_)) || ["select", "info"].contains(&row.name);
+        let is_served_here = row.is_data() || ["select", "info"].contains(&row.name);
         if row.flags.contains(Flags::NOSCRIPT) || !is_served_here {
             return Err(CommandError::NotFromScript);
         }
@@ -195,8 +195,7 @@ impl<'r, 'a> Run<'r, 'a> {
         if row.name == "info" {
             write_local_info(site, words, &mut reply);
         } else {
-            let number = i32::try_from(integer(words.at(1))?).map_err(|_| CommandError::NotAnInt32)?;
-            self.db = database(number.into(), site.config.databases).ok_or(CommandError::NoSuchDatabase)?;
+            self.db = database(words.at(1), site.config.databases)?;
             reply.ok();
         }
         Ok(())
@@ -262,7 +261,7 @@ impl Server for Run<'_, '_> {
             self.has_written = true;
         }
         self.step.site.tell_monitors(self.db, "lua", row, words);
-        if matches!(row.handler, Handler::Data(_)) {
+        if row.is_data() {
             self.call_data(row, words, caller);
         } else if let Err(error) = self.call_server(row, words, caller.protocol) {
             self.step.site.stats.command(row.id).failed += 1;

@@ -1,6 +1,6 @@
 //! Whether one `redis.call` names only declared keys.
 
-use hawker_commands::{Begin, CommandTable, Find, Handler, KeyFlags, Row};
+use hawker_commands::{Begin, CommandTable, Find, KeyFlags, Row};
 
 use super::flow::Value;
 
@@ -11,7 +11,7 @@ pub fn confined<'t>(table: &'t CommandTable, words: &[Value], rest: Option<Value
     if !row.subcommands.is_empty() {
         row = table.by_full_name(&[text(0)?, b"|", text(1)?].concat())?;
     }
-    if !matches!(row.handler, Handler::Data(_)) || !row.touches_only_specified_keys() {
+    if !row.is_data() || !row.touches_only_specified_keys() {
         return None;
     }
     for spec in row.key_specs.iter().filter(|spec| !spec.flags.contains(KeyFlags::NOT_KEY)) {

@@ -1,9 +1,9 @@
 //! Removing, renaming, copying and moving keys.
 
 use hawker_collections::{Entry, Keyed};
-use hawker_keyspace::DbIndex;
 use hawker_resp::parse_integer;
 
+use crate::database;
 use crate::prelude::*;
 
 /// A large value is always freed off the shard's thread, so this is UNLINK too.
@@ -46,11 +46,6 @@ pub fn rename<const REPLACES: bool>(db: &mut Context, args: Args, reply: &mut Re
     Ok(())
 }
 
-fn database(db: &View, argument: &[u8]) -> CommandResult<DbIndex> {
-    let number = i32::try_from(integer(argument)?).map_err(|_| CommandError::NotAnInt32)?;
-    db.database(number.into()).ok_or(CommandError::NoSuchDatabase)
-}
-
 fn reach(database: Option<&[u8]>) -> Reach {
     database.and_then(parse_integer).map_or(Reach::Keys, Reach::AlsoDatabase)
 }
@@ -66,7 +61,7 @@ pub fn copy(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     while let Some(word) = words.next() {
         match word {
             _ if is(word, "replace") => replaces = true,
-            _ if is(word, "db") => target_db = database(db, words.value()?)?,
+            _ if is(word, "db") => target_db = database(words.value()?, db.environment.config.databases)?,
             _ => return Err(CommandError::Syntax),
         }
     }
@@ -91,7 +86,7 @@ pub fn move_reach(args: Args) -> Reach {
 }
 
 pub fn move_key(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let (key, source_db, target_db) = (args.at(1), db.db(), database(db, args.at(2))?);
+    let (key, source_db, target_db) = (args.at(1), db.db(), database(args.at(2), db.environment.config.databases)?);
     if source_db == target_db {
         return Err(CommandError::SameObject);
     }

@@ -112,8 +112,7 @@ fn rewrite(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn resetstat(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
-    call.site.round.next_ticket();
-    call.site.placement.shards().for_each(|shard| call.site.round.add_task(shard, Task::ResetStats));
+    call.site.round.task_all(|| Task::ResetStats);
     reply.ok();
     call.tell_cores(Question::ResetStats);
     Ok(())

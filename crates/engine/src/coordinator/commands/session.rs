@@ -1,6 +1,7 @@
 //! Beginning, ending and resetting a connection.
 
 use hawker_acl::DEFAULT_USER;
+use hawker_commands::database;
 use hawker_commands::prelude::*;
 use hawker_keyspace::DbIndex;
 use hawker_resp::parse_integer;
@@ -10,7 +11,6 @@ use super::info::REDIS_VERSION;
 use super::{QUICK, ServerCommand, Timing};
 use crate::coordinator::call::Call;
 use crate::coordinator::connection::{ReplyMode, State};
-use crate::key::database;
 
 const BEFORE_AUTH: Flags = QUICK.union(Flags::NO_AUTH);
 
@@ -99,8 +99,7 @@ fn hello(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn select(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
-    let number = i32::try_from(integer(args.at(1))?).map_err(|_| CommandError::NotAnInt32)?;
-    call.connection().db = database(number.into(), call.site.config.databases).ok_or(CommandError::NoSuchDatabase)?;
+    call.connection().db = database(args.at(1), call.site.config.databases)?;
     reply.ok();
     Ok(())
 }
