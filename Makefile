@@ -32,7 +32,8 @@ bench: redis
 redis:
 	@command -v redis-server >/dev/null && command -v redis-benchmark >/dev/null || .ci/install redis-server redis-tools
 
-# What the tests of monitoring watch the server with.
+# What the tests watch the server with, and put before it.
 tools:
+	@PATH="$$PATH:/usr/sbin" command -v nutcracker >/dev/null || .ci/install nutcracker
 	@command -v chromium >/dev/null && command -v prometheus-redis-exporter >/dev/null && command -v curl >/dev/null || \
 		.ci/install chromium prometheus-redis-exporter curl

@@ -17,6 +17,7 @@ mod protocol;
 mod races;
 mod scenarios;
 mod scripts;
+mod sharding;
 mod slow_clients;
 mod soak;
 mod squashing;

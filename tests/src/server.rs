@@ -15,6 +15,11 @@ use crate::{Client, PATIENCE, Process, hawker_binary, wait_until};
 
 const LOG: &str = "log";
 
+/// A loopback port that was free a moment ago.
+pub fn free_port() -> u16 {
+    TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port()
+}
+
 /// How to start a server.
 #[derive(Clone, Debug)]
 pub struct Launch {
@@ -77,7 +82,7 @@ impl Launch {
     /// Returns how it ended and all that it printed, if it ends before it is ready.
     pub fn try_start(&self) -> Result<Server, (ExitStatus, String)> {
         loop {
-            let port = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port();
+            let port = free_port();
             let mut server = self.spawn(port);
             let mut status = None;
             wait_until("the server is ready", || {

@@ -6,8 +6,7 @@ use hawker_resp::Args;
 use crate::rule::{BadRule, is_one_word};
 
 /// Commands of Redis that existing rules name, and that Hawker may lack in whole or in part.
-const ABSENT: [&str; 19] = [
-    "asking",
+const ABSENT: &[&str] = &[
     "cluster",
     "debug",
     "failover",
@@ -15,8 +14,6 @@ const ABSENT: [&str; 19] = [
     "migrate",
     "module",
     "psync",
-    "readonly",
-    "readwrite",
     "replconf",
     "replicaof",
     "restore-asking",

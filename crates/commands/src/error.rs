@@ -90,6 +90,18 @@ pub enum CommandError {
     )]
     Unkillable,
 
+    // The emulated cluster.
+    #[error("ERR This instance has cluster support disabled")]
+    ClusterDisabled,
+    #[error("ERR The cluster is emulated by one server, and cannot be changed")]
+    ClusterIsEmulated,
+    #[error("ERR Invalid slot")]
+    InvalidSlot,
+    #[error("ERR Invalid slot or number of keys")]
+    InvalidSlotOrCount,
+    #[error("ERR Unknown node {0}")]
+    UnknownNode(Box<str>),
+
     // Numbers, timeouts and cursors.
     #[error("ERR value is out of range, value must between -9223372036854775807 and 9223372036854775807")]
     NotNegatable,

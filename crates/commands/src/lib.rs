@@ -24,7 +24,7 @@ pub use arguments::{Words, database, integer, is, keyword};
 pub use blocking::{Block, BlockedRequest};
 pub use context::{Context, Environment, Network, Subscriptions};
 pub use error::{CommandError, CommandResult};
-pub use families::{FAMILIES, encoding_of};
+pub use families::{FAMILIES, encoding_of, require_cluster_mode};
 pub use merge::Merge;
 pub use table::{
     Acl, Argument, ArgumentKind, Begin, Command, CommandId, CommandTable, Family, Find, Flags, Handler, KeyFlags,

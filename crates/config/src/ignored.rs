@@ -123,12 +123,7 @@ macro_rules! settings_and_ignored {
         Ignored "cluster-replica-validity-factor" | "cluster-slave-validity-factor" =>
             cluster_replica_validity_factor: u64 = 10, COUNT;
         Ignored "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: u64 = 0, Memory(0);
-        Ignored "cluster-preferred-endpoint-type" => cluster_preferred_endpoint_type: String = "ip".into(), Text;
-        Ignored "cluster-announce-ip" => cluster_announce_ip: String = String::new(), Text;
-        Ignored "cluster-announce-port" => cluster_announce_port: u64 = 0, COUNT;
         Ignored "cluster-announce-bus-port" => cluster_announce_bus_port: u64 = 0, COUNT;
-        Ignored "cluster-announce-tls-port" => cluster_announce_tls_port: u64 = 0, COUNT;
-        Ignored "cluster-announce-hostname" => cluster_announce_hostname: String = String::new(), Text;
         Ignored "cluster-announce-human-nodename" => cluster_announce_human_nodename: String = String::new(), Text;
         Ignored "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: String = String::new(), Text;
         Ignored "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: String = String::new(), Text;

@@ -2,6 +2,7 @@
 //! configuration file, and CONFIG GET and SET.
 
 mod access;
+mod cluster;
 mod events;
 mod example;
 mod file;
@@ -16,6 +17,7 @@ mod syntax;
 mod table;
 
 pub use access::{ClientCertificates, Gate, Supervisor, TlsVersions};
+pub use cluster::{ClusterMode, EndpointType};
 pub use events::EventClasses;
 pub use example::example_file;
 pub use file::{BadText, Line, quote, read_lines};

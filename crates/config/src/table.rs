@@ -8,6 +8,7 @@ use crate::access::{
     CHANNEL_DEFAULTS, CLIENT_CERTIFICATES, ClientCertificates, GATES, Gate, Octal, Protocols, SUPERVISORS, Supervisor,
     Text, TlsVersions,
 };
+use crate::cluster::{CLUSTER_MODES, ClusterMode, ENDPOINT_TYPES, EndpointType, HostName};
 use crate::events::EventLetters;
 use crate::ignored::settings_and_ignored;
 use crate::memory::{EVICTION_POLICIES, EvictionPolicy, MemoryOrPercent, Portion};
@@ -177,6 +178,25 @@ settings_and_ignored! {
 
     /// Keep keys with the same `{tag}` on one shard, as Redis Cluster does. With `no` the whole key is hashed.
     Fixed "shard-by-hashtag" => shard_by_hashtag: bool = true, YesNo;
+
+    /// With emulated, the server answers cluster clients as a cluster of one node, which owns every slot.
+    Fixed "cluster-mode" => cluster_mode: ClusterMode = ClusterMode::Off, CLUSTER_MODES;
+
+    /// The address that cluster clients are told to connect to. With none, each is told the one that it has reached.
+    Live "cluster-announce-ip" => cluster_announce_ip: String = String::new(), HostName;
+
+    /// The port that they are told. With 0, each is told the one that it has reached.
+    Live "cluster-announce-port" => cluster_announce_port: u16 = 0, Integer(0, 65535);
+
+    /// The same for clients of tls-port.
+    Live "cluster-announce-tls-port" => cluster_announce_tls_port: u16 = 0, Integer(0, 65535);
+
+    /// The host name that they are told.
+    Live "cluster-announce-hostname" => cluster_announce_hostname: String = String::new(), HostName;
+
+    /// Which of those they should connect to: ip, hostname, or unknown-endpoint for the host that they asked.
+    Live "cluster-preferred-endpoint-type" =>
+        cluster_preferred_endpoint_type: EndpointType = EndpointType::Ip, ENDPOINT_TYPES;
 
     /// Run the independent commands of one EXEC on their shards in parallel. EXEC is atomic either way.
     /// With `no` they run in order, so blocked clients are served from the keys in first-push order.

@@ -18,6 +18,8 @@ const TIMEOUT_S: &str = "120";
 enum Driver {
     /// A program in this folder, which finds `PORT` and `JOBS` in its environment.
     Program(&'static str),
+    /// The same, against `--cluster-mode emulated`.
+    ClusterProgram(&'static str),
     Rust(fn(u16, usize) -> redis::RedisResult<()>),
 }
 
@@ -28,6 +30,8 @@ const WORKLOADS: &[(&str, Driver)] = &[
     ("RQ", Driver::Program("python python/with_rq.py")),
     ("Celery", Driver::Program("python python/with_celery.py")),
     ("redis-py", Driver::Program("python python/with_redis_py.py")),
+    ("ioredis-cluster", Driver::ClusterProgram("node node/ioredis-cluster.js")),
+    ("redis-py-cluster", Driver::ClusterProgram("python python/with_redis_py_cluster.py")),
     ("Sidekiq", Driver::Program("ruby ruby/with_sidekiq.rb")),
     ("redis-rs", Driver::Rust(redis_rs::run)),
 ];
@@ -43,7 +47,7 @@ fn main() -> ExitCode {
         WORKLOADS.iter().filter(|(name, _)| names.is_empty() || names.iter().any(|n| n == name)).collect();
     let mut failures = 0;
     // They mostly wait, for their own start or for a delayed job.
-    for group in chosen.chunks(4) {
+    for group in chosen.chunks(5) {
         let threads: Vec<_> = group.iter().map(|&(name, driver)| thread::spawn(move || check(name, driver))).collect();
         failures += threads.into_iter().filter_map(|thread| thread.join().err()).count();
     }
@@ -52,9 +56,10 @@ fn main() -> ExitCode {
 }
 
 fn check(name: &str, driver: &Driver) {
-    let (server, start) = (Launch::hawker(SHARDS).start(), Instant::now());
+    let mode = matches!(driver, Driver::ClusterProgram(_)).then_some("--cluster-mode=emulated");
+    let (server, start) = (Launch::hawker(SHARDS).flags(mode).start(), Instant::now());
     match driver {
-        Driver::Program(command) => run_program(name, command, &server),
+        Driver::Program(command) | Driver::ClusterProgram(command) => run_program(name, command, &server),
         Driver::Rust(run) => run(server.port, JOBS).unwrap_or_else(|error| panic!("{name}: {error}")),
     }
     let mut client = server.client();
@@ -68,7 +73,7 @@ fn check(name: &str, driver: &Driver) {
     let scripts = ["declared_keys", "all_shards"].map(|way| client.info_number(&format!("scripts_on_{way}")));
     let errors = client.run("INFO errorstats");
     println!(
-        "{name:10} {JOBS} jobs, each once, in {:.1} s. Scripts: {} on their keys, {} on all shards. Errors: {:?}",
+        "{name:16} {JOBS} jobs, each once, in {:.1} s. Scripts: {} on their keys, {} on all shards. Errors: {:?}",
         start.elapsed().as_secs_f64(),
         scripts[0],
         scripts[1],

@@ -1,6 +1,7 @@
 //! The data commands, a module a family.
 
 mod bitmap;
+mod cluster;
 mod connection;
 mod geo;
 mod hashes;
@@ -14,12 +15,14 @@ mod sorted_sets;
 mod stream;
 mod string;
 
+pub use self::cluster::require_cluster_mode;
 pub use self::keys::encoding_of;
 use crate::Family;
 
 pub const FAMILIES: &[Family] = &[
     connection::FAMILY,
     bitmap::FAMILY,
+    cluster::FAMILY,
     hyperloglog::FAMILY,
     keys::FAMILY,
     keys::transfer::FAMILY,

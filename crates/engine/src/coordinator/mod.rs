@@ -30,7 +30,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::BytesMut;
 pub use commands::command_table;
-pub(crate) use commands::{ClientCounts, ClientFilter, write_local_info};
+pub(crate) use commands::{ClientCounts, ClientFilter, answer_cluster, write_local_info};
 use connection::{Connection, Pause, State};
 use hawker_commands::CommandError;
 use memory::{Pass, Shortage};

@@ -8,7 +8,7 @@ use hawker_script::{CallResult, Caller, Propagation, Script, ScriptFlags, Server
 
 use super::deferred::Deferred;
 use super::step::{AtHand, Step};
-use crate::coordinator::write_local_info;
+use crate::coordinator::{answer_cluster, write_local_info};
 use crate::key::for_each_key;
 use crate::message::{Answer, Letter, Op, OpFlags};
 use crate::scripts::{Busy, Reach, SlowScript, split_arguments};
@@ -129,7 +129,7 @@ impl<'r, 'a> Run<'r, 'a> {
     /// The checks that come before a call.
     fn admit(&mut self, row: &Row, words: Args) -> CommandResult {
         row.check_arity(words).map_err(|_| CommandError::ScriptCallArity)?;
-        let is_served_here = row.is_data() || ["select", "info"].contains(&row.name);
+        let is_served_here = row.is_data() || row.group == "cluster" || ["select", "info"].contains(&row.name);
         if row.flags.contains(Flags::NOSCRIPT) || !is_served_here {
             return Err(CommandError::NotFromScript);
         }
@@ -194,6 +194,8 @@ impl<'r, 'a> Run<'r, 'a> {
         site.stats.command(row.id).record(0, false);
         if row.name == "info" {
             write_local_info(site, words, &mut reply);
+        } else if row.group == "cluster" {
+            answer_cluster(site, row, None, words, &mut reply)?;
         } else {
             self.db = database(words.at(1), site.config.databases)?;
             reply.ok();

@@ -6,7 +6,7 @@ use hawker_commands::prelude::*;
 use hawker_keyspace::{AccessClock, ShardId};
 pub(super) use hawker_script::REDIS_VERSION;
 
-use super::{ServerCommand, memory};
+use super::{ServerCommand, cluster, memory};
 use crate::audience::Kind;
 use crate::coordinator::Coordinator;
 use crate::coordinator::call::{Call, Stage};
@@ -35,7 +35,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Commandstats", false, commandstats),
     ("Errorstats", true, errorstats),
     ("Latencystats", false, latencystats),
-    ("Cluster", true, |_, page| page.field("cluster_enabled", 0)),
+    ("Cluster", true, |survey, page| cluster::write_section(&survey.site.config, page)),
     ("Shards", false, shards),
     ("Keyspace", true, keyspace),
 ];
@@ -199,7 +199,7 @@ fn server(Survey { site, facts, .. }: &Survey, page: &mut Page) {
     let uptime_s = site.time.monotonic_ns.saturating_sub(site.started_ns) / 1_000_000_000;
     page.field("redis_version", REDIS_VERSION);
     page.field("hawker_version", env!("CARGO_PKG_VERSION"));
-    page.field("redis_mode", "standalone");
+    page.field("redis_mode", cluster::mode_name(&site.config));
     page.field("os", &facts.os);
     page.field("arch_bits", usize::BITS);
     page.field("multiplexing_api", facts.io_driver);

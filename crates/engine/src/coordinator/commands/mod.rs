@@ -3,6 +3,7 @@
 mod acl;
 mod caching;
 mod client;
+mod cluster;
 mod config;
 mod debug;
 mod digest;
@@ -19,6 +20,7 @@ mod session;
 use std::sync::LazyLock;
 
 pub(crate) use client::ClientFilter;
+pub(crate) use cluster::answer_cluster;
 use hawker_commands::{Acl, Command, CommandTable, FAMILIES, Flags, Handler, KeyFlags, KeySpec, Row, flags};
 pub(crate) use info::{ClientCounts, write_local_info};
 pub(super) use latency::names_event;
@@ -152,6 +154,8 @@ const GROUPS: &[(&str, Acl, &[ServerCommand])] = &[
     ("connection", Acl::CONNECTION, client::COMMANDS),
     ("connection", Acl::CONNECTION, caching::COMMANDS),
     ("server", Acl::CONNECTION, introspection::COMMANDS),
+    ("cluster", Acl::empty(), cluster::COMMANDS),
+    ("cluster", Acl::CONNECTION, cluster::CONNECTION_COMMANDS),
     ("scripting", Acl::SCRIPTING, scripting::COMMANDS),
     ("scripting", Acl::SCRIPTING, functions::COMMANDS),
     ("server", Acl::empty(), acl::COMMANDS),

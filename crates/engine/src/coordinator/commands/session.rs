@@ -90,7 +90,7 @@ fn hello(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     hello.integer(if protocol == Protocol::Resp3 { 3 } else { 2 });
     hello.bulk(b"id");
     hello.integer(connection.client.0);
-    text(&mut hello, ["mode", "standalone"]);
+    text(&mut hello, ["mode", super::cluster::mode_name(&call.site.config)]);
     text(&mut hello, ["role", "master"]);
     hello.bulk(b"modules");
     hello.array(0);

@@ -1,0 +1,43 @@
+//! The values of the settings by which one server passes for a cluster.
+
+use crate::InvalidValue;
+use crate::syntax::{OneOf, Syntax};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ClusterMode {
+    Off,
+    Emulated,
+}
+
+pub(crate) const CLUSTER_MODES: OneOf<ClusterMode> =
+    OneOf(&[("no", ClusterMode::Off), ("emulated", ClusterMode::Emulated)]);
+
+/// The name by which cluster clients are told to reach the server.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EndpointType {
+    Ip,
+    Hostname,
+    /// None: they keep the host that they asked.
+    Unknown,
+}
+
+pub(crate) const ENDPOINT_TYPES: OneOf<EndpointType> = OneOf(&[
+    ("ip", EndpointType::Ip),
+    ("hostname", EndpointType::Hostname),
+    ("unknown-endpoint", EndpointType::Unknown),
+]);
+
+/// An address or a host name. CLUSTER NODES has no quoting, so it must hold none of that format's separators.
+pub(crate) struct HostName;
+
+impl Syntax<String> for HostName {
+    fn parse(&self, text: &str, _: &String) -> Result<String, InvalidValue> {
+        let is_plain =
+            text.len() < 256 && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-._:%".contains(&byte));
+        if is_plain { Ok(text.into()) } else { Err("argument must be an IP address or a host name".into()) }
+    }
+
+    fn print(&self, value: &String) -> String {
+        value.clone()
+    }
+}
