@@ -1,6 +1,8 @@
 //! Which CPUs the servers and the client run on.
 
-use nix::sched::{CpuSet, sched_getaffinity};
+use std::process::Command;
+
+use nix::sched::{CpuSet, sched_getaffinity, sched_setaffinity};
 use nix::unistd::Pid;
 
 pub struct Cpus(Vec<usize>);
@@ -13,19 +15,32 @@ impl Cpus {
 
     /// The first CPUs, one for each thread as far as they go.
     pub fn for_server(&self, threads: usize) -> [String; 3] {
-        taskset(&self.0[..threads.min(self.0.len())])
+        let cpus: Vec<_> = self.0.iter().take(threads).map(usize::to_string).collect();
+        ["taskset".into(), "-c".into(), cpus.join(",")]
     }
 
-    /// The last CPU.
-    pub fn for_client(&self) -> [String; 3] {
-        taskset(&self.0[self.0.len() - 1..])
+    /// A program that will run on the client's CPU.
+    pub fn client_program(&self, name: &str) -> Command {
+        let mut command = Command::new("taskset");
+        command.args(["-c", &self.for_client().to_string(), name]);
+        command
     }
 
-    pub fn is_shared_with_client(&self, threads: usize) -> bool {
-        threads >= self.0.len()
+    /// Runs `work` on the client's CPU.
+    pub fn as_client<T>(&self, work: impl FnOnce() -> T) -> T {
+        pin(&[self.for_client()]);
+        let result = work();
+        pin(&self.0);
+        result
+    }
+
+    fn for_client(&self) -> usize {
+        self.0[self.0.len() - 1]
     }
 }
 
-fn taskset(cpus: &[usize]) -> [String; 3] {
-    ["taskset".into(), "-c".into(), cpus.iter().map(usize::to_string).collect::<Vec<_>>().join(",")]
+fn pin(cpus: &[usize]) {
+    let mut set = CpuSet::new();
+    cpus.iter().try_for_each(|&cpu| set.set(cpu)).expect("the CPU came from a set");
+    sched_setaffinity(Pid::from_raw(0), &set).expect("cannot set the affinity mask");
 }

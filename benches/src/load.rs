@@ -1,102 +1,95 @@
-//! One run of a load against one server.
+//! The clients that fill and load a server.
 
-use std::process::{Command, Output, Stdio};
+use std::io::{Read, Write};
+use std::process::{Child, Command, Output, Stdio};
+use std::time::{Duration, Instant};
 
-use hawker_tests::{Frame, Server};
+use hawker_resp::{encode_request, frame_len};
+use hawker_tests::Server;
 
-use crate::cases::{BULLMQ, CLIENT_COUNT, Case, KEY_COUNT};
-use crate::cpus::Cpus;
+pub const CLIENT_COUNT: usize = 50;
+/// redis-benchmark puts a number of as many digits in its place.
+const PLACEHOLDER: &[u8] = b"__rand_int__";
 
-/// The clients that run a case beside the measured one.
-const BYSTANDER_COUNT: usize = 5;
-
-#[derive(Clone, Copy)]
-pub struct Sample {
-    pub requests_per_s: f64,
-    pub p50_ms: f64,
-    pub p99_ms: f64,
-    pub cpu_ns_per_request: f64,
-}
-
-/// Runs `command` with each of the first `count` numbers in place of `__rand_int__`.
-pub fn fill(server: &Server, command: &str, count: u64) {
-    const PIPELINE: u64 = 1000;
-    let mut client = server.client();
-    for first in (0..count).step_by(PIPELINE as usize) {
-        let numbers = first..count.min(first + PIPELINE);
-        let commands: Vec<_> =
-            numbers.map(|number| command.replace("__rand_int__", &format!("{number:012}"))).collect();
-        let error = client.pipeline(&commands).into_iter().find(|reply| matches!(reply, Frame::Error(_)));
-        assert_eq!(error, None, "{command}");
+/// Runs `command` for each of the numbers, which takes the place of `__rand_int__`. Returns the longest wait for the
+/// replies to a pipeline.
+pub fn fill(server: &Server, command: &str, numbers: impl IntoIterator<Item = u64>) -> Duration {
+    const PIPELINE: usize = 250;
+    let mut template = Vec::new();
+    encode_request(&mut template, command.split(' ').collect::<Vec<_>>());
+    let places: Vec<_> = (0..template.len()).filter(|&at| template[at..].starts_with(PLACEHOLDER)).collect();
+    let (mut socket, mut numbers, mut longest) = (server.client().socket, numbers.into_iter(), Duration::ZERO);
+    let (mut requests, mut replies) = (Vec::new(), vec![0; 1 << 20]);
+    loop {
+        requests.clear();
+        for number in numbers.by_ref().take(PIPELINE) {
+            places.iter().for_each(|&at| write!(&mut template[at..], "{number:012}").expect("there is room"));
+            requests.extend_from_slice(&template);
+        }
+        if requests.is_empty() {
+            return longest;
+        }
+        let (sent, mut received, mut consumed) = (Instant::now(), 0, 0);
+        socket.write_all(&requests).expect("cannot send");
+        for _ in 0..requests.len() / template.len() {
+            let len = loop {
+                match frame_len(&replies[consumed..received]) {
+                    Some(len) => break len,
+                    None => match socket.read(&mut replies[received..]).expect("no reply came") {
+                        0 => panic!("the server closed the connection"),
+                        len => received += len,
+                    },
+                }
+            };
+            assert!(replies[consumed] != b'-', "{command}: {}", replies[consumed..][..len].escape_ascii());
+            consumed += len;
+        }
+        longest = longest.max(sent.elapsed());
     }
 }
 
-pub fn measure(server: &Server, case: &Case, cpus: &Cpus) -> Sample {
-    if case.command == BULLMQ {
-        return measure_bullmq(server, case, cpus);
-    }
-    let (csv, cpu_ns) = run(server, &mut redis_benchmark(server, case, CLIENT_COUNT, cpus));
-    let column = |name| csv_number(&csv, name).unwrap_or_else(|| panic!("redis-benchmark gave no {name}: {csv}"));
-    Sample {
-        requests_per_s: column("rps"),
-        p50_ms: column("p50_latency_ms"),
-        p99_ms: column("p99_latency_ms"),
-        cpu_ns_per_request: cpu_ns as f64 / case.requests as f64,
-    }
+/// What `work` returns, and the server's CPU time meanwhile.
+pub fn with_cpu_ns<T>(server: &Server, work: impl FnOnce() -> T) -> (T, f64) {
+    let before_ns = server.process().cpu_ns();
+    let result = work();
+    (result, server.process().cpu_ns().saturating_sub(before_ns) as f64)
 }
 
-/// As [`measure`], while a few other clients run `other`. They stop by themselves if this process dies.
-pub fn measure_beside(server: &Server, case: &Case, other: &Case, cpus: &Cpus) -> Sample {
-    let other = Case { requests: 100 * case.requests, ..*other };
-    let mut bystanders = redis_benchmark(server, &other, BYSTANDER_COUNT, cpus);
-    let mut bystanders = bystanders.stdout(Stdio::null()).stderr(Stdio::null()).spawn().expect("cannot run taskset");
-    let sample = measure(server, case, cpus);
-    assert!(bystanders.try_wait().is_ok_and(|status| status.is_none()), "the other clients stopped early");
-    bystanders.kill().and_then(|()| bystanders.wait()).expect("cannot stop redis-benchmark");
-    sample
+/// What a client printed.
+pub fn output(client: &mut Command) -> String {
+    let Output { status, stdout, stderr } = client.output().unwrap_or_else(|error| panic!("{client:?}: {error}"));
+    assert!(status.success(), "{client:?} failed: {}", String::from_utf8_lossy(&stderr));
+    String::from_utf8_lossy(&stdout).into()
 }
 
-/// The library reports no latencies.
-fn measure_bullmq(server: &Server, case: &Case, cpus: &Cpus) -> Sample {
-    let mut node = client("node", cpus);
-    node.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/clients/node/bullmq-load.js"));
-    let (seconds, cpu_ns) =
-        run(server, node.env("PORT", server.port.to_string()).env("JOBS", case.requests.to_string()));
-    Sample {
-        requests_per_s: case.requests as f64 / seconds.trim().parse::<f64>().expect("the load prints its seconds"),
-        p50_ms: f64::NAN,
-        p99_ms: f64::NAN,
-        cpu_ns_per_request: cpu_ns as f64 / case.requests as f64,
-    }
-}
-
-fn client(name: &str, cpus: &Cpus) -> Command {
-    let [program, pinning @ ..] = cpus.for_client();
-    let mut command = Command::new(program);
-    command.args(pinning).arg(name);
-    command
-}
-
-fn redis_benchmark(server: &Server, case: &Case, client_count: usize, cpus: &Cpus) -> Command {
-    let sha = case.script.map(|script| hawker_tests::render(&server.client().call(&["SCRIPT", "LOAD", script])));
-    let command = case.command.replace("__sha__", sha.unwrap_or_default().trim_matches('"'));
-    let options = format!("--csv -p {} -c {client_count} -r {KEY_COUNT}", server.port);
-    let load = format!("-P {} -n {} {command}", case.pipeline, case.requests);
-    let mut benchmark = client("redis-benchmark", cpus);
-    benchmark.args(options.split(' ')).args(load.split(' '));
+/// Aims redis-benchmark at a server. The arguments are separated by spaces.
+pub fn aim(mut benchmark: Command, server: &Server, arguments: &str) -> Command {
+    benchmark.args(["--csv", "-p", &server.port.to_string()]).args(arguments.split(' '));
     benchmark
 }
 
-/// What the client printed, and the server's CPU time meanwhile.
-fn run(server: &Server, client: &mut Command) -> (String, u64) {
-    let before_ns = server.process().cpu_ns();
-    let Output { status, stdout, stderr } = client.output().expect("cannot run taskset");
-    let cpu_ns = server.process().cpu_ns() - before_ns;
-    assert!(status.success(), "{client:?} failed: {}", String::from_utf8_lossy(&stderr));
-    (String::from_utf8_lossy(&stdout).into(), cpu_ns)
+/// Runs redis-benchmark, and returns the rate of its last test.
+pub fn requests_per_s(mut benchmark: Command) -> f64 {
+    let csv = output(&mut benchmark);
+    let rate = csv.lines().last().and_then(|row| row.split("\",\"").nth(1)?.trim_matches('"').parse().ok());
+    rate.unwrap_or_else(|| panic!("redis-benchmark gave no rate: {csv}"))
 }
 
-fn csv_number(csv: &str, column: &str) -> Option<f64> {
-    let mut rows = csv.lines().map(|row| row.trim_matches('"').split("\",\""));
-    rows.next()?.zip(rows.next()?).find(|&(name, _)| name == column)?.1.parse().ok()
+/// A client that runs until it is dropped. Its number of requests ends it if this process dies.
+pub struct Background(Child);
+
+impl Background {
+    pub fn start(mut client: Command) -> Self {
+        Self(client.stdout(Stdio::null()).stderr(Stdio::null()).spawn().expect("cannot run the client"))
+    }
+
+    pub fn stop(mut self) {
+        assert!(self.0.try_wait().is_ok_and(|status| status.is_none()), "the clients in the background stopped early");
+    }
+}
+
+impl Drop for Background {
+    fn drop(&mut self) {
+        _ = self.0.kill().and_then(|()| self.0.wait());
+    }
 }

@@ -1,104 +1,129 @@
-//! Runs redis-benchmark against Hawker and Redis side by side. `docs/benchmarks.md` gives the method.
+//! Measures Hawker beside Redis and other peers. `docs/benchmarks.md` gives the method.
 
-mod cases;
+mod chart;
+mod contenders;
 mod cpus;
 mod load;
-mod snapshots;
+mod page;
+mod rounds;
+mod sections;
+mod table;
+
+use std::fs;
+use std::path::Path;
+use std::time::Instant;
 
 use clap::error::ErrorKind;
 use clap::{Command, arg, value_parser};
-use hawker_tests::Launch;
 
-use crate::cases::{CASES, Case, KEY_COUNT};
+use crate::contenders::{Contender, Role};
 use crate::cpus::Cpus;
-use crate::load::Sample;
+use crate::page::{Extent, Page};
+use crate::sections::{SECTIONS, Section};
+
+/// What was asked for, as the sections need it.
+pub struct Bench {
+    pub cpus: Cpus,
+    /// For Hawker.
+    pub flags: Vec<String>,
+    peers: Vec<Contender>,
+    shard_counts: Vec<usize>,
+    rounds: Option<u16>,
+    scale_percent: u16,
+    /// The chosen cases of the section that is running.
+    cases: Vec<&'static str>,
+}
+
+impl Bench {
+    /// The peers, then Hawker at each shard count.
+    pub fn contenders(&self) -> impl Iterator<Item = Contender> {
+        let is_rival = |peer: &&Contender| self.shard_counts.iter().any(|&shards| peer.threads <= shards);
+        let hawkers = self.shard_counts.iter().map(|&shards| Contender::hawker(shards, &self.flags));
+        self.peers.iter().filter(is_rival).cloned().chain(hawkers)
+    }
+
+    /// For the slow sections.
+    pub fn redis_and_hawker(&self) -> impl Iterator<Item = Contender> {
+        self.contenders().filter(|contender| contender.role != Role::OtherPeer)
+    }
+
+    pub fn wants(&self, case: &str) -> bool {
+        self.cases.contains(&case)
+    }
+
+    pub fn rounds(&self, default: usize) -> usize {
+        self.rounds.map_or(default, usize::from)
+    }
+
+    /// The number of requests in a measurement.
+    pub fn scaled(&self, default: u64) -> u64 {
+        (default * u64::from(self.scale_percent)).div_ceil(100)
+    }
+}
 
 fn main() {
-    let names: Vec<_> = CASES.iter().map(|case| case.name).chain([snapshots::NAME]).collect();
+    let lines = SECTIONS.iter().map(|section| format!("  {}: {}", section.name, (section.cases)().join(", ")));
+    let count = || value_parser!(u16).range(1..);
     let mut command = Command::new("hawker-bench")
-        .about("Measures Hawker against the redis-server on the path")
-        .arg(arg!([FILTER]... "Run only the cases whose name contains one of these"))
+        .about("Measures Hawker against the redis-server on the path, and the servers in PEER=path,path")
+        .arg(arg!([WORD]... "Run only these sections, and the cases whose SECTION/CASE contains any other word"))
+        .arg(arg!(--rounds <COUNT> "Rounds for each case [default: 5, or fewer if it is slow]").value_parser(count()))
+        .arg(arg!(--scale <PERCENT> "The length of each measurement").value_parser(count()).default_value("100"))
         .arg(
-            arg!(--rounds <COUNT> "Rounds for each case")
-                .value_parser(value_parser!(u32).range(1..))
-                .default_value("7"),
+            arg!(--shards <COUNTS> "Hawker's shard counts")
+                .value_parser(count())
+                .value_delimiter(',')
+                .default_value("1,2"),
         )
+        .arg(arg!(--write "Put the tables and the chart in docs/, not in target/bench/"))
         .arg(arg!([FLAG]... "Flags for Hawker").last(true))
-        .after_help(format!("Cases: {}", names.join(", ")));
+        .after_help(format!("Sections and their cases:\n{}", lines.collect::<Vec<_>>().join("\n")));
     let matches = command.get_matches_mut();
-    let words = |name| matches.get_many::<String>(name).into_iter().flatten().map(String::as_str).collect::<Vec<_>>();
-    let (filters, flags) = (words("FILTER"), words("FLAG"));
-    let rounds = *matches.get_one::<u32>("rounds").expect("it has a default");
-    if let Some(filter) = filters.iter().find(|&filter| !names.iter().any(|name| name.contains(filter))) {
-        command.error(ErrorKind::InvalidValue, format!("no case matches '{filter}': {}", names.join(", "))).exit();
+    let strings = |name| matches.get_many::<String>(name).into_iter().flatten().cloned().collect::<Vec<_>>();
+    let words = strings("WORD");
+    let is_known = |word| SECTIONS.iter().any(|section| !section.chosen(std::slice::from_ref(word)).is_empty());
+    if let Some(word) = words.iter().find(|word| !is_known(word)) {
+        command.error(ErrorKind::InvalidValue, format!("no section or case matches '{word}'")).exit();
     }
-
-    println!("Medians of {rounds} interleaved rounds. The ratio is Redis's CPU per request over Hawker's.");
-    println!("Beside scripts, it is each server's GETs a second over its own without the scripts.\n");
-    println!(
-        "| Case                     | Server | Requests/s | p50 ms | p99 ms | CPU ns/request | Ratio | Resident MB |"
-    );
-    println!(
-        "|--------------------------|--------|-----------:|-------:|-------:|---------------:|------:|------------:|"
-    );
-    let cpus = Cpus::allowed();
-    let is_named = |name: &str| filters.is_empty() || filters.iter().any(|filter| name.contains(filter));
-    let is_chosen = |case: &&Case| is_named(case.name);
-    CASES.iter().filter(is_chosen).for_each(|case| compare(case, rounds, &flags, &cpus));
-    if CASES.iter().filter(is_chosen).any(|case| cpus.is_shared_with_client(case.shards)) {
-        println!(
-            "\n* The client shares a CPU with one of Hawker's threads, which lowers Hawker's requests per second."
-        );
-    }
-    if is_named(snapshots::NAME) {
-        snapshots::compare(rounds, &flags, &cpus);
-    }
-}
-
-fn compare(case: &Case, rounds: u32, flags: &[&str], cpus: &Cpus) {
-    let servers = [
-        Launch::redis().flags(case.flags).under(cpus.for_server(1)).start(),
-        Launch::hawker(case.shards)
-            .flags(["--save", ""])
-            .flags(case.flags)
-            .flags(flags)
-            .under(cpus.for_server(case.shards))
-            .start(),
-    ];
-    if let Some(command) = case.fill {
-        servers.iter().for_each(|server| load::fill(server, command, KEY_COUNT));
-    }
-    let mut speeds_kept = [Vec::new(), Vec::new()];
-    let mut measure = |side: usize| {
-        let alone = load::measure(&servers[side], case, cpus);
-        let Some(other) = case.beside else { return alone };
-        let sample = load::measure_beside(&servers[side], case, other, cpus);
-        speeds_kept[side].push(sample.requests_per_s / alone.requests_per_s);
-        // The CPU time is the other clients' too.
-        Sample { cpu_ns_per_request: f64::NAN, ..sample }
+    hawker_bench::raise_descriptor_limit().expect("cannot raise the limit on descriptors");
+    let mut bench = Bench {
+        cpus: Cpus::allowed(),
+        flags: strings("FLAG"),
+        peers: Contender::peers().unwrap_or_else(|text| command.error(ErrorKind::InvalidValue, text).exit()),
+        shard_counts: matches.get_many::<u16>("shards").into_iter().flatten().map(|&count| count.into()).collect(),
+        rounds: matches.get_one("rounds").copied(),
+        scale_percent: *matches.get_one("scale").expect("it has a default"),
+        cases: Vec::new(),
     };
-    let rounds: Vec<[Sample; 2]> = (0..rounds).map(|_| [0, 1].map(&mut measure)).collect();
 
-    let ratio = median(rounds.iter().map(|[redis, hawker]| redis.cpu_ns_per_request / hawker.cpu_ns_per_request));
-    let ratios =
-        if case.beside.is_some() { speeds_kept.map(|kept| median(kept.into_iter())) } else { [f64::NAN, ratio] };
-    let name = format!("{}{}", case.name, if cpus.is_shared_with_client(case.shards) { " *" } else { "" });
-    for (side, (server, ratio)) in ["Redis", "Hawker"].iter().zip(ratios).enumerate() {
-        let of = |figure: fn(&Sample) -> f64| median(rounds.iter().map(|round| figure(&round[side])));
-        let row = format!(
-            "| {name:24} | {server:6} | {:10.0} | {:6.2} | {:6.2} | {:14.0} | {ratio:5.2} | {:11} |",
-            of(|sample| sample.requests_per_s),
-            of(|sample| sample.p50_ms),
-            of(|sample| sample.p99_ms),
-            of(|sample| sample.cpu_ns_per_request),
-            servers[side].process().resident_bytes() / 1_000_000,
-        );
-        println!("{}", row.replace("NaN", "   "));
+    let root = Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("the package is in the workspace");
+    let folder = root.join(if matches.get_flag("write") { "docs" } else { "target/bench" });
+    let mut page = Page(fs::read_to_string(root.join("docs/benchmarks.md")).expect("cannot read the page"));
+    for section in SECTIONS {
+        bench.cases = section.chosen(&words);
+        if !bench.cases.is_empty() {
+            run(section, &bench, &mut page);
+            // After every section, so that an interrupted run keeps what it has.
+            fs::create_dir_all(&folder)
+                .and_then(|()| fs::write(folder.join("benchmarks.md"), &page.0))
+                .and_then(|()| fs::write(folder.join("benchmarks.svg"), chart::draw(&page)))
+                .expect("cannot write the page");
+        }
     }
+    eprintln!("The page and its chart are in {}", folder.display());
 }
 
-fn median(values: impl Iterator<Item = f64>) -> f64 {
-    let mut values: Vec<_> = values.collect();
-    values.sort_by(f64::total_cmp);
-    values[(values.len() - 1) / 2].midpoint(values[values.len() / 2])
+fn run(section: &Section, bench: &Bench, page: &mut Page) {
+    eprintln!("{}:", section.name);
+    let start = Instant::now();
+    let tables = (section.run)(bench);
+    eprintln!("{} took {} s\n", section.name, start.elapsed().as_secs());
+    let is_whole = bench.cases == (section.cases)() && bench.shard_counts == [1, 2];
+    for (name, text) in tables.iter().map(|table| (table.name, table.to_string())).filter(|(_, text)| !text.is_empty())
+    {
+        println!("## {name}\n\n{text}");
+        if let Err(reason) = page.put(name, &text, if is_whole { Extent::Whole } else { Extent::Part }) {
+            eprintln!("Not put in the page: {reason}");
+        }
+    }
 }

@@ -40,7 +40,12 @@ impl Launch {
     pub fn redis() -> Self {
         let is_installed = Command::new("redis-server").arg("--version").output().is_ok();
         assert!(is_installed, "redis-server is needed. On Debian or Ubuntu: sudo apt-get install redis-server");
-        Self { command: vec!["redis-server".into()], flags: Vec::new() }.flags(["--save", ""])
+        Self::program("redis-server").flags(["--save", ""])
+    }
+
+    /// Any server that takes Redis's flags, with its default settings.
+    pub fn program(path: impl Into<OsString>) -> Self {
+        Self { command: vec![path.into()], flags: Vec::new() }
     }
 
     pub fn flags(mut self, flags: impl IntoIterator<Item: Into<OsString>>) -> Self {

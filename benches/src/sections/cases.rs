@@ -1,0 +1,159 @@
+//! The loads that redis-benchmark makes. A new case is one row.
+
+pub struct Case {
+    pub name: &'static str,
+    pub title: &'static str,
+    /// As redis-benchmark takes it. `__rand_int__` becomes one of `key_count` numbers, and `__sha__` stands for
+    /// `script`. [`BULLMQ`] runs that library instead, and a request is then one job.
+    pub command: &'static str,
+    pub script: Option<&'static str>,
+    pub key_count: u64,
+    pub pipeline: u64,
+    /// In each round.
+    pub requests: u64,
+    pub fill: Fill,
+    /// For all servers.
+    pub flags: &'static [&'static str],
+    /// The ratios aimed for on one shard and on two.
+    pub targets: &'static [f64],
+}
+
+/// A command that prepares the keys.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fill {
+    Nothing,
+    /// Run for each key, unless an earlier case did.
+    Keys(&'static str),
+    /// Run so often that no list runs dry if every request takes an element.
+    Elements(&'static str),
+}
+
+pub const SET: &str = "SET key:__rand_int__ xxx";
+const LPUSH: &str = "LPUSH list:__rand_int__ xxx";
+
+pub const GET_P32: Case = Case {
+    name: "get-p32",
+    title: "GET, pipeline 32, 1M keys",
+    command: "GET key:__rand_int__",
+    script: None,
+    key_count: 1_000_000,
+    pipeline: 32,
+    requests: 400_000,
+    fill: Fill::Keys(SET),
+    flags: &[],
+    targets: &[2.3, 1.7],
+};
+pub const GET_P1: Case =
+    Case { name: "get-p1", title: "GET, no pipeline", pipeline: 1, requests: 30_000, targets: &[1.1, 0.9], ..GET_P32 };
+const LPUSH_P32: Case = Case {
+    name: "lpush-p32",
+    title: "LPUSH, pipeline 32, 1,000 keys",
+    command: LPUSH,
+    key_count: 1000,
+    fill: Fill::Nothing,
+    targets: &[1.5, 1.2],
+    ..GET_P32
+};
+const MSET_P1: Case = Case {
+    name: "mset-p1",
+    title: "MSET of 10 random keys, no pipeline",
+    command: "MSET key:__rand_int__ xxx key:__rand_int__ xxx key:__rand_int__ xxx key:__rand_int__ xxx \
+        key:__rand_int__ xxx key:__rand_int__ xxx key:__rand_int__ xxx key:__rand_int__ xxx key:__rand_int__ xxx \
+        key:__rand_int__ xxx",
+    requests: 20_000,
+    targets: &[1.0, 0.8],
+    ..GET_P1
+};
+const LMOVE_P1: Case = Case {
+    name: "lmove-p1",
+    title: "LMOVE among 8 hot keys, no pipeline",
+    command: "LMOVE hot:__rand_int__ hot:__rand_int__ LEFT RIGHT",
+    key_count: 8,
+    fill: Fill::Elements("LPUSH hot:__rand_int__ xxx"),
+    ..MSET_P1
+};
+
+pub const LOADS: &[Case] = &[
+    Case { name: "set-p32", title: "SET, pipeline 32, 1M keys", command: SET, ..GET_P32 },
+    GET_P32,
+    LPUSH_P32,
+    Case {
+        name: "lpop-p32",
+        title: "LPOP, pipeline 32, 1,000 keys",
+        command: "LPOP list:__rand_int__",
+        fill: Fill::Elements(LPUSH),
+        ..LPUSH_P32
+    },
+    GET_P1,
+    MSET_P1,
+    Case { name: "mset-p32", title: "MSET of 10 random keys, pipeline 32", pipeline: 32, requests: 48_000, ..MSET_P1 },
+    LMOVE_P1,
+    Case {
+        name: "lmove-p32",
+        title: "LMOVE among 8 hot keys, pipeline 32",
+        pipeline: 32,
+        requests: 240_000,
+        ..LMOVE_P1
+    },
+];
+
+const fn logged(name: &'static str, title: &'static str, pipeline: u64, flags: &'static [&'static str]) -> Case {
+    let requests = if pipeline > 1 { 160_000 } else { 20_000 };
+    Case { name, title, command: SET, pipeline, requests, flags, targets: &[], ..GET_P32 }
+}
+
+const NEVER: &[&str] = &["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0", "--appendfsync", "no"];
+const EVERY_SECOND: &[&str] =
+    &["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0", "--appendfsync", "everysec"];
+const ALWAYS: &[&str] = &["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0", "--appendfsync", "always"];
+
+pub const AOF: &[Case] = &[
+    logged("no-p32", "`no`, pipeline 32", 32, NEVER),
+    logged("no-p1", "`no`, no pipeline", 1, NEVER),
+    logged("everysec-p32", "`everysec`, pipeline 32", 32, EVERY_SECOND),
+    logged("everysec-p1", "`everysec`, no pipeline", 1, EVERY_SECOND),
+    logged("always-p32", "`always`, pipeline 32", 32, ALWAYS),
+    logged("always-p1", "`always`, no pipeline", 1, ALWAYS),
+];
+
+pub const BULLMQ: &str = "BullMQ";
+
+const DECLARED: Case = Case {
+    name: "declared-p32",
+    title: "A rate limiter on its declared key, pipeline 32",
+    command: "EVALSHA __sha__ 1 rate:__rand_int__ 3600",
+    script: Some(
+        "local count = redis.call('INCR', KEYS[1])
+         if count == 1 then redis.call('EXPIRE', KEYS[1], ARGV[1]) end
+         return count",
+    ),
+    requests: 96_000,
+    fill: Fill::Nothing,
+    targets: &[],
+    ..GET_P32
+};
+pub const UNDECLARED: Case = Case {
+    name: "undeclared-p32",
+    title: "Storing a job under a name that it builds, pipeline 32",
+    command: "EVALSHA __sha__ 1 ids job: __rand_int__",
+    script: Some(
+        "local id = redis.call('INCR', KEYS[1]) % 100000
+         redis.call('HSET', ARGV[1] .. id, 'data', cjson.encode({id = id, input = ARGV[2]}))
+         return id",
+    ),
+    requests: 64_000,
+    ..DECLARED
+};
+
+pub const SCRIPTS: &[Case] = &[
+    DECLARED,
+    UNDECLARED,
+    Case {
+        name: "bullmq",
+        title: "BullMQ, an empty job from adding to completion",
+        command: BULLMQ,
+        pipeline: 1,
+        requests: 3000,
+        ..DECLARED
+    },
+];
