@@ -109,8 +109,6 @@ fn call<const RAISES: bool>(stack: &mut Stack) -> Outcome {
     });
     match result {
         Err(error) if RAISES => Err(error),
-        // Replies are not refused as they are converted, so a loop that keeps them has to be stopped here.
-        _ if stack.spare_bytes() == 0 => Err(NO_MEMORY.into()),
         _ => Ok(Return::Values(1)),
     }
 }

@@ -80,6 +80,8 @@ fn runaway_memory_gives_an_error() {
     check(&[
         ("local s = 'x' while true do s = s .. s end", "not enough memory"),
         ("local t = {} while true do t[#t + 1] = {} end", "not enough memory"),
+        ("local last while true do local t = redis.status_reply('') t.ok, last = last, t end", "not enough memory"),
+        ("local last while true do local t = cjson.new() t.null, last = last, t end", "not enough memory"),
         ("return string.rep('x', 2^30)", "not enough memory"),
         (
             "local t, s = {}, string.rep('x', 1e5) for i = 1, 1e9 do t[i] = redis.call('echo', s .. i) end",
@@ -91,4 +93,19 @@ fn runaway_memory_gives_an_error() {
         (&format!("{wide} cmsgpack.pack(t)"), "not enough memory"),
         (&format!("{wide} return t"), "larger than script-memory-limit"),
     ]);
+}
+
+#[test]
+fn coroutines_that_nest_too_deep_in_full_memory_do_not_end_the_process() {
+    let script = "
+        local resume, chain, kept = coroutine.resume, {}, {}
+        for i = 1, 250 do chain[i] = coroutine.create(function() resume(chain[i + 1]) end) end
+        for i = 1, 2e5 do kept[i] = false end
+        collectgarbage('stop')
+        pcall(function() for i = 1, 2e5 do kept[i] = i .. '' end end)
+        resume(chain[1])
+        return string.rep('x', 100)";
+    let server = Launch::hawker(1).flags(["--script-memory-limit=8mb"]).start();
+    let reply = run(&mut server.client(), script);
+    assert!(reply.contains("not enough memory"), "{reply}");
 }

@@ -23,6 +23,11 @@ pub use stack::{Kind, Stack};
 
 use crate::session::Session;
 
+/// Lua makes these strings where no handler would catch a refused allocation, and it would then end the process. A string
+/// that exists already takes no allocation, so the registry keeps them.
+const UNPROTECTED_MESSAGES: [&str; 3] =
+    ["C stack overflow", "cannot resume non-suspended coroutine", "error in error handling"];
+
 /// What the allocator and the native functions of one state share.
 #[derive(Default)]
 struct Shared {
@@ -47,8 +52,14 @@ impl Lua {
         let shared = Rc::new(Shared::default());
         // SAFETY: `allocate` is given the `Shared` that it expects, which outlives the state.
         let state = unsafe { ffi::lua_newstate(allocate, Rc::as_ptr(&shared).cast_mut().cast()) };
-        let lua = Lua { state: NonNull::new(state).expect("allocation does not fail"), shared };
+        let mut lua = Lua { state: NonNull::new(state).expect("allocation does not fail"), shared };
         lua.shared.limit_bytes.set(usize::MAX);
+        lua.enter(None, |stack| {
+            for message in UNPROTECTED_MESSAGES {
+                stack.push_boolean(true);
+                stack.set_field(Stack::REGISTRY, message);
+            }
+        });
         lua
     }
 

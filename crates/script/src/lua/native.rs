@@ -7,6 +7,7 @@ use mlua_sys as ffi;
 
 use super::{Kind, Stack};
 use crate::Verdict;
+use crate::libraries::NO_MEMORY;
 
 /// How many instructions pass between two looks at the clock.
 const TICK_INSTRUCTIONS: c_int = 20_000;
@@ -104,6 +105,15 @@ impl Stack<'_> {
         }
     }
 
+    /// No allocation is refused while a native function runs, so a loop that keeps its results is stopped here.
+    #[inline]
+    fn run_within_limit(&mut self, native: Native) -> Outcome {
+        let before_bytes = self.shared.used_bytes.get();
+        let outcome = native(self);
+        let is_over = self.shared.used_bytes.get() > before_bytes.max(self.shared.limit_bytes.get());
+        if is_over { Err(NO_MEMORY.into()) } else { outcome }
+    }
+
     /// Leaves the error's value on top.
     #[cold]
     fn push_error(&mut self, raise: Raise) {
@@ -151,7 +161,7 @@ unsafe extern "C-unwind" fn trampoline(state: *mut ffi::lua_State) -> c_int {
         let native: Native = std::mem::transmute(ffi::lua_touserdata(state, ffi::lua_upvalueindex(2)));
         let mut stack = Stack::new(state);
         stack.shared.may_refuse.set(false);
-        let outcome = native(&mut stack).map_err(|raise| stack.push_error(raise));
+        let outcome = stack.run_within_limit(native).map_err(|raise| stack.push_error(raise));
         stack.shared.may_refuse.set(true);
         match outcome {
             Ok(Return::Values(count)) => count.min(stack.top()),
