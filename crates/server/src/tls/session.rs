@@ -67,7 +67,8 @@ impl Session {
 
     /// Encrypts the engine's output. [`Session::handle_written`] gives the buffer back.
     pub fn send(&mut self, plain: Vec<u8>) {
-        self.connection.writer().write_all(&plain).expect("the session's buffer has no limit");
+        // The buffer has no limit, so this fails only in a session that is broken, and whose alert is on its way.
+        self.has_failed |= self.connection.writer().write_all(&plain).is_err();
         self.plain_buffer = Some(plain);
     }
 
@@ -108,5 +109,30 @@ impl Session {
 
     pub fn is_writing(&self) -> bool {
         self.is_writing
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use rustls::server::ResolvesServerCertUsingSni;
+    use rustls::{ServerConfig, ServerConnection};
+
+    use super::*;
+
+    #[test]
+    fn a_reply_that_comes_after_a_bad_record_is_dropped() {
+        let config = ServerConfig::builder_with_provider(Arc::new(crate::tls::cryptography()));
+        let config = config.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
+        let config = config.with_cert_resolver(Arc::new(ResolvesServerCertUsingSni::new()));
+        let mut session = Session::new(ServerConnection::new(Arc::new(config)).unwrap().into());
+        assert!(matches!(session.receive(b"no record of TLS", |_| {}), Received::Failed(_)));
+        let alert = session.poll_records().unwrap();
+
+        session.send(b"+PONG\r\n".to_vec());
+        session.close();
+        assert_eq!(session.handle_written(alert).unwrap(), b"+PONG\r\n");
+        assert_eq!(session.poll_records(), None);
     }
 }
