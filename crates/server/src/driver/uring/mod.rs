@@ -45,6 +45,8 @@ impl Operation {
 /// It stays, with its descriptor and token, until the kernel has finished with it.
 struct Socket {
     stream: socket2::Socket,
+    /// On a Unix socket, some kernels' multishot receive misses an end of input that comes right behind data.
+    is_unix: bool,
     interest: Interest,
     /// The receive, or the watch for a hang-up, that is in the kernel. There is one at a time.
     reader: Option<Operation>,
@@ -98,7 +100,11 @@ impl Uring {
             (Some(running), wanted) if wanted != Some(running) => self.cancel(running, token),
             (None, Some(wanted)) => {
                 socket.reader = Some(wanted);
-                let reader = if wanted == Operation::Receive { Plain::Receive(fd) } else { Plain::WatchForHangUp(fd) };
+                let reader = match wanted {
+                    Operation::Receive if socket.is_unix => Plain::ReceiveOnce(fd),
+                    Operation::Receive => Plain::Receive(fd),
+                    _ => Plain::WatchForHangUp(fd),
+                };
                 self.ring.push(reader, wanted.on(token));
             }
             (None, None) if socket.is_closed && socket.unsent.is_none() => drop(self.sockets.remove(token.index())),
@@ -179,7 +185,9 @@ impl Uring {
 
 impl Driver for Uring {
     fn add(&mut self, stream: socket2::Socket) -> io::Result<Token> {
-        let socket = Socket { stream, interest: Interest::Input, reader: None, unsent: None, is_closed: false };
+        let is_unix = stream.local_addr()?.is_unix();
+        let socket =
+            Socket { stream, is_unix, interest: Interest::Input, reader: None, unsent: None, is_closed: false };
         let token = Token(self.sockets.insert(socket) as u32);
         self.unsettled.push(token);
         Ok(token)

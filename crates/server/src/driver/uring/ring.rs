@@ -11,7 +11,7 @@ use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, ppoll};
 
 use super::buffers::Buffers;
-use crate::driver::Wait;
+use crate::driver::{READ_BYTES, Wait};
 
 /// Both queues count against locked memory. A full submission queue is flushed, and the kernel holds back what
 /// does not fit the completion queue.
@@ -108,6 +108,8 @@ impl Ring {
 pub enum Plain {
     /// Completes once for each read, into one of the [`Buffers`].
     Receive(i32),
+    /// The same, for one read only.
+    ReceiveOnce(i32),
     WatchForHangUp(i32),
     /// Completes each time that the descriptor is written to.
     WatchBell(i32),
@@ -122,6 +124,10 @@ impl Plain {
         use nix::libc::{POLLIN, POLLRDHUP};
         match self {
             Self::Receive(fd) => opcode::RecvMulti::new(Fd(fd), super::buffers::GROUP).build(),
+            Self::ReceiveOnce(fd) => {
+                let receive = opcode::Recv::new(Fd(fd), std::ptr::null_mut(), READ_BYTES as u32);
+                receive.buf_group(super::buffers::GROUP).build().flags(squeue::Flags::BUFFER_SELECT)
+            }
             Self::WatchForHangUp(fd) => opcode::PollAdd::new(Fd(fd), POLLRDHUP as u32).build(),
             Self::WatchBell(fd) => opcode::PollAdd::new(Fd(fd), POLLIN as u32).multi(true).build(),
             Self::Cancel(user_data) => opcode::AsyncCancel::new(user_data).build().flags(squeue::Flags::SKIP_SUCCESS),
