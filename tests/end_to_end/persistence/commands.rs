@@ -41,6 +41,23 @@ fn the_log_holds_effects_in_order() {
 }
 
 #[test]
+fn a_stream_whose_counters_have_passed_the_highest_integer_comes_back() {
+    for flags in [&LOGGING[..], &["--save", "100 1"]] {
+        let folder = TempDir::new().unwrap();
+        let mut server = hawker(2, &folder, flags);
+        let commands = "XADD s 1 f v|XSETID s 1 ENTRIESADDED MAX|XGROUP CREATE s g 1 ENTRIESREAD MAX|XADD s 2 f v|\
+            XREADGROUP GROUP g a STREAMS s >|XCLAIM s g a 0 2 RETRYCOUNT MAX|XCLAIM s g b 0 2";
+        server.client().pipeline(&commands.replace("MAX", &i64::MAX.to_string()).split('|').collect::<Vec<_>>());
+        server.signal(Signal::SIGTERM);
+        assert!(server.wait_for_exit().success());
+
+        let server = hawker(2, &folder, flags);
+        assert_eq!(server.client().run("XPENDING s g"), r#"[1 "2-0" "2-0" [["b" "1"]]]"#);
+        assert_eq!(server.client().run("XREADGROUP GROUP g a STREAMS s >"), "nil-array");
+    }
+}
+
+#[test]
 fn stopping_saves_if_there_are_save_points() {
     let cases = [
         ("", "100 1", true),

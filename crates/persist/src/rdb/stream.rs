@@ -58,7 +58,9 @@ pub(super) fn read(reader: &mut Reader, type_code: u8) -> Result<Stream> {
     log.last_id = last_id;
     if type_code != code::STREAM_1 {
         (_, log.max_deleted_id, log.entries_added) = (read_id(reader)?, read_id(reader)?, reader.number()?);
-        require((len..=i64::MAX as u64).contains(&log.entries_added), "a stream has more entries than were added")?;
+        require(len <= log.entries_added, "a stream has more entries than were added")?;
+        // XSETID can put the count at the highest integer, and XADD then takes it beyond.
+        log.entries_added = log.entries_added.min(i64::MAX as u64);
     }
     reader.repeat(|reader| {
         let name = reader.string()?;

@@ -18,7 +18,7 @@ const ADD: Flags = flags!(Flags: WRITE | DENYOOM);
 
 const INSERT_SECOND: &[KeySpec] = &[KeySpec::at(2, flags!(KeyFlags: RW | INSERT))];
 const DELETE_SECOND: &[KeySpec] = &[KeySpec::at(2, flags!(KeyFlags: RW | DELETE))];
-const READ_SECOND: &[KeySpec] = &[KeySpec::at(2, flags!(KeyFlags: RO | ACCESS))];
+const READ_SECOND: &[KeySpec] = &[KeySpec::at(2, KeyFlags::READS)];
 
 pub const FAMILY: Family = Family {
     name: "stream",
@@ -109,13 +109,13 @@ fn change_deliveries<R>(
         match stream.group(name).and_then(|group| group.pending().get(&id)).cloned() {
             Some(pending) => stream.log("XCLAIM", |effect, _| {
                 effect.words([name, &pending.consumer, b"0", &ids::text(id), b"TIME"]).number(pending.delivered_ms);
-                effect.word("RETRYCOUNT").number(pending.deliveries).words(["FORCE", "JUSTID"])
+                effect.word("RETRYCOUNT").number(pending.deliveries.min(i64::MAX as u64)).words(["FORCE", "JUSTID"])
             }),
             None => stream.log("XACK", |effect, _| effect.word(name).word(ids::text(id))),
         }
     }
     if before != after {
-        let entries_read = after.1.map_or(-1, |count| count as i64);
+        let entries_read = after.1.and_then(|count| i64::try_from(count).ok()).unwrap_or(-1);
         stream.log("XGROUP SETID", |effect, _| {
             effect.word(name).word(ids::text(after.0)).word("ENTRIESREAD").number(entries_read)
         });
