@@ -11,13 +11,13 @@ mod blocking;
 mod collection;
 mod context;
 mod error;
-pub mod expiry;
+mod expiry;
 mod families;
 pub mod glob;
 mod merge;
-pub mod multi_pop;
+mod multi_pop;
 pub mod number;
-pub mod scan;
+mod scan;
 mod table;
 
 pub use arguments::{Words, database, integer, is, keyword};

@@ -10,11 +10,9 @@ const READ_FAST: Flags = flags!(Flags: READONLY | FAST);
 const WRITE_FAST: Flags = flags!(Flags: WRITE | FAST);
 const STORE: Flags = flags!(Flags: WRITE | DENYOOM);
 
-const ACCESS: KeyFlags = flags!(KeyFlags: RO | ACCESS);
 const INSERT: KeyFlags = flags!(KeyFlags: RW | INSERT);
-const TAKE: KeyFlags = flags!(KeyFlags: RW | ACCESS | DELETE);
-const ALL_KEYS: &[KeySpec] = &[KeySpec::range(1, -1, 1, ACCESS)];
-const STORE_KEYS: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: OW | UPDATE)), KeySpec::range(2, -1, 1, ACCESS)];
+const ALL_KEYS: &[KeySpec] = &[KeySpec::range(1, -1, 1, KeyFlags::READS)];
+const STORE_KEYS: &[KeySpec] = &[KeySpec::at(1, KeyFlags::OVERWRITES), KeySpec::range(2, -1, 1, KeyFlags::READS)];
 
 pub const FAMILY: Family = Family {
     name: "set",
@@ -30,11 +28,13 @@ pub const FAMILY: Family = Family {
             "key member [member ...]",
             "Removes members from a set.",
         ),
-        Command::new("smove", 4, WRITE_FAST, smove).keys(&[KeySpec::at(1, TAKE), KeySpec::at(2, INSERT)]).docs(
-            "1.0.0",
-            "source:key destination:key member",
-            "Takes a member out of one set and puts it in another.",
-        ),
+        Command::new("smove", 4, WRITE_FAST, smove)
+            .keys(&[KeySpec::at(1, KeyFlags::TAKES), KeySpec::at(2, INSERT)])
+            .docs(
+                "1.0.0",
+                "source:key destination:key member",
+                "Takes a member out of one set and puts it in another.",
+            ),
         Command::new("spop", -2, WRITE_FAST, spop).keys(KeySpec::TAKE).docs(
             "1.0.0",
             "key [count:int]",
@@ -90,7 +90,7 @@ pub const FAMILY: Family = Family {
         Command::new("sdiffstore", -3, STORE, |db, args, reply| store(db, args, reply, difference, "sdiffstore"))
             .keys(STORE_KEYS)
             .docs("1.0.0", "destination:key key [key ...]", "Stores the members that only the first set has."),
-        Command::new("sintercard", -3, Flags::READONLY, sintercard).keys(&[KeySpec::counted(1, ACCESS)]).docs(
+        Command::new("sintercard", -3, Flags::READONLY, sintercard).keys(&[KeySpec::counted(1, KeyFlags::READS)]).docs(
             "7.0.0",
             "numkeys:int key [key ...] [LIMIT limit:int]",
             "Counts the members that all the sets share.",

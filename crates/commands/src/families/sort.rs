@@ -8,9 +8,7 @@ use hawker_collections::{End, Entry, Hash, List, Object, Packed, Value};
 use crate::prelude::*;
 use crate::{Begin, KeyPosition, KeyPositions, collection, number};
 
-const ACCESS: KeyFlags = flags!(KeyFlags: RO | ACCESS);
-const OVERWRITE: KeyFlags = flags!(KeyFlags: OW | UPDATE);
-const SOURCE: KeySpec = KeySpec::at(1, ACCESS);
+const SOURCE: KeySpec = KeySpec::at(1, KeyFlags::READS);
 const PATTERNS: KeySpec = KeySpec { begin: Begin::Unknown, ..SOURCE };
 
 macro_rules! syntax {
@@ -28,7 +26,7 @@ pub const FAMILY: Family = Family {
     acl: flags!(Acl: SET | SORTEDSET | LIST | DANGEROUS),
     commands: &[
         Command::new("sort", -2, flags!(Flags: WRITE | DENYOOM), sort::<true>)
-            .keys(&[SOURCE, PATTERNS, KeySpec { flags: OVERWRITE, ..PATTERNS }])
+            .keys(&[SOURCE, PATTERNS, KeySpec { flags: KeyFlags::OVERWRITES, ..PATTERNS }])
             .key_finder(find_keys)
             .reach(reach)
             .docs(
@@ -45,9 +43,9 @@ pub const FAMILY: Family = Family {
 };
 
 fn find_keys(args: Args, positions: &mut KeyPositions) {
-    positions.push(KeyPosition { index: 1, flags: ACCESS });
+    positions.push(KeyPosition { index: 1, flags: KeyFlags::READS });
     let destination = Options::parse(args, true).ok().and_then(|options| options.destination_index);
-    positions.extend(destination.map(|index| KeyPosition { index, flags: OVERWRITE }));
+    positions.extend(destination.map(|index| KeyPosition { index, flags: KeyFlags::OVERWRITES }));
 }
 
 fn reach(args: Args) -> Reach {

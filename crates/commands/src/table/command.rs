@@ -123,7 +123,7 @@ impl Command {
 
     /// Finds the keys or their flags where the specifications could be wrong. It must agree exactly with the
     /// handler's own parsing, for any arguments of the right arity.
-    pub const fn key_finder(mut self, finder: fn(Args, &mut KeyPositions)) -> Command {
+    pub(crate) const fn key_finder(mut self, finder: fn(Args, &mut KeyPositions)) -> Command {
         self.key_finder = Some(finder);
         self
     }

@@ -69,6 +69,13 @@ bitflags! {
     }
 }
 
+/// The usual combinations. They stand apart from the flags above, which COMMAND lists by name.
+impl KeyFlags {
+    pub(crate) const READS: KeyFlags = KeyFlags::RO.union(KeyFlags::ACCESS);
+    pub(crate) const OVERWRITES: KeyFlags = KeyFlags::OW.union(KeyFlags::UPDATE);
+    pub(crate) const TAKES: KeyFlags = KeyFlags::RW.union(KeyFlags::ACCESS).union(KeyFlags::DELETE);
+}
+
 impl Flags {
     pub(crate) fn implied_categories(self) -> Acl {
         let mut acl = if self.contains(Flags::FAST) { Acl::FAST } else { Acl::SLOW };

@@ -45,12 +45,12 @@ pub struct KeySpec {
 /// The usual cases, in which the first argument is the only key.
 impl KeySpec {
     pub const INSPECT: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RO))];
-    pub const READ: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RO | ACCESS))];
+    pub const READ: &[KeySpec] = &[KeySpec::at(1, KeyFlags::READS)];
     pub const INSERT: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | INSERT))];
     pub const UPDATE: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | UPDATE))];
     pub const READ_UPDATE: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | ACCESS | UPDATE))];
     pub const DELETE: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | DELETE))];
-    pub const TAKE: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | ACCESS | DELETE))];
+    pub const TAKE: &[KeySpec] = &[KeySpec::at(1, KeyFlags::TAKES)];
     pub const VARIABLE: &[KeySpec] = &[KeySpec::at(1, flags!(KeyFlags: RW | ACCESS | UPDATE | VARIABLE_FLAGS))];
 }
 

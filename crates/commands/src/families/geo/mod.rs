@@ -14,11 +14,8 @@ use crate::{Begin, number};
 
 const STORE: Flags = flags!(Flags: WRITE | DENYOOM);
 
-const ACCESS: KeyFlags = flags!(KeyFlags: RO | ACCESS);
-const OVERWRITE: KeyFlags = flags!(KeyFlags: OW | UPDATE);
-
 const fn radius_keys(first_option: usize) -> [KeySpec; 3] {
-    let key = KeySpec::at(0, OVERWRITE);
+    let key = KeySpec::at(0, KeyFlags::OVERWRITES);
     [
         KeySpec::READ[0],
         KeySpec { begin: Begin::Keyword { keyword: "STORE", from: first_option }, ..key },
@@ -82,7 +79,7 @@ pub const FAMILY: Family = Family {
                 "Lists the places in a circle or a box.",
             ),
         Command::new("geosearchstore", -8, STORE, |db, args, reply| search(db, args, reply, Form::Search, true))
-            .keys(&[KeySpec::at(1, OVERWRITE), KeySpec::at(2, ACCESS)])
+            .keys(&[KeySpec::at(1, KeyFlags::OVERWRITES), KeySpec::at(2, KeyFlags::READS)])
             .docs(
                 "6.2.0",
                 search_syntax!("destination:key source:key", "[STOREDIST]"),

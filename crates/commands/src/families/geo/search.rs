@@ -4,7 +4,7 @@ use hawker_collections::SortedSet;
 
 use super::area::{Area, Found, Shape};
 use super::grid::Point;
-use super::{ACCESS, OVERWRITE, place_of, read_point, unit_m, write_distance, write_point};
+use super::{place_of, read_point, unit_m, write_distance, write_point};
 use crate::prelude::*;
 use crate::{KeyPosition, KeyPositions, collection, number};
 
@@ -42,12 +42,12 @@ struct Query<'a> {
 
 /// The source, and the key after the last STORE or STOREDIST.
 pub fn find_radius_keys<const FIRST_OPTION: usize>(args: Args, positions: &mut KeyPositions) {
-    positions.push(KeyPosition { index: 1, flags: ACCESS });
+    positions.push(KeyPosition { index: 1, flags: KeyFlags::READS });
     let mut words = Words::from(args, FIRST_OPTION);
     while let Some(word) = words.next() {
         if (is(word, "store") || is(word, "storedist")) && words.next().is_some() {
             positions.truncate(1);
-            positions.push(KeyPosition { index: args.len() - words.rest().len() - 1, flags: OVERWRITE });
+            positions.push(KeyPosition { index: args.len() - words.rest().len() - 1, flags: KeyFlags::OVERWRITES });
         }
     }
 }

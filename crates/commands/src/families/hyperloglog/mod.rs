@@ -23,10 +23,7 @@ pub const FAMILY: Family = Family {
             .keys(&[KeySpec::range(1, -1, 1, flags!(KeyFlags: RW | ACCESS))])
             .docs("2.8.9", "key [key ...]", "Estimates how many distinct elements some HyperLogLogs have seen."),
         Command::new("pfmerge", -2, STORE, pfmerge)
-            .keys(&[
-                KeySpec::at(1, flags!(KeyFlags: RW | ACCESS | INSERT)),
-                KeySpec::range(2, -1, 1, flags!(KeyFlags: RO | ACCESS)),
-            ])
+            .keys(&[KeySpec::at(1, flags!(KeyFlags: RW | ACCESS | INSERT)), KeySpec::range(2, -1, 1, KeyFlags::READS)])
             .docs(
                 "2.8.9",
                 "destkey:key [sourcekey:key [sourcekey:key ...]]",

@@ -21,7 +21,7 @@ const REMOVE_ALL: &[KeySpec] = &[KeySpec::range(1, -1, 1, flags!(KeyFlags: RM | 
 const INSPECT_ALL: &[KeySpec] = &[KeySpec::range(1, -1, 1, KeyFlags::RO)];
 const INSPECT_SECOND: &[KeySpec] = &[KeySpec::at(2, KeyFlags::RO)];
 const TAKE_FIRST: KeySpec = KeySpec::TAKE[0];
-const OVERWRITE_SECOND: KeySpec = KeySpec::at(2, flags!(KeyFlags: OW | UPDATE));
+const OVERWRITE_SECOND: KeySpec = KeySpec::at(2, KeyFlags::OVERWRITES);
 
 pub const FAMILY: Family = Family {
     name: "generic",
@@ -46,7 +46,7 @@ pub const FAMILY: Family = Family {
             .keys(&[TAKE_FIRST, KeySpec::at(2, flags!(KeyFlags: OW | INSERT))])
             .docs("1.0.0", "key newkey:key", "Gives a key another name, unless that is taken."),
         Command::new("copy", -3, flags!(Flags: WRITE | DENYOOM), names::copy)
-            .keys(&[KeySpec::at(1, flags!(KeyFlags: RO | ACCESS)), OVERWRITE_SECOND])
+            .keys(&[KeySpec::at(1, KeyFlags::READS), OVERWRITE_SECOND])
             .reach(names::copy_reach)
             .docs(
                 "6.2.0",

@@ -10,7 +10,9 @@ use super::names::create;
 use crate::prelude::*;
 use crate::{Begin, Find, KeyPosition, KeyPositions, keyword};
 
-const MIGRATED: KeyFlags = flags!(KeyFlags: RW | ACCESS | DELETE);
+const MIGRATED: KeyFlags = KeyFlags::TAKES;
+const RESTORE_SYNTAX: &str =
+    "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ frequency:int]";
 
 pub const FAMILY: Family = Family {
     name: "generic",
@@ -19,8 +21,12 @@ pub const FAMILY: Family = Family {
         Command::new("dump", 2, Flags::READONLY, dump).keys(KeySpec::READ).docs("2.6.0", "key", "Serialises a key's value."),
         Command::new("restore", -4, flags!(Flags: WRITE | DENYOOM), restore)
             .acl(flags!(Acl: KEYSPACE | DANGEROUS))
-            .keys(&[KeySpec::at(1, flags!(KeyFlags: OW | UPDATE))])
-            .docs("2.6.0", "key ttl:int serialized-value [REPLACE] [ABSTTL] [IDLETIME seconds:int] [FREQ frequency:int]", "Makes a key out of what DUMP gave."),
+            .keys(&[KeySpec::at(1, KeyFlags::OVERWRITES)])
+            .docs("2.6.0", RESTORE_SYNTAX, "Makes a key out of what DUMP gave."),
+        Command::new("restore-asking", -4, flags!(Flags: WRITE | DENYOOM | ASKING), restore)
+            .acl(flags!(Acl: KEYSPACE | DANGEROUS))
+            .keys(&[KeySpec::at(1, KeyFlags::OVERWRITES)])
+            .docs("3.0.0", RESTORE_SYNTAX, "Is RESTORE, as MIGRATE sends it from a node of Redis Cluster."),
         Command::new("migrate", -6, Flags::WRITE, migrate)
             .acl(flags!(Acl: KEYSPACE | DANGEROUS))
             .keys(&[

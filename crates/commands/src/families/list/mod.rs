@@ -13,8 +13,7 @@ const PUSH: Flags = ADD.union(Flags::FAST);
 const POP: Flags = flags!(Flags: WRITE | FAST);
 const WAIT: Flags = flags!(Flags: WRITE | BLOCKING);
 
-const TAKE: KeyFlags = flags!(KeyFlags: RW | ACCESS | DELETE);
-const MOVE_KEYS: &[KeySpec] = &[KeySpec::at(1, TAKE), KeySpec::at(2, flags!(KeyFlags: RW | INSERT))];
+const MOVE_KEYS: &[KeySpec] = &[KeySpec::at(1, KeyFlags::TAKES), KeySpec::at(2, flags!(KeyFlags: RW | INSERT))];
 
 pub const FAMILY: Family = Family {
     name: "list",
@@ -79,20 +78,20 @@ pub const FAMILY: Family = Family {
             .keys(KeySpec::TAKE)
             .docs("1.0.0", "key [count:int]", "Takes elements from a list's tail."),
         Command::new("blpop", -3, WAIT, |db, args, reply| pops::bpop(db, args, reply, End::Front))
-            .keys(&[KeySpec::range(1, -2, 1, TAKE)])
+            .keys(&[KeySpec::range(1, -2, 1, KeyFlags::TAKES)])
             .docs(
                 "2.0.0",
                 "key [key ...] timeout:double",
                 "Takes the head of the first list that exists, or waits for one.",
             ),
         Command::new("brpop", -3, WAIT, |db, args, reply| pops::bpop(db, args, reply, End::Back))
-            .keys(&[KeySpec::range(1, -2, 1, TAKE)])
+            .keys(&[KeySpec::range(1, -2, 1, KeyFlags::TAKES)])
             .docs(
                 "2.0.0",
                 "key [key ...] timeout:double",
                 "Takes the tail of the first list that exists, or waits for one.",
             ),
-        Command::new("lmpop", -4, Flags::WRITE, pops::lmpop).keys(&[KeySpec::counted(1, TAKE)]).docs(
+        Command::new("lmpop", -4, Flags::WRITE, pops::lmpop).keys(&[KeySpec::counted(1, KeyFlags::TAKES)]).docs(
             "7.0.0",
             "numkeys:int key [key ...] <LEFT|RIGHT> [COUNT count:int]",
             "Takes elements from the first list that exists.",

@@ -3,7 +3,7 @@
 use hawker_collections::{End, List};
 use hawker_keyspace::Edit;
 
-use super::{TAKE, holds_list, pop_event, side};
+use super::{holds_list, pop_event, side};
 use crate::multi_pop::MultiPop;
 use crate::prelude::*;
 use crate::{KeyPositions, number};
@@ -47,10 +47,10 @@ pub fn blmpop(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     Pop { end, count: Some(count) }.take_or_wait(db, keys, Some(timeout_ms), reply)
 }
 
-pub const BLMPOP_KEYS: KeySpec = KeySpec::counted(2, TAKE);
+pub const BLMPOP_KEYS: KeySpec = KeySpec::counted(2, KeyFlags::TAKES);
 
 pub fn blmpop_keys(args: Args, positions: &mut KeyPositions) {
-    let spec = if side(args.at(2)).is_ok() { KeySpec::range(3, -1, 1, TAKE) } else { BLMPOP_KEYS };
+    let spec = if side(args.at(2)).is_ok() { KeySpec::range(3, -1, 1, KeyFlags::TAKES) } else { BLMPOP_KEYS };
     spec.find_keys(args, positions);
 }
 

@@ -18,11 +18,9 @@ const STORE: Flags = flags!(Flags: WRITE | DENYOOM);
 const GROW: Flags = STORE.union(Flags::FAST);
 const BLOCKING_POP: Flags = WRITE_FAST.union(Flags::BLOCKING);
 
-const ACCESS: KeyFlags = flags!(KeyFlags: RO | ACCESS);
-const TAKE: KeyFlags = flags!(KeyFlags: RW | ACCESS | DELETE);
-const DESTINATION: KeySpec = KeySpec::at(1, flags!(KeyFlags: OW | UPDATE));
-const OPERANDS: &[KeySpec] = &[KeySpec::counted(1, ACCESS)];
-const STORED_OPERANDS: &[KeySpec] = &[DESTINATION, KeySpec::counted(2, ACCESS)];
+const DESTINATION: KeySpec = KeySpec::at(1, KeyFlags::OVERWRITES);
+const OPERANDS: &[KeySpec] = &[KeySpec::counted(1, KeyFlags::READS)];
+const STORED_OPERANDS: &[KeySpec] = &[DESTINATION, KeySpec::counted(2, KeyFlags::READS)];
 
 const COMBINE: &str =
     "numkeys:int key [key ...] [WEIGHTS weight:double [weight:double ...]] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]";
@@ -127,11 +125,13 @@ pub const FAMILY: Family = Family {
             "key max min [LIMIT offset:int count:int]",
             "Lists the members between two names, last first.",
         ),
-        Command::new("zrangestore", -5, STORE, range::zrangestore).keys(&[DESTINATION, KeySpec::at(2, ACCESS)]).docs(
-            "6.2.0",
-            "dst:key src:key min max [BYSCORE|BYLEX] [REV] [LIMIT offset:int count:int]",
-            "Stores the members between two ranks, scores or names.",
-        ),
+        Command::new("zrangestore", -5, STORE, range::zrangestore)
+            .keys(&[DESTINATION, KeySpec::at(2, KeyFlags::READS)])
+            .docs(
+                "6.2.0",
+                "dst:key src:key min max [BYSCORE|BYLEX] [REV] [LIMIT offset:int count:int]",
+                "Stores the members between two ranks, scores or names.",
+            ),
         Command::new("zcount", 4, READ_FAST, |db, args, reply| range::count(db, args, reply, By::Score))
             .keys(KeySpec::READ)
             .docs("2.0.0", "key min:double max:double", "Counts the members between two scores."),
@@ -154,26 +154,26 @@ pub const FAMILY: Family = Family {
             .keys(KeySpec::TAKE)
             .docs("5.0.0", "key [count:int]", "Takes out the members with the highest scores."),
         Command::new("bzpopmin", -3, BLOCKING_POP, |db, args, reply| pop::bzpop(db, args, reply, End::Front))
-            .keys(&[KeySpec::range(1, -2, 1, TAKE)])
+            .keys(&[KeySpec::range(1, -2, 1, KeyFlags::TAKES)])
             .docs(
                 "5.0.0",
                 "key [key ...] timeout:double",
                 "Takes the lowest member of the first sorted set that has one, or waits for one.",
             ),
         Command::new("bzpopmax", -3, BLOCKING_POP, |db, args, reply| pop::bzpop(db, args, reply, End::Back))
-            .keys(&[KeySpec::range(1, -2, 1, TAKE)])
+            .keys(&[KeySpec::range(1, -2, 1, KeyFlags::TAKES)])
             .docs(
                 "5.0.0",
                 "key [key ...] timeout:double",
                 "Takes the highest member of the first sorted set that has one, or waits for one.",
             ),
-        Command::new("zmpop", -4, Flags::WRITE, pop::zmpop).keys(&[KeySpec::counted(1, TAKE)]).docs(
+        Command::new("zmpop", -4, Flags::WRITE, pop::zmpop).keys(&[KeySpec::counted(1, KeyFlags::TAKES)]).docs(
             "7.0.0",
             "numkeys:int key [key ...] <MIN|MAX> [COUNT count:int]",
             "Takes members from one end of the first sorted set that has any.",
         ),
         Command::new("bzmpop", -5, flags!(Flags: WRITE | BLOCKING), pop::bzmpop)
-            .keys(&[KeySpec::counted(2, TAKE)])
+            .keys(&[KeySpec::counted(2, KeyFlags::TAKES)])
             .docs(
                 "7.0.0",
                 "timeout:double numkeys:int key [key ...] <MIN|MAX> [COUNT count:int]",

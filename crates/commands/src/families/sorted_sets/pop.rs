@@ -6,8 +6,8 @@ use hawker_keyspace::Edit;
 use super::range::within;
 use crate::collection::Layout;
 use crate::multi_pop::MultiPop;
-use crate::number;
 use crate::prelude::*;
+use crate::{keyword, number};
 
 /// Takes up to `count` elements, and writes them without an array around them.
 fn take(mut set: Edit<SortedSet>, end: End, count: usize, layout: Layout, reply: &mut Reply) {
@@ -44,11 +44,8 @@ struct Pop {
 
 impl Pop {
     fn parse(args: Args<'_>, index: usize) -> CommandResult<(Args<'_>, Pop)> {
-        let MultiPop { keys, side, count } = MultiPop::parse(args, index, |side| match side {
-            _ if is(side, "min") => Ok(End::Front),
-            _ if is(side, "max") => Ok(End::Back),
-            _ => Err(CommandError::Syntax),
-        })?;
+        let MultiPop { keys, side, count } =
+            MultiPop::parse(args, index, |side| keyword(side, &[("min", End::Front), ("max", End::Back)]))?;
         Ok((keys, Pop { end: side, count: Some(count) }))
     }
 

@@ -8,7 +8,7 @@ use super::{
 use crate::prelude::*;
 use crate::{Begin, Find, KeyPosition, KeyPositions, keyword, number};
 
-const KEY_FLAGS: KeyFlags = flags!(KeyFlags: RO | ACCESS);
+const KEY_FLAGS: KeyFlags = KeyFlags::READS;
 
 pub const fn key_spec(from: usize) -> KeySpec {
     let find = Find::Range { last: -1, step: 1, limit: 2 };
