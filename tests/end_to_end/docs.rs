@@ -46,7 +46,7 @@ fn list_of_settings(is_listed: fn(&Setting) -> bool) -> String {
 #[test]
 fn the_settings_are_listed() {
     let mut table = "| Setting | Default | CONFIG SET | Meaning |\n|---|---|---|---|\n".to_owned();
-    for setting in SETTINGS.iter().filter(|setting| !setting.is_ignored() && !setting.is_refused()) {
+    for setting in SETTINGS.iter().filter(|setting| setting.has_effect()) {
         let names = setting.names().map(|name| format!("`{name}`")).collect::<Vec<_>>().join(", ");
         let default = Some(setting.get(&Config::default())).filter(|text| !text.is_empty()).unwrap_or("\"\"".into());
         let help = setting.help().collect::<Vec<_>>().join(" ").replace('|', "\\|");

@@ -1,9 +1,12 @@
 //! The choice between io_uring and epoll.
 
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
 use std::thread;
 
 use hawker_tests::{Launch, Server};
 use nix::libc;
+use nix::sys::signal::Signal;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 use crate::{available_drivers, key_per_shard};
@@ -37,7 +40,7 @@ fn assert_falls_back(launch: Launch) {
     let server = launch.clone().flags(["--io", "auto"]).start();
     assert_serves_on(&server, "epoll", 3);
     let log = server.log();
-    assert!(log.lines().count() == 2 && log.contains("Using epoll, not io_uring: "), "{log}");
+    assert!(log.matches("Using epoll, not io_uring: ").count() == 1, "{log}");
 
     let (status, output) = launch.flags(["--io", "uring"]).try_start().expect_err("it started without io_uring");
     assert!(status.code() == Some(1) && output.lines().count() == 1 && output.contains("--io epoll"), "{output}");
@@ -48,6 +51,26 @@ fn each_driver_serves_with_many_more_threads_than_cpus() {
     for driver in available_drivers() {
         let server = Launch::hawker(16).flags(["--io", driver]).start();
         assert_serves_on(&server, if driver == "uring" { "io_uring" } else { driver }, 16);
+    }
+}
+
+#[test]
+fn the_end_of_a_unix_socket_is_seen_when_it_comes_together_with_input() {
+    for driver in available_drivers() {
+        let folder = tempfile::tempdir().unwrap();
+        let server = Launch::hawker(1).in_folder(&folder).flags(["--io", driver, "--unixsocket", "socket"]).start();
+        let mut watcher = server.client();
+        for _ in 0..20 {
+            let mut client = UnixStream::connect(folder.path().join("socket")).unwrap();
+            client.write_all(b"PING\r\n").unwrap();
+            client.read_exact(&mut [0; 7]).unwrap();
+            server.signal(Signal::SIGSTOP);
+            client.write_all(b"BLPOP jobs 0\r\n").unwrap();
+            drop(client);
+            server.signal(Signal::SIGCONT);
+        }
+        watcher.wait_for_info("connected_clients", 1);
+        watcher.wait_for_info("blocked_clients", 0);
     }
 }
 

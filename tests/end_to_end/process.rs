@@ -43,24 +43,58 @@ fn the_example_file_starts_a_server() {
 
 #[test]
 fn help_and_version_print_and_succeed() {
-    for (flag, text) in [("--help", "--multi_exec_squash"), ("--version", env!("CARGO_PKG_VERSION"))] {
-        let output = Command::new(hawker_binary()).arg(flag).output().unwrap();
-        assert!(output.status.success() && String::from_utf8_lossy(&output.stdout).contains(text), "{output:?}");
+    let print = |flags: &str| {
+        let output = Command::new(hawker_binary()).args(flags.split(' ')).output().unwrap();
+        assert!(output.status.success(), "{output:?}");
+        String::from_utf8(output.stdout).unwrap()
+    };
+    assert_eq!(print("--version"), format!("hawker {}\n", env!("CARGO_PKG_VERSION")));
+    let help = print("--help");
+    assert!(help.contains("--multi_exec_squash") && help.contains("--save"), "{help}");
+    assert!(help.lines().count() <= 50 && help.lines().all(|line| line.len() <= 110), "{help}");
+    for flags in ["--help-all", "--generate man", "--generate bash", "--generate zsh", "--generate fish"] {
+        let text = print(flags).replace("\\-", "-");
+        for setting in hawker_config::SETTINGS.iter().filter(|setting| setting.has_effect()) {
+            assert!(text.contains(setting.name), "{flags} lacks {}", setting.name);
+        }
     }
 }
 
 #[test]
-fn a_bad_start_is_explained_in_one_line() {
+fn the_log_begins_with_the_shards_the_driver_the_folder_and_the_address() {
+    let folder = tempfile::tempdir().unwrap();
+    let server = Launch::hawker(2).in_folder(&folder).flags(["--io", "epoll"]).start();
+    let (log, address) = (server.log(), format!("connections on 127.0.0.1:{}", server.port));
+    let facts = ["with 2 shards, on epoll", folder.path().to_str().unwrap(), "HAWKER_REQUIREPASS", &address];
+    assert!(facts.iter().all(|fact| log.contains(fact)) && log.lines().count() <= 5, "{log}");
+}
+
+#[test]
+fn a_bad_start_is_explained_in_one_line_that_says_what_to_do() {
     let taken = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
     let port = taken.local_addr().unwrap().port().to_string();
-    let in_use = format!("cannot listen on 127.0.0.1:{port}: Address already in use");
+    let in_use = format!("cannot listen on 127.0.0.1:{port}: Address already in use (os error 98). Stop the server");
     assert_refused(&Launch::hawker(2).flags(["--port", &port]), &in_use);
-    assert_refused(&Launch::hawker(2).flags(["--databases", "0"]), "must be between 1 and");
-    assert_refused(&Launch::hawker(2).flags(["--treads", "2"]), "did you mean 'threads'");
+    for (flags, explanation) in [
+        ("--databases 0", "must be between 1 and 65536 inclusive. Correct that"),
+        ("--treads 2", "did you mean 'threads'? Correct that"),
+        ("--dir /no/such", "or name another with --dir"),
+        ("--logfile /no/such/log", "Create its folder"),
+        ("--aclfile /no/such", "Correct the aclfile"),
+        ("--tls-port 1", "TLS needs tls-cert-file and tls-key-file. Correct the tls-* settings"),
+        ("--bind 192.0.2.1", "one of this machine's addresses"),
+        ("--unixsocket /no/such/socket", "Correct --bind or --unixsocket"),
+        ("--port 0", "Give --port or --unixsocket"),
+    ] {
+        assert_refused(&Launch::hawker(2).flags(flags.split(' ')), explanation);
+    }
 
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, "# A comment\nprot 1\n").unwrap();
     assert_refused(&Launch::hawker(2).config_file(file.path()), "line 2: unknown setting 'prot'");
+    let (folder, name) = (file.path().parent().unwrap(), file.path().file_name().unwrap().to_str().unwrap());
+    let damaged = Launch::hawker(2).in_folder(folder).flags(["--loglevel=warning", "--io=epoll", "--dbfilename", name]);
+    assert_refused(&damaged, "it is not an RDB file. The file is untouched. Repair or restore it");
 }
 
 #[test]

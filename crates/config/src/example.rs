@@ -21,7 +21,7 @@ const FOOTER: &str = "
 pub fn example_file() -> String {
     let defaults = Config::default();
     let mut text = String::from(EXAMPLE_HEADER);
-    for setting in SETTINGS.iter().filter(|setting| !setting.is_ignored() && !setting.is_refused()) {
+    for setting in SETTINGS.iter().filter(|setting| setting.has_effect()) {
         text.push('\n');
         text.extend(setting.help().map(|line| format!("# {line}\n")));
         if !setting.is_mutable() {

@@ -2,6 +2,7 @@
 //! configuration file, and CONFIG GET and SET.
 
 mod access;
+mod addresses;
 mod cluster;
 mod events;
 mod example;
@@ -17,6 +18,7 @@ mod syntax;
 mod table;
 
 pub use access::{ClientCertificates, Gate, Supervisor, TlsVersions};
+pub use addresses::BindAddress;
 pub use cluster::{ClusterMode, EndpointType};
 pub use events::EventClasses;
 pub use example::example_file;
@@ -27,5 +29,5 @@ pub use persistence::{SavePoint, ShutdownOptions, SyncPolicy};
 pub use reader::{Declarations, Problem, Reader, is_directive, nearest_name};
 pub use rewrite::rewrite;
 pub use setting::{InvalidValue, Setting, find};
-pub use syntax::{BindAddress, IoDriver, LogLevel, ScriptLocality};
+pub use syntax::{IoDriver, LogLevel, ScriptLocality};
 pub use table::{Config, SETTINGS};

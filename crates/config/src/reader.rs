@@ -52,9 +52,7 @@ impl Reader {
 
     /// The settings to run with. A server that would turn other machines away does not listen to them unasked.
     pub fn finish(self) -> Config {
-        let Config { protected_mode, requirepass, aclfile, declarations, .. } = &self.config;
-        let has_no_password = requirepass.is_empty() && aclfile.is_empty() && declarations.users.is_empty();
-        if *protected_mode && has_no_password && !self.has_bind_line {
+        if self.config.serves_only_this_machine() && !self.has_bind_line {
             Config { bind: LOOPBACK.into(), ..self.config }
         } else {
             self.config
@@ -98,6 +96,14 @@ impl Reader {
             self.ignored.push(setting.name);
         }
         Ok(())
+    }
+}
+
+impl Config {
+    /// Whether protected mode is on, and nothing here gives anybody a password.
+    pub fn serves_only_this_machine(&self) -> bool {
+        let Config { protected_mode, requirepass, aclfile, declarations, .. } = self;
+        *protected_mode && requirepass.is_empty() && aclfile.is_empty() && declarations.users.is_empty()
     }
 }
 

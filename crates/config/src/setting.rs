@@ -89,6 +89,11 @@ impl Setting {
         self.role == Role::Ignored
     }
 
+    /// Whether it is neither ignored nor refused.
+    pub fn has_effect(&self) -> bool {
+        matches!(self.role, Role::Fixed | Role::Live)
+    }
+
     /// The lines of its description.
     pub fn help(&self) -> impl Iterator<Item = &'static str> + use<> {
         self.help.iter().map(|line| line.trim())

@@ -8,6 +8,7 @@ use crate::access::{
     CHANNEL_DEFAULTS, CLIENT_CERTIFICATES, ClientCertificates, GATES, Gate, Octal, Protocols, SUPERVISORS, Supervisor,
     Text, TlsVersions,
 };
+use crate::addresses::Addresses;
 use crate::cluster::{CLUSTER_MODES, ClusterMode, ENDPOINT_TYPES, EndpointType, HostName};
 use crate::events::EventLetters;
 use crate::ignored::settings_and_ignored;
@@ -18,8 +19,7 @@ use crate::persistence::{
 };
 use crate::setting::Role;
 use crate::syntax::{
-    Addresses, AlwaysOff, IO_DRIVERS, Integer, LOG_LEVELS, Memory, Percentiles, SCRIPT_LOCALITIES, Syntax, YesNo,
-    YesNoAuto,
+    AlwaysOff, IO_DRIVERS, Integer, LOG_LEVELS, Memory, Percentiles, SCRIPT_LOCALITIES, Syntax, YesNo, YesNoAuto,
 };
 use crate::{BindAddress, Declarations, EventClasses, IoDriver, LogLevel, OutputLimits, ScriptLocality, Setting};
 

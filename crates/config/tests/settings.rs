@@ -1,3 +1,6 @@
+// One test compares the example file on disk.
+#![allow(clippy::disallowed_methods)]
+
 use hawker_config::{Config, Reader, SETTINGS, example_file, find, read_lines, rewrite};
 
 fn apply_file(config: &mut Config, text: &[u8]) -> Result<(), String> {

@@ -8,25 +8,13 @@ use std::path::{Path, PathBuf};
 use std::{fs, process};
 
 use hawker_commands::glob;
-use hawker_config::{Config, Line, Reader, SETTINGS, find, is_directive, nearest_name, read_lines};
+use hawker_config::{Config, Line, Reader, find, is_directive, nearest_name, read_lines};
 use hawker_resp::{OwnedArgs, split_words};
 
-use crate::StartError;
+use crate::{StartError, help};
 
 /// Files that include each other are stopped here.
 const NESTING_MAX: usize = 16;
-
-const USAGE: &str = "\
-Usage: hawker [CONFIG_FILE] [--name value]...
-
-Flags override HAWKER_NAME variables, which override the file. A file of - is standard input.
-Write --name value or --name=value. In names, - and _ are alike.
-
-  --flagfile PATH
-      Reads flags from a file, one to a line.
-  -h, --help
-  -v, --version
-";
 
 #[derive(Debug)]
 pub struct Invocation {
@@ -37,7 +25,7 @@ pub struct Invocation {
     pub notices: Vec<String>,
 }
 
-/// Reads the arguments after the program's name. `--help` and `--version` print and end the process.
+/// Reads the arguments after the program's name. `--help` and its kin print and end the process.
 pub fn parse(
     arguments: impl IntoIterator<Item = OsString>,
     variables: impl IntoIterator<Item = (OsString, OsString)>,
@@ -178,11 +166,16 @@ fn group_flags(arguments: &[Vec<u8>]) -> Result<Vec<OwnedArgs>, String> {
     let (mut arguments, mut directives) = (arguments.iter().map(Vec::as_slice).peekable(), Vec::new());
     while let Some(argument) = arguments.next() {
         match argument {
-            b"-h" | b"--help" => print_and_exit(&help()),
+            b"-h" | b"--help" => print_and_exit(help::short()),
+            b"--help-all" => print_and_exit(help::long()),
+            b"--generate" => {
+                let text = arguments.next().and_then(|what| help::generate(str::from_utf8(what).ok()?));
+                print_and_exit(text.ok_or("--generate takes man, bash, zsh or fish")?)
+            }
             b"-v" | b"--version" => print_and_exit(concat!("hawker ", env!("CARGO_PKG_VERSION"), "\n")),
             _ => {}
         }
-        let (name, attached) = split_flag(argument).ok_or("a flag begins with --; try --help")?;
+        let (name, attached) = split_flag(argument).ok_or("a flag begins with --")?;
         let quoted = if attached.starts_with(b"=") { Some(OwnedArgs::default()) } else { split_words(attached) };
         let quoted = quoted.ok_or_else(|| format!("--{}: unbalanced quotes", name.escape_ascii()))?;
         let mut values: Vec<_> = attached.strip_prefix(b"=").into_iter().chain(quoted.args()).collect();
@@ -212,18 +205,9 @@ fn directive(name: &[u8], values: &[&[u8]]) -> Result<OwnedArgs, String> {
     Ok(words)
 }
 
-fn help() -> String {
-    let (defaults, mut text) = (Config::default(), format!("{}\n\n{USAGE}", env!("CARGO_PKG_DESCRIPTION")));
-    for setting in SETTINGS.iter().filter(|setting| !setting.is_ignored() && !setting.is_refused()) {
-        text += &format!("  --{} VALUE  [default: {:?}]\n", setting.name, setting.get(&defaults));
-        text.extend(setting.help().map(|line| format!("      {line}\n")));
-    }
-    text
-}
-
-fn print_and_exit(text: &str) -> ! {
+fn print_and_exit(text: impl AsRef<[u8]>) -> ! {
     // The reader may have seen enough, as `head` has.
-    let _ = io::stdout().write_all(text.as_bytes());
+    let _ = io::stdout().write_all(text.as_ref());
     process::exit(0)
 }
 

@@ -16,7 +16,7 @@ pub struct Log(reload::Handle<LevelFilter, Registry>);
 impl Log {
     /// Installs the process's logger.
     pub fn start(config: &Config) -> Result<Self, StartError> {
-        let unusable = |error| StartError::Settings(format!("cannot open the logfile {:?}: {error}", config.logfile));
+        let unusable = |error| StartError::Logfile(config.logfile.clone(), error);
         let path = (!config.logfile.is_empty()).then(|| std::path::absolute(&config.logfile));
         let path = path.transpose().map_err(unusable)?;
         path.as_deref().map(append_to).transpose().map_err(unusable)?;

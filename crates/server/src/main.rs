@@ -3,6 +3,9 @@
 //! The main thread accepts connections and waits for a signal. Each other thread is a [`core::Core`], which moves
 //! bytes between its sockets, its engine and the mesh.
 
+// `crates/clippy.toml` forbids clocks, sockets and files, which are this crate's job.
+#![allow(clippy::disallowed_methods, clippy::disallowed_types)]
+
 mod acceptor;
 mod allocator;
 mod cgroup;
@@ -12,6 +15,8 @@ mod cores;
 mod driver;
 mod files;
 mod flags;
+mod greeting;
+mod help;
 mod host;
 mod http;
 mod listener;
@@ -20,16 +25,16 @@ mod logging;
 mod network;
 mod service;
 mod signals;
+mod start_error;
 mod store;
 mod tls;
 
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::{env, fs, io, panic, process, thread};
+use std::{env, fs, panic, process, thread};
 
 use hawker_config::Config;
-use hawker_engine::Access;
-use hawker_engine::Host;
+use hawker_engine::{Access, Host};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::acceptor::Acceptor;
@@ -38,30 +43,16 @@ use crate::flags::Invocation;
 use crate::host::{Machine, Prepared};
 use crate::logging::Log;
 use crate::service::Service;
+use crate::start_error::StartError;
 use crate::store::Callbacks;
 use crate::tls::Tls;
-
-/// Why the server did not start, in one line.
-#[derive(Debug, thiserror::Error)]
-enum StartError {
-    #[error("{0}")]
-    Settings(String),
-    #[error("cannot listen on {0}: {1}")]
-    Listen(String, io::Error),
-    #[error("cannot listen: there is no port, or this machine has none of the addresses in 'bind'")]
-    NoAddress,
-    #[error("cannot use io_uring: {0}; try --io epoll")]
-    Uring(io::Error),
-    #[error("cannot start: {0}")]
-    System(#[from] io::Error),
-}
 
 fn main() -> ExitCode {
     abort_on_panic();
     match flags::parse(env::args_os().skip(1), env::vars_os()).and_then(serve) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("hawker: {error}");
+            error.print();
             ExitCode::FAILURE
         }
     }
@@ -71,25 +62,20 @@ fn serve(Invocation { mut config, config_file, notices }: Invocation) -> Result<
     // As in Redis, the relative paths of the other settings start there.
     config.dir = env::set_current_dir(&config.dir)
         .and_then(|()| env::current_dir())
-        .map_err(|error| StartError::Settings(format!("cannot use dir {:?}: {error}", config.dir)))?;
+        .map_err(|error| StartError::Folder(config.dir.clone(), error))?;
     let log = Log::start(&config)?;
-    let access = Access::configure(&config, |path| fs::read(path)).map_err(StartError::Settings)?;
-    let tls = Tls::new(&config).map_err(StartError::Settings)?;
+    let access = Access::configure(&config, |path| fs::read(path)).map_err(StartError::Users)?;
+    let tls = Tls::new(&config).map_err(StartError::Tls)?;
     let acceptor = Acceptor::bind(&config)?;
     let (listeners, given_threads) = (acceptor.listeners.clone(), config.threads);
     let prepared = Prepared { log, tls, access, listeners, config_file, given_threads };
     let service = Arc::new(Service::start(&config)?);
     notices.iter().for_each(|notice| tracing::info!("{notice}"));
-    // A daemon has no terminal left to tell.
-    let is_logged = !config.logfile.is_empty();
+    let has_logfile = !config.logfile.is_empty();
     resolve_threads(&mut config);
     let outcome = run(config, prepared, acceptor, &service);
     service.finish();
-    outcome.inspect_err(|error| {
-        if is_logged {
-            tracing::error!("{error}");
-        }
-    })
+    outcome.inspect_err(|error| error.log_if(has_logfile))
 }
 
 fn run(config: Config, prepared: Prepared, acceptor: Acceptor, service: &Arc<Service>) -> Result<(), StartError> {
@@ -98,17 +84,12 @@ fn run(config: Config, prepared: Prepared, acceptor: Acceptor, service: &Arc<Ser
     let config = Arc::new(config);
     let machine = Arc::new(Machine::new(&config, prepared)?);
     let cores = Cores::start(&config, &machine)?;
-    let greeting = format!(
-        "Hawker {} on {} with {} threads and {}. Ready to accept connections",
-        env!("CARGO_PKG_VERSION"),
-        acceptor.addresses(),
-        config.threads,
-        machine.io_driver(),
-    );
+    greeting::log_start(&config, machine.io_driver());
+    let addresses = acceptor.addresses();
     let (stopping, ready_service) = (machine.clone(), service.clone());
     let callbacks = Callbacks {
         on_ready: Box::new(move || {
-            tracing::info!("{greeting}");
+            tracing::info!("Ready to accept connections on {addresses}");
             ready_service.report_ready();
         }),
         stop: Box::new(move || stopping.shut_down()),

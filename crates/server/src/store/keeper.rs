@@ -242,7 +242,10 @@ impl Keeper {
         let seconds = status.last_save.elapsed().unwrap_or_default().as_secs();
         let is_save_due = config.save.iter().any(|point| changes >= point.changes.max(1) && seconds >= point.seconds)
             || (!config.save.is_empty() && status.saves.failure.is_some());
-        if config.appendonly && (has_grown || !self.log.is_on()) && has_paused(&status.rewrites.failure) {
+        if config.appendonly
+            && (has_grown || !self.log.is_on() || self.log.may_have_hole())
+            && has_paused(&status.rewrites.failure)
+        {
             Some(Job::Rewrite)
         } else {
             (is_save_due && has_paused(&status.saves.failure)).then_some(Job::Save)
@@ -365,8 +368,10 @@ impl Keeper {
         };
         // With half of the data, any save would destroy the rest.
         if self.on_ready.is_some() || matches!(job, Job::Load { .. }) {
-            tracing::error!("Cannot {doing} {reason}");
-            eprintln!("hawker: cannot {doing} {reason}");
+            let error =
+                if doing == "load" { crate::StartError::Load(reason) } else { crate::StartError::Write(reason) };
+            error.log_if(!self.config.logfile.is_empty());
+            error.print();
             std::process::exit(1);
         }
         tracing::warn!("Cannot {doing} {reason}");

@@ -38,6 +38,8 @@ pub struct Log {
     unwritten: Vec<u8>,
     has_unsynced: bool,
     is_syncing: bool,
+    /// Whether a sync has failed since the last rewrite began, and whether one had before that.
+    has_failed_sync: [bool; 2],
     last_sync: Instant,
     stamped_s: u64,
     failures: [Option<String>; 2],
@@ -56,6 +58,7 @@ impl Log {
             unwritten: Vec::new(),
             has_unsynced: false,
             is_syncing: false,
+            has_failed_sync: [false; 2],
             last_sync: Instant::now(),
             stamped_s: 0,
             failures: [None, None],
@@ -71,9 +74,15 @@ impl Log {
         self.failures.iter().flatten().next()
     }
 
+    /// Linux gives up on the pages that a sync could not write, so the next one succeeds without them. Only a rewrite,
+    /// once the disk works again, makes the log whole.
+    pub fn may_have_hole(&self) -> bool {
+        self.has_failed_sync.contains(&true) && self.failure().is_none()
+    }
+
     /// Whether it has to be looked after even if nothing happens.
     pub fn has_chores(&self) -> bool {
-        self.has_unsynced || !self.unwritten.is_empty()
+        self.has_unsynced || self.may_have_hole() || !self.unwritten.is_empty()
     }
 
     pub fn add(&mut self, chunk: LogChunk) {
@@ -91,7 +100,7 @@ impl Log {
     pub fn turn_off(&mut self) {
         self.sync_now();
         (self.is_on, self.is_complete, self.increment) = (false, false, None);
-        (self.unwritten, self.has_unsynced, self.failures) = Default::default();
+        (self.unwritten, self.has_unsynced, self.has_failed_sync, self.failures) = Default::default();
         self.store.status().log_bytes = None;
     }
 
@@ -102,6 +111,7 @@ impl Log {
             None => self.folder.insert(LogFolder::read(config)?),
         };
         folder.create()?;
+        self.has_failed_sync = [false, self.has_failed_sync.contains(&true)];
         (self.is_on, self.rewrite) = (config.appendonly, Some(Rewrite::Before(None)));
         let base = folder.next_base();
         Ok((base.clone(), folder.path_of(&base)))
@@ -125,7 +135,7 @@ impl Log {
         };
         let result = saved.and(rotated).and_then(|()| folder.replace_all(base, self.increment.as_ref()));
         if result.is_ok() && self.is_on {
-            self.is_complete = true;
+            (self.is_complete, self.has_failed_sync[1]) = (true, false);
             self.store.status().log_bytes = Some((folder.size(), folder.size()));
         } else if !self.is_complete {
             self.turn_off();
@@ -168,6 +178,7 @@ impl Log {
 
     pub fn note_sync(&mut self, result: Result<(), String>) {
         self.has_unsynced |= result.is_err();
+        self.has_failed_sync[0] |= result.is_err();
         (self.failures[1], self.is_syncing) = (result.err(), false);
     }
 
@@ -216,5 +227,32 @@ impl Log {
         self.increment = Some(increment);
         self.merger.start_afresh();
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_failed_sync_calls_for_a_rewrite_that_begins_after_it() {
+        let folder = tempfile::tempdir().unwrap();
+        let config = Config { dir: folder.path().into(), appendonly: true, threads: 1, ..Config::default() };
+        let mut log = Log::new(Arc::new(Store::new(&config)));
+        let fail_once = |log: &mut Log| {
+            log.note_sync(Err("an I/O error".into()));
+            assert!(!log.may_have_hole(), "a rewrite cannot help yet");
+            log.note_sync(Ok(()));
+        };
+        fail_once(&mut log);
+        for (saved, fails_meanwhile, has_hole) in [(true, true, true), (false, false, true), (true, false, false)] {
+            let (base, _) = log.begin_rewrite(&config).unwrap();
+            log.rewrite = Some(Rewrite::After(log.rotate()));
+            if fails_meanwhile {
+                fail_once(&mut log);
+            }
+            assert_eq!(log.end_rewrite(base, if saved { Ok(()) } else { Err(String::new()) }).is_ok(), saved);
+            assert_eq!(log.may_have_hole(), has_hole);
+        }
     }
 }

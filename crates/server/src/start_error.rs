@@ -1,0 +1,71 @@
+//! Why the server did not start, and what to do about it.
+
+use std::io::{self, ErrorKind};
+use std::path::PathBuf;
+
+/// Each is one line.
+#[derive(Debug, thiserror::Error)]
+pub enum StartError {
+    #[error("{0}")]
+    Settings(String),
+    #[error("cannot use dir {0:?}: {1}")]
+    Folder(PathBuf, io::Error),
+    #[error("cannot open the logfile {0:?}: {1}")]
+    Logfile(String, io::Error),
+    #[error("{0}")]
+    Users(String),
+    #[error("{0}")]
+    Tls(String),
+    #[error("cannot listen on {0}: {1}")]
+    Listen(String, io::Error),
+    #[error("cannot listen: there is no port, or this machine has none of the addresses in 'bind'")]
+    NoAddress,
+    #[error("cannot use io_uring: {0}")]
+    Uring(io::Error),
+    #[error("cannot load {0}")]
+    Load(String),
+    #[error("cannot write {0}")]
+    Write(String),
+    #[error("cannot start: {0}")]
+    System(#[from] io::Error),
+}
+
+impl StartError {
+    pub fn print(&self) {
+        eprintln!("hawker: {}", self.with_advice());
+    }
+
+    /// A daemon has no terminal left to tell, and without a logfile the terminal would be told twice.
+    pub fn log_if(&self, has_logfile: bool) {
+        if has_logfile {
+            tracing::error!("{}", self.with_advice());
+        }
+    }
+
+    fn with_advice(&self) -> String {
+        let problem = self.to_string();
+        let stop = if problem.ends_with(['.', '?']) { "" } else { "." };
+        format!("{problem}{stop} {}", self.advice())
+    }
+
+    fn advice(&self) -> &'static str {
+        match self {
+            Self::Settings(_) => "Correct that; `hawker --help-all` describes the settings.",
+            Self::Folder(..) => "Create it and let this user enter it, or name another with --dir.",
+            Self::Logfile(..) => "Create its folder and let this user write there, or give --logfile \"\".",
+            Self::Users(_) => "Correct the aclfile, or the 'user' and 'rename-command' lines.",
+            Self::Tls(_) => "Correct the tls-* settings, or turn TLS off with --tls-port 0.",
+            Self::Listen(_, error) => match error.kind() {
+                ErrorKind::AddrInUse => "Stop the server that is there, which may be Redis, or choose another --port.",
+                ErrorKind::PermissionDenied => "Choose a port from 1024 up, or a socket's folder that this user owns.",
+                ErrorKind::AddrNotAvailable => "Give --bind one of this machine's addresses, which `ip address` lists.",
+                _ => "Correct --bind or --unixsocket.",
+            },
+            Self::NoAddress => "Give --port or --unixsocket, and check --bind.",
+            Self::Uring(_) => "Start with --io epoll.",
+            Self::Load(_) => "The file is untouched. Repair or restore it, or move it away to start without its data.",
+            Self::Write(_) => "Free some space and let this user write there, or name another folder with --dir.",
+            Self::System(_) => "Raise the limits on descriptors, threads and memory (`ulimit -a`), or lower --threads.",
+        }
+    }
+}
