@@ -1,6 +1,6 @@
 # ARGS goes to the program that a target runs, as in `make run ARGS="--port 7000"` or `make bench ARGS=get`.
 
-.PHONY: run test test-clients lint sim bench redis tools
+.PHONY: run test test-clients test-package package binary lint sim bench redis tools
 
 WITH_CLIENTS = PATH="$(CURDIR)/target/clients/bin:$$PATH"
 
@@ -19,6 +19,25 @@ test-clients:
 lint:
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets -- -D warnings
+	RUSTDOCFLAGS="-D warnings" cargo doc --workspace --no-deps --document-private-items
+
+# Makes target/debian/*.deb. PROFILE=dev packs the debug binary that the tests have built, which takes seconds.
+PROFILE = release
+BUILT = target/$(if $(filter dev,$(PROFILE)),debug,$(PROFILE))
+
+binary:
+	cargo build --locked --profile $(PROFILE) -p hawker
+
+package: binary
+	@command -v dpkg-shlibdeps >/dev/null || .ci/install dpkg-dev
+	@cargo deb --version >/dev/null 2>&1 || cargo install --locked --debug --no-default-features cargo-deb@3.8.0
+	mkdir -p $(BUILT)/generated
+	for what in man bash zsh fish; do $(BUILT)/hawker --generate $$what >$(BUILT)/generated/$$what || exit; done
+	cargo deb --no-build --profile $(PROFILE) -p hawker
+
+test-package: package
+	@command -v systemd-analyze >/dev/null || .ci/install systemd
+	cargo test --workspace --test end_to_end -- --ignored package::
 
 # SEEDS=n runs so many seeds, and SEED=n replays one.
 sim:
@@ -35,5 +54,6 @@ redis:
 # What the tests watch the server with, and put before it.
 tools:
 	@PATH="$$PATH:/usr/sbin" command -v nutcracker >/dev/null || .ci/install nutcracker
+	@command -v ss >/dev/null && command -v openssl >/dev/null || .ci/install iproute2 openssl
 	@command -v chromium >/dev/null && command -v prometheus-redis-exporter >/dev/null && command -v curl >/dev/null || \
 		.ci/install chromium prometheus-redis-exporter curl

@@ -1,6 +1,6 @@
 # Three Hawker servers behind one port. docs/sharding.md says what passes through the proxy.
 #
-#     nutcracker --conf-file config/twemproxy.yml
+#     nutcracker --conf-file config/twemproxy.yml --output proxy.log --stats-addr 127.0.0.1
 
 hawker:
   listen: 127.0.0.1:22121

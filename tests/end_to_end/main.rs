@@ -7,10 +7,13 @@ mod containers;
 mod differential;
 mod docs;
 mod drivers;
+mod examples;
 mod http;
+mod layers;
 mod limits;
 mod memory;
 mod monitoring;
+mod package;
 mod persistence;
 mod process;
 mod protocol;
@@ -27,6 +30,8 @@ mod tools;
 use hawker_keyspace::{Placement, ShardId};
 use hawker_tests::{Launch, Server};
 
+/// The checkout.
+const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 const DRIVERS: [&str; 2] = ["uring", "epoll"];
 
 /// A server on each driver, at one shard and at several.

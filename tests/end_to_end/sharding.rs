@@ -4,9 +4,10 @@ use std::fs;
 use std::net::{Ipv4Addr, TcpStream};
 use std::process::Command;
 
-use hawker_tests::{Client, Launch, Program, Server, free_port, render, wait_until};
+use hawker_tests::{Client, Launch, Server, free_port, render, wait_until};
 
 use crate::at_each_shard_count;
+use crate::tools::Background;
 
 const EMULATED: &[&str] = &["--cluster-mode", "emulated"];
 
@@ -98,6 +99,17 @@ fn a_slots_keys_are_found_on_whichever_shards_hold_them() {
 }
 
 #[test]
+fn a_node_of_a_real_cluster_can_migrate_its_keys_here() {
+    let bus_port = free_port().to_string();
+    let redis = Launch::redis().flags(["--cluster-enabled", "yes", "--cluster-port", &bus_port]).start();
+    let (server, mut node) = (Server::start(2), redis.client());
+    assert_eq!(node.run("CLUSTER ADDSLOTSRANGE 0 16383"), "+OK");
+    wait_until("the cluster is up", || node.run("SET greeting hello") == "+OK");
+    assert_eq!(node.run(&format!("MIGRATE 127.0.0.1 {} greeting 0 30000", server.port)), "+OK");
+    assert_eq!(server.client().run("GET greeting"), "\"hello\"");
+}
+
+#[test]
 fn twemproxy_spreads_keys_over_servers_with_the_example_configuration() {
     let mut servers = Vec::from([1, 2, 3].map(Server::start));
     let (folder, port) = (tempfile::tempdir().unwrap(), free_port());
@@ -109,7 +121,7 @@ fn twemproxy_spreads_keys_over_servers_with_the_example_configuration() {
     let mut proxy = Command::new("nutcracker");
     proxy.env("PATH", format!("{}:/usr/sbin", std::env::var("PATH").unwrap())).current_dir(&folder);
     proxy.args(["--conf-file=proxy.yml", "--output=log", "--stats-addr=127.0.0.1"]);
-    let _proxy = Program::spawn(proxy.arg(format!("--stats-port={}", free_port())));
+    let _proxy = Background(proxy.arg(format!("--stats-port={}", free_port())).spawn().expect("cannot run nutcracker"));
     wait_until("the proxy listens", || TcpStream::connect((Ipv4Addr::LOCALHOST, port)).is_ok());
 
     let mut client = Client::connect(port);

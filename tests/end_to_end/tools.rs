@@ -1,9 +1,9 @@
 //! Running the programs that operators use.
 
 use std::ffi::OsStr;
-use std::net::{Ipv4Addr, TcpListener};
 use std::process::{Child, Command, Stdio};
 
+pub use hawker_tests::free_port;
 use hawker_tests::{Client, Launch, PATIENCE, Server};
 
 /// All that a program prints, on both streams. It is stopped if it hangs.
@@ -39,10 +39,6 @@ pub fn start_in_own_network(launch: Launch) -> Option<Server> {
 pub fn redis_cli_beside(server: &Server, arguments: &str) -> String {
     let enter = format!("nsenter -t {} -U -n --preserve-credentials", server.process().0);
     output_of(format!("{enter} redis-cli --no-auth-warning {arguments}").split(' '))
-}
-
-pub fn free_port() -> u16 {
-    TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port()
 }
 
 /// Runs lines of the form `COMMAND => reply`. A reply that ends in `...` gives only its start.

@@ -15,7 +15,7 @@ pub use binary::hawker_binary;
 pub use client::{Client, render};
 pub use contents::Contents;
 pub use hawker_resp::Frame;
-pub use process::{Process, Program};
+pub use process::Process;
 pub use server::{Launch, Server, free_port};
 
 /// How long anything may take before it counts as hung. It is generous, since no test measures speed.

@@ -1,8 +1,7 @@
-//! Other processes: starting one, and what /proc says about it.
+//! What /proc says about a process.
 
 use std::fs;
 use std::path::PathBuf;
-use std::process::{Child, Command};
 
 #[derive(Clone, Copy, Debug)]
 pub struct Process(pub u32);
@@ -44,25 +43,4 @@ impl Process {
 
 fn first_number(text: &str) -> u64 {
     text.split_whitespace().next().unwrap().parse().unwrap()
-}
-
-/// Another program that a test needs beside the server. Dropping it kills it.
-#[derive(Debug)]
-pub struct Program(pub Child);
-
-impl Program {
-    #[track_caller]
-    pub fn spawn(command: &mut Command) -> Program {
-        Program(
-            command.spawn().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}; `make test` installs it")),
-        )
-    }
-}
-
-impl Drop for Program {
-    fn drop(&mut self) {
-        // It may have ended already.
-        let _ = self.0.kill();
-        let _ = self.0.wait();
-    }
 }

@@ -108,7 +108,7 @@ impl Stage<'_> {
 }
 
 /// Whether `text` is `pattern`, in which `...` stands for anything.
-fn matches(pattern: &str, text: &str) -> bool {
+pub fn matches(pattern: &str, text: &str) -> bool {
     let Some((head, tail)) = pattern.split_once("...") else { return pattern == text };
     text.strip_prefix(head)
         .is_some_and(|rest| (0..=rest.len()).filter_map(|skipped| rest.get(skipped..)).any(|rest| matches(tail, rest)))

@@ -31,9 +31,8 @@ pub struct Launch {
 impl Launch {
     /// Hawker, on the driver that `HAWKER_TEST_IO` names, if that is set.
     pub fn hawker(threads: usize) -> Self {
-        let launch = Self { command: vec![hawker_binary().into()], flags: Vec::new() };
         let io = env::var("HAWKER_TEST_IO").map(|driver| format!("--io={driver}"));
-        launch.flags([format!("--threads={threads}")]).flags(io)
+        Self::program(hawker_binary()).flags([format!("--threads={threads}")]).flags(io)
     }
 
     /// The `redis-server` on the path, with persistence off.
