@@ -31,9 +31,9 @@ binary:
 package: binary
 	@command -v dpkg-shlibdeps >/dev/null || .ci/install dpkg-dev
 	@cargo deb --version >/dev/null 2>&1 || cargo install --locked --debug --no-default-features cargo-deb@3.8.0
-	mkdir -p $(BUILT)/generated
-	for what in man bash zsh fish; do $(BUILT)/hawker --generate $$what >$(BUILT)/generated/$$what || exit; done
-	cargo deb --no-build --profile $(PROFILE) -p hawker
+	install -D $(BUILT)/hawker target/staged/hawker
+	cd target/staged && for what in man bash zsh fish; do ./hawker --generate $$what >$$what || exit; done && gzip -9nf man
+	cargo deb --no-build --profile staged -p hawker
 
 test-package: package
 	@command -v systemd-analyze >/dev/null || .ci/install systemd
