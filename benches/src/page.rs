@@ -14,8 +14,7 @@ pub struct Page(pub String);
 impl Page {
     /// The cells of a table, its headings first.
     pub fn rows(&self, name: &str) -> Vec<Vec<&str>> {
-        let lines = self.find(name).into_iter().flat_map(|place| self.0[place].lines());
-        lines.filter(|line| !line.starts_with("|-")).map(cells).collect()
+        self.find(name).map(|place| rows(&self.0[place])).unwrap_or_default()
     }
 
     /// Replaces a table, or for a part of one the rows that have the same first two cells.
@@ -44,6 +43,10 @@ impl Page {
         let start = self.0.find(&marker)? + marker.len();
         Some(start..start + self.0[start..].find("<!-- end -->")?)
     }
+}
+
+pub fn rows(table: &str) -> Vec<Vec<&str>> {
+    table.lines().filter(|line| !line.starts_with("|-")).map(cells).collect()
 }
 
 fn cells(line: &str) -> Vec<&str> {

@@ -45,7 +45,7 @@ const CASES: &[Case] = &[
         item_count: MILLION,
         fill: |server, count| {
             let job = format!("{}__rand_int__", "j".repeat(52));
-            (0..100).for_each(|list| _ = load::fill(server, &format!("LPUSH queue:{list} {job}"), 0..count / 100));
+            load::fill(server, &format!("LPUSH queue:__rand_int__ {job}"), (0..count).map(|job| job % 100));
         },
         target: 0.9,
     },

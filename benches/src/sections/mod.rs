@@ -7,6 +7,7 @@ mod memory;
 mod newcomer;
 mod pauses;
 mod queues;
+mod scaling;
 mod snapshots;
 
 use crate::Bench;
@@ -29,6 +30,7 @@ pub const SECTIONS: &[Section] = &[
     memory::SECTION,
     growth::SECTION,
     pauses::SECTION,
+    scaling::SECTION,
 ];
 
 impl Section {

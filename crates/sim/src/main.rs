@@ -1,10 +1,14 @@
 //! The deterministic simulator: the shipping engines on one thread, with a seeded scheduler and virtual time.
 //!
-//! `SEEDS=n` runs so many seeds, from `FIRST_SEED` on. `SEED=n` runs one, and prints its trace.
+//! `SEEDS=n` runs so many seeds, from `FIRST_SEED` on. `SEED=n` runs one, and prints its trace. The argument
+//! `counts` prints what requests cost instead.
 
 mod check;
 mod client;
 mod cluster;
+mod counts;
+#[cfg(test)]
+mod directed;
 mod history;
 mod plan;
 mod script;
@@ -66,7 +70,12 @@ fn run_all() -> Result<(), String> {
 }
 
 fn main() -> ExitCode {
-    run_all().map_or_else(
+    let outcome = match &std::env::args().skip(1).collect::<Vec<_>>()[..] {
+        [] => run_all(),
+        [mode, arguments @ ..] if mode == "counts" => counts::main(arguments),
+        [word, ..] => Err(format!("the only argument is `counts`, not {word:?}")),
+    };
+    outcome.map_or_else(
         |fault| {
             eprintln!("{fault}");
             ExitCode::FAILURE

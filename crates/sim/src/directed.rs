@@ -1,0 +1,133 @@
+//! Schedules that random workloads reach too rarely, set up by hand.
+
+use fastrand::Rng;
+use hawker_config::Config;
+use hawker_engine::{ConnectionId, Peer};
+use hawker_keyspace::Placement;
+use hawker_resp::encode_request;
+
+use crate::cluster::Cluster;
+use crate::trace::Trace;
+
+const START_NS: u64 = 1_000_000_000;
+
+#[derive(Clone, Copy, PartialEq)]
+struct Client(usize, ConnectionId);
+
+struct Stage {
+    cluster: Cluster,
+    rng: Rng,
+    now_ns: u64,
+    received: Vec<(Client, String)>,
+}
+
+impl Stage {
+    fn new(shards: usize, seed: u64) -> Stage {
+        let cluster =
+            Cluster::new(Config { threads: shards, multi_exec_squash: false, ..Config::default() }, seed, START_NS);
+        Stage { cluster, rng: Rng::with_seed(seed), now_ns: START_NS, received: Vec::new() }
+    }
+
+    fn key_on(&self, shard: usize, prefix: &str) -> String {
+        let placement = Placement { shard_count: self.cluster.cores.len(), by_hashtag: true };
+        (0..).map(|n| format!("{prefix}{n}")).find(|key| placement.shard_of(key.as_bytes()).index() == shard).unwrap()
+    }
+
+    /// Sends commands, separated by commas, on a new connection. The core first gets all that was sent to it before.
+    fn send(&mut self, core: usize, commands: &str) -> Client {
+        while self.cluster.cores[core].has_mail() {
+            self.cluster.deliver(core, None, &mut self.rng, self.now_ns, &mut Trace::off());
+        }
+        let (engine, mut bytes) = (&mut self.cluster.cores[core].engine, Vec::new());
+        commands.split(", ").for_each(|command| encode_request(&mut bytes, command.split(' ').collect::<Vec<_>>()));
+        let connection = engine.handle_connect(Peer::default());
+        engine.handle_input(connection, &bytes);
+        Client(core, connection)
+    }
+
+    /// A core hears the time, takes one piece of mail, and sends all that it has.
+    fn step(&mut self, core: usize) {
+        self.now_ns += 1000;
+        self.cluster.cores[core].tell_time(self.now_ns);
+        self.cluster.deliver(core, None, &mut self.rng, self.now_ns, &mut Trace::off());
+        self.cluster.publish(core, self.now_ns, &mut Trace::off());
+        self.cluster.send(core, usize::MAX);
+        let engine = &mut self.cluster.cores[core].engine;
+        while let Some(output) = engine.poll_output() {
+            self.received.push((Client(core, output.connection), String::from_utf8_lossy(&output.bytes).into()));
+            engine.handle_written(output.connection, output.bytes);
+        }
+    }
+
+    /// Steps any of the cores that have something to do, and tells whether there was one.
+    fn step_any(&mut self, cores: std::ops::Range<usize>) -> bool {
+        let is_busy = |&core: &usize| self.cluster.cores[core].has_mail() || self.cluster.cores[core].engine.has_work();
+        let busy: Vec<_> = cores.filter(is_busy).collect();
+        self.rng.choice(busy).map(|core| self.step(core)).is_some()
+    }
+
+    fn settle(&mut self) {
+        while self.step_any(0..self.cluster.cores.len()) {}
+    }
+
+    /// Runs no further than it takes for the client to hear something.
+    fn reply_to(&mut self, client: Client) -> String {
+        loop {
+            if let Some(at) = self.received.iter().position(|(to, _)| *to == client) {
+                return self.received.remove(at).1;
+            }
+            assert!(self.step_any(0..self.cluster.cores.len()), "no reply comes");
+        }
+    }
+}
+
+#[test]
+fn the_sweep_spares_a_key_that_an_earlier_ticket_waits_for() {
+    let mut stage = Stage::new(2, 0);
+    let [lent, near, source, far] =
+        [(0, "lent"), (0, "near"), (1, "source"), (1, "far")].map(|(shard, name)| stage.key_on(shard, name));
+    stage.send(0, &format!("RPUSH {source} job, SET {near} v PXAT 1050, SET {far} v PXAT 1050"));
+    stage.settle();
+
+    // Core 1 stands still with the loan, so the EXISTS waits on core 0 until long after the deadline.
+    stage.send(0, &format!("LMOVE {source} {lent} LEFT LEFT"));
+    while stage.step_any(0..1) {}
+    let reader = stage.send(0, &format!("EXISTS {lent} {near} {far}"));
+    while stage.step_any(0..1) {}
+    stage.now_ns += 500_000_000;
+    stage.step(0);
+    assert!(stage.step_any(0..1), "a sweep has begun");
+    while stage.step_any(0..1) {}
+
+    // The two keys with one deadline are both alive at its ticket.
+    assert_eq!(stage.reply_to(reader), ":3\r\n");
+    stage.now_ns += 500_000_000;
+    (0..2).for_each(|core| stage.step(core));
+    stage.settle();
+    let counter = stage.send(0, "DBSIZE");
+    assert_eq!(stage.reply_to(counter), ":1\r\n");
+}
+
+#[test]
+fn a_pusher_is_answered_after_the_whole_chain_of_moves() {
+    const SHARDS: usize = 6;
+    for seed in 0..60 {
+        let mut stage = Stage::new(SHARDS, seed);
+        let keys: Vec<_> = (0..SHARDS).map(|shard| stage.key_on(shard, "list")).collect();
+        for pair in keys.windows(2) {
+            let core = stage.rng.usize(..SHARDS);
+            stage.send(core, &format!("BLMOVE {} {} LEFT LEFT 0", pair[0], pair[1]));
+        }
+        stage.settle();
+
+        let core = stage.rng.usize(..SHARDS);
+        let pusher = stage.send(core, &format!("RPUSH {} job", keys[0]));
+        if seed % 2 == 1 {
+            // This has the first target at hand, and so makes the first move in place of the deferred one.
+            stage.send(core, &format!("MULTI, RPUSH {} other, LLEN {}, EXEC", keys[0], keys[1]));
+        }
+        assert_eq!(stage.reply_to(pusher), ":1\r\n");
+        let reader = stage.send(core, &format!("LINDEX {} 0", keys[SHARDS - 1]));
+        assert_eq!(stage.reply_to(reader), "$3\r\njob\r\n", "seed {seed}");
+    }
+}
