@@ -64,7 +64,7 @@ pub struct Machine {
 }
 
 impl Machine {
-    /// Also starts the thread that frees garbage, and takes over the signals.
+    /// Also starts the threads that free garbage and look after memory, and takes over the signals.
     pub fn new(config: &Config, prepared: Prepared) -> io::Result<Self> {
         let Prepared { log, tls, access, listeners, config_file, given_threads } = prepared;
         let (stop_sender, stop_receiver) = UnixStream::pair()?;
@@ -73,6 +73,7 @@ impl Machine {
         let signals = Signals::take_over(config, &store)?;
         let (garbage, heap) = mpsc::channel();
         thread::Builder::new().name("hawker-free".into()).spawn(move || heap.into_iter().for_each(drop))?;
+        allocator::start_upkeep(resident_bytes)?;
         let stopwatch = quanta::Clock::new();
         Ok(Self {
             stopwatch_start: stopwatch.raw(),
