@@ -201,3 +201,49 @@ fn an_evicted_key_stays_gone_when_the_log_is_replayed_on_a_full_server() {
         expect(&mut client, &format!("DEBUG LOADAOF => +OK \n DEBUG DIGEST => {digest} \n SET a 1 => -OOM..."));
     });
 }
+
+#[test]
+fn an_idle_server_gives_back_the_memory_of_deleted_keys() {
+    const KEYS: usize = 30_000;
+    at_each_shard_count(&[], |server| {
+        let (mut client, process) = (server.client(), server.process());
+        let limit_bytes = process.resident_bytes() + (KEYS * VALUE_BYTES / 2) as u64;
+        for flushes in [false, true] {
+            assert_eq!(fill(&mut client, "key", KEYS, lasting), KEYS);
+            assert!(process.resident_bytes() > limit_bytes);
+            // The shards free these themselves, and leave holes in every page for the thread that frees the rest.
+            let deleted: Vec<_> = (0..KEYS).filter(|n| !flushes || n % 2 == 0).map(|n| format!("DEL key{n}")).collect();
+            deleted.chunks(1000).for_each(|commands| _ = client.pipeline(commands));
+            if flushes {
+                expect(&mut client, "FLUSHALL => +OK");
+            }
+            wait_until("the memory has gone back", || process.resident_bytes() < limit_bytes);
+        }
+    });
+}
+
+#[test]
+fn fields_that_expire_together_go_at_once_and_are_freed_unasked() {
+    const FIELDS: usize = 20_000;
+    at_each_shard_count(&["--enable-debug-command", "yes"], |server| {
+        let (mut client, mut watcher) = (server.client(), server.client());
+        let names: String = (0..FIELDS).map(|n| format!(" f{n}")).collect();
+        let pairs: String = (0..FIELDS).map(|n| format!(" f{n} v")).collect();
+        expect(&mut client, "DEBUG SET-ACTIVE-EXPIRE 0 => +OK");
+        client.pipeline(&[format!("HSET hash lasting v{pairs}"), format!("HPEXPIRE hash 50 FIELDS {FIELDS}{names}")]);
+        wait_until("the fields expire", || client.run("HLEN hash") == "1");
+        let full_bytes = client.info_number("used_memory_dataset");
+        assert!(full_bytes > 50 * FIELDS as u64, "one lookup frees only a few");
+        assert_eq!(client.info_number("expired_subkeys"), FIELDS as u64);
+        expect(&mut client, "HGET hash f9999 => nil");
+        expect(&mut client, "HTTL hash FIELDS 2 f9999 lasting => [-2 -1]");
+        expect(&mut client, r#"HGETALL hash => ["lasting" "v"]"#);
+        expect(&mut client, "HINCRBY hash f9998 1 => 1");
+
+        // Freeing them is no change to the hash.
+        expect(&mut watcher, "WATCH hash => +OK");
+        expect(&mut client, "DEBUG SET-ACTIVE-EXPIRE 1 => +OK");
+        wait_until("the sweep frees them", || client.info_number("used_memory_dataset") < full_bytes / 10);
+        assert_eq!(render(&watcher.pipeline(&["MULTI", "HLEN hash", "EXEC"])[2]), "[2]");
+    });
+}

@@ -1,21 +1,21 @@
 //! One key with its value and deadline, in one allocation behind a thin pointer.
 //!
 //! ```text
-//! header | Value (objects only) | key length (long keys only) | key | string bytes | deadline (if any)
+//! header | object (if any) | key length (long keys only) | key | string bytes | deadline (if any)
 //! ```
+
+mod object;
 
 use std::alloc::{self, Layout};
 use std::fmt;
 use std::ptr::{self, NonNull};
 use std::slice;
 
-use crate::shared::Shareable;
 use crate::{Keyed, Value};
 
 const HEADER_BYTES: usize = size_of::<Header>();
 const DEADLINE_BYTES: usize = size_of::<u64>();
 const ALIGN: usize = 8;
-const _: () = assert!(align_of::<Shareable<Value>>() <= ALIGN);
 
 /// A key length that stands for "the real length follows as a `u32`".
 const LONG_KEY: usize = 127;
@@ -43,7 +43,7 @@ impl Header {
     }
 
     fn string_len(self) -> usize {
-        (self.0 & Self::STRING_LEN) as usize
+        if self.has(Self::IS_OBJECT) { 0 } else { (self.0 & Self::STRING_LEN) as usize }
     }
 
     fn with_string_len(self, len: usize) -> Header {
@@ -56,7 +56,7 @@ impl Header {
     }
 
     fn key_len_offset(self) -> usize {
-        HEADER_BYTES + if self.has(Self::IS_OBJECT) { size_of::<Shareable<Value>>() } else { 0 }
+        HEADER_BYTES + self.object_bytes()
     }
 
     fn key_offset(self) -> usize {
@@ -78,9 +78,9 @@ impl Header {
 /// A key, its string or object, its deadline and its access clock.
 pub struct Entry(NonNull<u8>);
 
-// SAFETY: an entry owns its allocation and the `Value` in it, which is `Send`.
+// SAFETY: an entry owns its allocation and the object in it, which is `Send` and `Sync`.
 unsafe impl Send for Entry {}
-// SAFETY: nothing changes through `&Entry`, and `Value` is `Sync`.
+// SAFETY: nothing changes through `&Entry`, and an object is `Sync`.
 unsafe impl Sync for Entry {}
 
 impl Entry {
@@ -94,17 +94,6 @@ impl Entry {
         let entry = Entry::allocate(Header(0).with_string_len(value.len()), key, deadline_ms);
         // SAFETY: the layout has room for `value.len()` bytes after the key.
         unsafe { ptr::copy_nonoverlapping(value.as_ptr(), entry.string_start(), value.len()) };
-        entry
-    }
-
-    pub fn object(key: &[u8], value: Value, deadline_ms: Option<u64>) -> Entry {
-        Entry::holding(key, Shareable::Owned(value), deadline_ms)
-    }
-
-    fn holding(key: &[u8], value: Shareable<Value>, deadline_ms: Option<u64>) -> Entry {
-        let entry = Entry::allocate(Header(Header::IS_OBJECT), key, deadline_ms);
-        // SAFETY: an object's layout has an aligned, uninitialised `Value` after the header.
-        unsafe { entry.value_pointer().write(value) };
         entry
     }
 
@@ -151,9 +140,12 @@ impl Entry {
         self.0.as_ptr().wrapping_add(self.header().key_offset() + self.key_len())
     }
 
+    /// # Safety
+    /// The header must describe the allocation and what is in it.
     #[inline]
-    fn value_pointer(&self) -> *mut Shareable<Value> {
-        self.0.as_ptr().wrapping_add(HEADER_BYTES).cast()
+    unsafe fn set_header(&mut self, header: Header) {
+        // SAFETY: every allocation starts with an aligned header, which is ours to write.
+        unsafe { self.0.cast::<Header>().write(header) }
     }
 
     /// Resizes the allocation for `header`, which differs only in its string length and flags.
@@ -163,13 +155,13 @@ impl Entry {
         let key_len = self.key_len();
         let header = header.with(Header::HAS_DEADLINE, deadline_ms.is_some());
         let (old, new) = (self.header().layout(key_len), header.layout(key_len));
-        // SAFETY: `old` is the allocation's layout, and the writes lie inside `new`. A `Value` may be moved bytewise.
+        // SAFETY: `old` is the allocation's layout, and the writes lie inside `new`. An object may be moved bytewise.
         unsafe {
             if old != new {
                 let moved = alloc::realloc(self.0.as_ptr(), old, new.size());
                 self.0 = NonNull::new(moved).unwrap_or_else(|| alloc::handle_alloc_error(new));
             }
-            self.0.cast::<Header>().write(header);
+            self.set_header(header);
             if let Some(deadline_ms) = deadline_ms {
                 self.0.add(header.deadline_offset(key_len)).cast::<u64>().write_unaligned(deadline_ms);
             }
@@ -182,23 +174,6 @@ impl Entry {
         // SAFETY: a string's bytes follow the key and are initialised.
         (!header.has(Header::IS_OBJECT))
             .then(|| unsafe { slice::from_raw_parts(self.string_start(), header.string_len()) })
-    }
-
-    #[inline]
-    pub fn as_object(&self) -> Option<&Value> {
-        // SAFETY: the flag says that a `Value` follows the header.
-        self.header().has(Header::IS_OBJECT).then(|| unsafe { &**self.value_pointer() })
-    }
-
-    #[inline]
-    pub fn as_object_mut(&mut self) -> Option<&mut Value> {
-        self.held_mut().map(|value| &mut **value)
-    }
-
-    #[inline]
-    fn held_mut(&mut self) -> Option<&mut Shareable<Value>> {
-        // SAFETY: as in `as_object`, and `&mut self` makes the access exclusive.
-        self.header().has(Header::IS_OBJECT).then(|| unsafe { &mut *self.value_pointer() })
     }
 
     /// Replaces a string, in place where the size allows. Panics on an object.
@@ -251,8 +226,8 @@ impl Entry {
     #[inline]
     pub fn set_access(&mut self, access: u32) {
         let rest = self.header().0 & ((1 << Header::ACCESS_SHIFT) - 1);
-        // SAFETY: the header is ours to write, and its layout fields stay as they are.
-        unsafe { self.0.cast::<Header>().write(Header(rest | u64::from(access) << Header::ACCESS_SHIFT)) };
+        // SAFETY: the header's layout fields stay as they are.
+        unsafe { self.set_header(Header(rest | u64::from(access) << Header::ACCESS_SHIFT)) };
     }
 
     /// A flag for the keyspace's own use.
@@ -263,38 +238,8 @@ impl Entry {
 
     #[inline]
     pub fn set_marked(&mut self, is_marked: bool) {
-        // SAFETY: the header is ours to write, and its layout fields stay as they are.
-        unsafe { self.0.cast::<Header>().write(self.header().with(Header::IS_MARKED, is_marked)) };
-    }
-
-    /// A copy that shares the object's memory. A later change to a list copies only the chunk that it touches. A change
-    /// to another object copies all of it, if the copy still lives.
-    pub fn share(&mut self) -> Entry {
-        let shared = self.held_mut().map(|value| match value {
-            Shareable::Owned(Value::List(list)) => Shareable::Owned(Value::List(list.share())),
-            other => other.share(),
-        });
-        match shared {
-            Some(value) => Entry::holding(self.key(), value, self.deadline_ms()),
-            None => self.copied(self.key()),
-        }
-    }
-
-    /// The same value and deadline under another key.
-    pub fn renamed(mut self, key: &[u8]) -> Entry {
-        let deadline_ms = self.deadline_ms();
-        match self.held_mut() {
-            Some(value) => Entry::holding(key, std::mem::take(value), deadline_ms),
-            None => self.copied(key),
-        }
-    }
-
-    /// A copy of the value and deadline under another key.
-    pub fn copied(&self, key: &[u8]) -> Entry {
-        match self.as_object() {
-            Some(value) => Entry::object(key, value.clone(), self.deadline_ms()),
-            None => Entry::string(key, self.as_string().unwrap_or_default(), self.deadline_ms()),
-        }
+        // SAFETY: the header's layout fields stay as they are.
+        unsafe { self.set_header(self.header().with(Header::IS_MARKED, is_marked)) };
     }
 
     /// The name that TYPE gives.
@@ -329,7 +274,7 @@ impl Drop for Entry {
         // SAFETY: the value is dropped once, and the allocation was made or last resized with this layout.
         unsafe {
             if self.header().has(Header::IS_OBJECT) {
-                self.value_pointer().drop_in_place();
+                self.drop_object();
             }
             alloc::dealloc(self.0.as_ptr(), layout);
         }
@@ -384,16 +329,5 @@ mod tests {
                 assert_eq!(seen, (&key[..], Some(&value[..]), deadline_ms, access), "seed {seed}");
             }
         }
-    }
-
-    #[test]
-    fn an_object_survives_deadlines_renames_and_copies() {
-        let mut list = crate::List::default();
-        list.push(crate::End::Back, b"job");
-        let mut entry = Entry::object(b"short", Value::List(list), None);
-        entry.set_deadline_ms(Some(7));
-        let entry = entry.renamed(&[b'k'; 300]).copied(b"copy");
-        assert_eq!((entry.key(), entry.as_string(), entry.deadline_ms()), (&b"copy"[..], None, Some(7)));
-        assert!(matches!(entry.as_object(), Some(Value::List(list)) if list.len() == 1));
     }
 }

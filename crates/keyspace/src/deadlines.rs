@@ -54,15 +54,23 @@ impl Deadlines {
         self.earliest_ms.len()
     }
 
-    /// Steps to the next region and, if it may hold an expired key, forgets its bound and gives its scan cursors.
-    /// The caller notes the deadlines that remain there.
-    pub(crate) fn take_next_if_due(&mut self, now_ms: u64) -> Option<Range<u64>> {
-        let region = self.next;
-        self.next = (region + 1) % self.earliest_ms.len();
-        self.take_if_due(region, now_ms)
+    /// Steps through at most `regions_left` regions, and takes the first that is due.
+    pub(crate) fn take_next_due(&mut self, now_ms: u64, regions_left: &mut usize) -> Option<Range<u64>> {
+        while *regions_left > 0 {
+            let ahead = &self.earliest_ms[self.next..self.earliest_ms.len().min(self.next + *regions_left)];
+            let step = ahead.iter().position(|&ms| ms < now_ms).map_or(ahead.len(), |at| at + 1);
+            let region = self.next + step - 1;
+            *regions_left -= step;
+            self.next = (region + 1) % self.earliest_ms.len();
+            if let Some(cursors) = self.take_if_due(region, now_ms) {
+                return Some(cursors);
+            }
+        }
+        None
     }
 
-    /// The same for any region.
+    /// If a region may hold an expired key, forgets its bound and gives its scan cursors. The caller notes the
+    /// deadlines that remain there.
     pub(crate) fn take_if_due(&mut self, region: usize, now_ms: u64) -> Option<Range<u64>> {
         (self.earliest_ms[region] < now_ms).then(|| {
             self.earliest_ms[region] = NEVER;

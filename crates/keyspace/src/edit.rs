@@ -74,7 +74,7 @@ impl<'a, T: Object> Edit<'a, T> {
     }
 
     #[inline]
-    fn value(&self) -> &Value {
+    fn value(&self) -> Value<'_> {
         self.slot.entry().and_then(Entry::as_object).expect("the key holds an object")
     }
 }
@@ -92,7 +92,7 @@ impl<T: Object> DerefMut for Edit<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         self.changed = true;
-        T::of_mut(self.slot.value_mut()).expect("the type was checked")
+        self.slot.entry_mut().object_mut().expect("the type was checked")
     }
 }
 

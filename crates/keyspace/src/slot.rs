@@ -1,9 +1,12 @@
 //! One key's place in a database. Every write goes through here.
 
-use hawker_collections::{Entry, Hash, Keyed, Object, Position, Value};
+use hawker_collections::{Entry, Hash, Keyed, Object, Position};
 
 use crate::database::{Database, Footprint, next_expiry_ms};
 use crate::{DbIndex, Edit, EffectWords, EventClasses, Journal, KeyStats, WrongType};
+
+/// How many of a hash's expired fields one lookup frees. The others are hidden until later lookups, or the sweep's.
+pub(crate) const FIELDS_FREED_AT_ONCE: usize = 32;
 
 /// A key that has been looked up once, present or not. An expired key has already been removed.
 ///
@@ -50,26 +53,30 @@ impl<'a> Slot<'a> {
             return self.notify(EventClasses::EXPIRED, "expired");
         }
         let hash = self.entry().and_then(Entry::as_object).and_then(Hash::of).expect("only a hash expires in part");
-        let is_spent = hash.last_deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms);
-        let removed = if is_spent {
+        if hash.last_deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms) {
             // Removed whole, a large hash is freed off the shard's thread.
-            let len = hash.len();
+            self.stats.expired_fields += hash.len() as u64;
             self.remove_and_log();
-            len
-        } else {
-            let position = self.position.expect("the key exists");
-            let hash = self.database.table.at(position).as_object().and_then(Hash::of).expect("it is a hash");
+            self.notify(EventClasses::HASH, "hexpired");
+            return self.notify(EventClasses::GENERIC, "del");
+        }
+        let position = self.position.expect("the key exists");
+        let hash = self.database.table.at(position).as_object().and_then(Hash::of).expect("it is a hash");
+        if hash.expired_fields(now_ms).next().is_some() {
             self.journal
                 .effects
                 .log(self.db, |effect| _ = effect.word("HDEL").word(self.key).words(hash.expired_fields(now_ms)));
-            self.change_in_place(|entry| {
-                entry.as_object_mut().and_then(Hash::of_mut).map_or(0, |hash| hash.remove_expired(now_ms))
-            })
-        };
-        self.stats.expired_fields += removed as u64;
-        self.notify(EventClasses::HASH, "hexpired");
-        if is_spent {
-            self.notify(EventClasses::GENERIC, "del");
+        }
+        let removed = self.change_quietly(|entry| {
+            let hash = entry.object_mut::<Hash>().expect("it is a hash");
+            let removed = hash.remove_expired(now_ms);
+            hash.free_expired(FIELDS_FREED_AT_ONCE);
+            removed
+        });
+        if removed > 0 {
+            self.record_change(false);
+            self.stats.expired_fields += removed as u64;
+            self.notify(EventClasses::HASH, "hexpired");
         }
     }
 
@@ -201,7 +208,7 @@ impl<'a> Slot<'a> {
 
     /// Makes the key this object, with no deadline, whatever it was. The object must not be empty.
     pub fn set_object(&mut self, object: impl Object) {
-        self.put(Entry::object(self.key, object.into_value(), None));
+        self.put(Entry::object(self.key, object, None));
     }
 
     /// Sets or clears the deadline of a key that exists.
@@ -253,7 +260,7 @@ impl<'a> Slot<'a> {
         if self.exists() {
             return Ok(self.edit()?.expect("the key exists"));
         }
-        let mut entry = Entry::object(self.key, T::default().into_value(), None);
+        let mut entry = Entry::object(self.key, T::default(), None);
         entry.set_access(self.journal.access_clock.first(self.now_ms));
         self.position = Some(self.database.insert(self.hash, entry));
         Ok(Edit::new(self, true))
@@ -282,19 +289,24 @@ impl<'a> Slot<'a> {
 
     #[inline]
     fn change_in_place<R>(&mut self, change: impl FnOnce(&mut Entry) -> R) -> R {
+        let result = self.change_quietly(change);
+        self.record_change(false);
+        result
+    }
+
+    #[inline]
+    fn change_quietly<R>(&mut self, change: impl FnOnce(&mut Entry) -> R) -> R {
         let position = self.position.expect("the key exists");
         self.database.preserve(self.hash, position);
         let entry = self.database.table.at_mut(position);
         let before = Footprint::of(entry);
         let result = change(entry);
         self.database.changed(self.hash, position, before);
-        self.record_change(false);
         result
     }
 
     #[inline]
-    pub(crate) fn value_mut(&mut self) -> &mut Value {
-        let entry = self.database.table.at_mut(self.position.expect("the key exists"));
-        entry.as_object_mut().expect("the key holds an object")
+    pub(crate) fn entry_mut(&mut self) -> &mut Entry {
+        self.database.table.at_mut(self.position.expect("the key exists"))
     }
 }

@@ -7,6 +7,7 @@ use hawker_collections::{Entry, Keyed, Object, hash};
 use hawker_resp::Args;
 
 use crate::database::{Database, next_expiry_ms};
+use crate::slot::FIELDS_FREED_AT_ONCE;
 use crate::{DbIndex, EventClasses, Journal, Keyspace, Placement, Record, Slot};
 
 /// The key holds another type than the command works on.
@@ -297,9 +298,10 @@ impl View<'_> {
         }
     }
 
-    /// Removes expired keys, looking at about `budget` entries of each database.
+    /// Removes expired keys, looking at about `budget` entries, which the databases share.
     /// Returns true if it ran out of budget while many were expired, so that it is worth calling again soon.
     pub fn expire_some(&mut self, budget: usize, is_spared: &dyn Fn(DbIndex, &[u8]) -> bool) -> bool {
+        let budget = budget.div_ceil(self.databases().iter().filter(|database| database.volatile > 0).count().max(1));
         let mut is_behind = false;
         for db in 0..self.databases().len() as u32 {
             self.db = DbIndex(db);
@@ -317,8 +319,8 @@ impl View<'_> {
         }
         deadlines.fit(table.len());
         let (mut seen, mut seen_alive, mut due) = (0, 0, Vec::new());
-        for _ in 0..deadlines.region_count() {
-            let Some(cursors) = deadlines.take_next_if_due(now_ms) else { continue };
+        let mut regions_left = deadlines.region_count();
+        while let Some(cursors) = deadlines.take_next_due(now_ms, &mut regions_left) {
             table.scan_range(cursors, |entry| {
                 seen += 1;
                 match next_expiry_ms(entry) {
@@ -336,9 +338,16 @@ impl View<'_> {
                 break;
             }
         }
+        let (mut freed_fields, mut has_fields_left) = (0, false);
         for key in &due {
-            self.find(key);
+            while self.find(key).entry().and_then(next_expiry_ms).is_some_and(|expiry_ms| expiry_ms < now_ms) {
+                freed_fields += FIELDS_FREED_AT_ONCE;
+                if freed_fields >= budget {
+                    has_fields_left = true;
+                    break;
+                }
+            }
         }
-        seen >= budget && due.len() * 10 >= seen_alive
+        has_fields_left || (seen >= budget && due.len() * 10 >= seen_alive)
     }
 }

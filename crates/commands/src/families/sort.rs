@@ -155,7 +155,7 @@ impl<'a> Options<'a> {
     }
 
     /// Copies the elements out, since patterns look up other keys. With no sorting to do, only the window is copied.
-    fn elements(&self, source: &Value) -> CommandResult<Packed> {
+    fn elements(&self, source: Value) -> CommandResult<Packed> {
         let span = |len: usize| match self.window(len) {
             _ if self.by.is_some() => 0..len,
             window if self.is_descending && !matches!(source, Value::Set(_)) => len - window.end..len - window.start,

@@ -16,8 +16,8 @@ use crate::key::{Key, KeyRef};
 use crate::message::{Answer, ClientId, Content, Guard, Op, OpFlags, ReplyTo, Requests, Transaction, Work};
 use crate::site::Site;
 
-/// About how many keys of each database one sweep looks at.
-const EXPIRY_BUDGET: usize = 2000;
+/// About how many keys one sweep looks at.
+const EXPIRY_BUDGET: usize = 1000;
 
 /// The keys that a step may touch besides those that its commands name.
 #[derive(Clone, Copy)]

@@ -1,6 +1,6 @@
 //! Reading a value, or finding where it ends.
 
-use hawker_collections::{End, Entry, Hash, List, Object, Set, SortedSet, Value};
+use hawker_collections::{End, Entry, Hash, List, Set, SortedSet, Value};
 
 use super::compact::{self, Item};
 use super::primitives::{Reader, parse_double};
@@ -50,19 +50,21 @@ pub(super) fn skip(reader: &mut Reader, type_code: u8) -> Result<()> {
 
 /// Reads a value of a known type. Old versions of Redis could store an empty collection, which is no key.
 pub(super) fn value(reader: &mut Reader, type_code: u8, key: &[u8], deadline_ms: Option<u64>) -> Result<Option<Entry>> {
-    let value = match type_code {
+    let entry = match type_code {
         code::STRING => return Ok(Some(Entry::string(key, &reader.string()?, deadline_ms))),
         code::LIST | code::LIST_ZIPLIST | code::LIST_ZIPLISTS | code::LIST_LISTPACKS => {
-            list(reader, type_code)?.into_value()
+            Entry::object(key, list(reader, type_code)?, deadline_ms)
         }
-        code::SET | code::SET_INTSET | code::SET_LISTPACK => set(reader, type_code)?.into_value(),
+        code::SET | code::SET_INTSET | code::SET_LISTPACK => Entry::object(key, set(reader, type_code)?, deadline_ms),
         code::ZSET_TEXT | code::ZSET | code::ZSET_ZIPLIST | code::ZSET_LISTPACK => {
-            sorted_set(reader, type_code)?.into_value()
+            Entry::object(key, sorted_set(reader, type_code)?, deadline_ms)
         }
-        code::STREAM_1 | code::STREAM_2 | code::STREAM_3 => stream::read(reader, type_code)?.into_value(),
-        _ => hash(reader, type_code)?.into_value(),
+        code::STREAM_1 | code::STREAM_2 | code::STREAM_3 => {
+            return Ok(Some(Entry::object(key, stream::read(reader, type_code)?, deadline_ms)));
+        }
+        _ => Entry::object(key, hash(reader, type_code)?, deadline_ms),
     };
-    Ok((matches!(value, Value::Stream(_)) || !value.is_empty()).then(|| Entry::object(key, value, deadline_ms)))
+    Ok((!entry.as_object().is_some_and(Value::is_empty)).then_some(entry))
 }
 
 /// Reads one compact buffer, and visits its items in groups of `N`.

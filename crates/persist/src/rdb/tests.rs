@@ -21,15 +21,15 @@ fn samples() -> Vec<Entry> {
     group.assign(stream.log.first_id(), b"worker", 5, 2);
     stream.add_group(b"group", group);
     let values = [
-        list.into_value(),
-        set.into_value(),
-        sorted.into_value(),
-        hash.into_value(),
-        timed.into_value(),
-        stream.into_value(),
+        Entry::object(b"key", list, None),
+        Entry::object(b"key", set, None),
+        Entry::object(b"key", sorted, None),
+        Entry::object(b"key", hash, None),
+        Entry::object(b"key", timed, None),
+        Entry::object(b"key", stream, None),
     ];
     let strings = [Entry::string(b"short", b"text", Some(9)), Entry::string(b"long", &b"ab".repeat(3000), None)];
-    values.into_iter().map(|value| Entry::object(b"key", value, None)).chain(strings).collect()
+    values.into_iter().chain(strings).collect()
 }
 
 #[test]

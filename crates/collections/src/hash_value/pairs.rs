@@ -1,0 +1,95 @@
+//! A small hash. There may be millions, so it has no spare room, no count, and one byte for each length.
+
+use std::ops::Range;
+
+// Redis's default limits. Users see them, in the order of a small hash's fields.
+const MAX_LEN: usize = 512;
+const MAX_ITEM_BYTES: usize = 64;
+
+/// Fields and values in turn, in the order of insertion, each after its length.
+#[derive(Clone, Default)]
+pub(super) struct Pairs(Box<[u8]>);
+
+#[inline]
+fn next_item<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
+    let (&len, rest) = bytes.split_first()?;
+    let item;
+    (item, *bytes) = rest.split_at(len.into());
+    Some(item)
+}
+
+impl Pairs {
+    #[inline]
+    pub(super) fn heap_bytes(&self) -> usize {
+        self.0.len()
+    }
+
+    #[inline]
+    pub(super) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    #[inline]
+    pub(super) fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
+        let mut bytes = &*self.0;
+        std::iter::from_fn(move || Some((next_item(&mut bytes)?, next_item(&mut bytes)?)))
+    }
+
+    /// Where a field's value is, or else how many fields there are.
+    #[inline]
+    fn find(&self, field: &[u8]) -> Result<Range<usize>, usize> {
+        let (mut end, mut len) = (0, 0);
+        for (name, value) in self.iter() {
+            end += 2 + name.len() + value.len();
+            // Fields often share a prefix and a length, and the last byte tells them apart without a call.
+            if name.last() == field.last() && name == field {
+                return Ok(end - value.len()..end);
+            }
+            len += 1;
+        }
+        Err(len)
+    }
+
+    #[inline]
+    pub(super) fn get(&self, field: &[u8]) -> Option<&[u8]> {
+        self.find(field).ok().map(|value| &self.0[value])
+    }
+
+    /// Tells whether the field is new, or gives `None` if a small hash cannot hold it.
+    #[inline]
+    pub(super) fn insert(&mut self, field: &[u8], value: &[u8]) -> Option<bool> {
+        if field.len().max(value.len()) > MAX_ITEM_BYTES {
+            return None;
+        }
+        let found = self.find(field);
+        match found.clone() {
+            Ok(old) if old.len() == value.len() => self.0[old].copy_from_slice(value),
+            Ok(old) => self.splice(old.start - 1..old.end, &[value]),
+            Err(MAX_LEN..) => return None,
+            Err(_) => self.splice(self.0.len()..self.0.len(), &[field, value]),
+        }
+        Some(found.is_err())
+    }
+
+    pub(super) fn remove(&mut self, field: &[u8]) -> bool {
+        self.find(field).map(|value| self.splice(value.start - 2 - field.len()..value.end, &[])).is_ok()
+    }
+
+    /// The allocator resizes in place within a size class, so growth is still amortised.
+    fn splice(&mut self, old: Range<usize>, items: &[&[u8]]) {
+        let mut bytes = std::mem::take(&mut self.0).into_vec();
+        let (old_len, size) = (bytes.len(), items.iter().map(|item| 1 + item.len()).sum::<usize>());
+        let new_len = old_len - old.len() + size;
+        bytes.reserve_exact(new_len.saturating_sub(old_len));
+        bytes.resize(new_len.max(old_len), 0);
+        bytes.copy_within(old.end..old_len, old.start + size);
+        bytes.truncate(new_len);
+        let mut at = old.start;
+        for item in items {
+            bytes[at] = item.len() as u8;
+            bytes[at + 1..][..item.len()].copy_from_slice(item);
+            at += 1 + item.len();
+        }
+        self.0 = bytes.into_boxed_slice();
+    }
+}
