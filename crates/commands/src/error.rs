@@ -535,6 +535,68 @@ pub enum CommandError {
     KeysOfWrongArity,
     #[error("ERR Invalid arguments specified for command")]
     KeysOfBadArguments,
+
+    // Replication.
+    #[error("READONLY You can't write against a read only replica.")]
+    ReadOnlyReplica,
+    #[error("MASTERDOWN Link with MASTER is down and replica-serve-stale-data is set to 'no'.")]
+    PrimaryDown,
+    #[error("ERR Can not execute the command on a stale replica")]
+    StaleScriptCall,
+    #[error("NOREPLICAS Not enough good replicas to write.")]
+    NoReplicas,
+    #[error("UNBLOCKED force unblock from blocking operation, instance state changed (master -> replica?)")]
+    Demoted,
+    #[error("ERR Command is not valid when client is a replica.")]
+    NotForReplicas,
+    #[error("ERR Invalid master host")]
+    BadPrimaryHost,
+    #[error("ERR Invalid master port")]
+    BadPrimaryPort,
+    #[error("ERR REPLICAOF not allowed while failing over.")]
+    FollowDuringFailover,
+    #[error("NOMASTERLINK Can't SYNC while failing over")]
+    SyncDuringFailover,
+    #[error("NOMASTERLINK Can't SYNC while not connected with my master")]
+    SyncWithoutPrimary,
+    #[error("ERR PSYNC FAILOVER can't be sent to a master.")]
+    HandoverToPrimary,
+    #[error("ERR PSYNC FAILOVER replid must match my replid.")]
+    HandoverOfOtherHistory,
+    #[error("ERR REPLCONF ip-address provided by replica instance is too long: {0} bytes")]
+    LongReplicaHost(usize),
+    #[error("ERR Missing rdb-filter-only values")]
+    NoSnapshotFilter,
+    #[error("ERR Unsupported rdb-filter-only option: {0}")]
+    UnknownSnapshotFilter(Box<str>),
+    #[error("ERR Unrecognized REPLCONF option: {0}")]
+    UnknownReplconfOption(Box<str>),
+    #[error("ERR value is out of range, value must between 0 and 1")]
+    NotAFlag,
+    #[error("ERR WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a replica is \
+         configured to be writable (which is not the default) writes to replicas are just local and are not propagated.")]
+    WaitOnReplica,
+    #[error("ERR WAITAOF cannot be used with replica instances. Please also note that writes to replicas are just local and \
+         are not propagated.")]
+    WaitAofOnReplica,
+    #[error("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.")]
+    WaitAofWithoutLog,
+    #[error("ERR No failover in progress.")]
+    NoFailover,
+    #[error("ERR FAILOVER timeout must be greater than 0")]
+    FailoverTimeout,
+    #[error("ERR FAILOVER already in progress.")]
+    FailoverInProgress,
+    #[error("ERR FAILOVER is not valid when server is a replica.")]
+    FailoverOfReplica,
+    #[error("ERR FAILOVER requires connected replicas.")]
+    FailoverWithoutReplicas,
+    #[error("ERR FAILOVER with force option requires both a timeout and target HOST and IP.")]
+    FailoverForce,
+    #[error("ERR FAILOVER target HOST and PORT is not a replica.")]
+    FailoverToStranger,
+    #[error("ERR FAILOVER target replica is not online.")]
+    FailoverToOffline,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -4,13 +4,12 @@
 macro_rules! settings_and_ignored {
     ($($rows:tt)*) => { settings! { $($rows)*
         // Ignoring these would break a promise that the operator relies on, so they can only be off.
-        Refused "replicaof" | "slaveof" => replicaof: () = (), AlwaysOff(&["", "no one"]);
-        Refused "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: () = (), AlwaysOff(&["0"]);
         Refused "cluster-enabled" => cluster_enabled: () = (), AlwaysOff(&["no", "false"]);
         Refused "syslog-enabled" => syslog_enabled: () = (), AlwaysOff(&["no", "false"]);
         Refused "socket-mark-id" => socket_mark_id: () = (), AlwaysOff(&["0"]);
         Refused "locale-collate" => locale_collate: () = (), AlwaysOff(&["", "C", "POSIX", "C.UTF-8"]);
         Refused "tls-key-file-pass" => tls_key_file_pass: () = (), AlwaysOff(&[""]);
+        Refused "tls-client-key-file-pass" => tls_client_key_file_pass: () = (), AlwaysOff(&[""]);
 
         // Encodings, freeing and housekeeping.
         Ignored "aof-use-rdb-preamble" => aof_use_rdb_preamble: bool = true, YesNo;
@@ -78,14 +77,7 @@ macro_rules! settings_and_ignored {
         Ignored "tls-session-cache-timeout" => tls_session_cache_timeout: u64 = 300, COUNT;
 
         // Replication.
-        Ignored "masterauth" | "primaryauth" => masterauth: String = String::new(), Text;
-        Ignored "masteruser" | "primaryuser" => masteruser: String = String::new(), Text;
         Ignored "bind-source-addr" => bind_source_addr: String = String::new(), Text;
-        Ignored "repl-backlog-size" => repl_backlog_size: u64 = 1 << 20, Memory(0);
-        Ignored "repl-backlog-ttl" => repl_backlog_ttl: u64 = 3600, COUNT;
-        Ignored "shutdown-timeout" => shutdown_timeout: u64 = 10, COUNT;
-        Ignored "repl-timeout" => repl_timeout: u64 = 60, COUNT;
-        Ignored "repl-ping-replica-period" | "repl-ping-slave-period" => repl_ping_replica_period: u64 = 10, COUNT;
         Ignored "repl-disable-tcp-nodelay" => repl_disable_tcp_nodelay: bool = false, YesNo;
         Ignored "repl-diskless-sync" => repl_diskless_sync: bool = true, YesNo;
         Ignored "repl-diskless-sync-delay" => repl_diskless_sync_delay: u64 = 5, COUNT;
@@ -94,20 +86,9 @@ macro_rules! settings_and_ignored {
         Ignored "dual-channel-replication-enabled" => dual_channel_replication_enabled: bool = false, YesNo;
         Ignored "rdb-del-sync-files" => rdb_del_sync_files: bool = false, YesNo;
         Ignored "propagation-error-behavior" => propagation_error_behavior: String = "ignore".into(), Text;
-        Ignored "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: u64 = 10, COUNT;
-        Ignored "replica-read-only" | "slave-read-only" => replica_read_only: bool = true, YesNo;
-        Ignored "replica-serve-stale-data" | "slave-serve-stale-data" => replica_serve_stale_data: bool = true, YesNo;
         Ignored "replica-lazy-flush" | "slave-lazy-flush" => replica_lazy_flush: bool = false, YesNo;
         Ignored "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool = true, YesNo;
         Ignored "replica-ignore-disk-write-errors" => replica_ignore_disk_write_errors: bool = false, YesNo;
-        Ignored "replica-priority" | "slave-priority" => replica_priority: u64 = 100, COUNT;
-        Ignored "replica-announced" => replica_announced: bool = true, YesNo;
-        Ignored "replica-announce-ip" | "slave-announce-ip" => replica_announce_ip: String = String::new(), Text;
-        Ignored "replica-announce-port" | "slave-announce-port" => replica_announce_port: u64 = 0, COUNT;
-        Ignored "tls-replication" => tls_replication: bool = false, YesNo;
-        Ignored "tls-client-cert-file" => tls_client_cert_file: String = String::new(), Text;
-        Ignored "tls-client-key-file" => tls_client_key_file: String = String::new(), Text;
-        Ignored "tls-client-key-file-pass" => tls_client_key_file_pass: String = String::new(), Text;
 
         // Redis Cluster.
         Ignored "cluster-config-file" => cluster_config_file: String = "nodes.conf".into(), Text;

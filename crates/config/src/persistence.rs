@@ -83,7 +83,7 @@ pub struct ShutdownOptions {
     /// With neither `save` nor `nosave`, it follows from the schedule.
     pub saves: Option<bool>,
     pub despite_errors: bool,
-    skips_replicas: bool,
+    pub skips_replicas: bool,
 }
 
 pub(crate) struct ShutdownWords;

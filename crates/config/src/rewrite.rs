@@ -15,6 +15,8 @@ pub fn rewrite(old: &[u8], config: &Config, users: &[Vec<u8>]) -> Result<Vec<u8>
         let name = words.args().get(0).unwrap_or_default();
         match find(name) {
             Some(setting) if written.contains(&setting.name) => {}
+            // Redis could not read an empty one.
+            Some(setting) if setting.name == "replicaof" && config.replicaof.is_none() => {}
             Some(setting) => {
                 written.push(setting.name);
                 lines.push(directive(setting, config).into_bytes());

@@ -17,6 +17,7 @@ use crate::output_limits::LimitsByClass;
 use crate::persistence::{
     FileName, Folder, SANITIZING, SYNC_POLICIES, SavePoint, SavePoints, ShutdownOptions, ShutdownWords, SyncPolicy,
 };
+use crate::replication::{Endpoint, HostAndPort};
 use crate::setting::Role;
 use crate::syntax::{
     AlwaysOff, IO_DRIVERS, Integer, LOG_LEVELS, Memory, Percentiles, SCRIPT_LOCALITIES, Syntax, YesNo, YesNoAuto,
@@ -338,6 +339,64 @@ settings_and_ignored! {
 
     /// Write a `#TS:` line with the Unix time to the append-only file each second, for `redis-check-aof`.
     Live "aof-timestamp-enabled" => aof_timestamp_enabled: bool = false, YesNo;
+
+    /// The host and port of the primary whose replica this server is. REPLICAOF changes it.
+    Fixed "replicaof" | "slaveof" => replicaof: Option<Endpoint> = None, HostAndPort;
+
+    /// The password that a replica gives its primary.
+    Live "masterauth" | "primaryauth" => masterauth: String = String::new(), Text;
+
+    /// The user as which it logs in there, who needs PSYNC and REPLCONF. Empty is the default user.
+    Live "masteruser" | "primaryuser" => masteruser: String = String::new(), Text;
+
+    /// Connect to the primary with TLS. Its certificate must be signed by tls-ca-cert-file or tls-ca-cert-dir.
+    Live "tls-replication" => tls_replication: bool = false, YesNo;
+
+    /// The certificate chain that a replica shows its primary. Empty means tls-cert-file.
+    Live "tls-client-cert-file" => tls_client_cert_file: String = String::new(), Text;
+
+    /// That certificate's private key.
+    Live "tls-client-key-file" => tls_client_key_file: String = String::new(), Text;
+
+    /// Refuse clients' writes while the server is a replica.
+    Live "replica-read-only" | "slave-read-only" => replica_read_only: bool = true, YesNo;
+
+    /// Answer clients while the link to the primary is down. With `no` they get -MASTERDOWN.
+    Live "replica-serve-stale-data" | "slave-serve-stale-data" => replica_serve_stale_data: bool = true, YesNo;
+
+    /// Sentinel promotes the replica with the lowest priority, and never one with 0.
+    Live "replica-priority" | "slave-priority" => replica_priority: u32 = 100, SMALL_COUNT;
+
+    /// Whether Sentinel names this replica to its clients.
+    Live "replica-announced" => replica_announced: bool = true, YesNo;
+
+    /// The address that a replica gives its primary as its own. Empty leaves it to what the primary sees.
+    Live "replica-announce-ip" | "slave-announce-ip" => replica_announce_ip: String = String::new(), Text;
+
+    /// The port that it gives. 0 means the one that it listens on.
+    Live "replica-announce-port" | "slave-announce-port" => replica_announce_port: u16 = 0, Integer(0, 65535);
+
+    /// How much of the latest writes is kept, so that a replica can resume without a new snapshot.
+    Live "repl-backlog-size" => repl_backlog_size: u64 = 1 << 20, Memory(1);
+
+    /// Seconds without any replica after which a primary frees that backlog. 0 is never.
+    Live "repl-backlog-ttl" => repl_backlog_ttl: u64 = 3600, COUNT;
+
+    /// Seconds of silence after which either end drops a link.
+    Live "repl-timeout" => repl_timeout: u64 = 60, Integer(1, i32::MAX as i64);
+
+    /// Seconds between the pings that a primary sends its replicas. Keep it below their repl-timeout.
+    Live "repl-ping-replica-period" | "repl-ping-slave-period" =>
+        repl_ping_replica_period: u64 = 10, Integer(1, i32::MAX as i64);
+
+    /// Refuse writes while fewer replicas than this are online and have been heard from lately.
+    Live "min-replicas-to-write" | "min-slaves-to-write" => min_replicas_to_write: usize = 0, SMALL_COUNT;
+
+    /// How many seconds count as lately. 0 turns that check off.
+    Live "min-replicas-max-lag" | "min-slaves-max-lag" => min_replicas_max_lag: u64 = 10, SMALL_COUNT;
+
+    /// The most seconds that a shutdown waits for replicas to confirm the last writes.
+    Live "shutdown-timeout" => shutdown_timeout: u64 = 10, SMALL_COUNT;
 }
 
 impl Config {

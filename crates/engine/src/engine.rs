@@ -7,7 +7,7 @@ use crate::front::{ServeWhileBusy, Standby};
 use crate::message::{Content, Parcel, ShardMail};
 use crate::shard::Residents;
 use crate::site::Site;
-use crate::store::{Notice, ToStore};
+use crate::store::Notice;
 use crate::{Batch, ConnectionId, Message, Output, Peer, Setup, Time};
 
 /// One core.
@@ -123,11 +123,8 @@ impl Engine {
 
     /// Ends the round, and adds its batches, if it has any, to `batches`.
     pub fn poll_round(&mut self, batches: &mut Vec<(ShardId, Box<Batch>)>) {
-        let site = &mut self.site;
         // The store must have a step's effects before any other core hears that the step is done.
-        if site.log.has_chunk(&site.journal.effects) {
-            site.host.store(ToStore::Log(site.log.take_chunk(&mut site.journal.effects)));
-        }
+        self.site.hand_over_effects();
         if self.needs_mark() {
             self.site.log.begin_mark();
             self.site.round.mark();
@@ -227,7 +224,7 @@ impl Engine {
     #[inline]
     fn seal(&mut self, mut content: Content) -> Content {
         if let Content::Parcel(parcel) = &mut content {
-            parcel.log_number = self.site.log.last_number(&self.site.journal.effects);
+            parcel.log_number = self.site.log.awaited_number(&self.site.journal.effects);
         }
         content
     }

@@ -18,6 +18,7 @@ mod log;
 mod message;
 mod observation;
 mod outbox;
+pub mod replication;
 mod restrictions;
 mod scripts;
 mod shard;

@@ -6,11 +6,13 @@
 
 use std::rc::Rc;
 
-use hawker_keyspace::{DbIndex, Effect, Effects, ShardId, Stamp};
+use hawker_keyspace::{DbIndex, Destinations, Effect, Effects, ShardId, Stamp};
 use hawker_resp::encode_request;
 
 /// The `order` of what a ticket's wake-ups do, which is after all its commands.
 pub(crate) const WAKE_UPS: u32 = u32::MAX;
+/// A write that goes to replicas alone is answered at once, unless the store is this far behind.
+const FEED_LAG_MAX_NS: u64 = 100_000_000;
 
 pub struct LogChunk {
     effects: Vec<Effect>,
@@ -21,8 +23,10 @@ pub struct LogChunk {
 /// One core's side of the log.
 #[derive(Default)]
 pub(crate) struct CoreLog {
-    /// The highest number of an effect here. Replies from this core wait until the store has logged that far.
+    /// The highest number of an effect here.
     last_number: u64,
+    /// Replies from this core wait until the store has logged this far.
+    awaited_number: u64,
     counted_effects: usize,
     passed: Vec<(ShardId, u64)>,
     /// The number of the last marked round that came here, and whether one of this core's own is on its way.
@@ -35,14 +39,23 @@ impl CoreLog {
     pub fn last_number(&mut self, effects: &Effects) -> u64 {
         for effect in &effects.list[self.counted_effects..] {
             self.last_number = self.last_number.max(effect.stamp.number);
+            let slack = if effect.destinations.contains(Destinations::FILE) { 0 } else { FEED_LAG_MAX_NS };
+            self.awaited_number = self.awaited_number.max(effect.stamp.number.saturating_sub(slack));
         }
         self.counted_effects = effects.list.len();
         self.last_number
     }
 
+    #[inline]
+    pub fn awaited_number(&mut self, effects: &Effects) -> u64 {
+        self.last_number(effects);
+        self.awaited_number
+    }
+
     /// A reply that was held back leaves from this core, and its effects arose on another.
     pub fn wait_for(&mut self, number: u64) {
         self.last_number = self.last_number.max(number);
+        self.awaited_number = self.awaited_number.max(number);
     }
 
     pub fn note_passed(&mut self, shard: ShardId, number: u64) {
@@ -82,21 +95,24 @@ impl CoreLog {
     }
 }
 
-/// The store's side: it turns chunks into the commands of an append-only file.
+/// The store's side: it turns chunks into the commands of an append-only file, and of the replicas' stream.
 pub struct Merger {
     /// By shard.
     passed: Vec<u64>,
     waiting: Vec<(Effect, Rc<Vec<u8>>)>,
-    selected: Option<DbIndex>,
+    last_number: u64,
+    /// In the file, and in the stream.
+    selected: [Option<DbIndex>; 2],
 }
 
 impl Merger {
     pub fn new(shard_count: usize) -> Merger {
-        Merger { passed: vec![0; shard_count], waiting: Vec::new(), selected: None }
+        Merger { passed: vec![0; shard_count], waiting: Vec::new(), last_number: 0, selected: [None; 2] }
     }
 
     pub fn add(&mut self, chunk: LogChunk) {
         let bytes = Rc::new(chunk.bytes);
+        self.last_number = chunk.effects.iter().map(|effect| effect.stamp.number).fold(self.last_number, u64::max);
         self.waiting.extend(chunk.effects.into_iter().map(|effect| (effect, bytes.clone())));
         for (shard, number) in chunk.passed {
             self.passed[shard.index()] = self.passed[shard.index()].max(number);
@@ -108,13 +124,28 @@ impl Merger {
         self.passed.iter().copied().min().unwrap_or(0)
     }
 
+    /// The highest number of any effect that has been added.
+    pub fn last_number(&self) -> u64 {
+        self.last_number
+    }
+
     /// What follows goes to a new file, which has yet to choose a database.
     pub fn start_afresh(&mut self) {
-        self.selected = None;
+        self.selected[0] = None;
+    }
+
+    /// The same for the replicas' stream.
+    pub fn start_feed_afresh(&mut self) {
+        self.selected[1] = None;
+    }
+
+    /// As [`Merger::release_with_feed`], where there are no replicas.
+    pub fn release(&mut self, cut: Option<Stamp>, file: &mut Vec<u8>) {
+        self.release_with_feed(cut, file, &mut Vec::new());
     }
 
     /// Writes the effects that are complete and, if a `cut` is given, come before it.
-    pub fn release(&mut self, cut: Option<Stamp>, out: &mut Vec<u8>) {
+    pub fn release_with_feed(&mut self, cut: Option<Stamp>, file: &mut Vec<u8>, feed: &mut Vec<u8>) {
         let complete_number = self.complete_number();
         // The sort is stable, since the effects of one step may share a stamp.
         self.waiting.sort_by_key(|(effect, _)| effect.stamp);
@@ -123,19 +154,28 @@ impl Merger {
         });
         let unit = |Stamp { number, place, order }| (number, place, order == WAKE_UPS);
         for effects in self.waiting[..count].chunk_by(|(a, _), (b, _)| unit(a.stamp) == unit(b.stamp)) {
-            for (index, (effect, bytes)) in effects.iter().enumerate() {
-                if self.selected.replace(effect.db) != Some(effect.db) {
-                    encode_request(out, ["SELECT", &effect.db.0.to_string()]);
-                }
-                if index == 0 && effects.len() > 1 {
-                    encode_request(out, ["MULTI"]);
-                }
-                out.extend_from_slice(&bytes[effect.bytes.clone()]);
-            }
-            if effects.len() > 1 {
-                encode_request(out, ["EXEC"]);
-            }
+            write_unit(effects, Destinations::FILE, &mut self.selected[0], file);
+            write_unit(effects, Destinations::REPLICAS, &mut self.selected[1], feed);
         }
         self.waiting.drain(..count);
+    }
+}
+
+/// Writes those effects of one atomic step that go to `destination`.
+#[inline]
+fn write_unit(effects: &[(Effect, Rc<Vec<u8>>)], destination: Destinations, selected: &mut Option<DbIndex>, out: &mut Vec<u8>) {
+    let effects = effects.iter().filter(|(effect, _)| effect.destinations.contains(destination));
+    let is_block = effects.clone().nth(1).is_some();
+    for (index, (effect, bytes)) in effects.enumerate() {
+        if selected.replace(effect.db) != Some(effect.db) {
+            encode_request(out, ["SELECT", &effect.db.0.to_string()]);
+        }
+        if index == 0 && is_block {
+            encode_request(out, ["MULTI"]);
+        }
+        out.extend_from_slice(&bytes[effect.bytes.clone()]);
+    }
+    if is_block {
+        encode_request(out, ["EXEC"]);
     }
 }

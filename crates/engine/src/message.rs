@@ -37,7 +37,7 @@ pub(crate) struct ClientId(pub u64);
 pub(crate) struct SlotId(pub u32);
 
 /// Where a reply goes. A connection keeps its id until all its slots are answered.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) struct ReplyTo {
     pub core: ShardId,
     pub connection: ConnectionId,
@@ -59,8 +59,11 @@ bitflags! {
         const MEMORY_FULL = 1 << 6;
         /// It writes nothing and was sent during CLIENT PAUSE, so it removes no expired key either.
         const KEEPS_EXPIRED = 1 << 7;
-        /// It comes from a log, so it neither blocks nor finds a key expired.
+        /// It comes from a log or a primary, so it neither blocks nor finds a key expired.
         const REPLAYED = 1 << 8;
+        /// Its effects stay out of the append-only file, or out of the replicas' stream.
+        const SKIPS_FILE = 1 << 14;
+        const SKIPS_REPLICAS = 1 << 15;
     }
 }
 
@@ -226,6 +229,8 @@ pub(crate) enum Task {
     ResetStats,
     Snapshot(Arc<SnapshotOrder>),
     StopLogging,
+    /// Whether effects go to replicas from here on.
+    Feed(bool),
     Load(Box<LoadChunk>),
 }
 
@@ -274,6 +279,8 @@ pub(crate) enum Letter {
     /// The sender's core has loaded a script.
     Script(Arc<Script>),
     Eviction(EvictionLetter),
+    /// To the sender itself, whose standing has changed, so that it learns this round's number.
+    Switched,
     /// A line for the clients that run MONITOR.
     Monitored(Bytes),
     /// A command of one of the receiver's clients belongs in the slow log.

@@ -10,6 +10,13 @@ bitflags::bitflags! {
         const SHUTTING_DOWN = 1 << 1;
         /// The disk has failed a snapshot or the append-only file, so writes are refused.
         const DISK_FAILED = 1 << 2;
+        /// The server is a replica, so expiry and eviction are left to its primary.
+        const REPLICA = 1 << 3;
+        const READ_ONLY = 1 << 4;
+        /// The link to the primary is down, and `replica-serve-stale-data` is off.
+        const STALE = 1 << 5;
+        /// There are fewer good replicas than `min-replicas-to-write`.
+        const FEW_REPLICAS = 1 << 6;
         /// A script or a function, on any core, is past `busy-reply-threshold`.
         const BUSY_SCRIPT = 1 << 14;
         const BUSY_FUNCTION = 1 << 15;
@@ -25,6 +32,6 @@ bitflags::bitflags! {
 }
 
 impl Restrictions {
-    /// The states in which no key is evicted.
-    pub(crate) const KEEPING_KEYS: Restrictions = Self::LOADING.union(Self::SHUTTING_DOWN).union(Self::WRITES_PAUSED);
+    /// The states in which no key is evicted, or expires actively.
+    pub(crate) const KEEPING_KEYS: Restrictions = hawker_commands::flags!(Restrictions: LOADING | SHUTTING_DOWN | WRITES_PAUSED | REPLICA);
 }

@@ -15,6 +15,7 @@ use crate::log::CoreLog;
 use crate::message::Requests;
 use crate::observation::{Spikes, notable_ns};
 use crate::outbox::{Outbox, Round};
+use crate::replication::Standing;
 use crate::scripts::Scripts;
 use crate::stats::Stats;
 use crate::{Gauges, Host, Restrictions, Setup, Time};
@@ -26,6 +27,7 @@ pub(crate) struct Site {
     pub config: Arc<Config>,
     /// Change it with `Coordinator::restrict`.
     pub restrictions: Restrictions,
+    pub standing: Standing,
     pub table: &'static CommandTable,
     pub host: Arc<dyn Host>,
     pub gauges: Arc<Gauges>,
@@ -72,6 +74,7 @@ impl Site {
             core,
             placement: Placement { shard_count: config.threads, by_hashtag: config.shard_by_hashtag },
             restrictions: Restrictions::empty(),
+            standing: Standing { primary: config.replicaof.clone(), ..Standing::default() },
             table,
             gauges: host.gauges(),
             memory_limit_bytes: 0,
@@ -108,6 +111,7 @@ impl Site {
         self.notable_ns = notable_ns(&self.config);
         self.memory_limit_bytes = self.gauges.memory_limit_bytes(&self.config);
         self.journal.access_clock = AccessClock::new(&self.config, self.rng.fork());
+        self.apply_standing();
     }
 
     /// Brings the journal's filter up to date with the settings and the subscribers.

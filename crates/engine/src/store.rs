@@ -1,4 +1,5 @@
-//! What engines and the *store* say to each other. The store is the part of the driver that keeps data on disk.
+//! What engines and the *store* say to each other. The store is the part of the driver that keeps data on disk
+//! and on replicas.
 
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
@@ -6,9 +7,9 @@ use std::sync::atomic::AtomicUsize;
 use hawker_keyspace::{DbIndex, Detached, ShardId, Stamp};
 use hawker_persist::{Damage, rdb};
 
-use crate::Restrictions;
 use crate::log::LogChunk;
 use crate::message::ReplyTo;
+use crate::{Restrictions, replication};
 
 /// From an engine to the store, through [`Host::store`](crate::Host::store). Whatever one engine has handed over comes
 /// before all that another hands over in the knowledge of it.
@@ -18,6 +19,7 @@ pub enum ToStore {
     /// How many changes a shard has seen since the start.
     Changes(ShardId, u64),
     Request(StoreRequest, Requester),
+    Replication(replication::Event),
     /// The answer to [`Notice::Drain`], [`Notice::Load`] or [`Notice::Replay`]. Damage comes with its offset.
     Done(Result<(), (u64, Damage)>),
 }
@@ -37,6 +39,7 @@ pub enum Notice {
     /// Run these whole commands, from a log.
     Replay(Vec<u8>),
     Answer(Requester, Result<&'static str, Refusal>),
+    Replication(replication::Order),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,11 +58,12 @@ pub enum StoreRequest {
     ShutDown {
         saves: Option<bool>,
         despite_errors: bool,
+        skips_replicas: bool,
     },
 }
 
 /// The client that waits for the store's answer.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Requester(pub(crate) ReplyTo);
 
 impl Requester {
@@ -83,6 +87,8 @@ pub enum Refusal {
 pub struct SnapshotOrder {
     /// Whether the shards log their effects from the snapshot's ticket on.
     pub starts_logging: bool,
+    /// The same, for replicas.
+    pub starts_feeding: bool,
     /// Bytes that the shards have handed over, and that the store has yet to write. They pause while these are many.
     pub backlog_bytes: AtomicUsize,
 }
@@ -125,4 +131,5 @@ pub struct StoreFacts {
     /// The shards' changes that the last snapshot holds.
     pub saved_changes: u64,
     pub fields: Vec<(&'static str, String)>,
+    pub replication: replication::Facts,
 }

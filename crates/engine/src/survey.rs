@@ -1,6 +1,6 @@
 //! What a server command asks of every core or shard, and what they report back.
 
-use hawker_commands::CommandError;
+use hawker_commands::{CommandError, CommandResult};
 use std::cmp::Reverse;
 
 use hawker_config::Setting;
@@ -11,6 +11,7 @@ use crate::coordinator::{ClientCounts, ClientFilter, PauseScope, SlowEntry};
 use crate::key::Key;
 use crate::message::ClientId;
 use crate::observation::Spikes;
+use crate::replication::Outcome;
 use crate::scripts::LibraryChange;
 use crate::stats::Stats;
 use crate::store::Refusal;
@@ -75,6 +76,7 @@ pub(crate) enum Report {
     Spikes(Spikes),
     Queues(Vec<QueueState>),
     Stored(Result<&'static str, Refusal>),
+    Replication(CommandResult<Outcome>),
 }
 
 /// One shard's sizes.

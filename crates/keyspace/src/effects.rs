@@ -19,9 +19,20 @@ pub struct Stamp {
     pub order: u32,
 }
 
+bitflags::bitflags! {
+    /// Where effects go.
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Destinations: u8 {
+        /// The append-only file.
+        const FILE = 1;
+        const REPLICAS = 1 << 1;
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Effect {
     pub stamp: Stamp,
+    pub destinations: Destinations,
     pub db: DbIndex,
     /// One command in [`Effects::bytes`], as a client would send it.
     pub bytes: Range<usize>,
@@ -29,10 +40,10 @@ pub struct Effect {
 
 #[derive(Default)]
 pub struct Effects {
-    /// While this is false, nothing is logged.
-    pub is_wanted: bool,
-    /// The running command comes from a log, which has it already, and which says itself when keys expire.
-    pub is_replaying: bool,
+    /// While this is empty, nothing is logged.
+    pub wanted: Destinations,
+    /// Where the running command's effects are not to go, such as to the log that it comes from.
+    pub withheld: Destinations,
     /// The stamp that new effects get.
     pub stamp: Stamp,
     pub list: Vec<Effect>,
@@ -74,7 +85,7 @@ impl EffectWords<'_> {
 impl Effects {
     #[inline]
     pub(crate) fn are_logged(&self) -> bool {
-        self.is_wanted && !self.is_replaying
+        !self.withheld.contains(self.wanted)
     }
 
     #[inline]
@@ -94,6 +105,15 @@ impl Effects {
         self.finish(db, start);
     }
 
+    /// Logs something that changes no data, and that a file therefore has no use for.
+    #[inline]
+    pub(crate) fn log_for_replicas(&mut self, db: DbIndex, write: impl FnOnce(&mut EffectWords)) {
+        let withheld = self.withheld;
+        self.withheld |= Destinations::FILE;
+        self.log(db, write);
+        self.withheld = withheld;
+    }
+
     /// Logs a command as it was sent.
     pub fn log_verbatim(&mut self, db: DbIndex, args: Args) {
         let start = self.bytes.len();
@@ -104,7 +124,8 @@ impl Effects {
     }
 
     fn finish(&mut self, db: DbIndex, start: usize) {
-        self.list.push(Effect { stamp: self.stamp, db, bytes: start..self.bytes.len() });
+        let destinations = self.wanted - self.withheld;
+        self.list.push(Effect { stamp: self.stamp, destinations, db, bytes: start..self.bytes.len() });
         self.command.has_logged = true;
     }
 }

@@ -26,8 +26,22 @@ pub enum Record {
     Swapped(DbIndex, DbIndex),
 }
 
+/// What a lookup does with a key, or a field of a hash, whose time is up.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Expiry {
+    #[default]
+    Remove,
+    /// The key looks missing, but stays stored. Fields are removed. Only for a command that writes nothing.
+    HideKeys,
+    /// The same on a replica, which removes no field either. A hash looks missing once all its fields are due.
+    Hide,
+    /// The command comes from a log or from a primary, which says itself when something has expired.
+    Ignore,
+}
+
 #[derive(Default)]
 pub struct Journal {
+    pub expiry: Expiry,
     /// Whether anybody reads [`Record::Changed`]. While nobody does, a write costs nothing here.
     pub wants_changes: bool,
     pub wants_events: EventClasses,
@@ -60,7 +74,7 @@ impl Journal {
     }
 
     pub(crate) fn has_passed(&self, deadline_ms: i64, now_ms: u64) -> bool {
-        deadline_ms <= if self.effects.is_replaying { 0 } else { now_ms as i64 }
+        deadline_ms <= if self.expiry == Expiry::Ignore { 0 } else { now_ms as i64 }
     }
 
     fn keep(&mut self, key: &[u8]) -> Range<usize> {

@@ -3,7 +3,7 @@
 use hawker_collections::{Entry, Hash, Keyed, Object, Position};
 
 use crate::database::{Database, Footprint, next_expiry_ms};
-use crate::{DbIndex, Edit, EffectWords, EventClasses, Journal, KeyStats, WrongType};
+use crate::{DbIndex, Edit, EffectWords, EventClasses, Expiry, Journal, KeyStats, WrongType};
 
 /// How many of a hash's expired fields one lookup frees. The others are hidden until later lookups, or the sweep's.
 pub(crate) const FIELDS_FREED_AT_ONCE: usize = 32;
@@ -24,24 +24,27 @@ pub struct Slot<'a> {
 
 impl<'a> Slot<'a> {
     #[inline]
-    pub(crate) fn expire_if_due(&mut self, keeps_expired: bool) {
+    pub(crate) fn expire_if_due(&mut self) {
         if self.database.volatile > 0 && self.entry().and_then(next_expiry_ms).is_some_and(|ms| ms < self.now_ms) {
-            if keeps_expired && self.deadline_ms().is_some_and(|deadline_ms| deadline_ms < self.now_ms) {
-                self.position = None;
-            } else {
-                self.expire();
-            }
+            self.expire();
         }
     }
 
-    /// Removes the key or, if its own time has not come, the fields of its hash that are due.
+    /// Deals with the key or, if its own time has not come, with the fields of its hash that are due.
     #[cold]
     fn expire(&mut self) {
-        if !self.journal.effects.is_replaying {
-            // This is not the doing of the command that looked.
-            let command = self.journal.effects.command;
-            self.remove_due();
-            self.journal.effects.command = command;
+        let is_due = |deadline_ms: Option<u64>| deadline_ms.is_some_and(|deadline_ms| deadline_ms < self.now_ms);
+        let hash = self.entry().and_then(Entry::as_object).and_then(Hash::of);
+        match self.journal.expiry {
+            Expiry::HideKeys | Expiry::Hide if is_due(self.deadline_ms()) => self.position = None,
+            Expiry::Hide if is_due(hash.and_then(Hash::last_deadline_ms)) => self.position = None,
+            Expiry::Hide | Expiry::Ignore => {}
+            Expiry::Remove | Expiry::HideKeys => {
+                // This is not the doing of the command that looked.
+                let command = self.journal.effects.command;
+                self.remove_due();
+                self.journal.effects.command = command;
+            }
         }
     }
 

@@ -8,7 +8,7 @@ use hawker_resp::Args;
 
 use crate::database::{Database, next_expiry_ms};
 use crate::slot::FIELDS_FREED_AT_ONCE;
-use crate::{DbIndex, EventClasses, Journal, Keyspace, Placement, Record, Slot};
+use crate::{DbIndex, EventClasses, Expiry, Journal, Keyspace, Placement, Record, Slot};
 
 /// The key holds another type than the command works on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -22,7 +22,6 @@ pub struct View<'a> {
     db: DbIndex,
     now_ms: u64,
     touches: bool,
-    keeps_expired: bool,
 }
 
 #[inline]
@@ -39,7 +38,7 @@ impl<'a> View<'a> {
         db: DbIndex,
         now_ms: u64,
     ) -> View<'a> {
-        View { keyspaces, placement, journal, db, now_ms, touches: true, keeps_expired: false }
+        View { keyspaces, placement, journal, db, now_ms, touches: true }
     }
 
     /// The command's Unix time. It stands still while the command, transaction or script runs.
@@ -71,12 +70,6 @@ impl<'a> View<'a> {
         self.touches = touches;
     }
 
-    /// Makes an expired key look missing, but leaves it stored. Only a command that writes nothing may ask for this.
-    #[inline]
-    pub fn set_keeps_expired(&mut self, keeps_expired: bool) {
-        self.keeps_expired = keeps_expired;
-    }
-
     #[inline]
     fn keyspace_index(&self, key: &[u8]) -> usize {
         if self.keyspaces.len() == 1 { 0 } else { self.placement.shard_of(key).index() }
@@ -89,7 +82,7 @@ impl<'a> View<'a> {
         let position = database.table.find(hash, key);
         let mut slot =
             Slot { database, journal: self.journal, stats, db: self.db, key, hash, position, now_ms: self.now_ms };
-        slot.expire_if_due(self.keeps_expired);
+        slot.expire_if_due();
         slot
     }
 
@@ -210,6 +203,11 @@ impl<'a> View<'a> {
         }
     }
 
+    /// Passes a command that changes no data on to the replicas.
+    pub fn log_for_replicas<const N: usize>(&mut self, words: [&[u8]; N]) {
+        self.journal.effects.log_for_replicas(self.db, |effect| _ = effect.words(words));
+    }
+
     /// Records that a caching client has read this key.
     pub fn record_read(&mut self, key: &[u8]) {
         self.journal.read(key);
@@ -266,7 +264,7 @@ impl View<'_> {
             if self.peek(&key).is_some() {
                 return Some(key);
             }
-            if self.keeps_expired {
+            if self.journal.expiry != Expiry::Remove {
                 // Drawing again might never end.
                 return self.entries().next().map(|entry| entry.key().to_vec());
             }

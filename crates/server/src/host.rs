@@ -88,7 +88,7 @@ impl Machine {
             given_threads,
             keepalive_s: config.tcp_keepalive.into(),
             next_client_id: 1.into(),
-            run_id: (0..5).map(|_| format!("{:08x}", random_seed() as u32)).collect(),
+            run_id: random_id(),
             config_file,
             io_driver: OnceLock::new(),
             garbage,
@@ -236,6 +236,11 @@ impl Host for Machine {
 fn resident_bytes() -> Option<u64> {
     let pages: u64 = fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
     Some(pages * sysconf(SysconfVar::PAGE_SIZE).ok()??.cast_unsigned())
+}
+
+/// Forty hexadecimal digits.
+pub fn random_id() -> String {
+    (0..5).map(|_| format!("{:08x}", random_seed() as u32)).collect()
 }
 
 /// A fresh seed. The standard library keys each `RandomState` from the operating system's randomness.

@@ -51,6 +51,7 @@ fn publish<const SHARDED: bool>(db: &mut Context, args: Args, reply: &mut Reply)
     if receivers > 0 {
         db.publish(args.at(1), args.at(2), SHARDED);
     }
+    db.log_for_replicas([if SHARDED { b"SPUBLISH" } else { b"PUBLISH" }, args.at(1), args.at(2)]);
     reply.integer(receivers);
     Ok(())
 }

@@ -28,6 +28,7 @@ impl Coordinator {
             self.stop(site, id, State::Closing);
         }
         self.review_wait(site, id);
+        self.review_wait_on_replica(site, id);
     }
 
     pub(super) fn next_timeout_ns(&self) -> Option<u64> {

@@ -11,6 +11,7 @@ use super::dispatch::Flow;
 use super::replies::{BUFFER_KEPT_BYTES, Sort};
 use super::{ConnectionId, Coordinator};
 use crate::message::{Letter, ReplyTo, SlotId, Task};
+use crate::replication::{Event, Request};
 use crate::site::Site;
 use crate::store::{Requester, StoreRequest, ToStore};
 use crate::survey::{Question, Report};
@@ -78,6 +79,13 @@ impl Call<'_> {
     pub fn ask_store(&mut self, request: StoreRequest, then: Stage) {
         let reply_to = self.begin_survey(1, then);
         self.site.host.store(ToStore::Request(request, Requester(reply_to)));
+    }
+
+    /// The same, about replication.
+    pub fn ask_replication(&mut self, request: Request, then: Stage) -> Requester {
+        let requester = Requester(self.begin_survey(1, then));
+        self.site.tell_store(Event::Request(request, requester));
+        requester
     }
 
     /// Holds the reply back until every core has read the letters posted so far.

@@ -11,6 +11,7 @@ use hawker_resp::{Parser, Protocol};
 use super::call::Survey;
 use super::login::Login;
 use super::multi::{AgendaItem, Queue, Watching};
+use super::replication::Ties;
 use super::replies::Replies;
 use super::route::Lane;
 use super::tracking::Tracking;
@@ -101,6 +102,7 @@ pub(super) struct Connection {
     pub survey: Option<Box<Survey>>,
     pub subscriptions: Option<Box<ByName<()>>>,
     pub tracking: Option<Box<Tracking>>,
+    pub ties: Option<Box<Ties>>,
     pub reply_mode: ReplyMode,
     pub details: Box<Details>,
 }
@@ -160,6 +162,7 @@ impl Connection {
             survey: None,
             subscriptions: None,
             tracking: None,
+            ties: None,
             reply_mode: ReplyMode::On,
             details: Box::new(details),
         }
@@ -210,7 +213,7 @@ impl Connection {
 
     /// Whether it counts in `blocked_clients`.
     pub fn is_blocked(&self) -> bool {
-        self.wait.as_ref().is_some_and(|wait| !wait.claim.is_taken())
+        self.wait.as_ref().is_some_and(|wait| !wait.claim.is_taken()) || self.awaits_replicas()
     }
 
     pub fn subscription_count(&self, kind: Kind) -> usize {

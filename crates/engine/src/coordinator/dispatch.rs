@@ -6,7 +6,7 @@ use hawker_resp::{Args, Protocol};
 use super::commands::{Timing, command_table, server_command};
 use super::connection::{Connection, ReplyMode, State};
 use super::replies::Sort;
-use super::{ConnectionId, Coordinator, busy, restricted};
+use super::{ConnectionId, Coordinator, busy, replication, restricted};
 use crate::Restrictions;
 use crate::site::Site;
 
@@ -70,7 +70,7 @@ impl Coordinator {
             Ok(_) if site.busy().is_some() && connection.in_flight > 0 => Flow::Retry,
             Ok(row) => match self.admit(site, id, row, args) {
                 Ok(()) if self.connection(id).must_wait(site, row) => Flow::Suspend,
-                Ok(()) if site.restrictions.intersects(restricted::LIMITS) && !self.connection(id).is_replaying() => {
+                Ok(()) if site.restrictions.intersects(restricted::LIMITS) && self.connection(id).is_client() => {
                     self.run_restricted(site, id, row, args)
                 }
                 Ok(()) => self.run(site, id, row, args),
@@ -116,6 +116,10 @@ impl Coordinator {
             && (row.name == "ping" || connection.flags_of(site, row, args).any.contains(Flags::WRITE))
         {
             return Err(CommandError::DiskFailed((*reason).into()));
+        }
+        if site.restrictions.intersects(replication::REFUSALS) {
+            let flags = connection.flags_of(site, row, args);
+            replication::admit(site, flags)?;
         }
         if connection.queue.is_some() && row.flags.contains(Flags::NO_MULTI) {
             return Err(CommandError::NotInTransaction);
@@ -192,7 +196,12 @@ impl Connection {
     }
 
     fn must_wait(&self, site: &Site, row: &Row) -> bool {
-        site.restrictions.contains(Restrictions::SHUTTING_DOWN) && row.name != "shutdown" && !self.is_replaying()
+        site.restrictions.contains(Restrictions::SHUTTING_DOWN) && row.name != "shutdown" && self.is_client()
+    }
+
+    /// Whether it can be made to wait. A log, a primary and a replica cannot.
+    fn is_client(&self) -> bool {
+        !self.is_replaying() && self.link().is_none()
     }
 }
 

@@ -13,6 +13,7 @@ impl Connection {
             || self.wait.is_some()
             || self.subscriptions.is_some()
             || self.is_replaying()
+            || self.link().is_some()
             || self.details.is_monitor
             || self.pause == Pause::Suspended
     }

@@ -54,7 +54,7 @@ impl Coordinator {
     pub fn end_input(&mut self, site: &mut Site, id: ConnectionId) {
         let connection = self.connection(id);
         connection.state = connection.state.max(State::InputEnded);
-        if connection.wait.is_some() {
+        if connection.wait.is_some() || connection.awaits_replicas() {
             self.stop(site, id, State::Closing);
         } else {
             self.runnable.push(id);

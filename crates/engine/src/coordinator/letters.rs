@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hawker_commands::CommandError;
-use hawker_keyspace::ShardId;
+use hawker_keyspace::{Destinations, ShardId};
 use hawker_resp::{Protocol, Reply};
 
 use super::commands::names_event;
@@ -11,6 +11,7 @@ use super::connection::State;
 use super::{ClientFilter, ConnectionId, Coordinator};
 use crate::Restrictions;
 use crate::message::{ClientId, Letter, ReplyTo};
+use crate::replication::Event;
 use crate::site::Site;
 use crate::stats::Stats;
 use crate::survey::{Question, Report};
@@ -35,6 +36,7 @@ impl Coordinator {
             }
             Letter::Script(script) => site.scripts.add(script),
             Letter::Eviction(letter) => self.read_eviction_letter(site, from, letter),
+            Letter::Switched => site.tell_store(Event::Switched(number)),
             Letter::Monitored(line) => self.show_monitors(&line),
             Letter::Slow(command) => self.log_slow(site, *command),
             Letter::Ask { question, reply_to } => {
@@ -42,9 +44,10 @@ impl Coordinator {
                 if let Question::Libraries(change) = &*question
                     && !matches!(report, Report::Refused(_))
                     && from == site.core
-                    && !site.restrictions.contains(Restrictions::LOADING)
+                    && let destinations = Destinations::all() - self.connection(reply_to.connection).op_flags.withheld()
+                    && !destinations.is_empty()
                 {
-                    change.log(number, &mut site.journal.effects);
+                    change.log(number, destinations, &mut site.journal.effects);
                 }
                 site.outbox.parcel(reply_to.core).reports.push((reply_to, report));
             }
@@ -93,6 +96,7 @@ impl Coordinator {
             }
             Question::Describe(filter) => {
                 let clients = self.matching(site, filter).into_iter().map(|id| &self.connections[id.0 as usize]);
+                let clients = clients.chain(self.link_to_primary(site).filter(|link| filter.matches(site, link)));
                 Report::Clients(clients.map(|connection| (connection.client, connection.describe(site))).collect())
             }
             Question::Kill { filter, asker } => {
@@ -101,7 +105,11 @@ impl Coordinator {
                     let state = if self.connection(id).client == *asker { State::Closing } else { State::Aborting };
                     self.stop(site, id, state);
                 }
-                Report::Count(victims.len())
+                let drops_primary = self.link_to_primary(site).is_some_and(|link| filter.matches(site, link));
+                if drops_primary {
+                    site.tell_store(Event::DropPrimary);
+                }
+                Report::Count(victims.len() + usize::from(drops_primary))
             }
             Question::Unblock { client, with_error } => Report::Count(self.unblock(site, *client, *with_error).into()),
             Question::Pause { scope, until_ns } => {
@@ -152,6 +160,9 @@ impl Coordinator {
 
     fn unblock(&mut self, site: &mut Site, client: ClientId, with_error: bool) -> bool {
         let Some(&id) = self.by_client.get(&client) else { return false };
+        if self.connection(id).awaits_replicas() {
+            return self.connection(id).stop_awaiting_replicas(site, with_error);
+        }
         if !with_error {
             return self.time_out(id);
         }

@@ -19,6 +19,7 @@ mod patrol;
 mod pause;
 mod pubsub;
 mod rates;
+mod replication;
 mod replies;
 mod restricted;
 mod route;
@@ -30,7 +31,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::BytesMut;
 pub use commands::command_table;
-pub(crate) use commands::{ClientCounts, ClientFilter, answer_cluster, write_local_info};
+pub(crate) use commands::{ClientCounts, ClientFilter, answer_cluster, wait_in_script, write_local_info};
 use connection::{Connection, Pause, State};
 use hawker_commands::CommandError;
 use memory::{Pass, Shortage};
@@ -40,6 +41,7 @@ use patrol::Patrol;
 use pause::ClientPause;
 pub(crate) use pause::PauseScope;
 use rates::Rates;
+use replication::Follower;
 use replies::Sort;
 use slab::Slab;
 pub(crate) use slow_log::SlowEntry;
@@ -70,6 +72,7 @@ pub(crate) struct Coordinator {
     subscribers: ByName<Set<ConnectionId>>,
     trackers: Trackers,
     errands: Errands,
+    follower: Follower,
     shortage: Shortage,
     pass: Pass,
     patrol: Patrol,
@@ -103,6 +106,7 @@ impl Default for Coordinator {
             slow_log: SlowLog::default(),
             monitors: Set::default(),
             errands: Errands::default(),
+            follower: Follower::default(),
             busy: 0,
             scratch: Vec::new(),
             in_flight_max: 1024,
@@ -257,6 +261,7 @@ impl Coordinator {
         connection.pause = Pause::InFlight(0);
         connection.queue = None;
         connection.unwatch();
+        connection.cut_ties(site);
         let client = connection.client;
         if self.by_client.swap_remove(&client).is_some() {
             site.gauges.clients.fetch_sub(1, Relaxed);

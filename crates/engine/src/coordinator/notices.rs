@@ -18,10 +18,14 @@ pub(super) struct Errands {
 }
 
 impl Connection {
-    /// Whether its commands come from a log. They have been allowed once already, and nothing may refuse them now.
+    /// Whether its commands come from a log or a primary. They have been allowed once already, and nothing may refuse them now.
     #[inline]
     pub(super) fn is_replaying(&self) -> bool {
         self.op_flags.contains(OpFlags::REPLAYED)
+    }
+
+    pub(super) fn has_run_all(&self) -> bool {
+        self.input.is_empty() && self.in_flight == 0 && self.agenda.is_empty()
     }
 }
 
@@ -50,24 +54,24 @@ impl Coordinator {
                 self.runnable.push(id);
             }
             Notice::Answer(requester, answer) => self.take_report(site, requester.0, Report::Stored(answer)),
+            Notice::Replication(order) => self.obey(site, order),
         }
     }
 
     #[inline]
     pub fn has_errands(&self) -> bool {
-        self.errands.replays + self.errands.drains > 0
+        self.errands.replays + self.errands.drains > 0 || self.follower.is_applying
     }
 
     /// Tells the store what is done. Call it only while no reply waits for the log.
     pub fn report_errands(&mut self, site: &mut Site) {
+        self.report_applied(site);
         let Errands { replayer, replays, drains } = &mut self.errands;
         // The client that asked the store for this waits in a survey.
         let is_answered = |connection: &Connection| {
             connection.survey.is_some() || (connection.in_flight == 0 && connection.agenda.is_empty())
         };
-        let is_replayed = replayer
-            .map(|id| &self.connections[id.0 as usize])
-            .is_some_and(|replayer| replayer.input.is_empty() && replayer.in_flight == 0 && replayer.agenda.is_empty());
+        let is_replayed = replayer.is_some_and(|id| self.connections[id.0 as usize].has_run_all());
         let is_drained = *drains > 0 && self.connections.iter().all(|(_, connection)| is_answered(connection));
         for (count, _) in [(replays, is_replayed), (drains, is_drained)].into_iter().filter(|(_, is_done)| *is_done) {
             (0..std::mem::take(count)).for_each(|_| site.host.store(ToStore::Done(Ok(()))));
@@ -75,13 +79,19 @@ impl Coordinator {
     }
 
     fn replayer(&mut self, site: &Site) -> ConnectionId {
-        *self.errands.replayer.get_or_insert_with(|| {
-            let id = ConnectionId(self.connections.vacant_key() as u32);
-            let mut connection = Connection::new(id, ClientId::default(), Peer::default(), site.time.monotonic_ns);
-            (connection.op_flags, connection.reply_mode) = (OpFlags::REPLAYED, ReplyMode::Off);
-            connection.refresh();
-            self.connections.insert(connection);
-            id
-        })
+        if self.errands.replayer.is_none() {
+            self.errands.replayer = Some(self.connect_replayer(site, OpFlags::SKIPS_FILE | OpFlags::SKIPS_REPLICAS));
+        }
+        self.errands.replayer.expect("it was just made")
+    }
+
+    /// Makes a connection with no socket, whose commands have been allowed once already.
+    pub(super) fn connect_replayer(&mut self, site: &Site, flags: OpFlags) -> ConnectionId {
+        let id = ConnectionId(self.connections.vacant_key() as u32);
+        let mut connection = Connection::new(id, ClientId::default(), Peer::default(), site.time.monotonic_ns);
+        (connection.op_flags, connection.reply_mode) = (OpFlags::REPLAYED | flags, ReplyMode::Off);
+        connection.refresh();
+        self.connections.insert(connection);
+        id
     }
 }

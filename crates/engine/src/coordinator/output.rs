@@ -1,6 +1,7 @@
 //! Handing replies to the driver, and the limits on what a client leaves unread.
 
 use std::fmt::Display;
+use std::sync::atomic::Ordering::Relaxed;
 
 use hawker_config::{Config, OutputLimit};
 use hawker_resp::Reply;
@@ -35,6 +36,10 @@ impl Connection {
     fn output_limit(&self, config: &Config) -> OutputLimit {
         if self.login.needs_password && !self.login.was_authenticated {
             return OutputLimit { hard_bytes: UNAUTHENTICATED_OUTPUT_BYTES_MAX, soft_bytes: 0, soft_seconds: 0 };
+        }
+        if self.link().is_some() {
+            // The store applies a replica's limit, since it holds a part of what the replica is owed.
+            return OutputLimit { hard_bytes: u64::MAX, soft_bytes: 0, soft_seconds: 0 };
         }
         let limits = &config.client_output_buffer_limit;
         if self.subscriptions.is_some() { limits.pubsub } else { limits.normal }
@@ -100,6 +105,9 @@ impl Coordinator {
             connection.active_ns = site.time.monotonic_ns;
             site.stats.counters.total_writes_processed += 1;
             site.stats.counters.total_net_output_bytes += bytes.len() as u64;
+            if connection.link().is_some() {
+                site.stats.counters.total_net_repl_output_bytes += bytes.len() as u64;
+            }
             return Some(Output { connection: id, bytes, then });
         }
         None
@@ -107,6 +115,9 @@ impl Coordinator {
 
     pub fn written(&mut self, id: ConnectionId, mut buffer: Vec<u8>) {
         let connection = &mut self.connections[id.0 as usize];
+        if let Some(link) = connection.link() {
+            link.written_bytes.fetch_add(connection.writing_bytes as u64, Relaxed);
+        }
         connection.writing_bytes = 0;
         if buffer.capacity() <= BUFFER_KEPT_BYTES {
             buffer.clear();

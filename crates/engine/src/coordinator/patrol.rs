@@ -52,7 +52,9 @@ impl Coordinator {
     /// Brings the gauges up to date, and gives the largest client that may be evicted, with its size.
     fn weigh_clients(&mut self, site: &Site) -> Option<(u64, ConnectionId)> {
         let (mut total_bytes, mut largest) = (0, None);
-        for connection in self.by_client.values().map(|id| &self.connections[id.0 as usize]) {
+        // Evicting keys to make room for a replica's stream would only lengthen that stream.
+        let connections = self.by_client.values().map(|id| &self.connections[id.0 as usize]);
+        for connection in connections.filter(|connection| connection.link().is_none()) {
             let bytes = connection.heap_bytes() as u64;
             total_bytes += bytes;
             largest = largest.max(Some((bytes, connection.id)).filter(|_| !connection.details.no_evict));

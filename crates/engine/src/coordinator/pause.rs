@@ -60,8 +60,9 @@ impl Coordinator {
         }
     }
 
-    fn apply_pause(&mut self, site: &mut Site) {
-        self.restrict(site, Restrictions::WRITES_PAUSED, self.client_pause.writes_until_ns.is_some());
+    pub(super) fn apply_pause(&mut self, site: &mut Site) {
+        let pauses_writes = self.client_pause.writes_until_ns.is_some() || site.standing.is_failing_over;
+        self.restrict(site, Restrictions::WRITES_PAUSED, pauses_writes);
         self.restrict(site, Restrictions::ALL_PAUSED, self.client_pause.all_until_ns.is_some());
     }
 }

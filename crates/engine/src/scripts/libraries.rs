@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hawker_commands::{CommandError, CommandResult};
-use hawker_keyspace::{DbIndex, Effects, Stamp};
+use hawker_keyspace::{DbIndex, Destinations, Effects, Stamp};
 use hawker_resp::OwnedArgs;
 use hawker_script::{Library, Script};
 
@@ -21,7 +21,9 @@ pub(crate) enum LibraryChange {
 
 impl LibraryChange {
     /// Logs a change that was made by a letter of this round.
-    pub fn log(&self, number: u64, effects: &mut Effects) {
+    pub fn log(&self, number: u64, destinations: Destinations, effects: &mut Effects) {
+        // A shard chooses afresh before its next step.
+        effects.wanted = destinations;
         effects.stamp = Stamp { number, place: 0, order: 0 };
         let mut log = |words: &[&[u8]]| {
             effects.log_verbatim(DbIndex(0), [&b"FUNCTION"[..]].iter().chain(words).collect::<OwnedArgs>().args())

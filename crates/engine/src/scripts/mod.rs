@@ -104,11 +104,13 @@ impl Site {
     pub fn flags_of(&mut self, row: &Row, args: Args) -> Flags {
         self.meet_script(row, args);
         let script = row.runs_script().then(|| self.scripts.find(row, args)).flatten();
-        match script.and_then(|script| script.flags) {
-            None => row.flags,
-            Some(declared) if declared.contains(ScriptFlags::NO_WRITES) => row.flags - Flags::MAY_REPLICATE,
-            Some(declared) if declared.contains(ScriptFlags::ALLOW_OOM) => row.flags | Flags::WRITE,
-            Some(_) => row.flags | Flags::WRITE | Flags::DENYOOM,
+        let Some(script) = script else { return row.flags };
+        let flags = if script.has_flag(ScriptFlags::ALLOW_STALE) { row.flags } else { row.flags - Flags::STALE };
+        match script.flags {
+            None => flags,
+            Some(declared) if declared.contains(ScriptFlags::NO_WRITES) => flags - Flags::MAY_REPLICATE,
+            Some(declared) if declared.contains(ScriptFlags::ALLOW_OOM) => flags | Flags::WRITE,
+            Some(_) => flags | Flags::WRITE | Flags::DENYOOM,
         }
     }
 

@@ -59,12 +59,12 @@ pub(super) struct Deferred(Map<Key, (Premise, Requests)>);
 
 impl Step<'_> {
     /// Only a script that is a step by itself, and has borrowed keys, defers calls. Its reply must not go ahead of
-    /// anything that a subscriber, a cache or the append-only file is owed.
+    /// anything that a subscriber, a cache, a replica or the append-only file is owed.
     pub(super) fn may_defer_calls(&self, op: &Op) -> bool {
         self.site.config.lua_auto_async
             && matches!(self.at_hand, AtHand::Held([_, _, ..]))
             && op.flags.contains(OpFlags::CAN_BLOCK)
-            && !self.site.journal.effects.is_wanted
+            && self.site.journal.effects.wanted.is_empty()
             && !self.site.is_notifying()
             && self.site.audience.trackers.is_empty()
     }

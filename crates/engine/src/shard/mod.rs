@@ -18,7 +18,7 @@ use std::sync::Arc;
 
 use eviction::Weight;
 use hawker_config::Config;
-use hawker_keyspace::{KeyStats, Keyspace, ShardId};
+use hawker_keyspace::{Destinations, KeyStats, Keyspace, ShardId};
 use interests::Interests;
 pub(crate) use loans::Loan;
 use loans::Queues;
@@ -88,7 +88,8 @@ pub(crate) struct Shard {
 impl Shard {
     fn new(id: ShardId, config: &Config) -> Shard {
         let mut saving = Saving::default();
-        saving.is_logging = config.appendonly;
+        saving.destinations.set(Destinations::FILE, config.appendonly);
+        saving.destinations.set(Destinations::REPLICAS, config.replicaof.is_some());
         Shard {
             id,
             keyspace: Keyspace::new(config.databases),
@@ -168,7 +169,8 @@ impl Shard {
                 }
                 _ if !self.reach_quiet(site) => return,
                 Task::Snapshot(order) => self.without_visitors(|shard| shard.begin_snapshot(site, moment, order)),
-                Task::StopLogging => self.saving.is_logging = false,
+                Task::StopLogging => self.send_effects(site, Destinations::FILE, false),
+                Task::Feed(is_on) => self.send_effects(site, Destinations::REPLICAS, *is_on),
                 Task::Load(chunk) => site.host.store(ToStore::Done(self.load(site, chunk))),
                 Task::RunOnWholeShard { count } => {
                     self.without_visitors(|shard| shard.step_in_order(site, moment).run(requests, take(*count)));
@@ -255,7 +257,7 @@ impl Shard {
         self.interests.sweep();
         // A log that is being replayed may yet name a key whose time is up.
         let may_expire =
-            site.expires_actively && !site.restrictions.intersects(Restrictions::WRITES_PAUSED | Restrictions::LOADING);
+            site.expires_actively && !site.restrictions.intersects(Restrictions::KEEPING_KEYS);
         self.is_behind = may_expire && self.step_in_order(site, moment).expire();
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use hawker_collections::{Keyed, hash};
-use hawker_keyspace::{Saved, Stamp};
+use hawker_keyspace::{Destinations, Saved, Stamp};
 use hawker_persist::Damage;
 use hawker_persist::rdb::{Encoder, Record, Records};
 
@@ -20,7 +20,8 @@ const LOAD_GROUP: usize = 32;
 
 #[derive(Default)]
 pub(super) struct Saving {
-    pub is_logging: bool,
+    /// Where the shard's effects go.
+    pub destinations: Destinations,
     snapshot: Option<Arc<SnapshotOrder>>,
     /// The numbers of the last batch, of the last marked one, and of the last report to the log.
     last_number: u64,
@@ -39,7 +40,12 @@ impl Shard {
     /// Call this before the shard's steps run on a site.
     #[inline]
     pub(super) fn choose_effects(&self, site: &mut Site) {
-        site.journal.effects.is_wanted = self.saving.is_logging;
+        site.journal.effects.wanted = self.saving.destinations;
+    }
+
+    pub(super) fn send_effects(&mut self, site: &mut Site, destination: Destinations, is_on: bool) {
+        self.saving.destinations.set(destination, is_on);
+        self.choose_effects(site);
     }
 
     /// Tells the log how far the shard has come, while anybody waits to know.
@@ -61,8 +67,12 @@ impl Shard {
     pub(super) fn begin_snapshot(&mut self, site: &mut Site, moment: Moment, order: &Arc<SnapshotOrder>) {
         self.keyspace.begin_snapshot();
         self.saving.snapshot = Some(order.clone());
-        self.saving.is_logging |= order.starts_logging;
-        self.choose_effects(site);
+        if order.starts_logging {
+            self.send_effects(site, Destinations::FILE, true);
+        }
+        if order.starts_feeding {
+            self.send_effects(site, Destinations::REPLICAS, true);
+        }
         site.host.store(ToStore::Snapshot(SnapshotPiece::Begin(SnapshotStart {
             cut: Stamp { number: moment.ticket.number, place: moment.ticket.place, order: 0 },
             shard: self.id,

@@ -8,9 +8,11 @@ use hawker_script::{CallResult, Caller, Propagation, Script, ScriptFlags, Server
 
 use super::deferred::Deferred;
 use super::step::{AtHand, Step};
-use crate::coordinator::{answer_cluster, write_local_info};
+use crate::Restrictions;
+use crate::coordinator::{answer_cluster, wait_in_script, write_local_info};
 use crate::key::for_each_key;
 use crate::message::{Answer, Letter, Op, OpFlags};
+use crate::replication::UNUSUAL;
 use crate::scripts::{Busy, Reach, SlowScript, split_arguments};
 
 /// One run of a script.
@@ -129,7 +131,7 @@ impl<'r, 'a> Run<'r, 'a> {
     /// The checks that come before a call.
     fn admit(&mut self, row: &Row, words: Args) -> CommandResult {
         row.check_arity(words).map_err(|_| CommandError::ScriptCallArity)?;
-        let is_served_here = row.is_data() || row.group == "cluster" || ["select", "info"].contains(&row.name);
+        let is_served_here = row.is_data() || row.group == "cluster" || ["select", "info", "wait", "waitaof"].contains(&row.name);
         if row.flags.contains(Flags::NOSCRIPT) || !is_served_here {
             return Err(CommandError::NotFromScript);
         }
@@ -149,6 +151,14 @@ impl<'r, 'a> Run<'r, 'a> {
             self.step.site.disk_failure.as_deref().filter(|_| row.flags.contains(Flags::WRITE) && !self.has_written)
         {
             return Err(CommandError::DiskFailed(reason.into()));
+        }
+        if !self.op.flags.contains(OpFlags::REPLAYED) {
+            if self.step.site.restrictions.contains(Restrictions::STALE) && !row.flags.contains(Flags::STALE) {
+                return Err(CommandError::StaleScriptCall);
+            }
+            if row.flags.contains(Flags::WRITE) && !self.has_written {
+                self.step.site.admit_write()?;
+            }
         }
         self.check_keys(row, words)
     }
@@ -196,6 +206,8 @@ impl<'r, 'a> Run<'r, 'a> {
             write_local_info(site, words, &mut reply);
         } else if row.group == "cluster" {
             answer_cluster(site, row, None, words, &mut reply)?;
+        } else if row.name.starts_with("wait") {
+            wait_in_script(site, words, self.has_written, &mut reply)?;
         } else {
             self.db = database(words.at(1), site.config.databases)?;
             reply.ok();
@@ -205,8 +217,13 @@ impl<'r, 'a> Run<'r, 'a> {
 
     fn call_data(&mut self, row: &Row, words: Args, caller: Caller) {
         let mut flags =
-            self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH | OpFlags::KEEPS_EXPIRED | OpFlags::REPLAYED);
+            self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH | UNUSUAL);
         flags.set(OpFlags::RESP3, caller.protocol == Protocol::Resp3);
+        for (propagation, skips) in [(Propagation::AOF, OpFlags::SKIPS_FILE), (Propagation::REPLICAS, OpFlags::SKIPS_REPLICAS)] {
+            if !caller.propagation.contains(propagation) {
+                flags |= skips;
+            }
+        }
         let op = Op { command: row.id, db: self.db, flags, ..*self.op };
         if let Some(deferred) = &mut self.deferred {
             if caller.is_result_unused && deferred.try_add(self.step, &op, words) {
@@ -214,16 +231,13 @@ impl<'r, 'a> Run<'r, 'a> {
             }
             deferred.catch_up(self.step, &op, words);
         }
-        let is_left_out = self.step.site.journal.effects.is_wanted && !caller.propagation.contains(Propagation::AOF);
-        if is_left_out {
+        if !caller.propagation.is_all() && !flags.intersects(OpFlags::REPLAYED | OpFlags::KEEPS_EXPIRED) {
             // That a key has expired is logged all the same, or later commands would be replayed on its old value.
             for_each_key(row, op.db, words, self.step.site.config.databases, |key| {
                 _ = self.step.view(key.db).peek(key.name)
             });
-            self.step.site.journal.effects.is_wanted = false;
         }
         self.step.execute_for_script(&op, words, |reply| self.reply.extend_from_slice(reply));
-        self.step.site.journal.effects.is_wanted |= is_left_out;
     }
 
     #[cold]

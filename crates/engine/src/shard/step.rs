@@ -14,6 +14,7 @@ use super::wake::Aftermath;
 use crate::claim::{Claim, Wait};
 use crate::key::{Key, KeyRef};
 use crate::message::{Answer, ClientId, Content, Guard, Op, OpFlags, ReplyTo, Requests, Transaction, Work};
+use crate::replication::UNUSUAL;
 use crate::site::Site;
 
 /// About how many keys one sweep looks at.
@@ -128,13 +129,15 @@ impl<'a> Step<'a> {
     #[inline(always)]
     pub fn execute(&mut self, op: &Op, args: Args) -> bool {
         let site = &mut *self.site;
+        let is_unusual = op.flags.intersects(UNUSUAL) || site.is_replica();
+        if is_unusual {
+            site.begin_unusual_op(op.command, op.flags);
+        }
         let parcel = site.outbox.parcel(op.reply_to.core);
         let start = parcel.bytes.len();
         site.journal.effects.stamp.order = op.order;
-        site.journal.effects.is_replaying = op.flags.contains(OpFlags::REPLAYED);
         let mut view = View::new(self.keyspaces, site.placement, &mut site.journal, op.db, self.now_us / 1000);
         view.set_touches(!op.flags.contains(OpFlags::NO_TOUCH));
-        view.set_keeps_expired(op.flags.contains(OpFlags::KEEPS_EXPIRED));
         let environment = Environment {
             rng: &mut site.rng,
             subscriptions: &site.audience,
@@ -149,10 +152,12 @@ impl<'a> Step<'a> {
         let mut context = Context::new(view, environment);
         let error = context.execute(&site.table[op.command], args, &mut Reply::new(&mut parcel.bytes, op.protocol()));
         let block = context.take_block();
-        site.journal.effects.is_replaying = false;
         let is_answered = block.is_none();
         if is_answered {
             parcel.answers.push(Answer { reply_to: op.reply_to, bytes: start..parcel.bytes.len() });
+        }
+        if is_unusual {
+            site.end_unusual_op();
         }
 
         let duration_ns = site.lap_ns();

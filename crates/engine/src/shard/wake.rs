@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use hawker_collections::List;
-use hawker_keyspace::{ShardId, View};
+use hawker_keyspace::{Destinations, ShardId, View};
 use hawker_resp::Reply;
 use smallvec::SmallVec;
 
@@ -16,7 +16,7 @@ use super::step::Step;
 use crate::claim::{Claimed, Wait};
 use crate::key::{Key, KeyRef};
 use crate::log::WAKE_UPS;
-use crate::message::{Answer, ReplyTo, Ticket, Transaction, Work};
+use crate::message::{Answer, OpFlags, ReplyTo, Ticket, Transaction, Work};
 
 /// One transaction fetches the targets of at most this many movers.
 const MOVES_AT_ONCE_MAX: usize = 64;
@@ -102,7 +102,7 @@ impl Step<'_> {
             holds.push(movers);
         }
         for hold in holds.into_iter().filter_map(Arc::into_inner) {
-            if self.site.journal.effects.is_wanted {
+            if self.site.journal.effects.wanted.contains(Destinations::FILE) {
                 self.site.log.wait_for(hold.ticket.number);
             }
             hold.replies.iter().for_each(|(reply_to, reply)| self.answer(*reply_to, reply));
@@ -149,6 +149,7 @@ impl Step<'_> {
 
     fn serve_one(&mut self, key: &Key, wait: &Wait) {
         let site = &mut *self.site;
+        site.begin_unusual_op(wait.command, OpFlags::empty());
         let mut view = View::new(self.keyspaces, site.placement, &mut site.journal, wait.db, self.now_us / 1000);
         let parcel = site.outbox.parcel(wait.reply_to.core);
         let start = parcel.bytes.len();
@@ -171,6 +172,7 @@ impl Step<'_> {
         } else {
             parcel.answers.push(Answer { reply_to: wait.reply_to, bytes: start..parcel.bytes.len() });
         }
+        self.site.end_unusual_op();
         self.read_journal(wait.client, wait.reply_to.core);
     }
 

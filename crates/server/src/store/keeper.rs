@@ -8,10 +8,12 @@ use std::time::{Duration, Instant, SystemTime};
 use hawker_config::Config;
 use hawker_engine::Restrictions;
 use hawker_engine::store::{Notice, Refusal, Requester, SnapshotOrder, SnapshotPiece, StoreRequest, ToStore};
+use hawker_keyspace::DbIndex;
 use hawker_persist::aof::Part;
 
 use super::append::LogFolder;
 use super::log::Log;
+use super::replication::{Line, News, Replication};
 use super::snapshot::{self, Pieces};
 use super::{Callbacks, Store, load};
 use crate::files;
@@ -19,6 +21,8 @@ use crate::files;
 const CHORE_PERIOD: Duration = Duration::from_millis(200);
 /// How long after a failure an automatic snapshot or rewrite is tried again.
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
+/// How long writes for replicas are left to gather, so that the cores need not wake this thread for each.
+const FEED_PAUSE: Duration = Duration::from_micros(200);
 
 pub enum Input {
     Engine(ToStore),
@@ -26,6 +30,9 @@ pub enum Input {
     Request(StoreRequest),
     Configure(Arc<Config>),
     Synced(Result<(), String>),
+    Primary(Arc<Line>, News),
+    /// A primary's snapshot is in place. [`Input::Finished`] follows.
+    Replaced(Result<DbIndex, String>),
     /// The running job's thread has ended.
     Finished(Result<Option<LogFolder>, String>),
     Close(mpsc::Sender<()>),
@@ -42,6 +49,11 @@ enum Job {
     },
     /// Hold back all commands, and wait for those in flight.
     Quiesce(Restrictions),
+    /// Send a snapshot to replicas.
+    Transfer,
+    /// Load the one that the primary has sent.
+    Replace,
+    AwaitReplicas,
     /// Let the clients in.
     Open,
     Stop,
@@ -57,12 +69,13 @@ struct Plan {
 struct Running {
     job: Job,
     plan: Plan,
+    /// Where the shards' pieces go, and the file that they make, if any.
+    pieces: Option<mpsc::Sender<SnapshotPiece>>,
     snapshot: Option<Snapshot>,
     result: Option<Result<Option<LogFolder>, String>>,
 }
 
 struct Snapshot {
-    pieces: mpsc::Sender<SnapshotPiece>,
     path: PathBuf,
     base: Option<Part>,
     changes: u64,
@@ -74,6 +87,10 @@ pub struct Keeper {
     on_ready: Option<Box<dyn FnOnce() + Send>>,
     stop: Box<dyn Fn() + Send>,
     log: Log,
+    replication: Replication,
+    /// Commands are held back, and so are the primary's.
+    is_quiet: bool,
+    replaced: Option<Result<DbIndex, String>>,
     running: Option<Running>,
     waiting: VecDeque<Plan>,
     /// By shard, since the start.
@@ -86,6 +103,9 @@ impl Keeper {
     pub fn new(store: Arc<Store>, config: Arc<Config>, Callbacks { on_ready, stop }: Callbacks) -> Keeper {
         let (log, changes) = (Log::new(store.clone()), vec![0; config.threads]);
         Keeper {
+            replication: Replication::new(store.clone(), config.clone()),
+            is_quiet: true,
+            replaced: None,
             store,
             config,
             on_ready: Some(on_ready),
@@ -103,6 +123,7 @@ impl Keeper {
         loop {
             self.advance();
             let wait = if self.has_chores() { CHORE_PERIOD } else { Duration::MAX };
+            let wait = wait.min(self.replication.patience());
             // All that has come is written and synced together.
             for input in inbox.recv_timeout(wait).into_iter().chain(inbox.try_iter().take(1000)) {
                 match input {
@@ -112,6 +133,9 @@ impl Keeper {
             }
             let is_saving = self.running.as_ref().is_some_and(|running| running.snapshot.is_some());
             self.log.flush(&self.config, !(is_saving && self.config.no_appendfsync_on_rewrite));
+            if self.replication.work(&mut self.log, !self.is_quiet) && !self.log.is_on() {
+                std::thread::sleep(FEED_PAUSE);
+            }
         }
     }
 
@@ -128,17 +152,16 @@ impl Keeper {
             Input::Engine(ToStore::Log(chunk)) => self.log.add(chunk),
             Input::Engine(ToStore::Changes(shard, changes)) => self.changes[shard.index()] = changes,
             Input::Engine(ToStore::Snapshot(piece)) => {
-                let snapshot = self
-                    .running
-                    .as_mut()
-                    .and_then(|running| running.snapshot.as_mut())
-                    .expect("a snapshot was ordered");
+                let Running { snapshot, pieces, .. } = self.running.as_mut().expect("a snapshot was ordered");
                 if let SnapshotPiece::Begin(start) = &piece {
-                    snapshot.changes += start.changes;
+                    snapshot.iter_mut().for_each(|snapshot| snapshot.changes += start.changes);
                     self.log.note_cut(start.cut);
                 }
-                snapshot.pieces.send(piece).expect("the writer takes every piece");
+                pieces.as_ref().and_then(|pieces| pieces.send(piece).ok()).expect("the writer takes every piece");
             }
+            Input::Engine(ToStore::Replication(event)) => self.replication.take(event, &self.log),
+            Input::Primary(line, news) => self.replication.take_news(&line, news),
+            Input::Replaced(result) => self.replaced = Some(result),
             Input::Engine(ToStore::Request(request, requester)) => self.consider(request, Some(requester)),
             Input::Request(request) => self.consider(request, None),
             Input::Configure(config) => {
@@ -150,6 +173,7 @@ impl Keeper {
                     dir: std::path::absolute(&config.dir).unwrap_or(config.dir.clone()),
                     ..Config::clone(&config)
                 });
+                self.replication.reconfigure(self.config.clone());
             }
             Input::Synced(result) => self.log.note_sync(result),
             Input::Finished(result) => self.running.as_mut().expect("a job was running").result = Some(result),
@@ -203,10 +227,11 @@ impl Keeper {
             (StoreRequest::ReloadLog, _) => return self.plan(quiesce.chain(reload(true)), requester),
             // Half-loaded data must not replace the files.
             (StoreRequest::ShutDown { .. }, _) if self.on_ready.is_some() => return (self.stop)(),
-            (StoreRequest::ShutDown { saves, despite_errors }, _) => {
+            (StoreRequest::ShutDown { saves, despite_errors, skips_replicas }, _) => {
+                self.replication.abandon_transfers();
                 let save = saves.unwrap_or(!self.config.save.is_empty()).then_some(Job::Save);
                 let jobs =
-                    [Job::Quiesce(Restrictions::SHUTTING_DOWN)].into_iter().chain(save).chain([Job::Stop]).collect();
+                    [Job::Quiesce(Restrictions::SHUTTING_DOWN)].into_iter().chain((!skips_replicas).then_some(Job::AwaitReplicas)).chain(save).chain([Job::Stop]).collect();
                 return self.waiting.push_front(Plan { jobs, requester, despite_errors });
             }
         };
@@ -225,6 +250,14 @@ impl Keeper {
             || self.log.has_chores()
             || (self.config.appendonly && !self.log.is_on())
             || self.disk_failure.is_some()
+    }
+
+    fn plan_due_jobs(&mut self) {
+        if self.replication.has_snapshot_to_load() {
+            self.plan([Job::Quiesce(Restrictions::LOADING), Job::Replace, Job::Open], None);
+        } else if let Some(job) = self.replication.wants_snapshot().then_some(Job::Transfer).or_else(|| self.due_job()) {
+            self.plan([job], None);
+        }
     }
 
     /// The job that the settings call for now.
@@ -255,19 +288,22 @@ impl Keeper {
     /// Ends the running job if it is done, and starts the next.
     fn advance(&mut self) {
         loop {
+            if let Some(running) = self.running.as_mut().filter(|running| running.job == Job::AwaitReplicas) {
+                running.result = (!self.replication.holds_up_shutdown()).then_some(Ok(None));
+            }
             if let Some(done) = self.running.take_if(|running| running.result.is_some() && !self.log.is_before_cut()) {
                 self.conclude(done);
             }
             if self.running.is_some() {
                 break;
             }
-            if let Some(job) = self.due_job().filter(|_| self.waiting.is_empty()) {
-                self.plan([job], None);
+            if self.waiting.is_empty() {
+                self.plan_due_jobs();
             }
             let Some(mut plan) = self.waiting.pop_front() else { break };
             match plan.jobs.pop_front() {
                 Some(job) => {
-                    let mut running = Running { job, plan, snapshot: None, result: None };
+                    let mut running = Running { job, plan, pieces: None, snapshot: None, result: None };
                     if let Err(reason) = self.begin(&mut running) {
                         running.result = Some(Err(reason));
                     }
@@ -285,12 +321,12 @@ impl Keeper {
         match running.job {
             Job::Save => {
                 self.store.status().saves.started = Some(Instant::now());
-                running.snapshot = Some(self.begin_snapshot(config.dir.join(&config.dbfilename), None));
+                self.begin_snapshot(running, config.dir.join(&config.dbfilename), None);
             }
             Job::Rewrite => {
                 self.store.status().rewrites.started = Some(Instant::now());
                 let (base, path) = self.log.begin_rewrite(&config)?;
-                running.snapshot = Some(self.begin_snapshot(path, Some(base)));
+                self.begin_snapshot(running, path, Some(base));
             }
             Job::Load { from_log, is_first } => self.store.spawn("load", move |store| {
                 if !is_first {
@@ -298,14 +334,32 @@ impl Keeper {
                 }
                 Input::Finished(load::load(store, &config, from_log))
             }),
-            Job::Quiesce(restrictions) => self.store.spawn("drain", move |store| {
-                store.restrict(restrictions, true);
-                store.drain();
-                Input::Finished(Ok(None))
-            }),
+            Job::Quiesce(restrictions) => {
+                self.is_quiet = true;
+                self.store.spawn("drain", move |store| {
+                    store.restrict(restrictions, true);
+                    store.drain();
+                    Input::Finished(Ok(None))
+                });
+            }
+            Job::Transfer => running.pieces = Some(self.replication.begin_transfer()),
+            Job::Replace => match self.replication.begin_load() {
+                Some(file) => {
+                    // The files keep the old data, whole, until a rewrite has replaced it.
+                    self.log.turn_off();
+                    self.store.spawn("load", move |store| {
+                        store.tell_keeper(Input::Replaced(load::replace_all(store, &config, file)));
+                        Input::Finished(Ok(None))
+                    });
+                }
+                None => running.result = Some(Ok(None)),
+            },
+            Job::AwaitReplicas => self.replication.await_replicas(&self.log),
             Job::Open => {
+                self.is_quiet = false;
                 self.store.restrict(Restrictions::LOADING, false);
                 self.on_ready.take().into_iter().for_each(|on_ready| on_ready());
+                self.replaced.take().into_iter().for_each(|result| self.replication.end_load(result));
                 running.result = Some(Ok(None));
             }
             // It runs until the process ends.
@@ -314,20 +368,20 @@ impl Keeper {
         Ok(())
     }
 
-    fn begin_snapshot(&self, path: PathBuf, base: Option<Part>) -> Snapshot {
+    fn begin_snapshot(&self, running: &mut Running, path: PathBuf, base: Option<Part>) {
         let order =
             Arc::new(SnapshotOrder { starts_logging: base.is_some() && self.log.is_on(), ..SnapshotOrder::default() });
         self.store.post().notify(0, Notice::Snapshot(order.clone()));
         let ((pieces, receiver), config, target, is_log_base) =
             (mpsc::channel(), self.config.clone(), path.clone(), base.is_some());
         self.store.spawn("save", move |_| {
-            let pieces = Pieces { receiver, order: &order, unfinished_shards: config.threads };
+            let pieces = Pieces { receiver, order: &order, unfinished_shards: config.threads, skips_keys: false };
             Input::Finished(snapshot::save(&target, pieces, &config, is_log_base).map(|()| None))
         });
-        Snapshot { pieces, path, base, changes: 0 }
+        (running.pieces, running.snapshot) = (Some(pieces), Some(Snapshot { path, base, changes: 0 }));
     }
 
-    fn conclude(&mut self, Running { job, mut plan, snapshot, result }: Running) {
+    fn conclude(&mut self, Running { job, mut plan, snapshot, result, .. }: Running) {
         let (folder, mut result) = match result.expect("the job is done") {
             Ok(folder) => (folder, Ok(())),
             Err(reason) => (None, Err(reason)),
@@ -352,6 +406,10 @@ impl Keeper {
                 Some(folder) => result = self.log.resume(folder),
                 None => plan.jobs.push_front(Job::Rewrite),
             },
+            (Job::Transfer, _) => self.replication.end_transfer(),
+            (Job::Replace, _) if matches!(self.replaced, Some(Ok(_))) && !self.config.save.is_empty() => {
+                plan.jobs.push_back(Job::Save);
+            }
             _ => {}
         }
         match result {
@@ -376,6 +434,7 @@ impl Keeper {
         }
         tracing::warn!("Cannot {doing} {reason}");
         self.store.restrict(Restrictions::LOADING | Restrictions::SHUTTING_DOWN, false);
+        self.is_quiet = false;
         let is_shutdown = plan.jobs.contains(&Job::Stop);
         if is_shutdown {
             tracing::warn!("Not shutting down, since that would lose data. SHUTDOWN NOSAVE stops the server anyway");

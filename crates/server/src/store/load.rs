@@ -46,6 +46,16 @@ pub fn load(store: &Store, config: &Config, from_log: bool) -> Result<Option<Log
     Ok(folder)
 }
 
+/// Replaces the data with a primary's snapshot, and gives the database that the stream after it has selected.
+pub fn replace_all(store: &Store, config: &Config, file: File) -> Result<DbIndex, String> {
+    store.empty_all();
+    store.status().loaded_keys = 0;
+    let total_bytes = file.metadata().map_or(0, |metadata| metadata.len());
+    let mut loader = Loader::new(store, config, file, total_bytes);
+    let (result, db) = (loader.snapshot(true), loader.stream_db);
+    loader.finish(result).map(|()| db).map_err(|failure| failure.to_string()).inspect_err(|_| store.empty_all())
+}
+
 /// `is_last_of_log` is `None` for a snapshot that stands alone.
 fn load_file(store: &Store, config: &Config, path: &Path, is_last_of_log: Option<bool>) -> Result<(), String> {
     let (file, start) = (File::open(path).map_err(about(path))?, Instant::now());
@@ -96,6 +106,7 @@ pub struct Loader<'a, R> {
     /// Notices that the cores have yet to answer.
     in_flight: usize,
     last_progress: Instant,
+    stream_db: DbIndex,
 }
 
 impl<'a, R: Read> Loader<'a, R> {
@@ -110,6 +121,7 @@ impl<'a, R: Read> Loader<'a, R> {
             used: 0,
             in_flight: 0,
             last_progress: Instant::now(),
+            stream_db: DbIndex(0),
         }
     }
 
@@ -179,7 +191,7 @@ impl<'a, R: Read> Loader<'a, R> {
         let new_chunk = |db| LoadChunk { db, version, records: Vec::new(), offsets: Vec::new(), keeps_expired };
         let mut chunks: Vec<LoadChunk> = placement.shards().map(|_| new_chunk(DbIndex(0))).collect();
         let (mut db, mut checksum, mut summed) = (DbIndex(0), rdb::checksum(), self.used);
-        let (mut libraries, mut key_count) = (Vec::new(), 0);
+        let (mut libraries, mut key_count, mut stream_db) = (Vec::new(), 0, None);
         checksum.update(&header);
         loop {
             let (offset, unread) = (self.offset(), self.unread());
@@ -205,6 +217,9 @@ impl<'a, R: Read> Loader<'a, R> {
                 }
                 Ok(Record::Library(source)) => {
                     encode_request(&mut libraries, [&b"FUNCTION"[..], b"LOAD", b"REPLACE", &source])
+                }
+                Ok(Record::Field(name, value)) if *name == *b"repl-stream-db" => {
+                    stream_db = hawker_resp::parse_integer(&value).and_then(|db| DbIndex::checked(db, self.config.databases))
                 }
                 Ok(Record::Hint | Record::Field(..)) => {}
                 Ok(Record::End) => break self.used += len,
@@ -233,6 +248,7 @@ impl<'a, R: Read> Loader<'a, R> {
         }
         self.send(0, Notice::Replay(libraries), 1)?;
         self.store.status().loaded_keys += key_count;
+        self.stream_db = stream_db.unwrap_or(DbIndex(0));
         Ok(())
     }
 
@@ -243,7 +259,7 @@ impl<'a, R: Read> Loader<'a, R> {
         let renamed = renamed.expect("the names were checked at the start");
         encode_request(&mut commands, ["SELECT", "0"]);
         loop {
-            let checked = aof::whole_blocks(self.unread(), |args| check(args, &renamed, databases), &mut commands);
+            let checked = aof::whole_blocks(self.unread(), |args| check(args, &renamed, databases, &[]), &mut commands);
             self.used += checked.map_err(|(offset, damage)| Failure::Damaged(self.offset() + offset as u64, damage))?;
             self.send(0, Notice::Replay(std::mem::take(&mut commands)), 1)?;
             if !self.fill()? {
@@ -253,10 +269,11 @@ impl<'a, R: Read> Loader<'a, R> {
     }
 }
 
-fn check(args: Args, renamed: &CommandTable, databases: usize) -> Result<(), Damage> {
+/// Whether a log may hold this command. It may also hold the server commands in `others`.
+pub fn check(args: Args, renamed: &CommandTable, databases: usize, others: &[&str]) -> Result<(), Damage> {
     let found = command_table().find(args).or_else(|_| renamed.find(args)).ok();
     let is_named = |name: &str| found.is_some_and(|row| row.name.split('|').next() == Some(name));
-    let row = found.filter(|row| row.is_data() || LOGGED.into_iter().any(is_named));
+    let row = found.filter(|row| row.is_data() || LOGGED.iter().chain(others).any(|name| is_named(name)));
     let row = row.ok_or_else(|| Damage::Unsupported(format!("the command \"{}\"", args.at(0).escape_ascii())))?;
     row.check_arity(args).map_err(|_| Damage::Malformed("a command has the wrong number of arguments"))?;
     if is_named("select")

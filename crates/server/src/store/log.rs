@@ -1,8 +1,10 @@
-//! Writing the ordered stream of effects to the append-only file, and saying when it is safe.
+//! Writing the ordered stream of effects to the append-only file, and saying when it is safe. The replicas' stream
+//! is made in the same pass.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
+use bytes::Bytes;
 use hawker_config::{Config, SyncPolicy};
 use hawker_engine::{LogChunk, Merger};
 use hawker_keyspace::Stamp;
@@ -24,6 +26,14 @@ enum Rewrite {
     After(Result<(), String>),
 }
 
+/// Where a snapshot for replicas falls in their stream.
+#[derive(Clone, Copy)]
+enum FeedCut {
+    Unwanted,
+    Before(Option<Stamp>),
+    At(usize),
+}
+
 pub struct Log {
     store: Arc<Store>,
     merger: Merger,
@@ -43,6 +53,14 @@ pub struct Log {
     last_sync: Instant,
     stamped_s: u64,
     failures: [Option<String>; 2],
+    /// Since the start: the bytes released for the file, those that are synced, and those that will be.
+    released_bytes: u64,
+    synced_bytes: u64,
+    syncing_bytes: u64,
+    /// As the settings last were. There is none while `appendonly` is off.
+    policy: Option<SyncPolicy>,
+    feed: Vec<u8>,
+    feed_cut: FeedCut,
 }
 
 impl Log {
@@ -62,6 +80,12 @@ impl Log {
             last_sync: Instant::now(),
             stamped_s: 0,
             failures: [None, None],
+            released_bytes: 0,
+            synced_bytes: 0,
+            syncing_bytes: 0,
+            policy: None,
+            feed: Vec::new(),
+            feed_cut: FeedCut::Unwanted,
         }
     }
 
@@ -89,6 +113,50 @@ impl Log {
         self.merger.add(chunk);
     }
 
+    pub fn last_number(&self) -> u64 {
+        self.merger.last_number()
+    }
+
+    pub fn complete_number(&self) -> u64 {
+        self.merger.complete_number()
+    }
+
+    pub fn is_wanted(&self) -> bool {
+        self.policy.is_some()
+    }
+
+    pub fn is_syncing_regularly(&self) -> bool {
+        self.is_complete && self.policy.is_some_and(|policy| policy != SyncPolicy::Never)
+    }
+
+    pub fn released_bytes(&self) -> u64 {
+        self.released_bytes
+    }
+
+    /// Whether all that was released by the time of this [`Log::released_bytes`] would survive a loss of power.
+    pub fn has_synced(&self, bytes: u64) -> bool {
+        self.is_complete && self.synced_bytes >= bytes && !self.has_failed_sync.contains(&true)
+    }
+
+    /// The next snapshot is for replicas.
+    pub fn await_cut(&mut self) {
+        self.feed_cut = FeedCut::Before(None);
+    }
+
+    pub fn start_feed_afresh(&mut self) {
+        self.merger.start_feed_afresh();
+    }
+
+    /// What has been released for the replicas, and where in that their snapshot falls, if it does.
+    pub fn take_feed(&mut self) -> (Bytes, Option<usize>) {
+        let cut_at = if let FeedCut::At(offset) = self.feed_cut { Some(offset) } else { None };
+        if cut_at.is_some() {
+            self.feed_cut = FeedCut::Unwanted;
+        }
+        let next = Vec::with_capacity(self.feed.len().min(1 << 20));
+        (std::mem::replace(&mut self.feed, next).into(), cut_at)
+    }
+
     /// Goes on with the log that was just loaded.
     pub fn resume(&mut self, mut folder: LogFolder) -> Result<(), String> {
         self.increment = Some(folder.resume()?);
@@ -101,6 +169,7 @@ impl Log {
         self.sync_now();
         (self.is_on, self.is_complete, self.increment) = (false, false, None);
         (self.unwritten, self.has_unsynced, self.has_failed_sync, self.failures) = Default::default();
+        self.synced_bytes = self.released_bytes;
         self.store.status().log_bytes = None;
     }
 
@@ -119,6 +188,8 @@ impl Log {
 
     pub fn note_cut(&mut self, stamp: Stamp) {
         if let Some(Rewrite::Before(cut)) = &mut self.rewrite {
+            *cut = Some(stamp);
+        } else if let FeedCut::Before(cut) = &mut self.feed_cut {
             *cut = Some(stamp);
         }
     }
@@ -152,7 +223,15 @@ impl Log {
                 self.rewrite = Some(Rewrite::After(self.rotate()));
             }
         }
+        if let FeedCut::Before(Some(cut)) = self.feed_cut
+            && complete_number >= cut.number
+        {
+            self.write(Some(cut), config);
+            self.feed_cut = FeedCut::At(self.feed.len());
+            self.merger.start_feed_afresh();
+        }
         self.write(None, config);
+        self.policy = config.appendonly.then_some(config.appendfsync);
         if self.has_unsynced && may_sync && config.appendfsync == SyncPolicy::Always {
             self.sync_now();
         }
@@ -171,7 +250,7 @@ impl Log {
     pub fn sync_now(&mut self) {
         if let Some(increment) = &self.increment {
             let result = increment.file.sync_data().map_err(about(&increment.path));
-            self.has_unsynced = false;
+            (self.has_unsynced, self.syncing_bytes) = (false, self.written_bytes());
             self.note_sync(result);
         }
     }
@@ -179,6 +258,9 @@ impl Log {
     pub fn note_sync(&mut self, result: Result<(), String>) {
         self.has_unsynced |= result.is_err();
         self.has_failed_sync[0] |= result.is_err();
+        if result.is_ok() {
+            self.synced_bytes = self.synced_bytes.max(self.syncing_bytes);
+        }
         (self.failures[1], self.is_syncing) = (result.err(), false);
     }
 
@@ -189,12 +271,17 @@ impl Log {
             let (file, path) = (increment.file.clone(), increment.path.clone());
             self.store.spawn("sync", move |_| Input::Synced(file.sync_data().map_err(about(&path))));
             (self.has_unsynced, self.is_syncing, self.last_sync) = (false, true, Instant::now());
+            self.syncing_bytes = self.written_bytes();
         }
+    }
+
+    fn written_bytes(&self) -> u64 {
+        self.released_bytes - self.unwritten.len() as u64
     }
 
     fn write(&mut self, cut: Option<Stamp>, config: &Config) {
         let start = self.unwritten.len();
-        self.merger.release(cut, &mut self.unwritten);
+        self.merger.release_with_feed(cut, &mut self.unwritten, &mut self.feed);
         let Some(increment) = self.increment.as_mut().filter(|_| !self.unwritten.is_empty()) else {
             return self.unwritten.clear();
         };
@@ -202,6 +289,7 @@ impl Log {
             self.stamped_s = unix_s(SystemTime::now());
             self.unwritten.splice(start..start, format!("#TS:{}\r\n", self.stamped_s).into_bytes());
         }
+        self.released_bytes += (self.unwritten.len() - start) as u64;
         self.failures[0] = increment.append(&self.unwritten).map_err(about(&increment.path)).err();
         if self.failures[0].is_none() {
             self.store.status().log_bytes.iter_mut().for_each(|(all, _)| *all += self.unwritten.len() as u64);

@@ -1,4 +1,4 @@
-//! The store: snapshots and the append-only file, on threads of their own.
+//! The store: snapshots, the append-only file and replication, on threads of their own.
 //!
 //! One thread, the *keeper*, writes the log and decides what is done when. Whatever takes long, such as writing a
 //! snapshot or loading, gets a thread for as long as it lasts.
@@ -7,6 +7,7 @@ mod append;
 mod keeper;
 mod load;
 mod log;
+mod replication;
 mod snapshot;
 mod status;
 
@@ -17,6 +18,7 @@ use std::time::Duration;
 use std::{io, thread};
 
 use hawker_config::{Config, ShutdownOptions};
+use hawker_engine::replication::Order;
 use hawker_engine::store::{Notice, StoreFacts, StoreRequest, ToStore};
 use hawker_keyspace::ShardId;
 use hawker_persist::Damage;
@@ -41,6 +43,8 @@ pub struct Store {
     logged_number: AtomicU64,
     /// By core, whether it has replies that wait for the log.
     is_waiting: Vec<AtomicBool>,
+    /// `repl-timeout`, for the thread that talks to the primary.
+    link_timeout_s: AtomicU64,
     status: Mutex<Status>,
 }
 
@@ -60,6 +64,7 @@ impl Store {
             post: OnceLock::new(),
             logged_number: AtomicU64::new(0),
             is_waiting: (0..config.threads).map(|_| AtomicBool::new(false)).collect(),
+            link_timeout_s: config.repl_timeout.into(),
             status: Mutex::new(Status::new(config)),
         }
     }
@@ -96,8 +101,8 @@ impl Store {
     }
 
     /// Stops as SHUTDOWN does.
-    pub fn terminate(&self, ShutdownOptions { saves, despite_errors, .. }: ShutdownOptions) {
-        self.tell_keeper(Input::Request(StoreRequest::ShutDown { saves, despite_errors }));
+    pub fn terminate(&self, ShutdownOptions { saves, despite_errors, skips_replicas }: ShutdownOptions) {
+        self.tell_keeper(Input::Request(StoreRequest::ShutDown { saves, despite_errors, skips_replicas }));
     }
 
     /// Syncs the log and removes any half-written snapshot, just before the process ends.
@@ -142,6 +147,10 @@ impl Store {
 
     fn tell_cores(&self, notice: impl Fn() -> Notice) {
         (0..self.core_count()).for_each(|core| self.post().notify(core, notice()));
+    }
+
+    fn order(&self, core: usize, order: Order) {
+        self.post().notify(core, Notice::Replication(order));
     }
 
     fn restrict(&self, restrictions: hawker_engine::Restrictions, is_set: bool) {

@@ -23,6 +23,8 @@ pub struct Pieces<'a> {
     pub receiver: mpsc::Receiver<SnapshotPiece>,
     pub order: &'a SnapshotOrder,
     pub unfinished_shards: usize,
+    /// Only the function libraries are wanted.
+    pub skips_keys: bool,
 }
 
 impl Iterator for Pieces<'_> {
@@ -75,7 +77,8 @@ pub fn write(out: &mut impl Write, pieces: &mut Pieces, config: &Config, fields:
         bytes.clear();
     };
     put(&mut encoder.out);
-    for piece in early.into_iter().chain(&mut *pieces) {
+    let skips_keys = pieces.skips_keys;
+    for piece in early.into_iter().chain(&mut *pieces).filter(|_| !skips_keys) {
         match piece {
             SnapshotPiece::Records(mut records) => put(&mut records),
             SnapshotPiece::Detached(db, keys) => {

@@ -3,6 +3,7 @@
 use std::time::{Duration, Instant, SystemTime};
 
 use hawker_config::Config;
+use hawker_engine::replication::Facts;
 use hawker_engine::store::StoreFacts;
 
 /// Snapshots, or rewrites.
@@ -28,6 +29,7 @@ pub struct Status {
     /// The bytes read and all bytes, of the file that is being loaded.
     pub loading_bytes: Option<(u64, u64)>,
     pub loaded_keys: u64,
+    pub replication: Facts,
 }
 
 pub fn unix_s(time: SystemTime) -> u64 {
@@ -54,6 +56,7 @@ impl Status {
             log_failure: None,
             loading_bytes: None,
             loaded_keys: 0,
+            replication: Facts::default(),
         }
     }
 
@@ -101,6 +104,6 @@ impl Status {
                 ("loading_loaded_perc", percent),
             ]);
         }
-        StoreFacts { last_save_s: unix_s(self.last_save), saved_changes: self.saved_changes, fields }
+        StoreFacts { last_save_s: unix_s(self.last_save), saved_changes: self.saved_changes, fields, replication: self.replication.clone() }
     }
 }

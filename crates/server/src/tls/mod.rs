@@ -1,10 +1,12 @@
 //! TLS, by rustls. It sits between a driver and the engine, so it is the same on every driver.
 
+mod client;
 mod session;
 mod settings;
 
 use std::sync::{Arc, PoisonError, RwLock};
 
+pub use client::connect;
 use hawker_config::Config;
 use rustls::{ServerConfig, ServerConnection};
 pub use session::{Received, Session};
@@ -38,5 +40,6 @@ impl Tls {
 }
 
 fn load(config: &Config) -> Result<Option<Arc<ServerConfig>>, String> {
+    config.tls_replication.then(|| client::client_config(config)).transpose()?;
     (config.tls_port != 0).then(|| settings::server_config(config).map(Arc::new)).transpose()
 }

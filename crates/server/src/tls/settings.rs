@@ -12,21 +12,16 @@ use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{NoServerSessionStorage, ServerSessionMemoryCache, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::version::{TLS12, TLS13};
-use rustls::{InconsistentKeys, RootCertStore, ServerConfig, SupportedCipherSuite};
+use rustls::{InconsistentKeys, RootCertStore, ServerConfig, SupportedCipherSuite, SupportedProtocolVersion};
 
 /// What `tls-session-cache-size 0` stands for.
 const SESSIONS_MAX: usize = 1 << 20;
 
 pub fn server_config(config: &Config) -> Result<ServerConfig, String> {
     let provider = Arc::new(provider(config)?);
-    let versions: &[_] = match config.tls_protocols {
-        TlsVersions { v1_2: true, v1_3: false } => &[&TLS12],
-        TlsVersions { v1_2: false, v1_3: true } => &[&TLS13],
-        _ => &[&TLS13, &TLS12],
-    };
     let identity = identity(&provider, &config.tls_cert_file, &config.tls_key_file)?;
     let mut server = ServerConfig::builder_with_provider(provider.clone())
-        .with_protocol_versions(versions)
+        .with_protocol_versions(&versions(config))
         .map_err(|error| format!("tls-protocols: {error}"))?
         .with_client_cert_verifier(client_verifier(config, provider)?)
         .with_cert_resolver(Arc::new(SingleCertAndKey::from(identity)));
@@ -39,8 +34,16 @@ pub fn server_config(config: &Config) -> Result<ServerConfig, String> {
     Ok(server)
 }
 
+pub fn versions(config: &Config) -> Vec<&'static SupportedProtocolVersion> {
+    match config.tls_protocols {
+        TlsVersions { v1_2: true, v1_3: false } => vec![&TLS12],
+        TlsVersions { v1_2: false, v1_3: true } => vec![&TLS13],
+        _ => vec![&TLS13, &TLS12],
+    }
+}
+
 /// A certificate chain with its key.
-fn identity(provider: &CryptoProvider, chain_path: &str, key_path: &str) -> Result<CertifiedKey, String> {
+pub fn identity(provider: &CryptoProvider, chain_path: &str, key_path: &str) -> Result<CertifiedKey, String> {
     if chain_path.is_empty() || key_path.is_empty() {
         return Err("TLS needs tls-cert-file and tls-key-file".into());
     }
@@ -63,7 +66,7 @@ fn certificates(path: &Path) -> Result<Vec<CertificateDer<'static>>, String> {
     }
 }
 
-fn authorities(config: &Config) -> Result<RootCertStore, String> {
+pub fn authorities(config: &Config) -> Result<RootCertStore, String> {
     let (mut roots, file, folder) = (RootCertStore::empty(), &config.tls_ca_cert_file, &config.tls_ca_cert_dir);
     if !file.is_empty() {
         roots.add_parsable_certificates(certificates(Path::new(file))?);
@@ -94,7 +97,7 @@ fn client_verifier(config: &Config, provider: Arc<CryptoProvider>) -> Result<Arc
     builder.build().map_err(|_| "tls-auth-clients needs an authority, in tls-ca-cert-file or tls-ca-cert-dir".into())
 }
 
-fn provider(config: &Config) -> Result<CryptoProvider, String> {
+pub fn provider(config: &Config) -> Result<CryptoProvider, String> {
     let mut provider = super::cryptography();
     let (modern, older) = provider.cipher_suites.iter().partition(|suite| suite.tls13().is_some());
     let modern =

@@ -101,13 +101,20 @@ fn seconds_since(site: &Site, then_ns: u64) -> u64 {
 
 impl Connection {
     fn class(&self) -> Class {
-        if self.subscriptions.is_some() { Class::Subscriber } else { Class::Normal }
+        match self.subscriptions {
+            _ if self.is_follower() => Class::Primary,
+            _ if self.link().is_some() => Class::Replica,
+            Some(_) => Class::Subscriber,
+            None => Class::Normal,
+        }
     }
 
     fn flag_letters(&self, site: &Site) -> String {
         let tracking = self.tracking.as_deref();
         let flags = [
             ('O', self.details.is_monitor),
+            ('S', self.link().is_some()),
+            ('M', self.is_follower()),
             ('P', self.subscriptions.is_some()),
             ('x', self.queue.is_some()),
             ('b', self.is_blocked() || self.is_paused(site)),

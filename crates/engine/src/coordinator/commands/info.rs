@@ -74,7 +74,7 @@ impl Coordinator {
             ..ClientCounts::default()
         };
         for connection in self.by_client.values().map(|id| &self.connections[id.0 as usize]) {
-            counts.connected += 1;
+            counts.connected += usize::from(connection.link().is_none());
             counts.blocked += usize::from(connection.is_blocked() || connection.is_paused(site));
             counts.subscribed += usize::from(connection.subscriptions.is_some());
             counts.watching += usize::from(connection.watching.is_some());
@@ -110,6 +110,7 @@ impl Survey<'_> {
                     survey.cores.push(core.1);
                 }
                 Report::Shard(census) => survey.shards.push(*census),
+                Report::Replication(_) => {}
                 _ => unreachable!("nothing else was asked for"),
             }
         }
@@ -156,6 +157,7 @@ impl Page {
 fn info(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     let with_latency = args.iter().any(|word| ["latencystats", "all", "everything"].iter().any(|name| is(word, name)));
     call.ask_for_survey(with_latency, write_info);
+    call.settle_stream(write_info);
     Ok(())
 }
 
@@ -274,10 +276,8 @@ fn stats(survey: &Survey, page: &mut Page) {
     }
 }
 
-fn replication(_: &Survey, page: &mut Page) {
-    page.field("role", "master");
-    page.field("connected_slaves", 0);
-    page.field("master_repl_offset", 0);
+fn replication(survey: &Survey, page: &mut Page) {
+    survey.site.host.store_facts().replication.fields.iter().for_each(|(name, value)| page.field(name, value));
 }
 
 fn cpu(Survey { facts, .. }: &Survey, page: &mut Page) {

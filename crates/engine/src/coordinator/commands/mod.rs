@@ -13,6 +13,7 @@ mod introspection;
 mod latency;
 mod memory;
 mod monitoring;
+mod replication;
 mod saving;
 mod scripting;
 mod session;
@@ -24,6 +25,7 @@ pub(crate) use cluster::answer_cluster;
 use hawker_commands::{Acl, Command, CommandTable, FAMILIES, Flags, Handler, KeyFlags, KeySpec, Row, flags};
 pub(crate) use info::{ClientCounts, write_local_info};
 pub(super) use latency::names_event;
+pub(crate) use replication::wait_in_script;
 
 use super::call::Stage;
 use super::multi;
@@ -166,6 +168,8 @@ const GROUPS: &[(&str, Acl, &[ServerCommand])] = &[
     ("server", Acl::empty(), memory::COMMANDS),
     ("server", Acl::empty(), debug::COMMANDS),
     ("server", Acl::empty(), saving::COMMANDS),
+    ("server", Acl::empty(), replication::COMMANDS),
+    ("generic", Acl::CONNECTION, replication::WAITS),
 ];
 
 struct Commands {

@@ -78,7 +78,7 @@ fn shutdown(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     for word in args.slice(1..) {
         given[keyword(word, &[("nosave", 0), ("save", 1), ("now", 2), ("force", 3), ("abort", 4)])?] = true;
     }
-    let [skips_save, saves, _, despite_errors, aborts] = given;
+    let [skips_save, saves, skips_replicas, despite_errors, aborts] = given;
     if (skips_save && saves) || (aborts && given[..4].contains(&true)) {
         return Err(CommandError::Syntax);
     } else if aborts {
@@ -90,5 +90,5 @@ fn shutdown(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
         call.coordinator.stop(call.site, call.id, State::Closing);
         return Ok(());
     }
-    ask(call, StoreRequest::ShutDown { saves: (saves || skips_save).then_some(saves), despite_errors })
+    ask(call, StoreRequest::ShutDown { saves: (saves || skips_save).then_some(saves), despite_errors, skips_replicas })
 }

@@ -91,7 +91,7 @@ fn hello(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     hello.bulk(b"id");
     hello.integer(connection.client.0);
     text(&mut hello, ["mode", super::cluster::mode_name(&call.site.config)]);
-    text(&mut hello, ["role", "master"]);
+    text(&mut hello, ["role", if call.site.is_replica() { "replica" } else { "master" }]);
     hello.bulk(b"modules");
     hello.array(0);
     reply.raw(&description);
@@ -111,6 +111,9 @@ fn quit(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn reset(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
+    if call.connection().link().is_some() {
+        return Err(CommandError::NotForReplicas);
+    }
     call.coordinator.unsubscribe_from_all(call.site, call.id);
     call.coordinator.stop_monitoring(call.site, call.id);
     call.coordinator.stop_tracking(call.site, call.id);

@@ -1,0 +1,226 @@
+//! What engines and the store say to each other about replication.
+//!
+//! The store decides everything: it has the stream, the backlog and the link to a primary. An engine holds the
+//! connections of replicas, runs what the primary sends, and refuses what its [`Standing`] rules out.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::time::Duration;
+
+use bytes::Bytes;
+use hawker_commands::{CommandError, CommandId, CommandResult, Flags, flags};
+use hawker_config::Endpoint;
+use hawker_keyspace::{DbIndex, Destinations, Expiry, ShardId};
+
+use crate::message::{ClientId, OpFlags};
+use crate::site::Site;
+use crate::store::{Requester, ToStore};
+use crate::{Peer, Restrictions};
+
+/// The server's place in replication, as the cores know it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Standing {
+    pub primary: Option<Endpoint>,
+    pub is_link_up: bool,
+    /// Whether effects go to replicas, or to the backlog.
+    pub is_feeding: bool,
+    pub is_failing_over: bool,
+    /// Replicas that are online, and no more than `min-replicas-max-lag` behind.
+    pub good_replicas: usize,
+}
+
+/// A replica's connection, which a core holds and the store feeds.
+#[derive(Debug)]
+pub struct Link {
+    pub core: ShardId,
+    pub(crate) client: ClientId,
+    /// How much the socket has taken.
+    pub written_bytes: AtomicU64,
+    pub is_closed: AtomicBool,
+}
+
+/// What a replica has said of itself with REPLCONF.
+#[derive(Clone, Debug, Default)]
+pub struct Introduction {
+    pub host: Option<String>,
+    pub port: u16,
+    /// It takes a snapshot that ends in a mark, and whose length is not known in advance.
+    pub takes_end_mark: bool,
+    /// It takes a new replication id with a partial resync.
+    pub takes_new_id: bool,
+    pub wants_snapshot_only: bool,
+    pub wants_functions_only: bool,
+}
+
+/// SYNC or PSYNC.
+#[derive(Debug)]
+pub struct Attachment {
+    pub link: Arc<Link>,
+    pub address: Endpoint,
+    pub introduction: Introduction,
+    /// The replication id, and the offset of the first byte that is wanted. SYNC has neither.
+    pub resumes: Option<(Vec<u8>, i64)>,
+    /// The replica is this server's primary, and hands over its role.
+    pub hands_over: bool,
+}
+
+/// WAIT or WAITAOF, for all writes that have been answered.
+#[derive(Clone, Copy, Debug)]
+pub struct Demand {
+    pub replicas: usize,
+    /// Whether only writes that are synced to an append-only file count.
+    pub is_durable: bool,
+    pub needs_own_disk: bool,
+    pub timeout: Option<Duration>,
+}
+
+#[derive(Debug)]
+pub struct Failover {
+    pub target: Option<Endpoint>,
+    pub timeout: Option<Duration>,
+    pub is_forced: bool,
+}
+
+#[derive(Debug)]
+pub enum Request {
+    Follow(Option<Endpoint>),
+    Attach(Box<Attachment>),
+    Wait(Demand),
+    Failover(Failover),
+    AbortFailover,
+}
+
+/// The answer to a [`Request`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    Done,
+    AlreadyFollowing,
+    Resumed,
+    SendsSnapshot { could_not_resume: bool },
+    Confirmed { on_own_disk: bool, replicas: usize },
+}
+
+/// From an engine to the store.
+#[derive(Debug)]
+pub enum Event {
+    Request(Request, Requester),
+    /// Answer this client's [`Request::Wait`] now.
+    EndWait { requester: Requester, with_error: bool },
+    Acknowledged { link: Arc<Link>, offset: u64, synced_offset: Option<u64> },
+    /// A link's `is_closed` has been set.
+    LinkClosed,
+    /// The answer to [`Order::Switch`]: all that this core admitted before has this number, or a lower one.
+    Switched(u64),
+    /// The answer to [`Order::Apply`].
+    Applied,
+    /// CLIENT KILL has chosen the link to the primary.
+    DropPrimary,
+}
+
+/// From the store to one engine.
+pub enum Order {
+    Stand(Standing),
+    /// As `Stand`, for a change of which the store must know when it holds.
+    Switch(Standing),
+    Answer(Requester, CommandResult<Outcome>),
+    Feed(Arc<Link>, Bytes),
+    Close(Arc<Link>, Closing),
+    /// There is a new link to the primary.
+    Meet(Peer),
+    /// Run these whole commands from the primary, starting in this database.
+    Apply(DbIndex, Bytes),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Closing {
+    Now,
+    OverLimit,
+    WhenWritten,
+    IfSilentFor(Duration),
+}
+
+/// What INFO and ROLE show.
+#[derive(Clone, Debug, Default)]
+pub struct Facts {
+    /// With the link's state in ROLE's words.
+    pub primary: Option<(Endpoint, &'static str)>,
+    pub offset: u64,
+    /// The replicas that are online, and the offsets that they have confirmed.
+    pub replicas: Vec<(Endpoint, u64)>,
+    /// How many of them have confirmed every write in the stream: as received, and as synced.
+    pub caught_up: [usize; 2],
+    pub fields: Vec<(String, String)>,
+}
+
+/// The flags of an op that does not expire keys and log its effects in the usual way.
+pub(crate) const UNUSUAL: OpFlags = flags!(OpFlags: KEEPS_EXPIRED | REPLAYED | SKIPS_FILE | SKIPS_REPLICAS);
+
+impl OpFlags {
+    pub(crate) fn withheld(self) -> Destinations {
+        let mut withheld = Destinations::empty();
+        withheld.set(Destinations::FILE, self.contains(OpFlags::SKIPS_FILE));
+        withheld.set(Destinations::REPLICAS, self.contains(OpFlags::SKIPS_REPLICAS));
+        withheld
+    }
+}
+
+impl Site {
+    #[inline]
+    pub fn is_replica(&self) -> bool {
+        self.restrictions.contains(Restrictions::REPLICA)
+    }
+
+    /// Works out what follows from the standing and the settings.
+    pub fn apply_standing(&mut self) {
+        let (Standing { primary, is_link_up, good_replicas, .. }, config) = (&self.standing, &self.config);
+        let is_replica = primary.is_some();
+        let lacks_replicas = config.min_replicas_max_lag > 0 && *good_replicas < config.min_replicas_to_write;
+        self.restrictions.set(Restrictions::REPLICA, is_replica);
+        self.restrictions.set(Restrictions::READ_ONLY, is_replica && config.replica_read_only);
+        self.restrictions.set(Restrictions::STALE, is_replica && !is_link_up && !config.replica_serve_stale_data);
+        self.restrictions.set(Restrictions::FEW_REPLICAS, !is_replica && lacks_replicas);
+        self.end_unusual_op();
+    }
+
+    /// Whether a client may write.
+    pub fn admit_write(&self) -> CommandResult {
+        if self.restrictions.contains(Restrictions::FEW_REPLICAS) {
+            return Err(CommandError::NoReplicas);
+        }
+        if self.restrictions.contains(Restrictions::READ_ONLY) { Err(CommandError::ReadOnlyReplica) } else { Ok(()) }
+    }
+
+    /// Chooses how a command treats expired keys, and where its effects go.
+    pub fn begin_unusual_op(&mut self, command: CommandId, flags: OpFlags) {
+        let reads_replica = self.is_replica() && !self.table[command].flags.contains(Flags::WRITE);
+        self.journal.effects.withheld = flags.withheld();
+        if reads_replica {
+            // What it publishes or caches stays here.
+            self.journal.effects.withheld |= Destinations::REPLICAS;
+        }
+        self.journal.expiry = match flags {
+            _ if flags.contains(OpFlags::REPLAYED) => Expiry::Ignore,
+            _ if reads_replica => Expiry::Hide,
+            _ if flags.contains(OpFlags::KEEPS_EXPIRED) => Expiry::HideKeys,
+            _ => Expiry::Remove,
+        };
+    }
+
+    pub fn end_unusual_op(&mut self) {
+        self.journal.effects.withheld = Destinations::empty();
+        self.journal.expiry = if self.is_replica() { Expiry::Hide } else { Expiry::Remove };
+    }
+
+    /// The store gets this core's effects first.
+    pub fn tell_store(&mut self, event: Event) {
+        self.hand_over_effects();
+        self.host.store(ToStore::Replication(event));
+    }
+
+    #[inline]
+    pub fn hand_over_effects(&mut self) {
+        if self.log.has_chunk(&self.journal.effects) {
+            self.host.store(ToStore::Log(self.log.take_chunk(&mut self.journal.effects)));
+        }
+    }
+}

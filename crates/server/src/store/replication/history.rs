@@ -1,0 +1,101 @@
+//! Which stream of writes the data is the result of, how far that has come, and its last bytes.
+
+use std::collections::VecDeque;
+
+use hawker_keyspace::DbIndex;
+
+use crate::host::random_id;
+
+pub struct History {
+    pub id: String,
+    /// The id before the last change of primary, and the first byte that is not in that history too.
+    pub earlier: Option<(String, u64)>,
+    /// The number of the last byte. The first is 1.
+    pub offset: u64,
+    /// The database that a primary's stream has selected at that point.
+    pub db: DbIndex,
+    /// Without one, writes are not counted, and the id means nothing to any other server.
+    backlog: Option<VecDeque<u8>>,
+}
+
+impl History {
+    pub fn new() -> History {
+        History { id: random_id(), earlier: None, offset: 0, db: DbIndex(0), backlog: None }
+    }
+
+    /// That of a snapshot from a primary.
+    pub fn adopt(id: String, offset: u64, db: DbIndex) -> History {
+        History { id, earlier: None, offset, db, backlog: Some(VecDeque::new()) }
+    }
+
+    pub fn is_kept(&self) -> bool {
+        self.backlog.is_some()
+    }
+
+    pub fn keep(&mut self) {
+        if !self.is_kept() {
+            // A snapshot may have gone out under the old id, and the writes since then were not counted.
+            *self = History::adopt(random_id(), self.offset, DbIndex(0));
+        }
+    }
+
+    /// The data will no longer be what any stream says.
+    pub fn forget(&mut self) {
+        *self = History { offset: self.offset, ..History::new() };
+    }
+
+    /// Goes on under another id. Replicas that are not ahead can still resume under the old one.
+    pub fn branch(&mut self, id: String) {
+        let earlier = std::mem::replace(&mut self.id, id);
+        self.earlier = self.is_kept().then_some((earlier, self.offset + 1));
+    }
+
+    pub fn append(&mut self, bytes: &[u8], backlog_bytes: u64) {
+        let Some(backlog) = &mut self.backlog else { return };
+        self.offset += bytes.len() as u64;
+        let most = backlog_bytes as usize;
+        let kept = &bytes[bytes.len().saturating_sub(most)..];
+        backlog.drain(..(backlog.len() + kept.len()).saturating_sub(most));
+        // Left to itself, it could grow to twice the limit.
+        if backlog.len() + kept.len() > backlog.capacity() {
+            backlog.reserve_exact((2 * backlog.capacity()).clamp(backlog.len() + kept.len(), most) - backlog.len());
+        }
+        backlog.shrink_to(most);
+        backlog.extend(kept);
+    }
+
+    pub fn backlog_len(&self) -> u64 {
+        self.backlog.as_ref().map_or(0, |backlog| backlog.len() as u64)
+    }
+
+    pub fn first_kept(&self) -> u64 {
+        self.offset + 1 - self.backlog_len()
+    }
+
+    /// The stream from byte `first` on, if that of `id` is the same up to there and the backlog still has the rest.
+    pub fn since(&self, id: &[u8], first: u64) -> Option<Vec<u8>> {
+        let is_named = |known: &String| known.as_bytes().eq_ignore_ascii_case(id);
+        let is_shared = is_named(&self.id) || self.earlier.as_ref().is_some_and(|(id, end)| is_named(id) && first <= *end);
+        let backlog = self.backlog.as_ref().filter(|_| is_shared && (self.first_kept()..=self.offset + 1).contains(&first))?;
+        Some(backlog.range((first - self.first_kept()) as usize..).copied().collect())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_replica_resumes_only_within_the_backlog_and_the_history_that_it_shares() {
+        let mut history = History::adopt("old".into(), 100, DbIndex(0));
+        history.append(b"abcdef", 8);
+        history.branch("new".into());
+        history.append(b"ghij", 8);
+        let since = |id: &str, first| history.since(id.as_bytes(), first).map(|bytes| String::from_utf8(bytes).unwrap());
+        assert_eq!([since("new", 102), since("new", 112), since("old", 108), since("other", 107)], [None, None, None, None]);
+        let found = [since("new", 103), since("NEW", 111), since("old", 107)];
+        assert_eq!(found.map(Option::unwrap), ["cdefghij", "", "ghij"]);
+        history.append(b"0123456789", 4);
+        assert_eq!((history.offset, history.since(b"new", 117)), (120, Some(b"6789".into())));
+    }
+}
