@@ -51,8 +51,9 @@ bench: redis
 redis:
 	@command -v redis-server >/dev/null && command -v redis-benchmark >/dev/null || .ci/install redis-server redis-tools
 
-# What the tests watch the server with, and put before it.
+# What the tests watch the server with, fail it over with, and put before it.
 tools:
+	@command -v redis-sentinel >/dev/null || .ci/install redis-sentinel
 	@PATH="$$PATH:/usr/sbin" command -v nutcracker >/dev/null || .ci/install nutcracker
 	@command -v ss >/dev/null && command -v openssl >/dev/null || .ci/install iproute2 openssl
 	@command -v chromium >/dev/null && command -v prometheus-redis-exporter >/dev/null && command -v curl >/dev/null || \

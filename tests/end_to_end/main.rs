@@ -18,6 +18,7 @@ mod persistence;
 mod process;
 mod protocol;
 mod races;
+mod replication;
 mod scenarios;
 mod scripts;
 mod sharding;

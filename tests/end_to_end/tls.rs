@@ -153,3 +153,27 @@ fn a_bad_file_stops_the_start() {
         assert!(output.contains(explanation), "{output}");
     }
 }
+
+#[test]
+fn a_replica_follows_over_tls_only_a_primary_that_its_authority_has_signed() {
+    let (certificates, redis_port) = (Certificates::new(), free_port());
+    let files =
+        "--tls-cert-file @server.crt --tls-key-file @server.key --tls-ca-cert-file @ca.crt --tls-replication yes";
+    let (primary, port) = certificates.start("");
+    let flags = format!("--tls-port {redis_port} {files} --repl-diskless-sync-delay 0 --replicaof 127.0.0.1 {port}");
+    let middle = Launch::redis().flags(certificates.fill(&flags).split(' ')).start();
+    let flags =
+        format!("--tls-client-cert-file @client.crt --tls-client-key-file @client.key {files} --replicaof 127.0.0.1");
+    let launch = |port: u16| Launch::hawker(2).flags(certificates.fill(&format!("{flags} {port}")).split(' '));
+    let (direct, chained) = (launch(port).start(), launch(redis_port).start());
+    for (key, len) in [("before", 3_000_000), ("after", 4_000_000)] {
+        primary.client().call(&["SET", key, &"x".repeat(len)]);
+        for mut client in [&middle, &direct, &chained].map(Server::client) {
+            hawker_tests::wait_until("the replica has it", || client.run(&format!("STRLEN {key}")) == len.to_string());
+        }
+    }
+
+    let wary = launch(port).flags(["--tls-ca-cert-file", &certificates.fill("@other-ca.crt")]).start();
+    hawker_tests::wait_until("the certificate is refused", || wary.log().contains("UnknownIssuer"));
+    assert_eq!(wary.client().run("DBSIZE"), "0");
+}

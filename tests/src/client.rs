@@ -1,7 +1,7 @@
 //! A blocking RESP client.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::net::{Ipv4Addr, TcpStream};
+use std::net::TcpStream;
 
 use hawker_resp::{Frame, encode_request, format_double};
 
@@ -18,7 +18,12 @@ pub struct Client {
 impl Client {
     #[track_caller]
     pub fn connect(port: u16) -> Self {
-        let socket = TcpStream::connect((Ipv4Addr::LOCALHOST, port)).expect("cannot connect");
+        Self::connect_to("127.0.0.1", port)
+    }
+
+    #[track_caller]
+    pub fn connect_to(host: &str, port: u16) -> Self {
+        let socket = TcpStream::connect((host, port)).expect("cannot connect");
         socket.set_nodelay(true).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         socket.set_write_timeout(Some(PATIENCE)).unwrap();

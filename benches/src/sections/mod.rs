@@ -7,6 +7,7 @@ mod memory;
 mod newcomer;
 mod pauses;
 mod queues;
+mod replica;
 mod scaling;
 mod snapshots;
 
@@ -27,6 +28,7 @@ pub const SECTIONS: &[Section] = &[
     commands::SCRIPTS,
     commands::AOF,
     snapshots::SECTION,
+    replica::SECTION,
     memory::SECTION,
     growth::SECTION,
     pauses::SECTION,

@@ -573,11 +573,15 @@ pub enum CommandError {
     UnknownReplconfOption(Box<str>),
     #[error("ERR value is out of range, value must between 0 and 1")]
     NotAFlag,
-    #[error("ERR WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a replica is \
-         configured to be writable (which is not the default) writes to replicas are just local and are not propagated.")]
+    #[error(
+        "ERR WAIT cannot be used with replica instances. Please also note that since Redis 4.0 if a replica is \
+         configured to be writable (which is not the default) writes to replicas are just local and are not propagated."
+    )]
     WaitOnReplica,
-    #[error("ERR WAITAOF cannot be used with replica instances. Please also note that writes to replicas are just local and \
-         are not propagated.")]
+    #[error(
+        "ERR WAITAOF cannot be used with replica instances. Please also note that writes to replicas are just local and \
+         are not propagated."
+    )]
     WaitAofOnReplica,
     #[error("ERR WAITAOF cannot be used when numlocal is set but appendonly is disabled.")]
     WaitAofWithoutLog,

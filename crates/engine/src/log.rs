@@ -163,7 +163,12 @@ impl Merger {
 
 /// Writes those effects of one atomic step that go to `destination`.
 #[inline]
-fn write_unit(effects: &[(Effect, Rc<Vec<u8>>)], destination: Destinations, selected: &mut Option<DbIndex>, out: &mut Vec<u8>) {
+fn write_unit(
+    effects: &[(Effect, Rc<Vec<u8>>)],
+    destination: Destinations,
+    selected: &mut Option<DbIndex>,
+    out: &mut Vec<u8>,
+) {
     let effects = effects.iter().filter(|(effect, _)| effect.destinations.contains(destination));
     let is_block = effects.clone().nth(1).is_some();
     for (index, (effect, bytes)) in effects.enumerate() {

@@ -105,8 +105,15 @@ pub enum Outcome {
 pub enum Event {
     Request(Request, Requester),
     /// Answer this client's [`Request::Wait`] now.
-    EndWait { requester: Requester, with_error: bool },
-    Acknowledged { link: Arc<Link>, offset: u64, synced_offset: Option<u64> },
+    EndWait {
+        requester: Requester,
+        with_error: bool,
+    },
+    Acknowledged {
+        link: Arc<Link>,
+        offset: u64,
+        synced_offset: Option<u64>,
+    },
     /// A link's `is_closed` has been set.
     LinkClosed,
     /// The answer to [`Order::Switch`]: all that this core admitted before has this number, or a lower one.

@@ -33,5 +33,6 @@ bitflags::bitflags! {
 
 impl Restrictions {
     /// The states in which no key is evicted, or expires actively.
-    pub(crate) const KEEPING_KEYS: Restrictions = hawker_commands::flags!(Restrictions: LOADING | SHUTTING_DOWN | WRITES_PAUSED | REPLICA);
+    pub(crate) const KEEPING_KEYS: Restrictions =
+        hawker_commands::flags!(Restrictions: LOADING | SHUTTING_DOWN | WRITES_PAUSED | REPLICA);
 }

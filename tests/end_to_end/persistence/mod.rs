@@ -24,7 +24,7 @@ fn run_repeating(client: &mut Client, command: &str, each: &str, count: usize) {
 }
 
 /// Makes keys of every type, in each of Redis's encodings, with `large` elements in the large ones.
-fn fill(client: &mut Client, large: usize) {
+pub fn fill(client: &mut Client, large: usize) {
     let long = "compressible".repeat(800);
     for (size, count) in [("small", 5), ("large", large)] {
         for (command, each) in [
@@ -63,7 +63,7 @@ fn fill(client: &mut Client, large: usize) {
     }
 }
 
-fn wait_for_rewrite(client: &mut Client) {
+pub fn wait_for_rewrite(client: &mut Client) {
     client.wait_for_info("aof_rewrite_scheduled", 0);
     client.wait_for_info("aof_rewrite_in_progress", 0);
 }

@@ -10,12 +10,12 @@ use super::connection::{Connection, State};
 use super::multi::RunFlags;
 use super::replies::Sort;
 use super::{ConnectionId, Coordinator};
+use crate::Restrictions;
 use crate::message::{ClientId, Letter, OpFlags, Task};
 use crate::replication::{Closing, Event, Introduction, Link, Order, Standing};
 use crate::site::Site;
 use crate::store::Requester;
 use crate::survey::Report;
-use crate::Restrictions;
 
 /// What one connection has to do with replication.
 #[derive(Default)]
@@ -83,7 +83,12 @@ impl Coordinator {
                 site.round.task_all(|| Task::Feed(standing.is_feeding));
                 self.stand(site, standing);
                 if is_demoted {
-                    self.by_client.values().copied().collect::<Vec<_>>().into_iter().for_each(|id| self.dismiss(site, id));
+                    self.by_client
+                        .values()
+                        .copied()
+                        .collect::<Vec<_>>()
+                        .into_iter()
+                        .for_each(|id| self.dismiss(site, id));
                 }
                 site.round.post(site.core, Letter::Switched);
                 site.round.mark();
@@ -150,7 +155,8 @@ impl Coordinator {
             Closing::IfSilentFor(timeout) if u128::from(silence_ns) < timeout.as_nanos() => {}
             Closing::WhenWritten => self.stop(site, id, State::Closing),
             _ => {
-                site.stats.counters.client_output_buffer_limit_disconnections += u64::from(closing == Closing::OverLimit);
+                site.stats.counters.client_output_buffer_limit_disconnections +=
+                    u64::from(closing == Closing::OverLimit);
                 self.stop(site, id, State::Aborting);
             }
         }

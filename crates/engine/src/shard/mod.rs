@@ -256,8 +256,7 @@ impl Shard {
     fn sweep(&mut self, site: &mut Site, moment: Moment) {
         self.interests.sweep();
         // A log that is being replayed may yet name a key whose time is up.
-        let may_expire =
-            site.expires_actively && !site.restrictions.intersects(Restrictions::KEEPING_KEYS);
+        let may_expire = site.expires_actively && !site.restrictions.intersects(Restrictions::KEEPING_KEYS);
         self.is_behind = may_expire && self.step_in_order(site, moment).expire();
     }
 

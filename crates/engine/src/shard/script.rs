@@ -131,7 +131,8 @@ impl<'r, 'a> Run<'r, 'a> {
     /// The checks that come before a call.
     fn admit(&mut self, row: &Row, words: Args) -> CommandResult {
         row.check_arity(words).map_err(|_| CommandError::ScriptCallArity)?;
-        let is_served_here = row.is_data() || row.group == "cluster" || ["select", "info", "wait", "waitaof"].contains(&row.name);
+        let is_served_here =
+            row.is_data() || row.group == "cluster" || ["select", "info", "wait", "waitaof"].contains(&row.name);
         if row.flags.contains(Flags::NOSCRIPT) || !is_served_here {
             return Err(CommandError::NotFromScript);
         }
@@ -216,10 +217,11 @@ impl<'r, 'a> Run<'r, 'a> {
     }
 
     fn call_data(&mut self, row: &Row, words: Args, caller: Caller) {
-        let mut flags =
-            self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH | UNUSUAL);
+        let mut flags = self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH | UNUSUAL);
         flags.set(OpFlags::RESP3, caller.protocol == Protocol::Resp3);
-        for (propagation, skips) in [(Propagation::AOF, OpFlags::SKIPS_FILE), (Propagation::REPLICAS, OpFlags::SKIPS_REPLICAS)] {
+        for (propagation, skips) in
+            [(Propagation::AOF, OpFlags::SKIPS_FILE), (Propagation::REPLICAS, OpFlags::SKIPS_REPLICAS)]
+        {
             if !caller.propagation.contains(propagation) {
                 flags |= skips;
             }

@@ -230,8 +230,12 @@ impl Keeper {
             (StoreRequest::ShutDown { saves, despite_errors, skips_replicas }, _) => {
                 self.replication.abandon_transfers();
                 let save = saves.unwrap_or(!self.config.save.is_empty()).then_some(Job::Save);
-                let jobs =
-                    [Job::Quiesce(Restrictions::SHUTTING_DOWN)].into_iter().chain((!skips_replicas).then_some(Job::AwaitReplicas)).chain(save).chain([Job::Stop]).collect();
+                let jobs = [Job::Quiesce(Restrictions::SHUTTING_DOWN)]
+                    .into_iter()
+                    .chain((!skips_replicas).then_some(Job::AwaitReplicas))
+                    .chain(save)
+                    .chain([Job::Stop])
+                    .collect();
                 return self.waiting.push_front(Plan { jobs, requester, despite_errors });
             }
         };
@@ -255,7 +259,8 @@ impl Keeper {
     fn plan_due_jobs(&mut self) {
         if self.replication.has_snapshot_to_load() {
             self.plan([Job::Quiesce(Restrictions::LOADING), Job::Replace, Job::Open], None);
-        } else if let Some(job) = self.replication.wants_snapshot().then_some(Job::Transfer).or_else(|| self.due_job()) {
+        } else if let Some(job) = self.replication.wants_snapshot().then_some(Job::Transfer).or_else(|| self.due_job())
+        {
             self.plan([job], None);
         }
     }

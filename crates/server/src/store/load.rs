@@ -219,7 +219,8 @@ impl<'a, R: Read> Loader<'a, R> {
                     encode_request(&mut libraries, [&b"FUNCTION"[..], b"LOAD", b"REPLACE", &source])
                 }
                 Ok(Record::Field(name, value)) if *name == *b"repl-stream-db" => {
-                    stream_db = hawker_resp::parse_integer(&value).and_then(|db| DbIndex::checked(db, self.config.databases))
+                    stream_db =
+                        hawker_resp::parse_integer(&value).and_then(|db| DbIndex::checked(db, self.config.databases))
                 }
                 Ok(Record::Hint | Record::Field(..)) => {}
                 Ok(Record::End) => break self.used += len,

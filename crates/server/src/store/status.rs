@@ -104,6 +104,11 @@ impl Status {
                 ("loading_loaded_perc", percent),
             ]);
         }
-        StoreFacts { last_save_s: unix_s(self.last_save), saved_changes: self.saved_changes, fields, replication: self.replication.clone() }
+        StoreFacts {
+            last_save_s: unix_s(self.last_save),
+            saved_changes: self.saved_changes,
+            fields,
+            replication: self.replication.clone(),
+        }
     }
 }

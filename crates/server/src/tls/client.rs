@@ -11,13 +11,20 @@ use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_t
 use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
 use rustls::server::ParsedCertificate;
 use rustls::sign::SingleCertAndKey;
-use rustls::{ClientConfig, ClientConnection, DigitallySignedStruct, Error, RootCertStore, SignatureScheme, StreamOwned};
+use rustls::{
+    ClientConfig, ClientConnection, DigitallySignedStruct, Error, RootCertStore, SignatureScheme, StreamOwned,
+};
 
 use super::settings::{authorities, identity, provider, versions};
 
 /// Reads the files afresh, and shakes hands on a socket that blocks.
-pub fn connect(config: &Config, host: &str, mut socket: TcpStream) -> io::Result<StreamOwned<ClientConnection, TcpStream>> {
-    let name = ServerName::try_from(host.to_owned()).or_else(|_| socket.peer_addr().map(|address| address.ip().into()))?;
+pub fn connect(
+    config: &Config,
+    host: &str,
+    mut socket: TcpStream,
+) -> io::Result<StreamOwned<ClientConnection, TcpStream>> {
+    let name =
+        ServerName::try_from(host.to_owned()).or_else(|_| socket.peer_addr().map(|address| address.ip().into()))?;
     let settings = client_config(config).map_err(io::Error::other)?;
     let mut connection = ClientConnection::new(Arc::new(settings), name).map_err(io::Error::other)?;
     while connection.is_handshaking() {

@@ -211,8 +211,12 @@ fn sync(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
         is_closed: false.into(),
     });
     ties.link = Some(link.clone());
-    let (address, hands_over) = (Endpoint { host, port: introduction.port }, args.get(3).is_some_and(|word| is(word, "failover")));
-    call.ask_replication(Request::Attach(Box::new(Attachment { link, address, introduction, resumes, hands_over })), attached);
+    let (address, hands_over) =
+        (Endpoint { host, port: introduction.port }, args.get(3).is_some_and(|word| is(word, "failover")));
+    call.ask_replication(
+        Request::Attach(Box::new(Attachment { link, address, introduction, resumes, hands_over })),
+        attached,
+    );
     Ok(())
 }
 

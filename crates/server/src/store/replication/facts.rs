@@ -34,7 +34,10 @@ impl Replication {
                 Stage::Loading | Stage::Online => ("online", replica.heard.elapsed().as_secs()),
             };
             let (host, port, offset) = (&replica.address.host, replica.address.port, replica.confirmed[0].unwrap_or(0));
-            fields.add(format!("slave{index}"), format_args!("ip={host},port={port},state={state},offset={offset},lag={lag_s}"));
+            fields.add(
+                format!("slave{index}"),
+                format_args!("ip={host},port={port},state={state},offset={offset},lag={lag_s}"),
+            );
         }
         let failover_state = match (&self.failover, &self.primary) {
             (None, _) => "no-failover",
@@ -62,7 +65,8 @@ impl Replication {
             primary: self.primary.clone().map(|primary| (primary, state)),
             offset: history.offset,
             replicas: online.map(|replica| (replica.address.clone(), replica.confirmed[0].unwrap_or(0))).collect(),
-            caught_up: [false, true].map(|is_durable| self.replicas.count(|replica| replica.has(self.write_offset, is_durable))),
+            caught_up: [false, true]
+                .map(|is_durable| self.replicas.count(|replica| replica.has(self.write_offset, is_durable))),
             fields: fields.0,
         }
     }
@@ -76,7 +80,10 @@ impl Replication {
         fields.add("master_link_status", if phase == Phase::Up { "up" } else { "down" });
         fields.add("master_last_io_seconds_ago", if phase == Phase::Up { silence_s } else { -1 });
         fields.add("master_sync_in_progress", u8::from(phase == Phase::Syncing));
-        fields.add("slave_read_repl_offset", self.history.offset + upstream.map_or(0, |upstream| upstream.pending_bytes()));
+        fields.add(
+            "slave_read_repl_offset",
+            self.history.offset + upstream.map_or(0, |upstream| upstream.pending_bytes()),
+        );
         fields.add("slave_repl_offset", self.history.offset);
         if let Some((read, total)) = line.filter(|_| phase == Phase::Syncing).map(|line| line.snapshot_bytes) {
             let percent = total.map_or(0.0, |total| 100.0 * read as f64 / total.max(1) as f64);
@@ -88,7 +95,8 @@ impl Replication {
         }
         if phase != Phase::Up {
             let down_since = upstream.and_then(|upstream| upstream.down_since);
-            fields.add("master_link_down_since_seconds", down_since.map_or(-1, |since| since.elapsed().as_secs() as i64));
+            fields
+                .add("master_link_down_since_seconds", down_since.map_or(-1, |since| since.elapsed().as_secs() as i64));
         }
         fields.add("slave_priority", config.replica_priority);
         fields.add("slave_read_only", u8::from(config.replica_read_only));

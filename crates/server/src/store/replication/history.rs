@@ -75,8 +75,10 @@ impl History {
     /// The stream from byte `first` on, if that of `id` is the same up to there and the backlog still has the rest.
     pub fn since(&self, id: &[u8], first: u64) -> Option<Vec<u8>> {
         let is_named = |known: &String| known.as_bytes().eq_ignore_ascii_case(id);
-        let is_shared = is_named(&self.id) || self.earlier.as_ref().is_some_and(|(id, end)| is_named(id) && first <= *end);
-        let backlog = self.backlog.as_ref().filter(|_| is_shared && (self.first_kept()..=self.offset + 1).contains(&first))?;
+        let is_shared =
+            is_named(&self.id) || self.earlier.as_ref().is_some_and(|(id, end)| is_named(id) && first <= *end);
+        let backlog =
+            self.backlog.as_ref().filter(|_| is_shared && (self.first_kept()..=self.offset + 1).contains(&first))?;
         Some(backlog.range((first - self.first_kept()) as usize..).copied().collect())
     }
 }
@@ -91,8 +93,12 @@ mod tests {
         history.append(b"abcdef", 8);
         history.branch("new".into());
         history.append(b"ghij", 8);
-        let since = |id: &str, first| history.since(id.as_bytes(), first).map(|bytes| String::from_utf8(bytes).unwrap());
-        assert_eq!([since("new", 102), since("new", 112), since("old", 108), since("other", 107)], [None, None, None, None]);
+        let since =
+            |id: &str, first| history.since(id.as_bytes(), first).map(|bytes| String::from_utf8(bytes).unwrap());
+        assert_eq!(
+            [since("new", 102), since("new", 112), since("old", 108), since("other", 107)],
+            [None, None, None, None]
+        );
         let found = [since("new", 103), since("NEW", 111), since("old", 107)];
         assert_eq!(found.map(Option::unwrap), ["cdefghij", "", "ghij"]);
         history.append(b"0123456789", 4);

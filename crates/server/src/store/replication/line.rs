@@ -110,7 +110,8 @@ impl Line {
         let line = Arc::new(Line { state: Mutex::new(state), bell });
         let caller = Caller { store: store.clone(), config: config.clone(), line: line.clone() };
         thread::Builder::new().name("hawker-primary".into()).spawn(move || {
-            let news = caller.talk(&primary, resumes, hands_over).unwrap_or_else(|error| News::Ended(error.to_string()));
+            let news =
+                caller.talk(&primary, resumes, hands_over).unwrap_or_else(|error| News::Ended(error.to_string()));
             caller.tell(news);
         })?;
         Ok(line)
@@ -226,8 +227,10 @@ impl Caller {
     /// The old data stays until the whole snapshot is here, since the primary may die before that.
     fn download(&self, wire: &mut Wire) -> io::Result<File> {
         let path = self.config.dir.join(format!("sync-{}.rdb", random_id()));
-        let about = |error: io::Error| io::Error::other(format!("cannot keep its snapshot in {:?}: {error}", self.config.dir));
-        let mut file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path).map_err(about)?;
+        let about =
+            |error: io::Error| io::Error::other(format!("cannot keep its snapshot in {:?}: {error}", self.config.dir));
+        let mut file =
+            File::options().read(true).write(true).create_new(true).mode(0o600).open(&path).map_err(about)?;
         fs::remove_file(&path).map_err(about)?;
         let header = wire.read_line()?;
         let mark = header.strip_prefix("$EOF:").filter(|mark| mark.len() == ID_BYTES).map(str::as_bytes);
@@ -237,7 +240,9 @@ impl Caller {
             let input = &wire.input;
             let (len, is_last) = match (mark, total_bytes) {
                 (Some(mark), _) => (input.len().saturating_sub(ID_BYTES), input.ends_with(mark)),
-                (_, Some(total)) => ((total - done_bytes).min(input.len() as u64) as usize, done_bytes + input.len() as u64 >= total),
+                (_, Some(total)) => {
+                    ((total - done_bytes).min(input.len() as u64) as usize, done_bytes + input.len() as u64 >= total)
+                }
                 (None, None) => return Err(unexpected("PSYNC", &header)),
             };
             file.write_all(&input[..len]).map_err(about)?;
@@ -257,7 +262,9 @@ impl Caller {
         let (mut next_ack, mut scan_at_bytes) = (Instant::now(), 1);
         loop {
             if wire.input.len() >= scan_at_bytes {
-                match take_commands(&mut wire.input, |args| load::check(args, &renamed, self.config.databases, &["replconf"])) {
+                match take_commands(&mut wire.input, |args| {
+                    load::check(args, &renamed, self.config.databases, &["replconf"])
+                }) {
                     Ok(commands) if commands.bytes.is_empty() => {}
                     Ok(commands) => {
                         self.line.note(|state| state.queued_bytes += commands.bytes.len());
@@ -265,7 +272,8 @@ impl Caller {
                     }
                     Err(reason) => return Ok(News::Unusable(reason)),
                 }
-                scan_at_bytes = wire.input.len() + if wire.input.len() > LONG_BLOCK_BYTES { wire.input.len() } else { 1 };
+                scan_at_bytes =
+                    wire.input.len() + if wire.input.len() > LONG_BLOCK_BYTES { wire.input.len() } else { 1 };
             }
             let state = self.line.note(|state| std::mem::replace(state, State { owes_ack: false, ..*state }));
             if state.owes_ack || next_ack <= Instant::now() {
@@ -292,7 +300,10 @@ fn acknowledge(wire: &mut Wire, state: &State) -> io::Result<()> {
 }
 
 /// Takes the whole commands and transactions at the start of `input`.
-fn take_commands(input: &mut Vec<u8>, check: impl Fn(hawker_resp::Args) -> hawker_persist::Result<()>) -> Result<Commands, String> {
+fn take_commands(
+    input: &mut Vec<u8>,
+    check: impl Fn(hawker_resp::Args) -> hawker_persist::Result<()>,
+) -> Result<Commands, String> {
     let (mut commands, mut db, mut is_in_block) = (Commands::default(), None, false);
     commands.bytes.reserve(input.len().min(QUEUED_BYTES_MAX));
     let visit = |args: hawker_resp::Args| {

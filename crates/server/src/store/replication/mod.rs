@@ -115,7 +115,9 @@ impl Replication {
             Event::LinkClosed => {}
             Event::Switched(number) => self.count_switched(number),
             Event::Applied => self.note_applied(),
-            Event::DropPrimary => self.upstream.iter_mut().filter(|it| it.is_up()).for_each(|it| it.hang_up(Duration::ZERO)),
+            Event::DropPrimary => {
+                self.upstream.iter_mut().filter(|it| it.is_up()).for_each(|it| it.hang_up(Duration::ZERO))
+            }
         }
     }
 
@@ -161,6 +163,7 @@ impl Replication {
     /// Gives the replicas `shutdown-timeout` to confirm the last writes.
     pub fn await_replicas(&mut self, log: &Log) {
         if self.upstream.is_none() && !self.replicas.0.is_empty() {
+            tracing::info!("Waiting for the replicas to confirm the last writes");
             let timeout = Some(Duration::from_secs(self.config.shutdown_timeout));
             self.waits.add(Demand { replicas: 0, is_durable: false, needs_own_disk: false, timeout }, None, log);
             self.is_stirred = true;

@@ -130,7 +130,8 @@ impl Replicas {
 
     /// Tells whether that has brought the replica online.
     pub fn confirm(&mut self, link: &Arc<Link>, offset: u64, synced_offset: Option<u64>) -> bool {
-        let is_sender = |replica: &&mut Replica| Arc::ptr_eq(&replica.outlet.link, link) && replica.stage >= Stage::Receiving;
+        let is_sender =
+            |replica: &&mut Replica| Arc::ptr_eq(&replica.outlet.link, link) && replica.stage >= Stage::Receiving;
         let Some(replica) = self.0.iter_mut().find(is_sender) else { return false };
         replica.confirmed = [replica.confirmed[0].max(Some(offset)), replica.confirmed[1].max(synced_offset)];
         replica.heard = Instant::now();
@@ -186,6 +187,8 @@ impl Replicas {
     }
 
     pub fn good_count(&self, config: &Config) -> usize {
-        self.count(|replica| replica.stage == Stage::Online && replica.heard.elapsed().as_secs() <= config.min_replicas_max_lag)
+        self.count(|replica| {
+            replica.stage == Stage::Online && replica.heard.elapsed().as_secs() <= config.min_replicas_max_lag
+        })
     }
 }

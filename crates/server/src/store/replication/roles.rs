@@ -65,11 +65,16 @@ impl Replication {
     fn take_over(&mut self, attachment: Attachment, requester: Requester) -> CommandResult<Option<Outcome>> {
         if self.primary.is_none() {
             return Err(CommandError::HandoverToPrimary);
-        } else if !attachment.resumes.as_ref().is_some_and(|(id, _)| id.eq_ignore_ascii_case(self.history.id.as_bytes())) {
+        } else if !attachment
+            .resumes
+            .as_ref()
+            .is_some_and(|(id, _)| id.eq_ignore_ascii_case(self.history.id.as_bytes()))
+        {
             return Err(CommandError::HandoverOfOtherHistory);
         }
         self.begin_switch(None, None);
-        self.requests.push_front((Request::Attach(Box::new(Attachment { hands_over: false, ..attachment })), requester));
+        self.requests
+            .push_front((Request::Attach(Box::new(Attachment { hands_over: false, ..attachment })), requester));
         Ok(None)
     }
 
@@ -117,12 +122,15 @@ impl Replication {
     }
 
     fn begin_failover(&mut self, failover: Failover, requester: Requester) -> CommandResult<Option<Outcome>> {
-        let stage_of = |target| self.replicas.0.iter().find(|replica| replica.address.is_same(target)).map(|it| it.stage);
+        let stage_of =
+            |target| self.replicas.0.iter().find(|replica| replica.address.is_same(target)).map(|it| it.stage);
         match failover.target.as_ref().map(stage_of) {
             _ if self.failover.is_some() => Err(CommandError::FailoverInProgress),
             _ if self.primary.is_some() => Err(CommandError::FailoverOfReplica),
             _ if self.replicas.0.is_empty() => Err(CommandError::FailoverWithoutReplicas),
-            stage if failover.is_forced && (stage.is_none() || failover.timeout.is_none()) => Err(CommandError::FailoverForce),
+            stage if failover.is_forced && (stage.is_none() || failover.timeout.is_none()) => {
+                Err(CommandError::FailoverForce)
+            }
             Some(None) => Err(CommandError::FailoverToStranger),
             Some(Some(stage)) if stage < Stage::Loading => Err(CommandError::FailoverToOffline),
             _ => {
@@ -142,10 +150,13 @@ impl Replication {
 
     /// Becomes a replica of the first target that has every write.
     pub(super) fn advance_failover(&mut self) {
-        let Some(handover) = self.failover.as_mut().filter(|_| self.switch.is_none() && self.primary.is_none()) else { return };
+        let Some(handover) = self.failover.as_mut().filter(|_| self.switch.is_none() && self.primary.is_none()) else {
+            return;
+        };
         let Failover { target, is_forced, .. } = &handover.failover;
         let is_ready = |replica: &&Replica| {
-            replica.has(self.write_offset, false) && target.as_ref().is_none_or(|target| target.is_same(&replica.address))
+            replica.has(self.write_offset, false)
+                && target.as_ref().is_none_or(|target| target.is_same(&replica.address))
         };
         let is_late = handover.deadline.is_some_and(|deadline| deadline <= Instant::now());
         let ready = self.replicas.0.iter().find(is_ready).map(|replica| replica.address.clone());

@@ -63,7 +63,8 @@ impl Replication {
     /// Starts the keeper's job, which ends with [`Input::Finished`]. The shards' pieces are to go to the result.
     pub fn begin_transfer(&mut self) -> mpsc::Sender<SnapshotPiece> {
         let (sender, pieces) = mpsc::channel();
-        (self.transfer, self.is_stirred) = (Some(Transfer { pieces, order: None, introduction: Introduction::default() }), true);
+        (self.transfer, self.is_stirred) =
+            (Some(Transfer { pieces, order: None, introduction: Introduction::default() }), true);
         sender
     }
 
@@ -76,7 +77,9 @@ impl Replication {
     /// Orders the snapshot, at a moment when its place in the stream can be told.
     pub(super) fn order_snapshot(&mut self, log: &mut Log) {
         let is_steady = self.switch.is_none() && self.upstream.as_ref().is_none_or(|upstream| !upstream.is_applying());
-        let Some(transfer) = self.transfer.as_mut().filter(|transfer| is_steady && transfer.order.is_none()) else { return };
+        let Some(transfer) = self.transfer.as_mut().filter(|transfer| is_steady && transfer.order.is_none()) else {
+            return;
+        };
         let Some(first) = self.replicas.at(Stage::Waiting).next() else {
             self.transfer = None;
             return self.store.tell_keeper(Input::Finished(Ok(None)));
@@ -84,7 +87,11 @@ impl Replication {
         transfer.introduction = first.introduction.clone();
         let form = |introduction: &Introduction| (introduction.takes_end_mark, introduction.wants_functions_only);
         let mut starts_feeding = false;
-        for replica in self.replicas.at(Stage::Waiting).filter(|replica| form(&replica.introduction) == form(&transfer.introduction)) {
+        for replica in self
+            .replicas
+            .at(Stage::Waiting)
+            .filter(|replica| form(&replica.introduction) == form(&transfer.introduction))
+        {
             replica.stage = Stage::Chosen;
             starts_feeding |= !replica.introduction.wants_snapshot_only;
         }
@@ -132,7 +139,13 @@ impl Replication {
     }
 }
 
-fn send(out: &mut Sockets, pieces: &mut Pieces, config: &Config, fields: &[(&str, String)], has_end_mark: bool) -> io::Result<()> {
+fn send(
+    out: &mut Sockets,
+    pieces: &mut Pieces,
+    config: &Config,
+    fields: &[(&str, String)],
+    has_end_mark: bool,
+) -> io::Result<()> {
     if has_end_mark {
         let mark = random_id();
         out.write_all(format!("$EOF:{mark}\r\n").as_bytes())?;

@@ -135,7 +135,8 @@ impl Replication {
                     tracing::warn!("No link to the primary {}: {reason}", upstream.primary);
                 }
                 // A link that worked for a while is worth another try at once.
-                let is_steady = upstream.is_up() && upstream.down_since.is_none_or(|since| since.elapsed() > RETRY_PAUSE);
+                let is_steady =
+                    upstream.is_up() && upstream.down_since.is_none_or(|since| since.elapsed() > RETRY_PAUSE);
                 upstream.hang_up(if is_steady { Duration::ZERO } else { RETRY_PAUSE });
                 upstream.last_failure = reason;
                 if self.failover.is_some() {
@@ -181,7 +182,8 @@ impl Replication {
             upstream.applying = Some((bytes, last_db, wants_ack));
         }
 
-        let Some(line) = upstream.line.as_ref().filter(|_| upstream.phase == Phase::Up && log.is_syncing_regularly()) else {
+        let Some(line) = upstream.line.as_ref().filter(|_| upstream.phase == Phase::Up && log.is_syncing_regularly())
+        else {
             return upstream.unsynced.clear();
         };
         let mark = (self.history.offset, log.released_bytes());

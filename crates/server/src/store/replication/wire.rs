@@ -116,7 +116,8 @@ impl Wire {
 
     pub fn write(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         loop {
-            let step = if bytes.is_empty() { self.stream.flush().map(|()| None) } else { self.stream.write(bytes).map(Some) };
+            let step =
+                if bytes.is_empty() { self.stream.flush().map(|()| None) } else { self.stream.write(bytes).map(Some) };
             match step {
                 Ok(None) => return Ok(()),
                 Ok(Some(len)) => bytes = &bytes[len..],

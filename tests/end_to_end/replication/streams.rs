@@ -1,0 +1,140 @@
+//! The same data at both ends, whoever the two are.
+
+use hawker_tests::{Contents, Launch, Server};
+use tempfile::TempDir;
+
+use super::load::{FLEETING, under_load};
+use super::{assert_same_data, catch_up, follow, redis, replica_of, resyncs, wait_for_link};
+use crate::persistence::{fill, wait_for_rewrite};
+use crate::tools::{expect, redis_cli};
+
+const LARGE_BACKLOG: [&str; 2] = ["--repl-backlog-size", "100mb"];
+
+/// A replica joins under the load, has its link cut from either end, and resumes both times.
+fn replicates(primary: Launch, replica: Launch) {
+    let primary = primary.flags(LARGE_BACKLOG).start();
+    fill(&mut primary.client(), 2000);
+    let replica = replica.start();
+    assert_eq!(replica.client().run("SET stale 1"), "+OK");
+    under_load(&primary, |load| {
+        follow(&replica, &primary);
+        for (resumed, (cutter, class)) in (1..).zip([(&primary, "replica"), (&replica, "master")]) {
+            load.go_on();
+            assert_eq!(cutter.client().run(&format!("CLIENT KILL TYPE {class}")), "1");
+            primary.client().wait_for_info("sync_partial_ok", resumed);
+            wait_for_link(&replica, &primary);
+        }
+        let library = "#!lua name=later\nredis.register_function('later', function() return 1 end)";
+        primary.client().call(&["FUNCTION", "LOAD", library]);
+    });
+    assert_same_data(&primary, &[&replica]);
+    assert_eq!(resyncs(&primary), [1, 2]);
+    // A key that was only hidden would still be counted.
+    expect(&mut replica.client(), &format!("SELECT {FLEETING} => +OK \n DBSIZE => 0"));
+    assert!(primary.client().info_number("expired_keys") > 0);
+}
+
+#[test]
+fn from_redis_to_hawker() {
+    replicates(redis(), Launch::hawker(3));
+    replicates(redis().flags(["--repl-diskless-sync", "no"]), Launch::hawker(1));
+}
+
+#[test]
+fn from_hawker_to_redis() {
+    replicates(Launch::hawker(3), redis());
+    replicates(Launch::hawker(1), redis().flags(["--repl-diskless-load", "swapdb"]));
+}
+
+#[test]
+fn from_hawker_to_hawker() {
+    replicates(Launch::hawker(3), Launch::hawker(2));
+    replicates(Launch::hawker(1), Launch::hawker(4));
+    replicates(Launch::hawker(2).flags(["--appendonly", "yes"]), Launch::hawker(1));
+}
+
+#[test]
+fn down_a_chain_that_grows_under_load() {
+    let primary = Launch::hawker(2).start();
+    let mut chain: Vec<Server> = Vec::new();
+    under_load(&primary, |load| {
+        for launch in [Launch::hawker(3), redis(), Launch::hawker(2), Launch::hawker(1)] {
+            chain.push(replica_of(chain.last().unwrap_or(&primary), launch));
+            load.go_on();
+        }
+    });
+    assert_same_data(&primary, &chain.iter().collect::<Vec<_>>());
+
+    // The stream names a database only when that changes, so the snapshot has to say which is selected.
+    let mut client = primary.client();
+    expect(&mut client, "SELECT 5 => +OK \n SET before 1 => +OK");
+    catch_up(&chain[0], &primary);
+    let late = [Launch::hawker(1), redis()].map(|launch| replica_of(&chain[0], launch));
+    expect(&mut client, "SET after 1 => +OK");
+    assert_same_data(&primary, &late.each_ref());
+}
+
+#[test]
+fn a_replica_keeps_what_it_gets_in_its_own_files() {
+    for (threads, flags) in [(3, ["--appendonly", "yes"]), (1, ["--save", "3600 1"])] {
+        let (primary, folder) = (Launch::hawker(2).start(), TempDir::new().unwrap());
+        let launch = Launch::hawker(threads).in_folder(&folder).flags(flags);
+        let replica = launch.start();
+        assert_eq!(replica.client().run("SET stale 1"), "+OK");
+        fill(&mut primary.client(), 200);
+        if flags[0] == "--save" {
+            follow(&replica, &primary);
+            replica.client().wait_for_info("rdb_saves", 1);
+        } else {
+            under_load(&primary, |_| follow(&replica, &primary));
+            catch_up(&replica, &primary);
+            wait_for_rewrite(&mut replica.client());
+        }
+        drop(replica);
+        Contents::of(&mut primary.client()).assert_same(&Contents::of(&mut launch.start().client()), "after a crash");
+    }
+}
+
+#[test]
+fn a_transaction_is_atomic_on_a_replica_with_other_shards() {
+    let primary = Launch::hawker(2).start();
+    let replica = replica_of(&primary, Launch::hawker(4));
+    let keys = crate::key_per_shard(4);
+    let transaction =
+        ["MULTI".into()].into_iter().chain(keys.iter().map(|key| format!("INCR {key}"))).chain(["EXEC".into()]);
+    let (mut writer, mut reader, transaction) = (primary.client(), replica.client(), transaction.collect::<Vec<_>>());
+    std::thread::scope(|scope| {
+        scope.spawn(|| (0..2000).for_each(|_| drop(writer.pipeline(&transaction))));
+        hawker_tests::wait_until("the replica has the last", || {
+            let seen = reader.run(&format!("MGET {}", keys.join(" ")));
+            let values: Vec<_> = seen.trim_matches(['[', ']']).split(' ').collect();
+            assert!(values.iter().all(|value| *value == values[0]), "{seen}");
+            values[0] == "\"2000\""
+        });
+    });
+}
+
+#[test]
+fn large_values_and_transactions_get_through() {
+    let primary = Launch::hawker(2).start();
+    let replica = replica_of(&primary, Launch::hawker(3));
+    let mut client = primary.client();
+    client.call(&["SET", "large", &"0123456789".repeat(1_000_000)]);
+    client.call(&["EVAL", "for n = 1, 40000 do redis.call('RPUSH', 'list:' .. n % 7, n) end", "0"]);
+    assert_eq!(client.run("WAIT 1 0"), "1");
+    assert_same_data(&primary, &[&replica]);
+}
+
+#[test]
+fn redis_cli_fetches_a_snapshot() {
+    let (primary, folder) = (Launch::hawker(3).start(), TempDir::new().unwrap());
+    fill(&mut primary.client(), 500);
+    let fetch = |option| {
+        let output = redis_cli(&format!("-p {} {option} {}/dump.rdb", primary.port, folder.path().display()));
+        assert!(output.contains("Transfer finished with success"), "{output}");
+        Contents::of(&mut Launch::redis().in_folder(&folder).start().client())
+    };
+    Contents::of(&mut primary.client()).assert_same(&fetch("--rdb"), "the backup");
+    assert_eq!(fetch("--functions-rdb").key_count(), 1);
+    assert_eq!(primary.client().info("repl_backlog_active"), "0");
+}
