@@ -6,21 +6,7 @@ use hawker_resp::Args;
 use crate::rule::{BadRule, is_one_word};
 
 /// Commands of Redis that existing rules name, and that Hawker may lack in whole or in part.
-const ABSENT: &[&str] = &[
-    "cluster",
-    "debug",
-    "failover",
-    "module",
-    "psync",
-    "replconf",
-    "replicaof",
-    "role",
-    "script|debug",
-    "slaveof",
-    "sync",
-    "wait",
-    "waitaof",
-];
+const ABSENT: &[&str] = &["cluster", "debug", "module", "script|debug"];
 
 #[derive(Clone, Debug)]
 pub(crate) struct CommandRules {

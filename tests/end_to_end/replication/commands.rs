@@ -96,6 +96,9 @@ fn messages_and_chosen_writes_reach_the_replica() {
             [r#"["message" "news" "1"]"#, r#"["smessage" "local" "2"]"#, r#"[["stream" [["1-1" ["a" "b"]]]]]"#]
         );
         assert_eq!(reader.run("MGET a b c d"), r#"[nil nil "1" "1"]"#);
+        expect(&mut reader, "MONITOR => +OK");
+        expect(&mut primary.client(), "SET shown 1 => +OK");
+        wait_until("the monitor sees it", || render(&reader.read()).ends_with(r#""SET" "shown" "1""#));
     });
 }
 

@@ -8,20 +8,20 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 use std::{env, fs, thread};
 
-use hawker_tests::{Client, Launch, Program, Server, free_port, wait_until};
+use hawker_tests::{Client, Launch, Server, free_port, wait_until};
 use redis::sentinel::{SentinelClient, SentinelServerType};
 use redis::{Connection, RedisResult};
 use tempfile::TempDir;
 
 use super::{assert_same_data, wait_for_text};
-use crate::tools::{can_unshare, expect, output_of};
+use crate::tools::{Background, can_unshare, expect, output_of};
 
 const NAME: &str = "jobs";
 const OPEN: [&str; 4] = ["--bind", "0.0.0.0", "--protected-mode", "no"];
 
 struct Sentinels {
     ports: [u16; 3],
-    _programs: [Program; 3],
+    _programs: [Background; 3],
     folder: TempDir,
 }
 
@@ -37,7 +37,8 @@ impl Sentinels {
             );
             let path = folder.path().join(format!("{own_port}.conf"));
             fs::write(&path, settings).unwrap();
-            Program::spawn(Command::new("redis-sentinel").arg(path).current_dir(&folder))
+            let child = Command::new("redis-sentinel").arg(path).current_dir(&folder).spawn();
+            Background(child.expect("redis-sentinel is needed, and `make test` installs it"))
         });
         let sentinels = Sentinels { ports, _programs: programs, folder };
         for port in ports {

@@ -62,15 +62,19 @@ impl Coordinator {
     ) -> Flow {
         let connection = self.connection(id);
         // Hawker logs commands under their original names, and Redis under those of `rename-command`.
-        let found = if connection.is_replaying() { command_table().find(args).or(found) } else { found };
+        let may_be_renamed = connection.is_replaying() && !site.config.declarations.renamed_commands.is_empty();
+        let found = if may_be_renamed { command_table().find(args).or(found) } else { found };
         connection.replies.set_muted(matches!(connection.reply_mode, ReplyMode::Off | ReplyMode::Skipping));
         connection.last_command = found.as_ref().ok().map(|row| row.id);
         let flow = match found {
+            Ok(row) if connection.is_replaying() && row.check_arity(args).is_ok() => {
+                return self.replay(site, id, row, args);
+            }
             // The client of the slow script itself is not refused, and nor is any other whose replies wait for it.
             Ok(_) if site.busy().is_some() && connection.in_flight > 0 => Flow::Retry,
             Ok(row) => match self.admit(site, id, row, args) {
                 Ok(()) if self.connection(id).must_wait(site, row) => Flow::Suspend,
-                Ok(()) if site.restrictions.intersects(restricted::LIMITS) && self.connection(id).is_client() => {
+                Ok(()) if site.restrictions.intersects(restricted::LIMITS) && self.connection(id).link().is_none() => {
                     self.run_restricted(site, id, row, args)
                 }
                 Ok(()) => self.run(site, id, row, args),
@@ -98,12 +102,30 @@ impl Coordinator {
         if connection.state > State::InputEnded { Flow::Fence } else { flow }
     }
 
+    /// Runs a command from a log or a primary, which nothing refuses or holds back.
+    #[inline]
+    fn replay(&mut self, site: &mut Site, id: ConnectionId, row: &Row, args: Args) -> Flow {
+        let connection = self.connection(id);
+        let is_shown =
+            site.restrictions.contains(Restrictions::MONITORED) && connection.is_follower() && !connection.queues(row);
+        let flow = if row.is_plain && connection.queue.is_none() {
+            connection.send(site, row, args)
+        } else {
+            self.run(site, id, row, args)
+        };
+        if is_shown && flow.has_run() {
+            let connection = self.connection(id);
+            connection.show_to_monitors(site, connection.db, row, args);
+        }
+        flow
+    }
+
     /// The checks that come before a command is run or queued.
     fn admit(&mut self, site: &mut Site, id: ConnectionId, row: &Row, args: Args) -> Result<(), CommandError> {
         let connection = self.connection(id);
         row.check_arity(args)?;
-        if connection.is_replaying() {
-            return Ok(());
+        if connection.link().is_some() && row.flags.intersects(Flags::WRITE | Flags::READONLY | Flags::MAY_REPLICATE) {
+            return Err(CommandError::MonitorUsesKeys);
         }
         connection.authorize(site, row, args)?;
         busy::admit(site, row, args)?;
@@ -196,12 +218,7 @@ impl Connection {
     }
 
     fn must_wait(&self, site: &Site, row: &Row) -> bool {
-        site.restrictions.contains(Restrictions::SHUTTING_DOWN) && row.name != "shutdown" && self.is_client()
-    }
-
-    /// Whether it can be made to wait. A log, a primary and a replica cannot.
-    fn is_client(&self) -> bool {
-        !self.is_replaying() && self.link().is_none()
+        site.restrictions.contains(Restrictions::SHUTTING_DOWN) && row.name != "shutdown" && self.link().is_none()
     }
 }
 
