@@ -96,6 +96,28 @@ fn a_replica_keeps_what_it_gets_in_its_own_files() {
 }
 
 #[test]
+fn after_a_clean_shutdown_either_end_comes_back_as_a_replica_without_a_snapshot() {
+    let folders = [(); 2].map(|()| TempDir::new().unwrap());
+    let [first, second] = [0, 1].map(|n| Launch::hawker(n + 2).in_folder(&folders[n]).flags(LARGE_BACKLOG));
+    let restart = |mut server: Server, launch: &Launch, primary: &Server| {
+        server.client().send(&[["SHUTDOWN", "SAVE"]]);
+        assert!(server.wait_for_exit().success());
+        expect(&mut primary.client(), "REPLICAOF NO ONE => +OK \n SET meanwhile 1 => +OK");
+        let server = launch.clone().flags(["--replicaof", "127.0.0.1", &primary.port.to_string()]).start();
+        wait_for_link(&server, primary);
+        server
+    };
+    let primary = first.start();
+    let replica = replica_of(&primary, second.clone());
+    let replica = under_load(&primary, |_| restart(replica, &second, &primary));
+    assert_same_data(&primary, &[&replica]);
+    assert_eq!(resyncs(&primary), [1, 1]);
+    let demoted = restart(primary, &first, &replica);
+    assert_same_data(&replica, &[&demoted]);
+    assert_eq!(resyncs(&replica), [0, 1]);
+}
+
+#[test]
 fn a_transaction_is_atomic_on_a_replica_with_other_shards() {
     let primary = Launch::hawker(2).start();
     let replica = replica_of(&primary, Launch::hawker(4));

@@ -16,6 +16,7 @@ use hawker_resp::{Args, encode_request};
 
 use super::Store;
 use super::append::LogFolder;
+use super::replication::Position;
 use crate::files::about;
 
 const READ_BYTES: usize = 4 << 20;
@@ -26,8 +27,13 @@ const PROGRESS_PERIOD: Duration = Duration::from_secs(2);
 const LOGGED: [&str; 5] = ["select", "multi", "exec", "function", "script"];
 
 /// Loads the append-only file if `from_log` and there is one, and otherwise the snapshot if there is one.
-/// Gives the log's folder if the log can be continued as it is.
-pub fn load(store: &Store, config: &Config, from_log: bool) -> Result<Option<LogFolder>, String> {
+/// Gives the log's folder if the log can be continued as it is, and a lone snapshot's place in a stream.
+pub fn load(
+    store: &Store,
+    config: &Config,
+    from_log: bool,
+    is_replicated: bool,
+) -> Result<(Option<LogFolder>, Position), String> {
     let (old_log, snapshot) = (config.dir.join(&config.appendfilename), config.dir.join(&config.dbfilename));
     let exists = |path: &Path| path.try_exists().map_err(about(path));
     let folder =
@@ -36,14 +42,15 @@ pub fn load(store: &Store, config: &Config, from_log: bool) -> Result<Option<Log
     if let Some(folder) = &folder {
         let count = folder.manifest.parts().count();
         for (index, part) in folder.manifest.parts().enumerate() {
-            load_file(store, config, &folder.path_of(part), Some(index + 1 == count))?;
+            load_file(store, config, &folder.path_of(part), Some(index + 1 == count), true)?;
         }
     } else if from_log && exists(&old_log)? {
-        load_file(store, config, &old_log, Some(true))?;
+        load_file(store, config, &old_log, Some(true), true)?;
     } else if exists(&snapshot)? {
-        load_file(store, config, &snapshot, None)?;
+        // An expired key must go by a DEL in the stream, or it would stay on one side.
+        return Ok((None, load_file(store, config, &snapshot, None, is_replicated)?));
     }
-    Ok(folder)
+    Ok((folder, Position::default()))
 }
 
 /// Replaces the data with a primary's snapshot, and gives the database that the stream after it has selected.
@@ -52,22 +59,29 @@ pub fn replace_all(store: &Store, config: &Config, file: File) -> Result<DbIndex
     store.status().loaded_keys = 0;
     let total_bytes = file.metadata().map_or(0, |metadata| metadata.len());
     let mut loader = Loader::new(store, config, file, total_bytes);
-    let (result, db) = (loader.snapshot(true), loader.stream_db);
+    let (result, db) = (loader.snapshot(true), loader.position.db);
     loader.finish(result).map(|()| db).map_err(|failure| failure.to_string()).inspect_err(|_| store.empty_all())
 }
 
 /// `is_last_of_log` is `None` for a snapshot that stands alone.
-fn load_file(store: &Store, config: &Config, path: &Path, is_last_of_log: Option<bool>) -> Result<(), String> {
+fn load_file(
+    store: &Store,
+    config: &Config,
+    path: &Path,
+    is_last_of_log: Option<bool>,
+    keeps_expired: bool,
+) -> Result<Position, String> {
     let (file, start) = (File::open(path).map_err(about(path))?, Instant::now());
     let total_bytes = file.metadata().map_err(about(path))?.len();
     let mut loader = Loader::new(store, config, file, total_bytes);
     let result = loader.fill().and_then(|_| {
         if is_last_of_log.is_none() || Version::parse(loader.unread()).is_ok() {
-            loader.snapshot(is_last_of_log.is_some())?;
+            loader.snapshot(keeps_expired)?;
         }
         is_last_of_log.map_or(Ok(()), |_| loader.commands())
     });
     let (offset, is_cut_off) = (loader.offset(), is_last_of_log.is_some() && !loader.unread().is_empty());
+    let position = std::mem::take(&mut loader.position);
     loader.finish(result).map_err(|failure| format!("{path:?}: {failure}"))?;
     if is_cut_off && !(config.aof_load_truncated && is_last_of_log == Some(true)) {
         return Err(format!(
@@ -83,7 +97,7 @@ fn load_file(store: &Store, config: &Config, path: &Path, is_last_of_log: Option
             .map_err(about(path))?;
     }
     tracing::info!("Loaded {path:?} in {:.3} seconds", start.elapsed().as_secs_f64());
-    Ok(())
+    Ok(position)
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -106,7 +120,7 @@ pub struct Loader<'a, R> {
     /// Notices that the cores have yet to answer.
     in_flight: usize,
     last_progress: Instant,
-    stream_db: DbIndex,
+    position: Position,
 }
 
 impl<'a, R: Read> Loader<'a, R> {
@@ -121,7 +135,7 @@ impl<'a, R: Read> Loader<'a, R> {
             used: 0,
             in_flight: 0,
             last_progress: Instant::now(),
-            stream_db: DbIndex(0),
+            position: Position::default(),
         }
     }
 
@@ -191,7 +205,7 @@ impl<'a, R: Read> Loader<'a, R> {
         let new_chunk = |db| LoadChunk { db, version, records: Vec::new(), offsets: Vec::new(), keeps_expired };
         let mut chunks: Vec<LoadChunk> = placement.shards().map(|_| new_chunk(DbIndex(0))).collect();
         let (mut db, mut checksum, mut summed) = (DbIndex(0), rdb::checksum(), self.used);
-        let (mut libraries, mut key_count, mut stream_db) = (Vec::new(), 0, None);
+        let (mut libraries, mut key_count, mut position) = (Vec::new(), 0, Position::default());
         checksum.update(&header);
         loop {
             let (offset, unread) = (self.offset(), self.unread());
@@ -218,11 +232,8 @@ impl<'a, R: Read> Loader<'a, R> {
                 Ok(Record::Library(source)) => {
                     encode_request(&mut libraries, [&b"FUNCTION"[..], b"LOAD", b"REPLACE", &source])
                 }
-                Ok(Record::Field(name, value)) if *name == *b"repl-stream-db" => {
-                    stream_db =
-                        hawker_resp::parse_integer(&value).and_then(|db| DbIndex::checked(db, self.config.databases))
-                }
-                Ok(Record::Hint | Record::Field(..)) => {}
+                Ok(Record::Field(name, value)) => position.read(&name, &value, self.config.databases),
+                Ok(Record::Hint) => {}
                 Ok(Record::End) => break self.used += len,
                 Err(damage) => {
                     checksum.update(&self.buffer[std::mem::take(&mut summed)..self.used]);
@@ -249,7 +260,7 @@ impl<'a, R: Read> Loader<'a, R> {
         }
         self.send(0, Notice::Replay(libraries), 1)?;
         self.store.status().loaded_keys += key_count;
-        self.stream_db = stream_db.unwrap_or(DbIndex(0));
+        self.position = position;
         Ok(())
     }
 

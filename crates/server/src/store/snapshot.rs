@@ -42,10 +42,9 @@ impl Iterator for Pieces<'_> {
 }
 
 /// The shards walk to the end even if the file fails, so all pieces are taken.
-pub fn save(path: &Path, mut pieces: Pieces, config: &Config, is_log_base: bool) -> Result<(), String> {
-    let fields = [("aof-base", u8::from(is_log_base).to_string())];
+pub fn save(path: &Path, mut pieces: Pieces, config: &Config, fields: &[(&str, String)]) -> Result<(), String> {
     let result =
-        files::write_whole(path, |file| write(&mut Syncing { file, unsynced_bytes: 0 }, &mut pieces, config, &fields));
+        files::write_whole(path, |file| write(&mut Syncing { file, unsynced_bytes: 0 }, &mut pieces, config, fields));
     pieces.for_each(drop);
     result
 }

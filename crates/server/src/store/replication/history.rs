@@ -3,8 +3,43 @@
 use std::collections::VecDeque;
 
 use hawker_keyspace::DbIndex;
+use hawker_resp::parse_integer;
 
 use crate::host::random_id;
+
+pub const ID_BYTES: usize = 40;
+
+/// Names and values, for a snapshot's header.
+pub type Fields = Vec<(&'static str, String)>;
+
+pub fn id_from(word: &[u8]) -> Option<String> {
+    (word.len() == ID_BYTES && word.iter().all(u8::is_ascii_alphanumeric)).then(|| String::from_utf8_lossy(word).into())
+}
+
+/// What a snapshot's fields say of its place in a stream.
+#[derive(Default)]
+pub struct Position {
+    id: Option<String>,
+    offset: Option<u64>,
+    pub db: DbIndex,
+}
+
+impl Position {
+    pub fn read(&mut self, name: &[u8], value: &[u8], databases: usize) {
+        match name {
+            b"repl-id" => self.id = id_from(value),
+            b"repl-offset" => self.offset = parse_integer(value).and_then(|offset| offset.try_into().ok()),
+            b"repl-stream-db" => {
+                self.db = parse_integer(value).and_then(|db| DbIndex::checked(db, databases)).unwrap_or_default()
+            }
+            _ => {}
+        }
+    }
+
+    pub fn into_history(self) -> Option<History> {
+        Some(History::adopt(self.id?, self.offset?, self.db))
+    }
+}
 
 pub struct History {
     pub id: String,
@@ -26,6 +61,16 @@ impl History {
     /// That of a snapshot from a primary.
     pub fn adopt(id: String, offset: u64, db: DbIndex) -> History {
         History { id, earlier: None, offset, db, backlog: Some(VecDeque::new()) }
+    }
+
+    /// For a snapshot of the data as it is at this offset.
+    pub fn fields(&self) -> Fields {
+        let fields = [
+            ("repl-stream-db", self.db.0.to_string()),
+            ("repl-id", self.id.clone()),
+            ("repl-offset", self.offset.to_string()),
+        ];
+        if self.is_kept() { fields.into() } else { Vec::new() }
     }
 
     pub fn is_kept(&self) -> bool {

@@ -14,6 +14,7 @@ use hawker_persist::aof;
 use hawker_resp::parse_integer;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
+use super::history::{ID_BYTES, id_from};
 use super::wire::Wire;
 use crate::host::random_id;
 use crate::store::keeper::Input;
@@ -25,7 +26,6 @@ const QUEUED_BYTES_MAX: usize = 1 << 20;
 /// An unfinished command or transaction above this is looked at again only when it has doubled, or the primary pauses.
 const LONG_BLOCK_BYTES: usize = 256 * 1024;
 const LONG_BLOCK_PAUSE: Duration = Duration::from_millis(5);
-const ID_BYTES: usize = 40;
 
 /// From the thread to the keeper.
 pub enum News {
@@ -168,10 +168,6 @@ fn unexpected(request: &str, reply: &str) -> io::Error {
     io::Error::other(format!("it answered {request} with \"{}\"", reply.escape_debug()))
 }
 
-fn id_from(word: &str) -> Option<String> {
-    (word.len() == ID_BYTES && word.bytes().all(|byte| byte.is_ascii_alphanumeric())).then(|| word.into())
-}
-
 impl Caller {
     fn tell(&self, news: News) {
         self.store.tell_keeper(Input::Primary(self.line.clone(), news));
@@ -186,11 +182,14 @@ impl Caller {
         let reply = wire.ask(["PSYNC", &id, &first].into_iter().chain(hands_over.then_some("FAILOVER")))?;
         match reply.split(' ').collect::<Vec<_>>()[..] {
             ["+CONTINUE", ref id @ ..] if can_resume => {
-                self.tell(News::Accepted(wire.peer()?, Resumption::Continues(id.first().and_then(|id| id_from(id)))));
+                self.tell(News::Accepted(
+                    wire.peer()?,
+                    Resumption::Continues(id.first().and_then(|id| id_from(id.as_bytes()))),
+                ));
             }
             ["+FULLRESYNC", id, offset] => {
                 let offset = offset.parse::<i64>().ok().and_then(|offset| u64::try_from(offset).ok());
-                let (id, offset) = id_from(id).zip(offset).ok_or_else(|| unexpected("PSYNC", &reply))?;
+                let (id, offset) = id_from(id.as_bytes()).zip(offset).ok_or_else(|| unexpected("PSYNC", &reply))?;
                 self.tell(News::Accepted(wire.peer()?, Resumption::AfterSnapshot));
                 tracing::info!("Receiving a snapshot from {primary}");
                 self.tell(News::Snapshot(Snapshot { file: self.download(&mut wire)?, id, offset }));

@@ -12,8 +12,8 @@ mod waits;
 mod wire;
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -22,7 +22,8 @@ use hawker_config::{Config, Endpoint};
 use hawker_engine::replication::{Demand, Event, Order, Request, Standing};
 use hawker_engine::store::Requester;
 use hawker_resp::encode_request;
-use history::History;
+pub use history::Position;
+use history::{Fields, History};
 pub use line::{Line, News};
 use replicas::{Replicas, Stage};
 use roles::{Handover, Switch};
@@ -51,6 +52,8 @@ pub struct Replication {
     needs_select: bool,
     replicas: Replicas,
     transfer: Option<Transfer>,
+    /// Waits for the stream to come as far as a shutdown's snapshot.
+    last_snapshot: Option<mpsc::Sender<Fields>>,
     waits: Waits,
     switch: Option<Switch>,
     failover: Option<Handover>,
@@ -78,6 +81,7 @@ impl Replication {
             needs_select: false,
             replicas: Replicas::default(),
             transfer: None,
+            last_snapshot: None,
             waits: Waits::default(),
             switch: None,
             failover: None,
@@ -174,9 +178,38 @@ impl Replication {
         self.waits.holds_up_shutdown()
     }
 
+    /// Whether the data is, or may become, the same as another server's.
+    pub fn shares_data(&self) -> bool {
+        self.history.is_kept() || self.primary.is_some()
+    }
+
+    /// Brings the place in the stream of a shutdown's snapshot, which has just been ordered, if that can be told exactly.
+    /// With it the server can start as a replica, and resume.
+    pub fn locate_last_snapshot(&mut self, log: &mut Log) -> mpsc::Receiver<Fields> {
+        let (sender, receiver) = mpsc::channel();
+        if self.is_steady() && self.upstream.is_some() {
+            _ = sender.send(self.history.fields());
+        } else if self.is_steady() && self.history.is_kept() {
+            log.await_cut();
+            self.last_snapshot = Some(sender);
+        }
+        receiver
+    }
+
+    /// Whether a snapshot that is ordered now has a place in the stream.
+    fn is_steady(&self) -> bool {
+        self.switch.is_none() && self.upstream.as_ref().is_none_or(|upstream| !upstream.is_applying())
+    }
+
+    /// The server starts with a snapshot's data.
+    pub fn start_at(&mut self, position: Position) {
+        if let Some(history) = position.into_history().filter(|_| self.upstream.is_some()) {
+            self.history = history;
+        }
+    }
+
     fn is_active(&self) -> bool {
-        self.history.is_kept()
-            || self.primary.is_some()
+        self.shares_data()
             || self.switch.is_some()
             || self.transfer.is_some()
             || !self.replicas.0.is_empty()
@@ -195,7 +228,10 @@ impl Replication {
         }
         if let Some(cut_at) = cut_at {
             self.pass_on_writes(bytes.split_to(cut_at));
-            self.send_snapshot();
+            match self.last_snapshot.take() {
+                Some(sender) => _ = sender.send(self.history.fields()),
+                None => self.send_snapshot(),
+            }
         }
         self.pass_on_writes(bytes);
         has_fed
@@ -252,7 +288,7 @@ impl Replication {
         Standing {
             primary: self.primary.clone(),
             is_link_up: self.upstream.as_ref().is_some_and(Upstream::is_up),
-            is_feeding: self.history.is_kept() || self.primary.is_some(),
+            is_feeding: self.shares_data(),
             is_failing_over: self.failover.is_some(),
             good_replicas: self.replicas.good_count(&self.config),
         }

@@ -76,7 +76,7 @@ impl Replication {
 
     /// Orders the snapshot, at a moment when its place in the stream can be told.
     pub(super) fn order_snapshot(&mut self, log: &mut Log) {
-        let is_steady = self.switch.is_none() && self.upstream.as_ref().is_none_or(|upstream| !upstream.is_applying());
+        let is_steady = self.is_steady();
         let Some(transfer) = self.transfer.as_mut().filter(|transfer| is_steady && transfer.order.is_none()) else {
             return;
         };
@@ -120,11 +120,7 @@ impl Replication {
             replica.stage = Stage::Receiving;
             outlets.push(replica.outlet.clone());
         }
-        let fields = [
-            ("repl-stream-db", history.db.0.to_string()),
-            ("repl-id", history.id.clone()),
-            ("repl-offset", history.offset.to_string()),
-        ];
+        let fields = history.fields();
         self.store.spawn("transfer", move |_| {
             let order = order.expect("a snapshot was ordered");
             let skips_keys = introduction.wants_functions_only;
