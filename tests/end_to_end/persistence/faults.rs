@@ -2,13 +2,12 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Command;
 
 use hawker_tests::{Frame, Launch, Server, wait_until};
 use nix::sys::signal::Signal;
 use tempfile::TempDir;
 
-use super::{LOGGING, hawker};
+use super::{LOGGING, hawker, limit_files};
 
 const INCREMENT: &str = "appendonlydir/appendonly.aof.1.incr.aof";
 
@@ -81,13 +80,6 @@ fn a_log_may_be_cut_off_but_not_damaged() {
     assert_eq!(hawker(1, &folder, &LOGGING).client().run("EXISTS whole a b after"), "2");
 }
 
-/// A limit on the size of the server's files stands in for a full disk.
-fn limit_files(server: &Server, bytes: &str) {
-    let status =
-        Command::new("prlimit").arg(format!("--pid={}", server.process().0)).arg(format!("--fsize={bytes}:")).status();
-    assert!(status.unwrap().success());
-}
-
 fn file_count(folder: &Path) -> usize {
     fs::read_dir(folder).unwrap().count()
 }
@@ -137,6 +129,25 @@ fn a_full_disk_stops_writes_until_the_log_has_caught_up() {
     wait_until("writes are taken again", || client.run("SET after 1") == "+OK");
     drop(server);
     assert_eq!(hawker(1, &folder, &LOGGING).client().run("LLEN jobs"), pushed.to_string());
+}
+
+#[test]
+fn a_shutdown_leaves_no_log_that_lacks_an_answered_write() {
+    // The log has yet to get its first base, or it cannot take the write.
+    for (threads, flags) in [(3, &[][..]), (1, &LOGGING)] {
+        let folder = TempDir::new().unwrap();
+        let mut server = hawker(threads, &folder, &[flags, &["--save", "", "--rdbcompression", "no"]].concat());
+        let mut client = server.client();
+        limit_files(&server, "20000");
+        assert_eq!(client.run(&format!("SET large {}", "x".repeat(30_000))), "+OK");
+        assert_eq!(client.run("CONFIG SET appendonly yes"), "+OK");
+        wait_until("the log has failed", || client.run("INFO persistence").contains("File too large"));
+        assert_eq!(client.run("SHUTDOWN"), "-ERR Errors trying to SHUTDOWN. Check logs.");
+        limit_files(&server, "unlimited");
+        server.signal(Signal::SIGTERM);
+        assert!(server.wait_for_exit().success());
+        assert_eq!(hawker(2, &folder, &LOGGING).client().run("STRLEN large"), "30000");
+    }
 }
 
 #[test]

@@ -5,6 +5,8 @@ mod crashes;
 mod exchange;
 mod faults;
 
+use std::process::Command;
+
 use hawker_tests::{Client, Frame, Launch, Server};
 use tempfile::TempDir;
 
@@ -66,4 +68,11 @@ pub fn fill(client: &mut Client, large: usize) {
 pub fn wait_for_rewrite(client: &mut Client) {
     client.wait_for_info("aof_rewrite_scheduled", 0);
     client.wait_for_info("aof_rewrite_in_progress", 0);
+}
+
+/// A limit on the size of the server's files stands in for a full disk.
+pub fn limit_files(server: &Server, bytes: &str) {
+    let status =
+        Command::new("prlimit").arg(format!("--pid={}", server.process().0)).arg(format!("--fsize={bytes}:")).status();
+    assert!(status.unwrap().success());
 }

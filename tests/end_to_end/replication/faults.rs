@@ -8,6 +8,7 @@ use nix::sys::signal::Signal;
 
 use super::{assert_same_data, follow, replica_of, resyncs, wait_for_link, wait_for_text};
 use crate::at_each_shard_count;
+use crate::persistence::{limit_files, wait_for_rewrite};
 use crate::tools::expect;
 
 #[test]
@@ -89,6 +90,22 @@ fn a_shutdown_waits_for_a_lagging_replica() {
     replica.signal(Signal::SIGCONT);
     assert!(primary.wait_for_exit().success());
     assert_eq!(replica.client().run("STRLEN large"), "30000000");
+}
+
+#[test]
+fn a_replica_whose_log_fails_stops_following_until_that_works_again() {
+    let primary = Launch::hawker(2).start();
+    let replica = replica_of(&primary, Launch::hawker(2).flags(["--appendonly", "yes"]));
+    let (mut above, mut below) = (primary.client(), replica.client());
+    wait_for_rewrite(&mut below);
+    limit_files(&replica, "20000");
+    expect(&mut above, &format!("SET large {} => +OK \n WAIT 1 0 => 1", "x".repeat(30_000)));
+    wait_for_text(&mut below, "aof_last_write_status", "err");
+    expect(&mut above, "INCR later => 1 \n WAIT 1 200 => 0");
+    limit_files(&replica, "unlimited");
+    expect(&mut above, "WAITAOF 0 1 0 => [0 1]");
+    assert_same_data(&primary, &[&replica]);
+    assert_eq!(resyncs(&primary), [1, 0]);
 }
 
 /// Plays a primary up to the replica's PSYNC, and gives the id and offset that it asks for.

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
 use std::{env, fs, thread};
 
-use hawker_tests::{Client, Launch, Server, free_port, wait_until};
+use hawker_tests::{Client, Launch, Server, free_port, render, wait_until};
 use redis::sentinel::{SentinelClient, SentinelServerType};
 use redis::{Connection, RedisResult};
 use tempfile::TempDir;
@@ -145,9 +145,11 @@ impl Queue {
             queue.go_on();
             survivors
         });
-        let (mut client, mut found) = (survivors[0].client(), BTreeSet::new());
-        for list in ["queue", "active", "done"].map(|list| client.run(&format!("LRANGE {list} 0 -1"))) {
-            found.extend(list.split(|c: char| !c.is_ascii_digit()).filter_map(|job| job.parse::<u64>().ok()));
+        // A worker that has given up may have left a move in flight, so the lists are read at one moment.
+        let reads = ["MULTI", "LRANGE queue 0 -1", "LRANGE active 0 -1", "LRANGE done 0 -1", "EXEC"];
+        let (lists, mut found) = (render(&survivors[0].client().pipeline(&reads)[4]), BTreeSet::new());
+        for job in lists.split(|c: char| !c.is_ascii_digit()).filter_map(|job| job.parse::<u64>().ok()) {
+            assert!(found.insert(job), "job {job} is there twice");
         }
         let lost: Vec<_> = queue.confirmed.lock().unwrap().difference(&found).copied().collect();
         assert!(lost.is_empty(), "confirmed jobs are lost: {lost:?}");
@@ -182,12 +184,21 @@ fn killing_the_primary_loses_no_confirmed_job_and_it_rejoins_as_a_replica() {
     assert_same_data(new, &[&old, other]);
 }
 
+/// The kernel may lack the driver, and an unprivileged user cannot load it.
+fn can_lay_cables() -> bool {
+    let refusal = output_of("unshare -rn ip link add type veth".split(' '));
+    if !refusal.is_empty() {
+        eprintln!("skipped: a veth pair cannot be made here: {refusal}");
+    }
+    refusal.is_empty()
+}
+
 /// The primary has a network of its own, with one cable to everybody else and one to a client that stays on its side.
 #[test]
 fn a_partition_loses_no_confirmed_job() {
     const INSIDE: &str = "IN_OWN_NETWORK";
     if env::var_os(INSIDE).is_none() {
-        if can_unshare() {
+        if can_unshare() && can_lay_cables() {
             let name = thread::current().name().unwrap().to_owned();
             let mut command = Command::new("unshare");
             command.arg("-rn").arg(env::current_exe().unwrap()).args(["--exact", &name]).env(INSIDE, "1");

@@ -72,10 +72,14 @@ impl LogFolder {
         let old = self.manifest.clone();
         self.commit(Manifest { base: Some(base), increments, history: Vec::new() })?;
         let is_kept = |part: &Part| self.manifest.parts().any(|kept| kept.name == part.name);
-        let spent: Vec<_> =
-            old.parts().chain(&old.history).filter(|part| !is_kept(part)).map(|part| self.path_of(part)).collect();
-        // Removing a large file takes long enough to delay replies.
-        std::thread::spawn(move || spent.into_iter().for_each(|path| _ = fs::remove_file(path)));
+        // The names go now, since a new part may take one. Freeing a large file takes long enough to delay replies, and
+        // happens when it is closed.
+        let mut spent = Vec::new();
+        for path in old.parts().chain(&old.history).filter(|part| !is_kept(part)).map(|part| self.path_of(part)) {
+            spent.push(File::open(&path));
+            _ = fs::remove_file(path);
+        }
+        std::thread::spawn(move || drop(spent));
         Ok(())
     }
 
@@ -120,5 +124,20 @@ impl Increment {
         let result = (&*self.file).write_all(commands);
         self.has_torn_end = result.is_err() && self.file.set_len(self.len).is_err();
         result.map(|()| self.len += commands.len() as u64)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_part_may_take_the_name_of_one_that_a_rewrite_has_just_replaced() {
+        let dir = tempfile::tempdir().unwrap();
+        let mut folder = LogFolder::read(&Config { dir: dir.path().into(), ..Config::default() }).unwrap();
+        let old = folder.create().and_then(|()| folder.resume()).unwrap();
+        folder.replace_all(folder.next_base(), None).unwrap();
+        assert!(!old.path.exists());
+        assert_eq!(folder.begin_increment().unwrap().path, old.path);
     }
 }

@@ -53,10 +53,9 @@ pub struct Log {
     last_sync: Instant,
     stamped_s: u64,
     failures: [Option<String>; 2],
-    /// Since the start: the bytes released for the file, those that are synced, and those that will be.
+    /// Since the start: the bytes released for the file, and those that are synced.
     released_bytes: u64,
     synced_bytes: u64,
-    syncing_bytes: u64,
     /// As the settings last were. There is none while `appendonly` is off.
     policy: Option<SyncPolicy>,
     feed: Vec<u8>,
@@ -82,7 +81,6 @@ impl Log {
             failures: [None, None],
             released_bytes: 0,
             synced_bytes: 0,
-            syncing_bytes: 0,
             policy: None,
             feed: Vec::new(),
             feed_cut: FeedCut::Unwanted,
@@ -102,6 +100,11 @@ impl Log {
     /// once the disk works again, makes the log whole.
     pub fn may_have_hole(&self) -> bool {
         self.has_failed_sync.contains(&true) && self.failure().is_none()
+    }
+
+    /// Whether the files hold every write that has been released.
+    pub fn is_whole(&self) -> bool {
+        self.is_complete && self.failure().is_none() && !self.may_have_hole()
     }
 
     /// Whether it has to be looked after even if nothing happens.
@@ -250,28 +253,32 @@ impl Log {
     pub fn sync_now(&mut self) {
         if let Some(increment) = &self.increment {
             let result = increment.file.sync_data().map_err(about(&increment.path));
-            (self.has_unsynced, self.syncing_bytes) = (false, self.written_bytes());
-            self.note_sync(result);
+            self.has_unsynced = false;
+            self.note_sync(self.written_bytes(), result);
         }
     }
 
-    pub fn note_sync(&mut self, result: Result<(), String>) {
+    pub fn end_background_sync(&mut self, bytes: u64, result: Result<(), String>) {
+        self.is_syncing = false;
+        self.note_sync(bytes, result);
+    }
+
+    fn note_sync(&mut self, bytes: u64, result: Result<(), String>) {
         self.has_unsynced |= result.is_err();
         self.has_failed_sync[0] |= result.is_err();
         if result.is_ok() {
-            self.synced_bytes = self.synced_bytes.max(self.syncing_bytes);
+            self.synced_bytes = self.synced_bytes.max(bytes);
         }
-        (self.failures[1], self.is_syncing) = (result.err(), false);
+        self.failures[1] = result.err();
     }
 
     fn sync_in_background(&mut self) {
         if let Some(increment) =
             self.increment.as_ref().filter(|_| !self.is_syncing && self.last_sync.elapsed() >= SYNC_PERIOD)
         {
-            let (file, path) = (increment.file.clone(), increment.path.clone());
-            self.store.spawn("sync", move |_| Input::Synced(file.sync_data().map_err(about(&path))));
+            let (file, path, bytes) = (increment.file.clone(), increment.path.clone(), self.written_bytes());
+            self.store.spawn("sync", move |_| Input::Synced(bytes, file.sync_data().map_err(about(&path))));
             (self.has_unsynced, self.is_syncing, self.last_sync) = (false, true, Instant::now());
-            self.syncing_bytes = self.written_bytes();
         }
     }
 
@@ -323,14 +330,33 @@ mod tests {
     use super::*;
 
     #[test]
+    fn a_sync_vouches_only_for_what_was_written_before_it_began() {
+        let folder = tempfile::tempdir().unwrap();
+        let config = Config { dir: folder.path().into(), appendonly: true, threads: 1, ..Config::default() };
+        let mut log = Log::new(Arc::new(Store::new(&config)));
+        let files = LogFolder::read(&config).unwrap();
+        files.create().and_then(|()| log.resume(files)).unwrap();
+        let begin_sync = |log: &mut Log, bytes| {
+            (log.released_bytes, log.last_sync) = (bytes, Instant::now() - SYNC_PERIOD);
+            log.sync_in_background();
+        };
+        begin_sync(&mut log, 10);
+        log.released_bytes = 20;
+        log.sync_now();
+        begin_sync(&mut log, 30);
+        log.end_background_sync(10, Ok(()));
+        assert_eq!([20, 21].map(|bytes| log.has_synced(bytes)), [true, false]);
+    }
+
+    #[test]
     fn a_failed_sync_calls_for_a_rewrite_that_begins_after_it() {
         let folder = tempfile::tempdir().unwrap();
         let config = Config { dir: folder.path().into(), appendonly: true, threads: 1, ..Config::default() };
         let mut log = Log::new(Arc::new(Store::new(&config)));
         let fail_once = |log: &mut Log| {
-            log.note_sync(Err("an I/O error".into()));
+            log.note_sync(0, Err("an I/O error".into()));
             assert!(!log.may_have_hole(), "a rewrite cannot help yet");
-            log.note_sync(Ok(()));
+            log.note_sync(0, Ok(()));
         };
         fail_once(&mut log);
         for (saved, fails_meanwhile, has_hole) in [(true, true, true), (false, false, true), (true, false, false)] {

@@ -105,6 +105,12 @@ impl Keeper {
                 None => running.result = Some(Ok(None)),
             },
             Job::AwaitReplicas => self.replication.await_replicas(&self.log),
+            Job::MendLog => {
+                if config.appendonly && !self.log.is_whole() {
+                    running.plan.jobs.push_front(Job::Rewrite);
+                }
+                running.result = Some(Ok(None));
+            }
             Job::Open => {
                 self.is_quiet = false;
                 self.store.restrict(Restrictions::LOADING, false);

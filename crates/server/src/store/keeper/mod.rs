@@ -28,7 +28,8 @@ pub enum Input {
     /// From a signal.
     Request(StoreRequest),
     Configure(Arc<Config>),
-    Synced(Result<(), String>),
+    /// A sync of the log has ended, which was for so many of its bytes.
+    Synced(u64, Result<(), String>),
     Primary(Arc<Line>, News),
     /// The data that the server starts with has this place in a stream.
     StartsAt(Position),
@@ -134,7 +135,7 @@ impl Keeper {
                 });
                 self.replication.reconfigure(self.config.clone());
             }
-            Input::Synced(result) => self.log.note_sync(result),
+            Input::Synced(bytes, result) => self.log.end_background_sync(bytes, result),
             Input::Finished(result) => self.running.as_mut().expect("a job was running").result = Some(result),
             Input::Engine(ToStore::Done(_)) | Input::Close(_) => unreachable!("these are taken elsewhere"),
         }

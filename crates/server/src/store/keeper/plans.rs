@@ -27,6 +27,8 @@ pub enum Job {
     /// Load the one that the primary has sent.
     Replace,
     AwaitReplicas,
+    /// Rewrite the log if it lacks writes, since the next start would load it rather than the snapshot.
+    MendLog,
     /// Let the clients in.
     Open,
     Stop,
@@ -86,6 +88,7 @@ impl Keeper {
                 let jobs = [Job::Quiesce(Restrictions::SHUTTING_DOWN)]
                     .into_iter()
                     .chain((!skips_replicas).then_some(Job::AwaitReplicas))
+                    .chain((saves != Some(false)).then_some(Job::MendLog))
                     .chain(save)
                     .chain([Job::Stop])
                     .collect();

@@ -174,7 +174,9 @@ impl Replication {
             }
         }
         let is_free = upstream.applying.is_none() && upstream.snapshot.is_none() && upstream.loading.is_none();
-        if may_apply && is_free && !upstream.queued.bytes.is_empty() {
+        // What the log cannot write would pile up in memory. A change of role waits for the last commands, though.
+        let has_room = log.failure().is_none() || self.switch.is_some();
+        if may_apply && is_free && has_room && !upstream.queued.bytes.is_empty() {
             let Commands { bytes, last_db, wants_ack } = std::mem::take(&mut upstream.queued);
             let bytes = Bytes::from(bytes);
             upstream.line.iter().for_each(|line| line.release(bytes.len()));
