@@ -129,6 +129,19 @@ fn a_replica_hides_expired_keys_and_leaves_their_removal_to_the_primary() {
 }
 
 #[test]
+fn a_replica_gives_an_expired_field_no_time() {
+    for threads in [1, 3] {
+        let primary = Launch::hawker(threads).flags(["--enable-debug-command", "yes"]).start();
+        let replica = replica_of(&primary, Launch::hawker(threads));
+        let expiring = ["DEBUG SET-ACTIVE-EXPIRE 0", "HSET h f 1 g 2", "HPEXPIRE h 1 FIELDS 1 f", "SET a 1 PX 5"];
+        primary.client().pipeline(&[&expiring[..], &["WAIT 1 0"]].concat());
+        let mut reader = replica.client();
+        wait_until("the later deadline has passed", || reader.run("EXISTS a") == "0");
+        expect(&mut reader, "HPTTL h FIELDS 2 f g => [0 -1] \n HTTL h FIELDS 1 f => [0]");
+    }
+}
+
+#[test]
 fn wait_counts_only_replicas_that_have_the_write() {
     on_pairs(|primary, replica| {
         let (mut client, mut other) = (primary.client(), primary.client());

@@ -1,4 +1,4 @@
-//! Deadlines of single fields. The keyspace removes a field that is due before any command sees it.
+//! Deadlines of single fields. On a primary the keyspace removes a field that is due before any command sees it.
 
 use hawker_collections::Hash;
 use hawker_keyspace::Edit;
@@ -95,7 +95,8 @@ pub fn time_left(db: &mut Context, args: Args, reply: &mut Reply, format: TimeFo
         match hash.filter(|hash| hash.get(field).is_some()).map(|hash| hash.deadline_ms(field)) {
             None => reply.integer(NO_FIELD),
             Some(None) => reply.integer(NO_DEADLINE),
-            Some(Some(deadline_ms)) => reply.integer((deadline_ms - origin_ms).div_ceil(unit_ms)),
+            // A replica still has a field whose time is up.
+            Some(Some(deadline_ms)) => reply.integer(deadline_ms.saturating_sub(origin_ms).div_ceil(unit_ms)),
         }
     }
     Ok(())
