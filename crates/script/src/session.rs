@@ -6,6 +6,8 @@ use hawker_resp::{Args, OwnedArgs, Protocol};
 
 use crate::libraries::{JsonSettings, Random};
 use crate::library::Registration;
+use crate::lua::Frame;
+use crate::proof::true_line;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -90,6 +92,10 @@ impl<'a> Session<'a> {
             error_position: None,
             is_stopped: false,
         }
+    }
+
+    pub fn note_error_at(&mut self, frame: Option<Frame>) {
+        self.error_position = frame.map(|frame| (frame.source, true_line(frame.line)));
     }
 
     pub fn tick(&mut self) -> Verdict {

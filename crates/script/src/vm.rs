@@ -10,7 +10,7 @@ use crate::convert::{self, ALREADY_COUNTED};
 use crate::libraries::Random;
 use crate::library::{CALLBACKS, Registration};
 use crate::lua::{Kind, Lua, Outcome, Return, Stack};
-use crate::proof::{self, Form};
+use crate::proof::Form;
 use crate::sandbox::{self, Scope};
 use crate::script::{Chunk, error};
 use crate::session::{Purpose, Scratch, Session};
@@ -195,9 +195,7 @@ fn recover(stack: &mut Stack, was_stopped: bool) {
 /// The error handler. It notes where the error was raised, or where the native function that raised it was called.
 fn note_position(stack: &mut Stack) -> Outcome {
     let frame = stack.frame(1).and_then(|frame| if frame.is_native { stack.frame(2) } else { Some(frame) });
-
-    let position = frame.map(|frame| (frame.source, proof::true_line(frame.line)));
-    stack.with_session(|_, session| session.error_position = position);
+    stack.with_session(|_, session| session.note_error_at(frame));
     Ok(Return::Values(1))
 }
 

@@ -17,6 +17,8 @@ fn a_script_that_has_not_written_can_be_killed() {
         "while true do end",
         "redis.call('get', 'undeclared') while true do pcall(function() while true do end end) end",
         "while true do coroutine.resume(coroutine.create(function() while true do end end)) end",
+        "local function spin() while true do end end xpcall(spin, spin)",
+        "xpcall(error, function() while true do end end)",
     ];
     on_each_driver(&THRESHOLD, |server| {
         let [mut first, mut runner, mut last] = clients(server);
@@ -27,7 +29,9 @@ fn a_script_that_has_not_written_can_be_killed() {
             assert!(last.run("SET key value").starts_with("-BUSY"));
             assert!(last.run("FUNCTION KILL").starts_with("-BUSY"));
             assert_eq!(first.run("SCRIPT KILL"), "+OK");
-            assert!(render(&runner.read()).starts_with("-ERR Script killed by user with SCRIPT KILL..."));
+            let error = render(&runner.read());
+            assert!(error.starts_with("-ERR Script killed by user with SCRIPT KILL..."), "{error}");
+            assert!(error.ends_with("on @user_script:1."), "{error}");
             assert_eq!(render(&runner.read()), "\"after\"");
             assert_eq!([last.run("EXISTS key"), run(&mut runner, "return 1")], ["0", "1"]);
         }

@@ -18,7 +18,7 @@ use std::ptr::{NonNull, null_mut};
 use std::rc::Rc;
 
 use mlua_sys as ffi;
-pub use native::{Native, Outcome, Raise, Return};
+pub use native::{Frame, Native, Outcome, Raise, Return};
 pub use stack::{Kind, Stack};
 
 use crate::session::Session;

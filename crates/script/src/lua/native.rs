@@ -11,6 +11,8 @@ use crate::libraries::NO_MEMORY;
 
 /// How many instructions pass between two looks at the clock.
 const TICK_INSTRUCTIONS: c_int = 20_000;
+/// No layout is so large, so asking for it raises Lua's memory error.
+const IMPOSSIBLE_BYTES: usize = isize::MAX as usize;
 
 pub type Native = fn(&mut Stack) -> Outcome;
 pub type Outcome = Result<Return, Raise>;
@@ -172,14 +174,15 @@ unsafe extern "C-unwind" fn trampoline(state: *mut ffi::lua_State) -> c_int {
 }
 
 unsafe extern "C-unwind" fn tick(state: *mut ffi::lua_State, _: *mut ffi::lua_Debug) {
-    // SAFETY: Lua gives a hook `LUA_MINSTACK` free slots. Nothing here has a destructor when `lua_error` jumps out.
+    // SAFETY: Lua gives a hook `LUA_MINSTACK` free slots. Nothing here has a destructor when the error jumps out.
     unsafe {
         let mut stack = Stack::new(state);
         if stack.with_session(|_, session| session.tick()) == Verdict::Stop {
+            stack.with_session(|stack, session| session.note_error_at(stack.frame(0)));
             // From here on every instruction fails, so that no `pcall` can keep the script alive.
             ffi::lua_sethook(state, Some(tick), ffi::LUA_MASKCOUNT, 1);
-            stack.push_nil();
-            ffi::lua_error(state);
+            // Any other error would run the handler of an `xpcall` inside this hook, where no hook could stop it.
+            ffi::lua_newuserdata(state, IMPOSSIBLE_BYTES);
         }
     }
 }
