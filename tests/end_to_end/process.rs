@@ -83,7 +83,9 @@ fn a_bad_start_is_explained_in_one_line_that_says_what_to_do() {
         ("--aclfile /no/such", "Correct the aclfile"),
         ("--tls-port 1", "TLS needs tls-cert-file and tls-key-file. Correct the tls-* settings"),
         ("--bind 192.0.2.1", "one of this machine's addresses"),
-        ("--unixsocket /no/such/socket", "Correct --bind or --unixsocket"),
+        ("--unixsocket /no/such/socket", "Give --unixsocket a short, unused name"),
+        ("--unixsocket /tmp", "Give --unixsocket a short, unused name"),
+        ("--port 7 --http-port 7", "two of port, tls-port and http-port are 7. Give each its own"),
         ("--port 0", "Give --port or --unixsocket"),
     ] {
         assert_refused(&Launch::hawker(2).flags(flags.split(' ')), explanation);

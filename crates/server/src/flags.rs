@@ -57,7 +57,10 @@ impl Sources {
             self.read_variable(name.as_bytes(), value.as_bytes())?;
         }
         for flag in flags {
-            self.apply(&flag).map_err(|problem| format!("--{}: {problem}", flag.args().at(0).escape_ascii()))?;
+            let words = flag.args();
+            let is_file_misplaced = file.is_none() && words.len() > 2 && words.at(words.len() - 1).ends_with(b".conf");
+            let hint = if is_file_misplaced { ". A configuration file goes before the flags" } else { "" };
+            self.apply(&flag).map_err(|problem| format!("--{}: {problem}{hint}", words.at(0).escape_ascii()))?;
         }
         if !self.reader.ignored.is_empty() {
             self.notices.push(format!("These settings have no effect in Hawker: {}", self.reader.ignored.join(", ")));
@@ -172,10 +175,11 @@ fn group_flags(arguments: &[Vec<u8>]) -> Result<Vec<OwnedArgs>, String> {
                 let text = arguments.next().and_then(|what| help::generate(str::from_utf8(what).ok()?));
                 print_and_exit(text.ok_or("--generate takes man, bash, zsh or fish")?)
             }
-            b"-v" | b"--version" => print_and_exit(concat!("hawker ", env!("CARGO_PKG_VERSION"), "\n")),
+            b"-v" | b"-V" | b"--version" => print_and_exit(concat!("hawker ", env!("CARGO_PKG_VERSION"), "\n")),
             _ => {}
         }
-        let (name, attached) = split_flag(argument).ok_or("a flag begins with --")?;
+        let (name, attached) =
+            split_flag(argument).ok_or("a flag has two dashes and a whole name, as in --port 7000")?;
         let quoted = if attached.starts_with(b"=") { Some(OwnedArgs::default()) } else { split_words(attached) };
         let quoted = quoted.ok_or_else(|| format!("--{}: unbalanced quotes", name.escape_ascii()))?;
         let mut values: Vec<_> = attached.strip_prefix(b"=").into_iter().chain(quoted.args()).collect();
@@ -265,7 +269,8 @@ mod tests {
             ("--port", "--port: port needs a value"),
             ("--port --threads 1", "--port: port needs a value"),
             ("--port 1\n2", "--port: port: argument couldn't be parsed into an integer"),
-            ("-p 1", "a flag begins with --"),
+            ("-p 1", "a flag has two dashes"),
+            ("--port 1 redis.conf", "A configuration file goes before the flags"),
             ("/no/such/file", r#"cannot read "/no/such/file""#),
         ] {
             let error = parse_line(line).unwrap_err();

@@ -23,8 +23,8 @@ impl Listeners {
         let listeners = Self { open: Mutex::default(), changed };
         listeners.follow(config)?;
         if !config.unixsocket.is_empty() {
-            let unix =
-                Listener::open_unix(config).map_err(|error| StartError::Listen(config.unixsocket.clone(), error))?;
+            let unix = Listener::open_unix(config)
+                .map_err(|error| StartError::UnixSocket(config.unixsocket.clone(), error))?;
             listeners.lock().push(unix.into());
         }
         if listeners.lock().is_empty() { Err(StartError::NoAddress) } else { Ok(listeners) }
@@ -32,6 +32,11 @@ impl Listeners {
 
     /// Makes the TCP listeners those of `bind`, `port`, `tls-port` and `http-port`, or changes nothing.
     pub fn follow(&self, config: &Config) -> Result<(), StartError> {
+        let ports = [config.port, config.tls_port, config.http_port];
+        if let Some(index) = (1..ports.len()).find(|&index| ports[index] != 0 && ports[..index].contains(&ports[index]))
+        {
+            return Err(StartError::SharedPort(ports[index]));
+        }
         let mut wanted = Vec::new();
         for bind in &config.bind {
             let address = |port| (port != 0).then_some(SocketAddr::new(bind.ip, port));

@@ -18,6 +18,10 @@ pub enum StartError {
     Tls(String),
     #[error("cannot listen on {0}: {1}")]
     Listen(String, io::Error),
+    #[error("cannot listen on {0:?}: {1}")]
+    UnixSocket(String, io::Error),
+    #[error("two of port, tls-port and http-port are {0}")]
+    SharedPort(u16),
     #[error("cannot listen: there is no port, or this machine has none of the addresses in 'bind'")]
     NoAddress,
     #[error("cannot use io_uring: {0}")]
@@ -56,11 +60,13 @@ impl StartError {
             Self::Users(_) => "Correct the aclfile, or the 'user' and 'rename-command' lines.",
             Self::Tls(_) => "Correct the tls-* settings, or turn TLS off with --tls-port 0.",
             Self::Listen(_, error) => match error.kind() {
-                ErrorKind::AddrInUse => "Stop the server that is there, which may be Redis, or choose another --port.",
-                ErrorKind::PermissionDenied => "Choose a port from 1024 up, or a socket's folder that this user owns.",
+                ErrorKind::AddrInUse => "Stop the server that is there, which may be Redis, or choose another port.",
+                ErrorKind::PermissionDenied => "Choose a port from 1024 up.",
                 ErrorKind::AddrNotAvailable => "Give --bind one of this machine's addresses, which `ip address` lists.",
-                _ => "Correct --bind or --unixsocket.",
+                _ => "Correct --bind.",
             },
+            Self::UnixSocket(..) => "Give --unixsocket a short, unused name in a folder where this user can write.",
+            Self::SharedPort(_) => "Give each its own, or turn one off with 0.",
             Self::NoAddress => "Give --port or --unixsocket, and check --bind.",
             Self::Uring(_) => "Start with --io epoll.",
             Self::Load(_) => "The file is untouched. Repair or restore it, or move it away to start without its data.",
