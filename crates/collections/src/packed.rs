@@ -39,7 +39,7 @@ impl Unshare for Packed {
 impl Packed {
     /// The bytes that an item of `item_len` bytes takes in the buffer.
     #[inline]
-    pub fn encoded_len(item_len: usize) -> usize {
+    pub(crate) fn encoded_len(item_len: usize) -> usize {
         item_len + 2 * varint_len(item_len as u64)
     }
 
@@ -55,7 +55,7 @@ impl Packed {
 
     /// The bytes that the items take, which is also the offset just past the last one.
     #[inline]
-    pub fn byte_len(&self) -> usize {
+    pub(crate) fn byte_len(&self) -> usize {
         self.buffer.len() - self.start as usize
     }
 
@@ -76,7 +76,7 @@ impl Packed {
     }
 
     /// The offset of item number `index`, found from the nearer end. `len()` gives `byte_len()`.
-    pub fn offset_of(&self, index: usize) -> usize {
+    pub(crate) fn offset_of(&self, index: usize) -> usize {
         let mut items = self.iter();
         if index <= self.len() / 2 {
             items.by_ref().take(index).for_each(drop);
@@ -174,13 +174,6 @@ impl Packed {
         }
     }
 
-    /// The bytes of the item at `offset`, to change in place.
-    pub fn item_mut(&mut self, offset: usize) -> &mut [u8] {
-        let item = &mut self.buffer[self.start as usize + offset..];
-        let (len, header) = read_varint(item.iter());
-        &mut item[header..header + len as usize]
-    }
-
     /// Moves the items from `offset` on into a new buffer.
     pub fn split_off(&mut self, offset: usize) -> Packed {
         let len = self.iter_from(offset).count() as u32;
@@ -195,7 +188,7 @@ impl Packed {
         self.len += other.len;
     }
 
-    pub fn shrink_to_fit(&mut self) {
+    pub(crate) fn shrink_to_fit(&mut self) {
         self.lay_out(0, self.byte_len());
     }
 
@@ -209,7 +202,7 @@ impl Packed {
     }
 
     /// Places the items `front_room` bytes into a buffer of `capacity` bytes.
-    pub fn lay_out(&mut self, front_room: usize, capacity: usize) {
+    pub(crate) fn lay_out(&mut self, front_room: usize, capacity: usize) {
         let items = self.start as usize..self.buffer.len();
         let end = front_room + items.len();
         debug_assert!(end <= capacity);
@@ -281,7 +274,7 @@ impl Iter<'_> {
 
     /// The offset of the item that `next_back` last returned.
     #[inline]
-    pub fn end_offset(&self) -> usize {
+    pub(crate) fn end_offset(&self) -> usize {
         self.offset + self.bytes.len()
     }
 }
@@ -381,10 +374,6 @@ mod tests {
                         let tail = packed.split_off(packed.offset_of(index));
                         assert_eq!(tail.len(), model.len() - index);
                         packed.append(&tail);
-                    }
-                    5 if index < model.len() => {
-                        packed.item_mut(packed.offset_of(index)).fill(7);
-                        model[index].fill(7);
                     }
                     _ => {
                         let count = rng.usize(..=(model.len() - index).min(2));

@@ -221,35 +221,11 @@ impl<T: Keyed> Table<T> {
         }
     }
 
-    /// Takes about `budget` items out of a table that is being thrown away, and tells whether none is left.
-    ///
-    /// From the first call until the last, lookups find nothing and an insertion panics.
-    pub fn release_some(&mut self, budget: usize, mut each: impl FnMut(T)) -> bool {
-        self.directory = Vec::new();
-        self.version = self.version.wrapping_add(1);
-        let stop_len = self.len.saturating_sub(budget.max(1));
-        while let Some(segment) = self.segments.last_mut() {
-            for bucket in &mut segment.buckets {
-                if self.len <= stop_len && self.len > 0 {
-                    return false;
-                }
-                for item in bucket.occupied().filter_map(|slot| bucket.take(slot)) {
-                    self.len -= 1;
-                    each(item);
-                }
-            }
-            self.segments.pop();
-        }
-        *self = Self { version: self.version, ..Self::new() };
-        true
-    }
-
     /// Makes room in the segment for `hash`.
     #[cold]
     fn grow(&mut self, hash: u64) {
         match self.segment_of(hash) {
             None => {
-                assert!(self.segments.is_empty(), "insertion into a table that is being released");
                 self.segments = vec![Segment::new(0, 0, 0)];
                 self.directory = vec![0];
                 self.deepest = 1;

@@ -18,7 +18,7 @@ pub(crate) enum Kind {
 impl Kind {
     pub const ALL: [Kind; 3] = [Kind::Channel, Kind::Pattern, Kind::ShardChannel];
 
-    pub fn of_channel(sharded: bool) -> Kind {
+    fn of_channel(sharded: bool) -> Kind {
         if sharded { Kind::ShardChannel } else { Kind::Channel }
     }
 }

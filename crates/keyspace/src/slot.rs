@@ -118,7 +118,7 @@ impl<'a> Slot<'a> {
     }
 
     /// Removes the key, if it exists, with a DEL in the log.
-    pub fn remove_and_log(&mut self) -> bool {
+    fn remove_and_log(&mut self) -> bool {
         let existed = self.remove();
         if existed {
             self.log("DEL", |effect| effect);

@@ -157,6 +157,12 @@ impl<'a> Reply<'a> {
         self.aggregate(b'%', pairs, pairs * 2);
     }
 
+    /// Writes a map's key, for its value to follow.
+    pub fn field(&mut self, name: &str) -> &mut Self {
+        self.bulk(name.as_bytes());
+        self
+    }
+
     #[inline]
     pub fn set(&mut self, len: usize) {
         self.aggregate(b'~', len, len);

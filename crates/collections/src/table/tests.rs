@@ -94,20 +94,6 @@ fn random_choices_are_even() {
 }
 
 #[test]
-fn releasing_hands_over_every_item_in_bounded_steps() {
-    let (mut table, mut released) = (filled(5000), HashSet::new());
-    loop {
-        let before = released.len();
-        let done = table.release_some(100, |item| assert!(released.insert(item.0.0)));
-        assert!(released.len() - before < 100 + SLOTS);
-        if done {
-            break;
-        }
-    }
-    assert_eq!((released.len(), table.len(), table.heap_bytes()), (5000, 0, 0));
-}
-
-#[test]
 fn dropping_a_table_drops_its_items() {
     let table = filled(2000);
     let items: Vec<_> = table.iter().cloned().collect();

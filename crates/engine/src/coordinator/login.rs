@@ -161,7 +161,7 @@ impl Coordinator {
 
 impl Site {
     /// Whether protected mode turns such clients away.
-    pub fn is_closed_to(&self, origin: Origin) -> bool {
+    fn is_closed_to(&self, origin: Origin) -> bool {
         origin == Origin::Remote && self.config.protected_mode && self.access.users.default_user().takes_any_password()
     }
 }

@@ -14,6 +14,14 @@ fn counts(site: &Site) -> Counts {
     [site.stats.calls(), counters.total_net_input_bytes, counters.total_net_output_bytes, counters.eventloop_cycles]
 }
 
+#[derive(Default)]
+pub(super) struct PerSecond {
+    pub commands: f64,
+    pub input_bytes: f64,
+    pub output_bytes: f64,
+    pub turns: f64,
+}
+
 /// An idle core takes no samples, and needs none: its counts stand as they were at the last.
 #[derive(Default)]
 pub(super) struct Rates(VecDeque<(u64, Counts)>);
@@ -27,10 +35,12 @@ impl Rates {
         self.0.push_back((now_ns, counts(site)));
     }
 
-    pub fn per_second(&self, site: &Site) -> [f64; 4] {
+    pub fn per_second(&self, site: &Site) -> PerSecond {
         let before_window = self.0.iter().rfind(|(then_ns, _)| then_ns + WINDOW_NS <= site.time.monotonic_ns);
         let (then, now) = (before_window.map_or([0; 4], |(_, counts)| *counts), counts(site));
         // CONFIG RESETSTAT may have come between.
-        std::array::from_fn(|n| now[n].checked_sub(then[n]).unwrap_or(now[n]) as f64 * 1e9 / WINDOW_NS as f64)
+        let [commands, input_bytes, output_bytes, turns] =
+            std::array::from_fn(|n| now[n].checked_sub(then[n]).unwrap_or(now[n]) as f64 * 1e9 / WINDOW_NS as f64);
+        PerSecond { commands, input_bytes, output_bytes, turns }
     }
 }

@@ -65,10 +65,23 @@ impl Trackers {
         self.clients.is_empty() && self.readers.is_empty() && self.by_prefix.is_empty()
     }
 
-    /// The numbers of clients, keys, readings of those keys, and prefixes.
-    pub fn sizes(&self) -> [usize; 4] {
-        [self.clients.len(), self.readers.len(), self.readers.values().map(SmallVec::len).sum(), self.by_prefix.len()]
+    pub fn sizes(&self) -> TrackingSizes {
+        TrackingSizes {
+            clients: self.clients.len(),
+            keys: self.readers.len(),
+            readings: self.readers.values().map(SmallVec::len).sum(),
+            prefixes: self.by_prefix.len(),
+        }
     }
+}
+
+#[derive(Default)]
+pub(super) struct TrackingSizes {
+    pub clients: usize,
+    pub keys: usize,
+    /// One for each client that has read each key.
+    pub readings: usize,
+    pub prefixes: usize,
 }
 
 impl Coordinator {

@@ -8,7 +8,7 @@
 
 use smallvec::SmallVec;
 
-pub const MAX_VALUE: u8 = 32;
+const MAX_VALUE: u8 = 32;
 const MAX_VALUE_RUN: usize = 4;
 const MAX_SHORT_ZERO_RUN: usize = 64;
 /// After a change, Redis looks this many runs ahead for neighbours to join. Doing the same gives the same bytes.

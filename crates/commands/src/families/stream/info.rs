@@ -12,12 +12,6 @@ fn read<'a>(db: &'a mut View, args: Args<'a>) -> CommandResult<&'a Stream> {
     db.read(args.at(2))?.ok_or(CommandError::NoSuchKey)
 }
 
-/// Writes a map's key, for its value to follow.
-fn field<'r, 'a>(reply: &'r mut Reply<'a>, name: &str) -> &'r mut Reply<'a> {
-    reply.bulk(name.as_bytes());
-    reply
-}
-
 pub fn stream(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let stream = read(db, args)?;
     let full_count = match args.len() {
@@ -30,25 +24,25 @@ pub fn stream(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     };
     let log = &stream.log;
     reply.map(if full_count.is_some() { 9 } else { 10 });
-    field(reply, "length").integer(log.len());
+    reply.field("length").integer(log.len());
     // The index is a B-tree of blocks, so these two count its blocks, and its blocks with its root.
-    field(reply, "radix-tree-keys").integer(log.block_count());
-    field(reply, "radix-tree-nodes").integer(log.block_count() + 1);
-    ids::write(log.last_id, field(reply, "last-generated-id"));
-    ids::write(log.max_deleted_id, field(reply, "max-deleted-entry-id"));
-    field(reply, "entries-added").integer(log.entries_added);
-    ids::write(log.first_id(), field(reply, "recorded-first-entry-id"));
+    reply.field("radix-tree-keys").integer(log.block_count());
+    reply.field("radix-tree-nodes").integer(log.block_count() + 1);
+    ids::write(log.last_id, reply.field("last-generated-id"));
+    ids::write(log.max_deleted_id, reply.field("max-deleted-entry-id"));
+    reply.field("entries-added").integer(log.entries_added);
+    ids::write(log.first_id(), reply.field("recorded-first-entry-id"));
     if let Some(count) = full_count {
-        write_entries(log.range(StreamId::MIN, StreamId::MAX).take(count), field(reply, "entries"));
-        field(reply, "groups").array_of(stream.groups(), |reply, (name, group)| {
+        write_entries(log.range(StreamId::MIN, StreamId::MAX).take(count), reply.field("entries"));
+        reply.field("groups").array_of(stream.groups(), |reply, (name, group)| {
             write_full_group(log, name, group, count, reply);
         });
     } else {
-        field(reply, "groups").integer(stream.groups().len());
+        reply.field("groups").integer(stream.groups().len());
         for (name, entry) in [("first-entry", log.first()), ("last-entry", log.last())] {
             match entry {
-                Some(entry) => write_entry(entry, field(reply, name)),
-                None => field(reply, name).null(),
+                Some(entry) => write_entry(entry, reply.field(name)),
+                None => reply.field(name).null(),
             }
         }
     }
@@ -56,9 +50,9 @@ pub fn stream(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
 }
 
 fn write_progress(log: &Log, group: &Group, reply: &mut Reply) {
-    ids::write(group.last_delivered, field(reply, "last-delivered-id"));
-    field(reply, "entries-read").optional_integer(group.entries_read);
-    field(reply, "lag").optional_integer(group.lag(log));
+    ids::write(group.last_delivered, reply.field("last-delivered-id"));
+    reply.field("entries-read").optional_integer(group.entries_read);
+    reply.field("lag").optional_integer(group.lag(log));
 }
 
 fn write_full_group(log: &Log, name: &[u8], group: &Group, count: usize, reply: &mut Reply) {
@@ -73,18 +67,18 @@ fn write_full_group(log: &Log, name: &[u8], group: &Group, count: usize, reply: 
         reply.integer(pending.deliveries);
     };
     reply.map(7);
-    field(reply, "name").bulk(name);
+    reply.field("name").bulk(name);
     write_progress(log, group, reply);
-    field(reply, "pel-count").integer(group.pending().len());
-    field(reply, "pending").array_of(group.pending().keys().take(count), |reply, id| write_pending(reply, id, true));
-    field(reply, "consumers").array_of(group.consumers(), |reply, consumer| {
+    reply.field("pel-count").integer(group.pending().len());
+    reply.field("pending").array_of(group.pending().keys().take(count), |reply, id| write_pending(reply, id, true));
+    reply.field("consumers").array_of(group.consumers(), |reply, consumer| {
         reply.map(5);
-        field(reply, "name").bulk(consumer.name());
-        field(reply, "seen-time").integer(consumer.seen_ms);
-        field(reply, "active-time").integer(consumer.active_ms.map_or(-1, i128::from));
-        field(reply, "pel-count").integer(consumer.pending().len());
+        reply.field("name").bulk(consumer.name());
+        reply.field("seen-time").integer(consumer.seen_ms);
+        reply.field("active-time").integer(consumer.active_ms.map_or(-1, i128::from));
+        reply.field("pel-count").integer(consumer.pending().len());
         let pending = consumer.pending().iter().take(count);
-        field(reply, "pending").array_of(pending, |reply, id| write_pending(reply, id, false));
+        reply.field("pending").array_of(pending, |reply, id| write_pending(reply, id, false));
     });
 }
 
@@ -92,9 +86,9 @@ pub fn groups(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     let stream = read(db, args)?;
     reply.array_of(stream.groups(), |reply, (name, group)| {
         reply.map(6);
-        field(reply, "name").bulk(name);
-        field(reply, "consumers").integer(group.consumers().len());
-        field(reply, "pending").integer(group.pending().len());
+        reply.field("name").bulk(name);
+        reply.field("consumers").integer(group.consumers().len());
+        reply.field("pending").integer(group.pending().len());
         write_progress(&stream.log, group, reply);
     });
     Ok(())
@@ -106,10 +100,10 @@ pub fn consumers(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResu
     let group = group.ok_or_else(|| CommandError::NoGroup(key_and_group(args.at(2), args.at(3))))?;
     reply.array_of(group.consumers(), |reply, consumer| {
         reply.map(4);
-        field(reply, "name").bulk(consumer.name());
-        field(reply, "pending").integer(consumer.pending().len());
-        field(reply, "idle").integer(now_ms.saturating_sub(consumer.seen_ms));
-        field(reply, "inactive").integer(consumer.active_ms.map_or(-1, |ms| now_ms.saturating_sub(ms) as i64));
+        reply.field("name").bulk(consumer.name());
+        reply.field("pending").integer(consumer.pending().len());
+        reply.field("idle").integer(now_ms.saturating_sub(consumer.seen_ms));
+        reply.field("inactive").integer(consumer.active_ms.map_or(-1, |ms| now_ms.saturating_sub(ms) as i64));
     });
     Ok(())
 }

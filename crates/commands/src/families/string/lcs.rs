@@ -38,11 +38,9 @@ pub fn lcs(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     if wants_indexes {
         runs.retain(|run| run.len >= min_len);
         reply.map(2);
-        reply.bulk(b"matches");
-        reply.array(runs.len());
+        reply.field("matches").array(runs.len());
         runs.iter().for_each(|run| run.write(with_lens, reply));
-        reply.bulk(b"len");
-        reply.integer(len);
+        reply.field("len").integer(len);
     } else if wants_len {
         reply.integer(len);
     } else {

@@ -117,20 +117,16 @@ fn getuser(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     };
     let write_fields = |reply: &mut Reply, selector: &Selector| {
         for (name, rules) in selector.fields() {
-            reply.bulk(name.as_bytes());
-            reply.bulk(&rules);
+            reply.field(name).bulk(&rules);
         }
     };
     let ((own, others), flags) = (user.selectors(), user.flags());
     reply.map(6);
-    reply.bulk(b"flags");
-    reply.set(flags.len());
+    reply.field("flags").set(flags.len());
     flags.iter().for_each(|flag| reply.bulk(flag.as_bytes()));
-    reply.bulk(b"passwords");
-    reply.array_of(user.password_hashes(), |reply, hash| reply.bulk(hash.as_bytes()));
+    reply.field("passwords").array_of(user.password_hashes(), |reply, hash| reply.bulk(hash.as_bytes()));
     write_fields(reply, own);
-    reply.bulk(b"selectors");
-    reply.array_of(others, |reply, selector| {
+    reply.field("selectors").array_of(others, |reply, selector| {
         reply.map(3);
         write_fields(reply, selector);
     });
@@ -194,31 +190,16 @@ fn write_log(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     reply.array_of(call.site.access.log.entries.iter().take(count), |reply, entry| {
         let (latest, (reason, object)) = (&entry.latest, entry.latest.denial.in_log().unwrap_or_default());
         reply.map(10);
-        reply.bulk(b"count");
-        reply.integer(entry.count);
-        let texts = [
-            ("reason", reason.as_bytes()),
-            ("context", latest.place.name().as_bytes()),
-            ("object", object),
-            ("username", &latest.user),
-        ];
-        for (name, text) in texts {
-            reply.bulk(name.as_bytes());
-            reply.bulk(text);
-        }
-        reply.bulk(b"age-seconds");
-        reply.double(now_ms.saturating_sub(latest.unix_ms) as f64 / 1000.0);
-        reply.bulk(b"client-info");
-        reply.bulk(latest.client.as_bytes());
-        let numbers = [
-            ("entry-id", entry.id),
-            ("timestamp-created", entry.created_unix_ms),
-            ("timestamp-last-updated", latest.unix_ms),
-        ];
-        for (name, number) in numbers {
-            reply.bulk(name.as_bytes());
-            reply.integer(number);
-        }
+        reply.field("count").integer(entry.count);
+        reply.field("reason").bulk(reason.as_bytes());
+        reply.field("context").bulk(latest.place.name().as_bytes());
+        reply.field("object").bulk(object);
+        reply.field("username").bulk(&latest.user);
+        reply.field("age-seconds").double(now_ms.saturating_sub(latest.unix_ms) as f64 / 1000.0);
+        reply.field("client-info").bulk(latest.client.as_bytes());
+        reply.field("entry-id").integer(entry.id);
+        reply.field("timestamp-created").integer(entry.created_unix_ms);
+        reply.field("timestamp-last-updated").integer(latest.unix_ms);
     });
     Ok(())
 }

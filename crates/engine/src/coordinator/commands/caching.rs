@@ -165,13 +165,10 @@ fn trackinginfo(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     ];
     let flags: Vec<_> = flags.into_iter().filter_map(|(name, is_set)| is_set.then_some(name)).collect();
     reply.map(3);
-    reply.bulk(b"flags");
-    reply.set(flags.len());
+    reply.field("flags").set(flags.len());
     flags.iter().for_each(|flag| reply.bulk(flag.as_bytes()));
-    reply.bulk(b"redirect");
-    reply.integer(connection.redirect_id());
-    reply.bulk(b"prefixes");
-    reply.array(prefixes.len());
+    reply.field("redirect").integer(connection.redirect_id());
+    reply.field("prefixes").array(prefixes.len());
     prefixes.iter().for_each(|prefix| reply.bulk(prefix));
     Ok(())
 }

@@ -125,24 +125,20 @@ fn list(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-fn words(reply: &mut Reply, words: &[&str]) {
-    words.iter().for_each(|word| reply.bulk(word.as_bytes()));
-}
-
 fn describe_library(library: &Library, with_code: bool, reply: &mut Reply) {
     reply.map(3 + usize::from(with_code));
-    words(reply, &["library_name", &library.name, "engine", "LUA", "functions"]);
-    reply.array_of(&library.functions, |reply, function| describe_function(function, reply));
+    reply.field("library_name").bulk(library.name.as_bytes());
+    reply.field("engine").bulk(b"LUA");
+    reply.field("functions").array_of(&library.functions, |reply, function| describe_function(function, reply));
     if with_code {
-        reply.bulk(b"library_code");
-        reply.bulk(library.source());
+        reply.field("library_code").bulk(library.source());
     }
 }
 
 fn describe_function(function: &Script, reply: &mut Reply) {
     reply.map(3);
-    words(reply, &["name", &function.name, "description"]);
-    reply.optional_bulk(function.description.as_deref());
+    reply.field("name").bulk(function.name.as_bytes());
+    reply.field("description").optional_bulk(function.description.as_deref());
     reply.bulk(b"flags");
     let flags: Vec<String> = function.flags.unwrap_or_default().words().collect();
     reply.set(flags.len());
@@ -158,20 +154,14 @@ fn stats(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
         Some(slow) if slow.kind == Busy::Script => return Err(slow.kind.error()),
         Some(slow) => {
             reply.map(3);
-            words(reply, &["name", &slow.name, "command"]);
-            reply.array_of(slow.command.args(), Reply::bulk);
-            reply.bulk(b"duration_ms");
-            reply.integer(host.stopwatch_ns().saturating_sub(slow.started_ns) / 1_000_000);
+            reply.field("name").bulk(slow.name.as_bytes());
+            reply.field("command").array_of(slow.command.args(), Reply::bulk);
+            reply.field("duration_ms").integer(host.stopwatch_ns().saturating_sub(slow.started_ns) / 1_000_000);
         }
     }
-    reply.bulk(b"engines");
-    reply.map(1);
-    reply.bulk(b"LUA");
-    reply.map(2);
-    for (name, count) in [("libraries_count", libraries.iter().len()), ("functions_count", libraries.function_count())]
-    {
-        reply.bulk(name.as_bytes());
-        reply.integer(count);
-    }
+    reply.field("engines").map(1);
+    reply.field("LUA").map(2);
+    reply.field("libraries_count").integer(libraries.iter().len());
+    reply.field("functions_count").integer(libraries.function_count());
     Ok(())
 }

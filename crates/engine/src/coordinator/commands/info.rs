@@ -3,18 +3,18 @@
 use std::fmt::{Display, Write};
 
 use hawker_commands::prelude::*;
-use hawker_keyspace::{AccessClock, ShardId};
-pub(super) use hawker_script::REDIS_VERSION;
+use hawker_keyspace::AccessClock;
+use hawker_script::REDIS_VERSION;
 
+use super::totals::{ClientCounts, Survey};
 use super::{ServerCommand, cluster, memory};
+use crate::Restrictions;
 use crate::audience::Kind;
-use crate::coordinator::Coordinator;
-use crate::coordinator::call::{Call, Stage};
-use crate::scripts::VmSizes;
+use crate::coordinator::call::Call;
+use crate::coordinator::rates::PerSecond;
 use crate::site::Site;
-use crate::stats::{CommandStats, Stats};
-use crate::survey::{Census, Question, Report};
-use crate::{HostFacts, Restrictions};
+use crate::stats::CommandStats;
+use crate::survey::Census;
 
 pub(super) const COMMANDS: &[ServerCommand] = &[ServerCommand::new("info", -1, flags!(Flags: LOADING | STALE), info)
     .acl(Acl::DANGEROUS)
@@ -39,100 +39,6 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Shards", false, shards),
     ("Keyspace", true, keyspace),
 ];
-
-/// One core's clients, and its load.
-#[derive(Default)]
-pub(crate) struct ClientCounts {
-    connected: usize,
-    blocked: usize,
-    with_timeout: usize,
-    subscribed: usize,
-    watching: usize,
-    pub(super) heap_bytes: usize,
-    largest_input_bytes: usize,
-    largest_output_bytes: usize,
-    /// As `Trackers::sizes` gives them.
-    tracking: [usize; 4],
-    pub(super) vms: VmSizes,
-    core: ShardId,
-    calls: u64,
-    duration_ns: u64,
-    /// As `Rates::per_second` gives them.
-    rates: [f64; 4],
-}
-
-impl Coordinator {
-    pub(in crate::coordinator) fn count_clients(&self, site: &Site) -> ClientCounts {
-        let mut counts = ClientCounts {
-            with_timeout: self.timeouts.len(),
-            tracking: self.trackers.sizes(),
-            vms: site.scripts.vm_sizes(),
-            core: site.core,
-            calls: site.stats.calls(),
-            duration_ns: site.stats.duration_ns(),
-            rates: self.rates.per_second(site),
-            ..ClientCounts::default()
-        };
-        for connection in self.by_client.values().map(|id| &self.connections[id.0 as usize]) {
-            counts.connected += usize::from(connection.link().is_none());
-            counts.blocked += usize::from(connection.is_blocked() || connection.is_paused(site));
-            counts.subscribed += usize::from(connection.subscriptions.is_some());
-            counts.watching += usize::from(connection.watching.is_some());
-            counts.heap_bytes += connection.heap_bytes();
-            counts.largest_input_bytes = counts.largest_input_bytes.max(connection.input.capacity());
-            counts.largest_output_bytes = counts.largest_output_bytes.max(connection.unsent_bytes());
-        }
-        counts
-    }
-}
-
-/// What all cores and shards have reported.
-pub(super) struct Survey<'a> {
-    pub site: &'a Site,
-    pub facts: HostFacts,
-    pub stats: Stats,
-    pub cores: Vec<ClientCounts>,
-    pub shards: Vec<Census>,
-}
-
-impl Survey<'_> {
-    fn new(site: &Site) -> Survey<'_> {
-        Survey { site, facts: site.host.facts(), stats: Stats::new(site.table), cores: Vec::new(), shards: Vec::new() }
-    }
-
-    /// Takes the reports that a command has brought.
-    pub fn of<'a>(call: &'a mut Call) -> Survey<'a> {
-        let mut survey = Survey::new(call.site);
-        for report in call.reports.drain(..) {
-            match report {
-                Report::Core(core) => {
-                    survey.stats.add(&core.0);
-                    survey.cores.push(core.1);
-                }
-                Report::Shard(census) => survey.shards.push(*census),
-                Report::Replication(_) => {}
-                _ => unreachable!("nothing else was asked for"),
-            }
-        }
-        survey.shards.sort_unstable_by_key(|census| census.shard);
-        survey.cores.sort_unstable_by_key(|core| core.core);
-        survey
-    }
-
-    pub fn of_cores(&self, count: impl Fn(&ClientCounts) -> usize) -> usize {
-        self.cores.iter().map(count).sum()
-    }
-
-    pub fn of_shards<T: std::iter::Sum>(&self, count: impl Fn(&Census) -> T) -> T {
-        self.shards.iter().map(count).sum()
-    }
-
-    /// The commands that have been used, with their statistics.
-    fn commands(&self) -> impl Iterator<Item = (&str, &CommandStats)> {
-        let commands = self.site.table.rows().iter().map(|row| row.name).zip(&self.stats.commands);
-        commands.filter(|(_, stats)| stats.calls + stats.rejected + stats.failed > 0)
-    }
-}
 
 #[derive(Default)]
 pub(super) struct Page(String);
@@ -159,14 +65,6 @@ fn info(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     call.ask_for_survey(with_latency, write_info);
     call.settle_stream(write_info);
     Ok(())
-}
-
-impl Call<'_> {
-    /// Asks for all that [`Survey::of`] takes.
-    pub(super) fn ask_for_survey(&mut self, with_latency: bool, then: Stage) {
-        self.ask_cores(Question::Stats { with_latency }, then);
-        self.ask_shards(then);
-    }
 }
 
 fn write_info(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
@@ -228,7 +126,7 @@ fn clients(survey: &Survey, page: &mut Page) {
     page.field("client_recent_max_input_buffer", largest(|core| core.largest_input_bytes));
     page.field("client_recent_max_output_buffer", largest(|core| core.largest_output_bytes));
     page.field("blocked_clients", survey.of_cores(|core| core.blocked));
-    page.field("tracking_clients", survey.of_cores(|core| core.tracking[0]));
+    page.field("tracking_clients", survey.of_cores(|core| core.tracking.clients));
     page.field("pubsub_clients", survey.of_cores(|core| core.subscribed));
     page.field("watching_clients", survey.of_cores(|core| core.watching));
     page.field("clients_in_timeout_table", survey.of_cores(|core| core.with_timeout));
@@ -241,7 +139,7 @@ fn clients(survey: &Survey, page: &mut Page) {
 
 fn persistence(survey: &Survey, page: &mut Page) {
     let facts = survey.site.host.store_facts();
-    page.field("loading", u8::from(survey.site.restrictions.contains(crate::Restrictions::LOADING)));
+    page.field("loading", u8::from(survey.site.restrictions.contains(Restrictions::LOADING)));
     page.field(
         "rdb_changes_since_last_save",
         survey.of_shards(|shard| shard.stats.changes).saturating_sub(facts.saved_changes),
@@ -252,11 +150,11 @@ fn persistence(survey: &Survey, page: &mut Page) {
 
 fn stats(survey: &Survey, page: &mut Page) {
     page.field("total_commands_processed", survey.stats.calls());
-    let rate = |index: usize| survey.cores.iter().map(|core| core.rates[index]).sum::<f64>();
-    page.field("instantaneous_ops_per_sec", rate(0) as u64);
-    page.field("instantaneous_input_kbps", format_args!("{:.2}", rate(1) / 1024.0));
-    page.field("instantaneous_output_kbps", format_args!("{:.2}", rate(2) / 1024.0));
-    page.field("instantaneous_eventloop_cycles_per_sec", rate(3) as u64);
+    let rate = |of: fn(&PerSecond) -> f64| survey.cores.iter().map(|core| of(&core.rates)).sum::<f64>();
+    page.field("instantaneous_ops_per_sec", rate(|it| it.commands) as u64);
+    page.field("instantaneous_input_kbps", format_args!("{:.2}", rate(|it| it.input_bytes) / 1024.0));
+    page.field("instantaneous_output_kbps", format_args!("{:.2}", rate(|it| it.output_bytes) / 1024.0));
+    page.field("instantaneous_eventloop_cycles_per_sec", rate(|it| it.turns) as u64);
     page.field("eventloop_duration_cmd_sum", survey.stats.duration_ns() / 1000);
     survey.stats.counters.named().for_each(|(name, count)| page.field(name, count));
     page.field("expired_subkeys", survey.of_shards(|shard| shard.stats.expired_fields));
@@ -271,9 +169,9 @@ fn stats(survey: &Survey, page: &mut Page) {
     for (name, kind) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Kind::ALL) {
         page.field(name, survey.site.audience.name_count(kind));
     }
-    for (index, name) in (1..).zip(["tracking_total_keys", "tracking_total_items", "tracking_total_prefixes"]) {
-        page.field(name, survey.of_cores(|core| core.tracking[index]));
-    }
+    page.field("tracking_total_keys", survey.of_cores(|core| core.tracking.keys));
+    page.field("tracking_total_items", survey.of_cores(|core| core.tracking.readings));
+    page.field("tracking_total_prefixes", survey.of_cores(|core| core.tracking.prefixes));
 }
 
 fn replication(survey: &Survey, page: &mut Page) {

@@ -143,8 +143,7 @@ fn write_key_spec(spec: &KeySpec, reply: &mut Reply) {
     reply.bulk(b"flags");
     write_key_flags(spec.flags, reply);
     let mut write = |heading: &str, kind: &str, keyword: Option<&str>, numbers: &[(&str, isize)]| {
-        reply.bulk(heading.as_bytes());
-        reply.map(2);
+        reply.field(heading).map(2);
         ["type", kind, "spec"].iter().for_each(|word| reply.bulk(word.as_bytes()));
         reply.map(numbers.len() + usize::from(keyword.is_some()));
         keyword
@@ -152,8 +151,7 @@ fn write_key_spec(spec: &KeySpec, reply: &mut Reply) {
             .flat_map(|keyword| ["keyword".into(), keyword.to_uppercase()])
             .for_each(|word| reply.bulk(word.as_bytes()));
         for &(name, number) in numbers {
-            reply.bulk(name.as_bytes());
-            reply.integer(number);
+            reply.field(name).integer(number);
         }
     };
     match spec.begin {
@@ -204,8 +202,7 @@ fn write_arguments(arguments: &[Argument], specs: &mut std::ops::Range<usize>, r
     if arguments.is_empty() {
         return;
     }
-    reply.bulk(b"arguments");
-    reply.array(arguments.len());
+    reply.field("arguments").array(arguments.len());
     for argument in arguments {
         let members = argument.kind.members();
         let mut texts = vec![("name", argument.name.as_str()), ("type", argument.kind.name())];
@@ -224,8 +221,7 @@ fn write_arguments(arguments: &[Argument], specs: &mut std::ops::Range<usize>, r
         );
         texts.into_iter().flat_map(<[&str; 2]>::from).for_each(|word| reply.bulk(word.as_bytes()));
         if let Some(spec) = spec {
-            reply.bulk(b"key_spec_index");
-            reply.integer(spec);
+            reply.field("key_spec_index").integer(spec);
         }
         if has_flags {
             reply.bulk(b"flags");

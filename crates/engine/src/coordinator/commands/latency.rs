@@ -4,7 +4,7 @@ use hawker_commands::Row;
 use hawker_commands::prelude::*;
 use hdrhistogram::Histogram;
 
-use super::info::Survey;
+use super::totals::Survey;
 use super::{ADMIN, ServerCommand};
 use crate::coordinator::call::{Call, Stage};
 use crate::key::Set;
@@ -174,9 +174,7 @@ fn write_histogram(latency_ns: &Histogram<u64>, reply: &mut Reply) {
     steps.dedup_by_key(|(_, calls)| *calls);
     steps.retain(|&(_, calls)| calls > 0);
     reply.map(2);
-    reply.bulk(b"calls");
-    reply.integer(latency_ns.len());
-    reply.bulk(b"histogram_usec");
-    reply.map(steps.len());
+    reply.field("calls").integer(latency_ns.len());
+    reply.field("histogram_usec").map(steps.len());
     steps.into_iter().flat_map(<[u64; 2]>::from).for_each(|number| reply.integer(number));
 }

@@ -7,7 +7,8 @@ use hawker_config::EvictionPolicy;
 use hawker_keyspace::DatabaseSize;
 
 use super::ServerCommand;
-use super::info::{Page, Survey};
+use super::info::Page;
+use super::totals::Survey;
 use crate::coordinator::call::{Call, Stage};
 use crate::survey::Question;
 
@@ -138,21 +139,17 @@ fn stats(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     let databases: Vec<_> = (0..survey.site.config.databases).filter(has_keys).collect();
     reply.map(integers.len() + doubles.len() + databases.len());
     for (name, value) in integers {
-        reply.bulk(name.as_bytes());
-        reply.integer(value);
+        reply.field(name).integer(value);
     }
     for (name, value) in doubles {
-        reply.bulk(name.as_bytes());
-        reply.double(value);
+        reply.field(name).double(value);
     }
     for db in databases {
         reply.bulk(format!("db.{db}").as_bytes());
         reply.map(2);
-        reply.bulk(b"overhead.hashtable.main");
-        reply.integer(survey.of_shards(|shard| shard.databases[db].table_bytes));
+        reply.field("overhead.hashtable.main").integer(survey.of_shards(|shard| shard.databases[db].table_bytes));
         // A deadline is stored with its key.
-        reply.bulk(b"overhead.hashtable.expires");
-        reply.integer(0);
+        reply.field("overhead.hashtable.expires").integer(0);
     }
     Ok(())
 }

@@ -17,15 +17,16 @@ mod replication;
 mod saving;
 mod scripting;
 mod session;
+mod totals;
 
 use std::sync::LazyLock;
 
-pub(crate) use client::ClientFilter;
 pub(crate) use cluster::answer_cluster;
 use hawker_commands::{Acl, Command, CommandTable, FAMILIES, Flags, Handler, KeyFlags, KeySpec, Row, flags};
-pub(crate) use info::{ClientCounts, write_local_info};
+pub(crate) use info::write_local_info;
 pub(super) use latency::names_event;
 pub(crate) use replication::wait_in_script;
+pub(crate) use totals::ClientCounts;
 
 use super::call::Stage;
 use super::multi;

@@ -61,17 +61,13 @@ fn write_queues(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult
     let queues = QueueState::busiest(call.reports.drain(..).flat_map(found).collect(), queue_count(args)?);
     reply.array_of(queues, |reply, QueueState { key, shard, type_name, length, waiters, longest_wait_ms }| {
         reply.map(7);
-        [b"key", &key.name[..], b"type", type_name.as_bytes()].into_iter().for_each(|word| reply.bulk(word));
-        for (name, number) in [
-            ("db", key.db.0.into()),
-            ("shard", shard.0.into()),
-            ("length", length as u64),
-            ("waiters", waiters as u64),
-            ("longest-wait-ms", longest_wait_ms),
-        ] {
-            reply.bulk(name.as_bytes());
-            reply.integer(number);
-        }
+        reply.field("key").bulk(&key.name);
+        reply.field("type").bulk(type_name.as_bytes());
+        reply.field("db").integer(key.db.0);
+        reply.field("shard").integer(shard.0);
+        reply.field("length").integer(length);
+        reply.field("waiters").integer(waiters);
+        reply.field("longest-wait-ms").integer(longest_wait_ms);
     });
     Ok(())
 }

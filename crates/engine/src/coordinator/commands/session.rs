@@ -5,9 +5,9 @@ use hawker_commands::database;
 use hawker_commands::prelude::*;
 use hawker_keyspace::DbIndex;
 use hawker_resp::parse_integer;
+use hawker_script::REDIS_VERSION;
 
 use super::client::printable;
-use super::info::REDIS_VERSION;
 use super::{QUICK, ServerCommand, Timing};
 use crate::coordinator::call::Call;
 use crate::coordinator::connection::{ReplyMode, State};
@@ -82,18 +82,14 @@ fn hello(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
 
     let mut description = Vec::new();
     let mut hello = Reply::new(&mut description, protocol);
-    let text = |hello: &mut Reply, pair: [&str; 2]| pair.iter().for_each(|word| hello.bulk(word.as_bytes()));
     hello.map(7);
-    text(&mut hello, ["server", "redis"]);
-    text(&mut hello, ["version", REDIS_VERSION]);
-    hello.bulk(b"proto");
-    hello.integer(if protocol == Protocol::Resp3 { 3 } else { 2 });
-    hello.bulk(b"id");
-    hello.integer(connection.client.0);
-    text(&mut hello, ["mode", super::cluster::mode_name(&call.site.config)]);
-    text(&mut hello, ["role", if call.site.is_replica() { "replica" } else { "master" }]);
-    hello.bulk(b"modules");
-    hello.array(0);
+    hello.field("server").bulk(b"redis");
+    hello.field("version").bulk(REDIS_VERSION.as_bytes());
+    hello.field("proto").integer(if protocol == Protocol::Resp3 { 3 } else { 2 });
+    hello.field("id").integer(connection.client.0);
+    hello.field("mode").bulk(super::cluster::mode_name(&call.site.config).as_bytes());
+    hello.field("role").bulk(if call.site.is_replica() { b"replica" } else { b"master" });
+    hello.field("modules").array(0);
     reply.raw(&description);
     Ok(())
 }
