@@ -24,6 +24,14 @@ fn names(table: &Table, section: &str) -> Vec<String> {
     table.get(section).into_iter().flat_map(|section| section.as_table().unwrap().keys().cloned()).collect()
 }
 
+/// The packages that a crate is built with, on any target, under their own names.
+fn packages(manifest: &Table) -> Vec<&str> {
+    let targets = manifest.get("target").into_iter().flat_map(|targets| targets.as_table().unwrap().values());
+    let sections = targets.map(|target| target.get("dependencies")).chain([manifest.get("dependencies")]).flatten();
+    let dependencies = sections.flat_map(|section| section.as_table().unwrap());
+    dependencies.map(|(name, how)| how.get("package").and_then(|package| package.as_str()).unwrap_or(name)).collect()
+}
+
 /// All the Rust of a package, without that of the packages inside it.
 fn source(folder: &Path) -> String {
     let text = |path: PathBuf| match path.extension() {
@@ -41,7 +49,7 @@ fn crates_use_only_what_the_architecture_allows() {
         let name = folder.file_name().unwrap().to_str().unwrap();
         let row = page.lines().find(|line| line.starts_with(&format!("| `{name}` |")));
         let allowed = row.unwrap_or_else(|| panic!("docs/architecture.md lacks {name}")).split('|').nth(3).unwrap();
-        for dependency in names(&manifest(&folder), "dependencies") {
+        for dependency in packages(&manifest(&folder)) {
             let is_allowed = match dependency.strip_prefix("hawker-") {
                 Some(own) => allowed.split(',').any(|word| word.trim() == own),
                 None => name == "server" || WITHOUT_IO.split(' ').any(|known| known == dependency),
