@@ -130,7 +130,7 @@ fn check_build_command(line: &str) -> Result<(), String> {
             let plan = output_of(["make", "--dry-run", "--directory", ROOT, target]);
             if plan.contains("No rule") { Err(plan) } else { Ok(()) }
         }
-        (None | Some("cargo" | "cd" | "sudo" | ".ci/run" | "#"), _) => Ok(()),
+        (None | Some("cargo" | "cd" | "sudo" | ".ci/run" | "tests/run" | "#"), _) => Ok(()),
         _ => Err(format!("`{line}` belongs in a console block, where it is run")),
     }
 }
