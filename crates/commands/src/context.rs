@@ -69,7 +69,8 @@ impl<'a> Context<'a> {
 
     /// The longest string that a command may build.
     pub fn max_string_bytes(&self) -> usize {
-        (self.environment.config.proto_max_bulk_len as usize).min(Entry::MAX_STRING_BYTES)
+        let limit = if self.is_replaying() { usize::MAX } else { self.environment.config.proto_max_bulk_len as usize };
+        limit.min(Entry::MAX_STRING_BYTES)
     }
 
     /// Whether the command may call [`Context::block`]. If not, it answers as if it had timed out at once.

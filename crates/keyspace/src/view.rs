@@ -185,6 +185,11 @@ impl<'a> View<'a> {
         self.journal.has_passed(deadline_ms, self.now_ms)
     }
 
+    /// Whether the command comes from a log or a primary. It has run once, so no limit here may refuse it.
+    pub fn is_replaying(&self) -> bool {
+        self.journal.expiry == crate::Expiry::Ignore
+    }
+
     #[inline]
     pub fn wants_effects(&self) -> bool {
         self.journal.effects.are_logged()

@@ -6,6 +6,7 @@ mod differences;
 mod generate;
 mod log;
 mod normalize;
+mod replicas;
 mod words;
 
 use std::collections::BTreeMap;

@@ -124,6 +124,21 @@ fn accept_replica(listener: &TcpListener) -> (TcpStream, String) {
 }
 
 #[test]
+fn a_delivery_keeps_the_time_of_a_primary_whose_clock_is_ahead() {
+    let (primary, listener) = (Launch::hawker(1).start(), TcpListener::bind("127.0.0.1:0").unwrap());
+    primary.client().pipeline(&["XADD jobs 1 a b", "XGROUP CREATE jobs workers 0"]);
+    let replica = replica_of(&primary, Launch::hawker(2));
+    let (mut client, mut stream) = (replica.client(), b"+CONTINUE\r\n".to_vec());
+    client.run(&format!("REPLICAOF 127.0.0.1 {}", listener.local_addr().unwrap().port()));
+    let claim = "XCLAIM jobs workers ann 0 1 TIME 4102444800000 RETRYCOUNT 1 FORCE JUSTID";
+    hawker_resp::encode_request(&mut stream, claim.split(' ').collect::<Vec<_>>());
+    let (mut socket, _) = accept_replica(&listener);
+    socket.write_all(&stream).unwrap();
+    wait_until("it has run the claim", || client.run("XINFO STREAM jobs FULL").contains("ann"));
+    assert!(client.run("XINFO STREAM jobs FULL").contains("4102444800000"));
+}
+
+#[test]
 fn a_broken_primary_costs_no_data_and_half_a_transaction_never_runs() {
     let (primary, listener) = (Launch::hawker(1).start(), TcpListener::bind("127.0.0.1:0").unwrap());
     expect(&mut primary.client(), "SET a 1 => +OK");

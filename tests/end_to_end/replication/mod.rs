@@ -10,13 +10,13 @@ mod streams;
 use hawker_tests::{Client, Contents, Launch, Server, wait_until};
 
 /// Redis, without its pause before a snapshot for replicas.
-fn redis() -> Launch {
+pub fn redis() -> Launch {
     Launch::redis().flags(["--repl-diskless-sync-delay", "0"])
 }
 
 /// Starts a replica, and waits until the primary counts it.
 #[track_caller]
-fn replica_of(primary: &Server, launch: Launch) -> Server {
+pub fn replica_of(primary: &Server, launch: Launch) -> Server {
     let replica = launch.start();
     follow(&replica, primary);
     replica
@@ -47,7 +47,7 @@ fn wait_for_text(client: &mut Client, field: &str, value: &str) {
 
 /// Waits until the replica has run all that the primary has now.
 #[track_caller]
-fn catch_up(replica: &Server, primary: &Server) {
+pub fn catch_up(replica: &Server, primary: &Server) {
     let (mut below, mut above) = (replica.client(), primary.client());
     wait_until("the replica has caught up", || {
         ["master_replid", "master_repl_offset"].into_iter().all(|field| below.info(field) == above.info(field))
@@ -66,6 +66,6 @@ fn assert_same_data(primary: &Server, replicas: &[&Server]) {
 }
 
 /// How many snapshots a primary has had to send, and how many replicas have resumed without one.
-fn resyncs(primary: &Server) -> [u64; 2] {
+pub fn resyncs(primary: &Server) -> [u64; 2] {
     ["sync_full", "sync_partial_ok"].map(|field| primary.client().info_number(field))
 }

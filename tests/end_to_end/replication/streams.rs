@@ -137,6 +137,37 @@ fn a_transaction_is_atomic_on_a_replica_with_other_shards() {
 }
 
 #[test]
+fn a_replica_takes_what_it_would_refuse_from_a_client() {
+    let primary = redis().flags(["--stream-node-max-entries", "1"]).start();
+    let replicas =
+        [1, 3].map(|threads| replica_of(&primary, Launch::hawker(threads).flags(["--proto-max-bulk-len", "1mb"])));
+    expect(
+        &mut primary.client(),
+        r#"XADD jobs MAXLEN ~ 9 LIMIT 9 1 a b => "1-0"
+        XADD jobs MINID ~ 0 LIMIT 9 2 a b => "2-0"
+        XADD jobs 3 a b => "3-0"
+        XTRIM jobs MAXLEN ~ 0 LIMIT 1 => 1
+        XDEL jobs 3 => 1
+        XSETID jobs 2-5 => ...
+        XADD jobs 2-6 a b => ...
+        SETRANGE text 1100000 x => 1100001
+        APPEND text y => 1100002
+        SETBIT bits 9000000 1 => 0"#,
+    );
+    assert_same_data(&primary, &replicas.each_ref());
+}
+
+#[test]
+fn a_stored_sort_with_ties_is_the_same_on_every_replica() {
+    let primary = Launch::hawker(2).start();
+    let replicas = [Launch::hawker(1), redis()].map(|launch| replica_of(&primary, launch));
+    let mut client = primary.client();
+    client.pipeline(&(0..1000).map(|n| format!("SADD members member:{n}")).collect::<Vec<_>>());
+    expect(&mut client, "SET chosen old => +OK \n SORT members BY missing:* ALPHA LIMIT 0 5 STORE chosen => 5");
+    assert_same_data(&primary, &replicas.each_ref());
+}
+
+#[test]
 fn large_values_and_transactions_get_through() {
     let primary = Launch::hawker(2).start();
     let replica = replica_of(&primary, Launch::hawker(3));

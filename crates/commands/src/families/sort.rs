@@ -226,7 +226,14 @@ fn sort<const MAY_STORE: bool>(db: &mut Context, args: Args, reply: &mut Reply) 
     if let Some(index) = options.destination_index {
         let mut list = List::default();
         cells.for_each(|(element, get)| get.look_up(db, element, |it| list.push(End::Back, it.unwrap_or_default())));
-        reply.integer(collection::store(db, args.at(index), list, len, (EventClasses::LIST, "sortstore")));
+        let destination = args.at(index);
+        // Equal texts leave their elements in an order that another server, or another run, would not repeat.
+        if options.is_alphabetic && matches!(options.by, Some(Pattern::Key { .. })) && len > 0 && db.wants_effects() {
+            let mut slot = db.slot(destination);
+            slot.log("DEL", |effect| effect);
+            slot.log("RPUSH", |effect| effect.words(list.iter_from(0)));
+        }
+        reply.integer(collection::store(db, destination, list, len, (EventClasses::LIST, "sortstore")));
     } else {
         reply.array(len);
         cells.for_each(|(element, get)| get.look_up(db, element, |value| reply.optional_bulk(value)));

@@ -40,8 +40,11 @@ impl Trimming {
         Ok(true)
     }
 
-    fn thoroughness(&self, blocks: BlockLimits) -> CommandResult<Trim> {
+    fn thoroughness(&self, db: &Context) -> CommandResult<Trim> {
+        let blocks = block_limits(db);
         match self.limit {
+            // Redis logs `~` as `=` with the outcome, and leaves the LIMIT standing.
+            Some(_) if db.is_replaying() && !self.is_approximate => Ok(Trim::Exact),
             Some(1..) if self.threshold.is_none() => Err(CommandError::LimitWithoutStrategy),
             Some(_) if !self.is_approximate => Err(CommandError::LimitWithoutTilde),
             None if !self.is_approximate => Ok(Trim::Exact),
@@ -64,7 +67,7 @@ pub fn xadd(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         }
     }
     let (blocks, fields, now_ms) = (block_limits(db), words.rest(), db.now_ms());
-    let trim = trimming.thoroughness(blocks)?;
+    let trim = trimming.thoroughness(db)?;
     if fields.is_empty() || fields.len() % 2 == 1 {
         return Err(CommandError::Arity("xadd"));
     } else if new_id == NewId::Exactly(StreamId::MIN) {
@@ -111,7 +114,7 @@ pub fn xtrim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         Some(1..) => CommandError::LimitWithoutStrategy,
         _ => CommandError::NoTrimStrategy,
     })?;
-    let trim = trimming.thoroughness(block_limits(db))?;
+    let trim = trimming.thoroughness(db)?;
     reply.integer(db.write::<Stream>(args.at(1))?.map_or(0, |mut stream| {
         let removed = stream.log.trim(threshold, trim);
         if removed > 0 {
@@ -170,8 +173,10 @@ pub fn xsetid(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
             return Err(CommandError::Syntax);
         }
     }
+    // Redis 7.0 lets the last id go back behind a deleted entry, and may then add entries there.
+    let may_go_back = db.is_replaying();
     let mut stream = db.write::<Stream>(args.at(1))?.ok_or(CommandError::NoSuchKey)?;
-    if last_id < stream.log.max_deleted_id {
+    if last_id < stream.log.max_deleted_id && !may_go_back {
         return Err(CommandError::SetIdTooSmall("current max_deleted_entry_id"));
     } else if stream.log.last().is_some_and(|last| last_id < last.id) {
         return Err(CommandError::SetIdTooSmall("the target stream top item"));

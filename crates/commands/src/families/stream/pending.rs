@@ -153,12 +153,16 @@ impl<'a> Claim<'a> {
 
 pub fn xclaim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let now_ms = db.now_ms();
+    // A primary's clock may be ahead.
+    let latest_ms = if db.is_replaying() { u64::MAX } else { now_ms };
     let mut stream = open_with_group(db, args.at(1), args.at(2))?.ok_or_else(|| no_group(args))?;
     let (mut claim, mut last_id) = (Claim::new(args, now_ms, "XCLAIM")?, StreamId::MIN);
     let mut wanted: Vec<_> = args.slice(5..).iter().map_while(|word| ids::parse(word).ok()).collect();
     let mut words = Words::from(args, 5 + wanted.len());
     // A time in the future, or before 1970, stands for now.
-    let past = |ms: Option<i64>| ms.and_then(|ms| u64::try_from(ms).ok()).map_or(now_ms, |ms| ms.min(now_ms));
+    let past = |ms: Option<i64>| {
+        ms.and_then(|ms| u64::try_from(ms).ok()).map_or(now_ms, |ms| if ms > latest_ms { now_ms } else { ms })
+    };
     while let Some(word) = words.next() {
         let has_value = !words.rest().is_empty();
         let mut number = |name| words.next().and_then(parse_integer).ok_or(CommandError::InvalidClaimOption(name));

@@ -1,0 +1,57 @@
+//! The same random requests, to check that each server can follow the stream that the other makes of them.
+
+use hawker_tests::{Contents, Launch, number_from_env};
+
+use super::generate::{Generator, Step};
+use super::{FLAGS, STEPS};
+use crate::replication::{catch_up, redis, replica_of, resyncs};
+
+/// The right data is that of the primary, or of the replica that is the `model`.
+fn replicas_get_the_same_data(primary: Launch, replicas: &[Launch], model: Option<usize>) {
+    let primary = primary.flags(FLAGS).start();
+    let replicas: Vec<_> = replicas.iter().map(|launch| replica_of(&primary, launch.clone().flags(FLAGS))).collect();
+    let version = redis().start().client().info("redis_version");
+    let first = number_from_env("DIFFERENTIAL_SEED", 0);
+    for seed in first..first + number_from_env("DIFFERENTIAL_SEEDS", if first == 0 { 12 } else { 1 }) {
+        let (mut client, mut generator) = (primary.client(), Generator::new(seed, &version));
+        assert_eq!(client.run("FLUSHALL"), "+OK");
+        let mut history = String::new();
+        for index in 0..STEPS {
+            let Step { mut requests, is_transaction } = if index == 0 { generator.prelude() } else { generator.step() };
+            if is_transaction {
+                requests.insert(0, ["MULTI"].into_iter().collect());
+                requests.push(["EXEC"].into_iter().collect());
+            }
+            client.send(&requests);
+            for request in requests {
+                client.read();
+                history += &format!("    {request:?}\n");
+            }
+        }
+        replicas.iter().for_each(|replica| catch_up(replica, &primary));
+        let expected = Contents::of(&mut model.map_or(&primary, |index| &replicas[index]).client());
+        for (index, replica) in replicas.iter().enumerate().filter(|(index, _)| Some(*index) != model) {
+            let what = format!("replica {index}, after these requests of seed {seed}\n{history}");
+            expected.assert_same(&Contents::of(&mut replica.client()), &what);
+        }
+    }
+    for replica in &replicas {
+        // Reading the contents tries databases that do not exist.
+        let counts = replica.client().run("INFO commandstats");
+        let has_failed = |line: &&str| line.contains("failed_calls") && !line.contains("failed_calls=0");
+        let failed: Vec<_> = counts.lines().filter(has_failed).filter(|line| !line.contains("_select:")).collect();
+        assert!(failed.is_empty(), "a replica has refused commands of its primary: {failed:?}");
+    }
+    assert_eq!(resyncs(&primary), [replicas.len() as u64, 0]);
+}
+
+#[test]
+fn from_hawker() {
+    replicas_get_the_same_data(Launch::hawker(3), &[Launch::hawker(2), redis()], None);
+}
+
+#[test]
+fn from_redis() {
+    // Redis 7.0's stream leaves out how many entries a group has read.
+    replicas_get_the_same_data(redis(), &[redis(), Launch::hawker(1), Launch::hawker(3)], Some(0));
+}
