@@ -14,6 +14,7 @@ mod limits;
 mod memory;
 mod monitoring;
 mod package;
+mod packing;
 mod persistence;
 mod process;
 mod protocol;

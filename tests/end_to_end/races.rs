@@ -10,6 +10,8 @@ use std::time::{Duration, Instant};
 use fastrand::Rng;
 use hawker_tests::{Client, Frame, Launch, Server, number_from_env, render};
 
+use crate::packing::while_shards_move;
+
 const KEYS: [&str; 6] = ["alpha:0", "beta:1", "gamma:2", "delta:3", "kappa:4", "omega:5"];
 
 type Actor<'a> = &'a (dyn Fn(&mut Client, &mut Rng) + Sync);
@@ -19,6 +21,9 @@ fn on_each_server(test: impl Fn(&Server)) {
         println!("{threads} threads, squashing: {squash}");
         test(&Launch::hawker(threads).flags(["--multi_exec_squash", squash]).start());
     }
+    println!("shards that keep changing threads");
+    let server = Server::start(3);
+    while_shards_move(&server, || test(&server));
 }
 
 /// Calls each actor over and over, on so many connections each.

@@ -71,7 +71,9 @@ fn both_drivers_carry_large_pipelined_and_blocking_traffic() {
         .unwrap();
         let line =
             certificates.fill(&format!("redis-cli -p {port} --tls --cacert @ca.crt {CLIENT} --pipe < @requests"));
-        assert!(output_of(["sh", "-c", &line]).ends_with("errors: 0, replies: 20001"));
+        crate::packing::while_shards_move(&server, || {
+            assert!(output_of(["sh", "-c", &line]).ends_with("errors: 0, replies: 20001"));
+        });
         assert!(plain.run("MGET n copy") == format!(r#"["20000" "{large}"]"#));
 
         std::thread::scope(|scope| {

@@ -29,10 +29,14 @@ pub struct Launch {
 }
 
 impl Launch {
-    /// Hawker, on the driver that `HAWKER_TEST_IO` names, if that is set.
+    /// Hawker, on the driver that `HAWKER_TEST_IO` names, if that is set. Most tests are light enough for one thread, so
+    /// with more than two shards each keeps its own, and the shards really run at the same time.
     pub fn hawker(threads: usize) -> Self {
         let io = env::var("HAWKER_TEST_IO").map(|driver| format!("--io={driver}"));
-        Self::program(hawker_binary()).flags([format!("--threads={threads}")]).flags(io)
+        Self::program(hawker_binary())
+            .flags([format!("--threads={threads}")])
+            .flags(io)
+            .flags((threads > 2).then_some("--thread-packing=never"))
     }
 
     /// The `redis-server` on the path, with persistence off.

@@ -31,5 +31,5 @@ pub use reader::{Declarations, Problem, Reader, is_directive, nearest_name};
 pub use replication::Endpoint;
 pub use rewrite::rewrite;
 pub use setting::{InvalidValue, Setting, find};
-pub use syntax::{IoDriver, LogLevel, ScriptLocality};
+pub use syntax::{IoDriver, LogLevel, Packing, ScriptLocality};
 pub use table::{Config, SETTINGS};

@@ -126,6 +126,18 @@ pub(crate) const LOG_LEVELS: OneOf<LogLevel> = OneOf(&[
     ("nothing", LogLevel::Nothing),
 ]);
 
+/// Whether all shards run on one thread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Packing {
+    /// While one thread keeps up.
+    Auto,
+    Always,
+    Never,
+}
+
+pub(crate) const PACKINGS: OneOf<Packing> =
+    OneOf(&[("auto", Packing::Auto), ("always", Packing::Always), ("never", Packing::Never)]);
+
 /// How the sockets are served.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum IoDriver {

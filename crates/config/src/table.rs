@@ -20,9 +20,12 @@ use crate::persistence::{
 use crate::replication::{Endpoint, HostAndPort};
 use crate::setting::Role;
 use crate::syntax::{
-    AlwaysOff, IO_DRIVERS, Integer, LOG_LEVELS, Memory, Percentiles, SCRIPT_LOCALITIES, Syntax, YesNo, YesNoAuto,
+    AlwaysOff, IO_DRIVERS, Integer, LOG_LEVELS, Memory, PACKINGS, Percentiles, SCRIPT_LOCALITIES, Syntax, YesNo,
+    YesNoAuto,
 };
-use crate::{BindAddress, Declarations, EventClasses, IoDriver, LogLevel, OutputLimits, ScriptLocality, Setting};
+use crate::{
+    BindAddress, Declarations, EventClasses, IoDriver, LogLevel, OutputLimits, Packing, ScriptLocality, Setting,
+};
 
 /// Makes [`Config`], its defaults and [`SETTINGS`] from rows of the form
 /// `Role "name" | "alias" => field: Type = default, Syntax;`. A row's doc comment is its help.
@@ -164,6 +167,10 @@ settings_and_ignored! {
     /// The number of threads, each with one shard of the keys.
     /// 0 means one for each CPU that the affinity mask and the cgroup allow.
     Fixed "threads" | "proactor_threads" => threads: usize = 0, Integer(0, 1024);
+
+    /// When all shards share one thread, which costs less than waking several: always, never, or auto, which does so
+    /// while one thread keeps up.
+    Live "thread-packing" => thread_packing: Packing = Packing::Auto, PACKINGS;
 
     /// How sockets are served: uring, epoll, or auto, which takes epoll where io_uring cannot be used.
     Fixed "io" => io: IoDriver = IoDriver::Auto, IO_DRIVERS;

@@ -1,5 +1,7 @@
 //! The side of a core that faces its sockets, which stays open while a slow script holds the rest.
 
+use hawker_keyspace::ShardId;
+
 use crate::coordinator::Coordinator;
 use crate::site::Site;
 use crate::{ConnectionId, Engine, Output, Peer};
@@ -15,8 +17,8 @@ pub trait Front {
     fn poll_output(&mut self) -> Option<Output>;
 }
 
-/// Serves the sockets once, without waiting. It is called from inside a script that is past `busy-reply-threshold`.
-pub type ServeWhileBusy = Box<dyn FnMut(&mut dyn Front)>;
+/// Serves a core's sockets once, without waiting. It is called from inside a script that is past `busy-reply-threshold`.
+pub type ServeWhileBusy = fn(ShardId, &mut dyn Front);
 
 /// Where a script finds the coordinator, which the engine leaves here while its shards run.
 pub(crate) struct Standby {
@@ -42,7 +44,7 @@ impl Site {
         if let Some(mut standby) = self.standby.take_if(|standby| standby.is_manned) {
             standby.coordinator.refuse_stuck_reads(self);
             standby.coordinator.resume(self);
-            (standby.serve)(&mut BusyFront { coordinator: &mut standby.coordinator, site: self });
+            (standby.serve)(self.core, &mut BusyFront { coordinator: &mut standby.coordinator, site: self });
             self.standby = Some(standby);
         }
     }

@@ -85,6 +85,9 @@ pub struct HostFacts {
     pub executable: String,
     pub config_file: String,
     pub io_driver: &'static str,
+    /// How many threads carry a core now, and how often a core has changed threads.
+    pub threads_in_use: usize,
+    pub thread_moves: u64,
     pub allocator: &'static str,
     pub resident_bytes: u64,
     pub system_memory_bytes: u64,

@@ -88,7 +88,10 @@ fn a_sleeper_is_woken_by(post: fn(&mut TestPort)) {
             sender.signal_recipients(|_| ringer.notify());
         });
         while !receiver.receive(0, drop) {
-            if receiver.sleep_unless_mail(|| bell.wait()).is_none() {
+            if receiver.try_sleep() {
+                bell.wait();
+                receiver.wake();
+            } else {
                 thread::yield_now();
             }
         }

@@ -142,15 +142,25 @@ impl<M, B> Port<M, B> {
         has_delivered || due > 0
     }
 
-    /// Runs `sleep`, unless there is mail. A core that sends mail meanwhile signals this one.
-    pub fn sleep_unless_mail<R>(&mut self, sleep: impl FnOnce() -> R) -> Option<R> {
+    /// Returns false if there is mail. Otherwise a core that sends some before [`Port::wake`] signals this one.
+    #[inline]
+    pub fn try_sleep(&mut self) -> bool {
         if self.is_alone() {
-            return self.numbered.is_empty().then(sleep);
+            return self.numbered.is_empty();
         }
         self.shared.sleep_flags[self.core].raise();
-        let result = (!self.has_mail()).then(sleep);
-        self.shared.sleep_flags[self.core].lower();
-        result
+        let has_mail = self.has_mail();
+        if has_mail {
+            self.wake();
+        }
+        !has_mail
+    }
+
+    #[inline]
+    pub fn wake(&mut self) {
+        if !self.is_alone() {
+            self.shared.sleep_flags[self.core].lower();
+        }
     }
 
     /// An unmarked batch is not mail yet: its sender signals after the mark.

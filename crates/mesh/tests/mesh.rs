@@ -33,7 +33,7 @@ fn numbers_follow_the_clock_and_never_repeat() {
         for now_ns in [100, 100, 50, 200] {
             port.publish([(0, ())], now_ns);
         }
-        assert_eq!(port.sleep_unless_mail(|| ()), None);
+        assert!(!port.try_sleep());
         port.receive(0, |delivery| numbers.push(delivery));
         assert_eq!(numbers, [100, 101, 102, 200].map(|number| Delivery::Batch { number, batch: () }));
     }
@@ -49,6 +49,8 @@ fn only_a_sleeping_core_is_signalled_and_only_once() {
     };
     send(1);
     assert!(receiver.receive(0, drop));
-    receiver.sleep_unless_mail(|| [2, 3].map(&mut send));
+    assert!(receiver.try_sleep());
+    send(2);
+    send(3);
     assert_eq!(signals, [(2, 1)]);
 }

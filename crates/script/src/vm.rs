@@ -38,7 +38,7 @@ struct Loaded {
 
 pub struct Vm {
     lua: Lua,
-    loaded: HashMap<*const Chunk, Loaded>,
+    loaded: HashMap<usize, Loaded>,
     free_slots: Vec<i32>,
     scratch: Scratch,
 }
@@ -108,7 +108,7 @@ impl Vm {
 
     #[inline]
     fn slot_of(&mut self, script: &Script, server: &dyn Server) -> CommandResult<i32> {
-        let address = Arc::as_ptr(&script.chunk);
+        let address = Arc::as_ptr(&script.chunk).addr();
         if let Some(loaded) = self.loaded.get(&address) {
             return Ok(loaded.slot);
         }
@@ -168,7 +168,7 @@ impl Vm {
 
     fn occupy(&mut self, slot: i32, chunk: &Arc<Chunk>) {
         self.free_slots.pop();
-        self.loaded.insert(Arc::as_ptr(chunk), Loaded { chunk: Arc::downgrade(chunk), slot });
+        self.loaded.insert(Arc::as_ptr(chunk).addr(), Loaded { chunk: Arc::downgrade(chunk), slot });
     }
 
     /// Lets go of the libraries that have been deleted or replaced.

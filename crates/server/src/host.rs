@@ -21,6 +21,7 @@ use nix::sys::time::TimeValLike;
 use nix::sys::{sysinfo::sysinfo, utsname::uname};
 use nix::unistd::{SysconfVar, sysconf};
 
+use crate::core::Crew;
 use crate::listeners::Listeners;
 use crate::logging::Log;
 use crate::signals::Signals;
@@ -55,7 +56,8 @@ pub struct Machine {
     next_client_id: AtomicU64,
     run_id: String,
     config_file: Option<PathBuf>,
-    io_driver: OnceLock<&'static str>,
+    /// With the name of its driver.
+    crew: OnceLock<(Arc<Crew>, &'static str)>,
     garbage: mpsc::Sender<Box<dyn Send>>,
     pub store: Arc<Store>,
     /// A byte here stops the server.
@@ -90,7 +92,7 @@ impl Machine {
             next_client_id: 1.into(),
             run_id: random_id(),
             config_file,
-            io_driver: OnceLock::new(),
+            crew: OnceLock::new(),
             garbage,
             store,
             stop_sender,
@@ -108,11 +110,15 @@ impl Machine {
     }
 
     pub fn io_driver(&self) -> &'static str {
-        self.io_driver.get().copied().unwrap_or_default()
+        self.crew.get().map_or("", |(_, io_driver)| io_driver)
     }
 
-    pub fn set_io_driver(&self, name: &'static str) {
-        self.io_driver.set(name).expect("the driver is chosen once");
+    pub fn set_crew(&self, crew: Arc<Crew>, io_driver: &'static str) {
+        assert!(self.crew.set((crew, io_driver)).is_ok(), "the threads are started once");
+    }
+
+    fn crew(&self) -> &Crew {
+        &self.crew.get().expect("no client is served before the threads are up").0
     }
 }
 
@@ -147,6 +153,8 @@ impl Host for Machine {
             executable: path_text(env::current_exe().ok()),
             config_file: path_text(self.config_file.clone()),
             io_driver: self.io_driver(),
+            threads_in_use: self.crew().threads_in_use(),
+            thread_moves: self.crew().moves(),
             allocator: allocator::NAME,
             resident_bytes: resident_bytes().unwrap_or(0),
             system_memory_bytes: sysinfo().map_or(0, |system| system.ram_total()),
@@ -206,6 +214,7 @@ impl Host for Machine {
 
     fn reconfigure(&self, config: &Config) {
         self.store.reconfigure(config);
+        self.crew().set_packing(config.thread_packing);
         self.signals.reconfigure(config);
         self.log.set_level(config.loglevel);
         self.keepalive_s.store(config.tcp_keepalive, Relaxed);

@@ -1,7 +1,7 @@
 //! The Hawker server: everything that touches the operating system.
 //!
-//! The main thread accepts connections and waits for a signal. Each other thread is a [`core::Core`], which moves
-//! bytes between its sockets, its engine and the mesh.
+//! The main thread accepts connections and waits for a signal. The others are [`core::Worker`]s, which move
+//! bytes between sockets, engines and the mesh.
 
 // `crates/clippy.toml` forbids clocks, sockets and files, which are this crate's job.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]

@@ -46,6 +46,10 @@ pub struct Lua {
     shared: Rc<Shared>,
 }
 
+// SAFETY: a Lua state is tied to no thread. The only other pointer to `shared` is the state's own, and `session` is set only
+// while `self` is borrowed.
+unsafe impl Send for Lua {}
+
 impl Lua {
     /// A state with no libraries.
     pub fn new() -> Lua {

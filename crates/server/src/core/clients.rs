@@ -1,11 +1,14 @@
-//! Joins a driver's sockets to an engine's connections.
+//! Joins a driver's sockets to the connections of the cores that its thread carries.
 
 mod encrypted;
+mod luggage;
 
 use std::mem;
+use std::ops::Range;
 
 use hawker_engine::{AfterOutput, ConnectionId, Front, Output};
 
+pub use self::luggage::Luggage;
 use crate::driver::{Driver, Event, Interest, Token, Wait};
 use crate::listener::Accepted;
 use crate::tls::Session;
@@ -22,57 +25,100 @@ enum Input {
 }
 
 struct Client {
+    core: usize,
     id: ConnectionId,
     input: Input,
     closes_when_written: bool,
     tls: Option<Box<Session>>,
 }
 
-pub struct Clients<D> {
-    driver: D,
+/// One core's share of the sockets.
+#[derive(Default)]
+struct Seat {
     events: Vec<(Token, Event)>,
-    by_token: Vec<Option<Client>>,
+    /// If the events were brought from another driver, the input that they name.
+    carried: Vec<u8>,
+    /// Connections whose socket did not survive a move.
+    lost: Vec<ConnectionId>,
     tokens_by_id: Vec<Option<Token>>,
     /// May also name sockets that are no longer paused.
     paused: Vec<Token>,
     closed_count: usize,
 }
 
-impl<D: Driver> Clients<D> {
-    pub fn new(driver: D) -> Self {
-        let (events, by_token, tokens_by_id, paused) = Default::default();
-        Self { driver, events, by_token, tokens_by_id, paused, closed_count: 0 }
+impl Seat {
+    /// Makes an event independent of the driver's buffers.
+    #[cold]
+    fn carry(&mut self, event: Event, driver: &impl Driver) -> Event {
+        let Event::Input(range) = event else { return event };
+        let start = self.carried.len();
+        self.carried.extend_from_slice(driver.input(range));
+        Event::Input(start..self.carried.len())
     }
 
-    /// Takes a snapshot of the sockets' events.
+    #[inline]
+    fn input<'a>(&'a self, driver: &'a impl Driver, range: Range<usize>) -> &'a [u8] {
+        if self.carried.is_empty() { driver.input(range) } else { &self.carried[range] }
+    }
+}
+
+pub struct Clients<D> {
+    driver: D,
+    events: Vec<(Token, Event)>,
+    by_token: Vec<Option<Client>>,
+    /// By core.
+    seats: Vec<Seat>,
+}
+
+impl<D: Driver> Clients<D> {
+    pub fn new(driver: D, core_count: usize) -> Self {
+        let seats = (0..core_count).map(|_| Seat::default()).collect();
+        Self { driver, events: Vec::new(), by_token: Vec::new(), seats }
+    }
+
+    /// Takes a snapshot of the sockets' events. Each core's part must be delivered, or packed up, before the next.
     pub fn poll(&mut self, wait: Wait) {
         self.driver.poll(wait, &mut self.events);
+        for (token, event) in self.events.drain(..) {
+            let client = self.by_token[token.index()].as_ref().expect("a closed socket has no events");
+            let seat = &mut self.seats[client.core];
+            let event = if seat.carried.is_empty() { event } else { seat.carry(event, &self.driver) };
+            seat.events.push((token, event));
+        }
     }
 
-    /// Must follow [`Clients::deliver_events`] with no write between, or the new socket could get the token of one
-    /// that still has events to come.
-    pub fn adopt(&mut self, Accepted { socket, peer, tls }: Accepted, engine: &mut (impl Front + ?Sized)) {
+    #[inline]
+    pub fn has_events(&self, core: usize) -> bool {
+        !(self.seats[core].events.is_empty() && self.seats[core].lost.is_empty())
+    }
+
+    pub fn adopt(&mut self, core: usize, Accepted { socket, peer, tls }: Accepted, engine: &mut (impl Front + ?Sized)) {
         match self.driver.add(socket) {
             Ok(token) => {
                 tracing::debug!("Accepted {}", peer.address);
                 let id = engine.handle_connect(peer);
                 *slot(&mut self.by_token, token.0) =
-                    Some(Client { id, input: Input::Open, closes_when_written: false, tls });
-                *slot(&mut self.tokens_by_id, id.0) = Some(token);
+                    Some(Client { core, id, input: Input::Open, closes_when_written: false, tls });
+                *slot(&mut self.seats[core].tokens_by_id, id.0) = Some(token);
             }
             Err(error) => {
                 tracing::warn!("Dropping the connection from {}: {error}", peer.address);
-                self.closed_count += 1;
+                self.seats[core].closed_count += 1;
             }
         }
     }
 
-    /// Hands the snapshot to the engine, and returns whether there was anything in it.
-    pub fn deliver_events(&mut self, engine: &mut (impl Front + ?Sized)) -> bool {
-        let mut events = mem::take(&mut self.events);
+    /// Hands the core's part of the snapshot to its engine, and returns whether there was anything in it.
+    pub fn deliver_events(&mut self, core: usize, engine: &mut (impl Front + ?Sized)) -> bool {
+        let mut events = mem::take(&mut self.seats[core].events);
         let has_events = !events.is_empty();
         events.drain(..).for_each(|(token, event)| self.deliver(token, event, engine));
-        self.events = events;
+        let seat = &mut self.seats[core];
+        (seat.events, seat.carried) = (events, Vec::new());
+        while let Some(id) = seat.lost.pop() {
+            seat.closed_count += 1;
+            engine.handle_close(id);
+        }
         has_events
     }
 
@@ -87,7 +133,7 @@ impl<D: Driver> Clients<D> {
                 self.close(token, engine)
             }
             Event::Input(range) => {
-                engine.handle_input(client.id, self.driver.input(range));
+                engine.handle_input(client.id, self.seats[client.core].input(&self.driver, range));
                 self.pause_if_full(token, engine);
             }
             Event::HungUp if client.input == Input::Paused => {
@@ -114,8 +160,9 @@ impl<D: Driver> Clients<D> {
         let client = self.client(token);
         if client.input == Input::Open && !engine.wants_input(client.id) {
             client.input = Input::Paused;
+            let core = client.core;
+            self.seats[core].paused.push(token);
             self.driver.set_interest(token, Interest::HangUp);
-            self.paused.push(token);
         }
     }
 
@@ -124,9 +171,10 @@ impl<D: Driver> Clients<D> {
         self.by_token[token.index()].as_mut().expect("the token is in use")
     }
 
-    pub fn write_outputs(&mut self, engine: &mut (impl Front + ?Sized)) {
+    pub fn write_outputs(&mut self, core: usize, engine: &mut (impl Front + ?Sized)) {
         while let Some(Output { connection, bytes, then }) = engine.poll_output() {
-            let token = self.tokens_by_id[connection.0 as usize].expect("a closed connection has no output");
+            let token =
+                self.seats[core].tokens_by_id[connection.0 as usize].expect("a closed connection has no output");
             match then {
                 _ if then != AfterOutput::Abort && self.client(token).tls.is_some() => {
                     self.encrypt(token, bytes, then, engine)
@@ -142,9 +190,9 @@ impl<D: Driver> Clients<D> {
     }
 
     /// Reads again from the paused sockets for which the engine now has room.
-    pub fn resume_reading(&mut self, engine: &(impl Front + ?Sized)) {
-        self.paused.retain(|&token| match &mut self.by_token[token.index()] {
-            Some(client) if client.input == Input::Paused => {
+    pub fn resume_reading(&mut self, core: usize, engine: &(impl Front + ?Sized)) {
+        self.seats[core].paused.retain(|&token| match &mut self.by_token[token.index()] {
+            Some(client) if client.core == core && client.input == Input::Paused => {
                 if engine.wants_input(client.id) {
                     client.input = Input::Open;
                     self.driver.set_interest(token, Interest::Input);
@@ -156,15 +204,16 @@ impl<D: Driver> Clients<D> {
     }
 
     /// How many connections have gone since the last call.
-    pub fn take_closed_count(&mut self) -> usize {
-        mem::take(&mut self.closed_count)
+    pub fn take_closed_count(&mut self, core: usize) -> usize {
+        mem::take(&mut self.seats[core].closed_count)
     }
 
     fn close(&mut self, token: Token, engine: &mut (impl Front + ?Sized)) {
         let client = self.by_token[token.index()].take().expect("a socket is closed once");
-        self.tokens_by_id[client.id.0 as usize] = None;
+        let seat = &mut self.seats[client.core];
+        seat.tokens_by_id[client.id.0 as usize] = None;
+        seat.closed_count += 1;
         self.driver.close(token);
-        self.closed_count += 1;
         engine.handle_close(client.id);
     }
 }

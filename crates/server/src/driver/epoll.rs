@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use slab::Slab;
 
-use super::{Driver, Event, Interest, READ_BYTES, READS_MAX, Token, Unsent, Wait};
+use super::{Detached, Driver, Event, Interest, READ_BYTES, READS_MAX, Token, Unsent, Wait};
 
 const BELL: u64 = u64::MAX;
 
@@ -132,9 +132,19 @@ impl Driver for Epoll {
     }
 
     fn close(&mut self, token: Token) {
+        self.events.retain(|(other, _)| *other != token);
+        self.detach(token);
+    }
+
+    fn freeze(&mut self, _: Token) {
+        // Between two polls the kernel does nothing for a socket.
+    }
+
+    fn detach(&mut self, token: Token) -> Option<Detached> {
         // Closing alone would leave it registered while anything, such as a reader of /proc, refers to the socket.
-        let socket = self.sockets.remove(token.index());
-        self.epoll.delete(&socket.stream).expect("every socket is registered");
+        let Socket { stream, interest, unsent, .. } = self.sockets.remove(token.index());
+        self.epoll.delete(&stream).expect("every socket is registered");
+        Some(Detached { socket: stream, interest, unsent: unsent.map(Unsent::into_rest) })
     }
 
     fn poll(&mut self, wait: Wait, events: &mut Vec<(Token, Event)>) {

@@ -1,4 +1,4 @@
-//! The two ways to serve a core's sockets. A driver moves bytes, and knows nothing of the engine.
+//! The two ways to serve a thread's sockets. A driver moves bytes, and knows nothing of the engine.
 
 mod epoll;
 #[cfg(test)]
@@ -58,6 +58,14 @@ pub enum Wait {
     Forever,
 }
 
+/// A socket, and what another driver needs to go on with it.
+pub struct Detached {
+    pub socket: socket2::Socket,
+    pub interest: Interest,
+    /// The rest of the buffer that was under way.
+    pub unsent: Option<Vec<u8>>,
+}
+
 pub trait Driver {
     /// Takes a non-blocking socket, and starts to read it.
     fn add(&mut self, socket: socket2::Socket) -> io::Result<Token>;
@@ -67,10 +75,16 @@ pub trait Driver {
     /// Starts to write, at the next poll at the latest. A socket has one buffer under way at a time.
     fn send(&mut self, token: Token, bytes: Vec<u8>);
 
-    /// Drops whatever is unwritten. The next poll may still report events for the token, but no later one does.
+    /// Drops whatever is unwritten. No poll reports anything more about the socket.
     fn close(&mut self, token: Token);
 
-    /// Waits for an event or the core's bell, and appends what has happened. It may return early.
+    /// Begins to stop all reading and writing, so that the socket can be detached.
+    fn freeze(&mut self, token: Token);
+
+    /// Gives up a frozen socket, once all its events have been reported. Call it right after a poll.
+    fn detach(&mut self, token: Token) -> Option<Detached>;
+
+    /// Waits for an event or the thread's bell, and appends what has happened. It may return early.
     fn poll(&mut self, wait: Wait, events: &mut Vec<(Token, Event)>);
 
     fn input(&self, range: Range<usize>) -> &[u8];
@@ -85,6 +99,11 @@ struct Unsent {
 impl Unsent {
     fn new(bytes: Vec<u8>) -> Self {
         Self { bytes, written: 0 }
+    }
+
+    fn into_rest(mut self) -> Vec<u8> {
+        self.bytes.drain(..self.written);
+        self.bytes
     }
 
     fn rest(&self) -> &[u8] {

@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
 use std::time::Instant;
 
 use super::*;
-use crate::core::Door;
+use crate::core::Bell;
 
 /// What a driver has reported about one socket.
 #[derive(Default)]
@@ -16,7 +16,7 @@ struct Record {
 
 struct Bench {
     driver: Box<dyn Driver>,
-    door: Door,
+    bell: Bell,
     listener: TcpListener,
     /// By token.
     records: Vec<Record>,
@@ -59,13 +59,13 @@ fn on_each_driver(test: impl Fn(&mut Bench)) {
     let only = std::env::var("HAWKER_TEST_IO").ok();
     for name in ["uring", "epoll"].into_iter().filter(|name| only.as_deref().is_none_or(|only| only == *name)) {
         println!("{name}");
-        let door = Door::new().unwrap();
+        let bell = Bell::new().unwrap();
         let driver: Box<dyn Driver> = match name {
-            "uring" => Box::new(Uring::new(door.bell()).unwrap()),
-            _ => Box::new(Epoll::new(door.bell()).unwrap()),
+            "uring" => Box::new(Uring::new(bell.fd()).unwrap()),
+            _ => Box::new(Epoll::new(bell.fd()).unwrap()),
         };
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap();
-        test(&mut Bench { driver, door, listener, records: Vec::new() });
+        test(&mut Bench { driver, bell, listener, records: Vec::new() });
     }
 }
 
@@ -144,12 +144,40 @@ fn a_close_gives_up_a_stuck_send_and_frees_the_token() {
     });
 }
 
+#[test]
+fn a_socket_that_is_detached_and_added_again_loses_no_byte_either_way() {
+    on_each_driver(|bench| {
+        let (mut token, mut peer) = bench.connect();
+        let mut bytes = vec![0; 16 << 20];
+        fastrand::Rng::with_seed(1).fill(&mut bytes);
+        bench.driver.send(token, bytes.clone());
+        let (mut sent, mut received, mut moves_in_mid_send) = (0, Vec::new(), 0);
+        while bench.records[0].input.len() < bytes.len() || received.len() < bytes.len() {
+            bench.poll(Wait::No);
+            sent += peer.write(&bytes[sent..]).unwrap_or(0);
+            bench.driver.freeze(token);
+            let Detached { socket, interest, unsent } = loop {
+                bench.poll(Wait::No);
+                if let Some(detached) = bench.driver.detach(token) {
+                    break detached;
+                }
+            };
+            assert_eq!(interest, Interest::Input);
+            token = bench.driver.add(socket).unwrap();
+            moves_in_mid_send += usize::from(unsent.is_some());
+            unsent.into_iter().for_each(|rest| bench.driver.send(token, rest));
+            assert_eq!(peer.read_to_end(&mut received).unwrap_err().kind(), ErrorKind::WouldBlock);
+        }
+        assert!(moves_in_mid_send > 0 && received == bytes && bench.records[0].input == bytes);
+    });
+}
+
 /// A missed ring would hang this test.
 #[test]
 fn every_ring_of_the_bell_ends_a_wait() {
     on_each_driver(|bench| {
         for _ in 0..3 {
-            bench.door.ring();
+            bench.bell.ring();
             bench.poll(Wait::Forever);
         }
     });

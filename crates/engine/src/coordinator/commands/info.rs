@@ -103,6 +103,8 @@ fn server(Survey { site, facts, .. }: &Survey, page: &mut Page) {
     page.field("os", &facts.os);
     page.field("arch_bits", usize::BITS);
     page.field("multiplexing_api", facts.io_driver);
+    page.field("threads_in_use", facts.threads_in_use);
+    page.field("thread_moves", facts.thread_moves);
     page.field("process_id", facts.process_id);
     page.field("process_supervised", supervised);
     page.field("run_id", &facts.run_id);

@@ -16,7 +16,9 @@ impl<D: Driver> Clients<D> {
         if (client.closes_when_written && !session.is_handshaking()) || client.input == Input::Ended {
             return;
         }
-        match session.receive(self.driver.input(range), |plain| engine.handle_input(id, plain)) {
+        match session
+            .receive(self.seats[client.core].input(&self.driver, range), |plain| engine.handle_input(id, plain))
+        {
             Received::Open => self.pause_if_full(token, engine),
             Received::Ended if session.is_handshaking() => return self.close(token, engine),
             Received::Ended => {

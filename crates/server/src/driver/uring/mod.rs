@@ -15,7 +15,7 @@ use slab::Slab;
 
 use self::buffers::Buffers;
 use self::ring::{Plain, Ring};
-use super::{Driver, Event, Interest, Token, Unsent, Wait};
+use super::{Detached, Driver, Event, Interest, Token, Unsent, Wait};
 
 /// One send's length must fit the completion's result.
 const SEND_MAX_BYTES: usize = 1 << 30;
@@ -53,11 +53,15 @@ struct Socket {
     /// Present exactly while a send is in the kernel, which reads it.
     unsent: Option<Unsent>,
     is_closed: bool,
+    is_frozen: bool,
+    /// What a frozen socket's last send left unwritten.
+    left_over: Option<Vec<u8>>,
 }
 
 impl Socket {
     fn wanted_reader(&self) -> Option<Operation> {
         match self.interest {
+            _ if self.is_frozen => None,
             Interest::Input => Some(Operation::Receive),
             Interest::HangUp => Some(Operation::WatchForHangUp),
             Interest::Nothing => None,
@@ -147,7 +151,7 @@ impl Uring {
         if !cqueue::more(completion.flags()) {
             socket.reader = None;
         }
-        if socket.reader != Some(Operation::Receive) || socket.interest != Interest::Input {
+        if socket.reader != Some(Operation::Receive) || socket.wanted_reader() != socket.reader {
             self.unsettled.push(token);
         }
         match result {
@@ -172,13 +176,17 @@ impl Uring {
         }
         match usize::try_from(result) {
             Ok(len) => unsent.written += len,
-            Err(_) if matches!(-result, EINTR | EAGAIN) => {}
+            Err(_) if matches!(-result, EINTR | EAGAIN | ECANCELED) => {}
             Err(_) => return Some(Event::Failed),
         }
         if unsent.rest().is_empty() {
             return Some(Event::Written(unsent.bytes));
         }
-        self.start_send(token, unsent);
+        if socket.is_frozen {
+            socket.left_over = Some(unsent.into_rest());
+        } else {
+            self.start_send(token, unsent);
+        }
         None
     }
 }
@@ -186,8 +194,9 @@ impl Uring {
 impl Driver for Uring {
     fn add(&mut self, stream: socket2::Socket) -> io::Result<Token> {
         let is_unix = stream.local_addr()?.is_unix();
+        let (reader, unsent, is_closed, is_frozen, left_over) = Default::default();
         let socket =
-            Socket { stream, is_unix, interest: Interest::Input, reader: None, unsent: None, is_closed: false };
+            Socket { stream, is_unix, interest: Interest::Input, reader, unsent, is_closed, is_frozen, left_over };
         let token = Token(self.sockets.insert(socket) as u32);
         self.unsettled.push(token);
         Ok(token)
@@ -210,10 +219,24 @@ impl Driver for Uring {
     fn close(&mut self, token: Token) {
         let socket = &mut self.sockets[token.index()];
         (socket.is_closed, socket.interest) = (true, Interest::Nothing);
+        self.freeze(token);
+    }
+
+    fn freeze(&mut self, token: Token) {
+        let socket = &mut self.sockets[token.index()];
+        socket.is_frozen = true;
         if socket.unsent.is_some() {
             self.cancel(Operation::Send, token);
         }
         self.unsettled.push(token);
+    }
+
+    fn detach(&mut self, token: Token) -> Option<Detached> {
+        let socket = &self.sockets[token.index()];
+        (socket.reader.is_none() && socket.unsent.is_none()).then(|| {
+            let Socket { stream, interest, left_over, .. } = self.sockets.remove(token.index());
+            Detached { socket: stream, interest, unsent: left_over }
+        })
     }
 
     fn poll(&mut self, wait: Wait, events: &mut Vec<(Token, Event)>) {
