@@ -83,6 +83,7 @@ fn every_link_leads_somewhere() {
     };
     let docs = fs::read_dir(format!("{ROOT}/docs")).unwrap().map(|entry| entry.unwrap().path());
     let pages = docs.chain(["README.md", "CONTRIBUTING.md"].map(|name| Path::new(ROOT).join(name)));
+    let mut broken = Vec::new();
     for page in pages.filter(|page| page.extension() == Some("md".as_ref())) {
         let text = fs::read_to_string(&page).unwrap();
         for link in text.split("](").skip(1).filter_map(|rest| rest.split(')').next()).filter(|it| !it.contains("://"))
@@ -90,9 +91,12 @@ fn every_link_leads_somewhere() {
             let (file, section) = link.split_once('#').unwrap_or((link, ""));
             let target = fs::read_to_string(if file.is_empty() { page.clone() } else { page.with_file_name(file) });
             let has_section = |text: String| text.lines().any(|line| line.starts_with('#') && anchor(line) == section);
-            assert!(target.is_ok_and(|text| section.is_empty() || has_section(text)), "{}: {link}", page.display());
+            if !target.is_ok_and(|text| section.is_empty() || has_section(text)) {
+                broken.push(format!("{}: {link}", page.display()));
+            }
         }
     }
+    assert_eq!(broken, [""; 0]);
 }
 
 fn check(Block { place, kind, text }: &Block) -> Result<(), String> {
@@ -117,7 +121,7 @@ fn check(Block { place, kind, text }: &Block) -> Result<(), String> {
             let source = fs::read_to_string(format!("{ROOT}/{path}")).map_err(|error| format!("{path:?}: {error}"))?;
             squeeze(&source).contains(&squeeze(text)).then_some(()).ok_or(format!("this is not in {path}"))
         }
-        ("text" | "ini" | "mermaid", _) if !text.lines().any(|line| line.starts_with("$ ")) => Ok(()),
+        ("text" | "ini", _) if !text.lines().any(|line| line.starts_with("$ ")) => Ok(()),
         _ => Err(format!("a block of the kind {kind:?} cannot be tested; CONTRIBUTING.md lists the kinds")),
     }
 }
