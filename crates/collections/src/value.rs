@@ -3,7 +3,7 @@
 use crate::stream::Stream;
 use crate::{Hash, List, Set, SortedSet};
 
-/// A type that a key can hold, other than a string. Only this module can name a [`Kind`], and so implement it.
+/// A type that a key can hold, other than a string. Only this module can name a `Kind`, and so implement it.
 pub trait Object: Default + Clone + Send + Sync + Stored {
     /// Whether an empty one is still a key. Only a stream is.
     const OUTLIVES_ITS_ELEMENTS: bool;
