@@ -20,7 +20,7 @@ fn from_script(client: &mut Client, command: &str) -> String {
 fn with_the_mode_off_the_answers_are_those_of_redis() {
     let redis = Launch::redis().start();
     let commands = "CLUSTER SLOTS,CLUSTER SHARDS,CLUSTER NODES,CLUSTER INFO,CLUSTER MYID,CLUSTER KEYSLOT a,CLUSTER HELP,\
-        CLUSTER COUNTKEYSINSLOT 1,CLUSTER GETKEYSINSLOT 1 1,CLUSTER MEET 127.0.0.1 1,READONLY,READWRITE,ASKING";
+        CLUSTER COUNTKEYSINSLOT 1,CLUSTER GETKEYSINSLOT 1 1,CLUSTER MEET 127.0.0.1 1,CLUSTER RESET,READONLY,READWRITE,ASKING";
     at_each_shard_count(&[], |server| {
         let (mut ours, mut theirs) = (server.client(), redis.client());
         for command in commands.split(',') {

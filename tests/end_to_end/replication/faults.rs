@@ -79,6 +79,18 @@ fn an_unused_backlog_is_freed_and_a_later_replica_misses_nothing() {
 }
 
 #[test]
+fn a_replica_reports_a_command_of_its_primary_that_fails() {
+    at_each_shard_count(&["--replica-read-only", "no"], |replica| {
+        let primary = Launch::hawker(1).start();
+        follow(replica, &primary);
+        expect(&mut replica.client(), "SET jobs local => +OK \n LLEN jobs => -WRONGTYPE...");
+        expect(&mut primary.client(), "RPUSH jobs a => 1 \n WAIT 1 0 => 1");
+        wait_until("it is logged", || replica.log().contains("rpush from a log or a primary has failed: \"WRONGTYPE"));
+        assert!(!replica.log().contains("llen"));
+    });
+}
+
+#[test]
 fn a_shutdown_waits_for_a_lagging_replica() {
     let mut primary = Launch::hawker(2).flags(["--shutdown-timeout=1000", "--save="]).start();
     let (replica, mut client) = (replica_of(&primary, Launch::hawker(2)), primary.client());

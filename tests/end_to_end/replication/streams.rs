@@ -1,6 +1,6 @@
 //! The same data at both ends, whoever the two are.
 
-use hawker_tests::{Contents, Launch, Server};
+use hawker_tests::{Contents, Frame, Launch, Server, render};
 use tempfile::TempDir;
 
 use super::load::{FLEETING, under_load};
@@ -25,7 +25,12 @@ fn replicates(primary: Launch, replica: Launch) {
             wait_for_link(&replica, &primary);
         }
         let library = "#!lua name=later\nredis.register_function('later', function() return 1 end)";
-        primary.client().call(&["FUNCTION", "LOAD", library]);
+        let mut client = primary.client();
+        client.call(&["FUNCTION", "LOAD", library]);
+        let Frame::Bulk(libraries) = client.call(&["FUNCTION", "DUMP"]) else { panic!("a payload is a string") };
+        expect(&mut client, "FUNCTION FLUSH => +OK");
+        assert_eq!(render(&client.call(&[&b"FUNCTION"[..], b"RESTORE", &libraries])), "+OK");
+        expect(&mut client, "FUNCTION DELETE jobs => +OK");
     });
     assert_same_data(&primary, &[&replica]);
     assert_eq!(resyncs(&primary), [1, 2]);

@@ -16,6 +16,7 @@ const LAST_SLOT: usize = SLOT_COUNT - 1;
 const ALWAYS: Flags = flags!(Flags: LOADING | STALE);
 const ADMIN: Flags = flags!(Flags: ADMIN | STALE);
 const CHANGE: Flags = ADMIN.union(Flags::NO_ASYNC_LOADING);
+const REFUSED: &str = "Is refused, since the emulated cluster cannot be changed.";
 
 const fn row(name: &'static str, arity: i32, flags: Flags) -> ServerCommand {
     ServerCommand::new(name, arity, flags, run)
@@ -23,7 +24,7 @@ const fn row(name: &'static str, arity: i32, flags: Flags) -> ServerCommand {
 
 /// A subcommand that would change a real cluster.
 const fn refused(name: &'static str, arity: i32, since: &'static str, syntax: &'static str) -> ServerCommand {
-    row(name, arity, CHANGE).docs(since, syntax, "Is refused, since the emulated cluster cannot be changed.")
+    row(name, arity, CHANGE).docs(since, syntax, REFUSED)
 }
 
 pub(super) const COMMANDS: &[ServerCommand] = &[
@@ -52,7 +53,7 @@ pub(super) const COMMANDS: &[ServerCommand] = &[
     refused("cluster|forget", 3, "3.0.0", "node-id"),
     refused("cluster|meet", -4, "3.0.0", "ip port:int [bus-port:int]"),
     refused("cluster|replicate", 3, "3.0.0", "node-id"),
-    refused("cluster|reset", -2, "3.0.0", "[HARD|SOFT]"),
+    row("cluster|reset", -2, ADMIN.union(Flags::NOSCRIPT)).docs("3.0.0", "[HARD|SOFT]", REFUSED),
     refused("cluster|saveconfig", 2, "3.0.0", ""),
     refused("cluster|set-config-epoch", 3, "3.0.0", "epoch:int"),
     refused("cluster|setslot", -4, "3.0.0", "slot:int <IMPORTING node-id|MIGRATING node-id|NODE node-id|STABLE>"),
