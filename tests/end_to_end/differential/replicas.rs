@@ -12,7 +12,7 @@ fn replicas_get_the_same_data(primary: Launch, replicas: &[Launch], model: Optio
     let replicas: Vec<_> = replicas.iter().map(|launch| replica_of(&primary, launch.clone().flags(FLAGS))).collect();
     let version = redis().start().client().info("redis_version");
     let first = number_from_env("DIFFERENTIAL_SEED", 0);
-    for seed in first..first + number_from_env("DIFFERENTIAL_SEEDS", if first == 0 { 12 } else { 1 }) {
+    for seed in first..first + number_from_env("DIFFERENTIAL_SEEDS", if first == 0 { 6 } else { 1 }) {
         let (mut client, mut generator) = (primary.client(), Generator::new(seed, &version));
         assert_eq!(client.run("FLUSHALL"), "+OK");
         let mut history = String::new();

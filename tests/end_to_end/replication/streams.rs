@@ -130,15 +130,20 @@ fn a_transaction_is_atomic_on_a_replica_with_other_shards() {
     let transaction =
         ["MULTI".into()].into_iter().chain(keys.iter().map(|key| format!("INCR {key}"))).chain(["EXEC".into()]);
     let (mut writer, mut reader, transaction) = (primary.client(), replica.client(), transaction.collect::<Vec<_>>());
+    let mut read_count = || {
+        let seen = reader.run(&format!("MGET {}", keys.join(" ")));
+        let values: Vec<_> = seen.trim_matches(['[', ']']).split(' ').collect();
+        assert!(values.iter().all(|value| *value == values[0]), "{seen}");
+        values[0].to_owned()
+    };
+    let batch = vec![transaction; 10].concat();
     std::thread::scope(|scope| {
-        scope.spawn(|| (0..2000).for_each(|_| drop(writer.pipeline(&transaction))));
-        hawker_tests::wait_until("the replica has the last", || {
-            let seen = reader.run(&format!("MGET {}", keys.join(" ")));
-            let values: Vec<_> = seen.trim_matches(['[', ']']).split(' ').collect();
-            assert!(values.iter().all(|value| *value == values[0]), "{seen}");
-            values[0] == "\"2000\""
-        });
+        let writing = scope.spawn(|| (0..200).for_each(|_| drop(writer.pipeline(&batch))));
+        while !writing.is_finished() {
+            read_count();
+        }
     });
+    hawker_tests::wait_until("the replica has the last", || read_count() == "\"2000\"");
 }
 
 #[test]
