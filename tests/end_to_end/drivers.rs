@@ -9,6 +9,7 @@ use nix::libc;
 use nix::sys::signal::Signal;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
+use crate::tools::output_of;
 use crate::{available_drivers, key_per_shard};
 
 /// Runs `test` on a thread that is refused these system calls, as its children then are.
@@ -111,4 +112,30 @@ fn it_survives_the_calls_that_the_unit_of_debian_forbids() {
 #[test]
 fn a_shortage_of_locked_memory_leads_to_epoll() {
     assert_falls_back(Launch::hawker(3).under(["prlimit", "--memlock=65536"]));
+}
+
+#[test]
+fn a_shortage_of_threads_is_explained_whichever_thread_it_hits() {
+    // The limit spares root and counts all of a user's threads, so the server gets a user or a namespace of its own.
+    let id = 64_000 + std::process::id() % 1000;
+    let wrapper = match output_of(["id", "-u"]).as_str() {
+        "0" => format!("setpriv --reuid={id} --regid={id} --clear-groups"),
+        _ => "unshare -r".into(),
+    };
+    if output_of(wrapper.split(' ').chain(["echo", "yes"])) != "yes" {
+        return eprintln!("skipped: {wrapper} is refused here");
+    }
+    for driver in available_drivers().chain(["auto"]) {
+        let starts_with = |limit: &u32| {
+            let limit = format!("--nproc={limit}");
+            let launch = Launch::hawker(2).flags(["--io", driver]).under(["prlimit", &limit]).under(wrapper.split(' '));
+            let Err((status, output)) = launch.try_start() else { return true };
+            // Other tests may hold all of the locked memory.
+            let is_explained = output.ends_with("or lower --threads.\n") || output.contains("Cannot allocate memory");
+            assert!(status.code() == Some(1) && is_explained, "{driver} {limit}: {status}\n{output}");
+            false
+        };
+        let least = (1..100).find(starts_with);
+        assert!(least > Some(3), "{driver} started with {least:?} threads");
+    }
 }

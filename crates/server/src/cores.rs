@@ -55,6 +55,9 @@ impl Cores {
         if config.io != IoDriver::Epoll {
             match Self::start_on::<UringRuntime>(config, machine) {
                 Err(error) if config.io == IoDriver::Auto => tracing::warn!("Using epoll, not io_uring: {error}"),
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                    return Err(StartError::Thread(error.to_string()));
+                }
                 result => return result.map_err(StartError::Uring),
             }
         }

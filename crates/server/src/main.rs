@@ -72,6 +72,7 @@ fn serve(Invocation { mut config, config_file, notices }: Invocation) -> Result<
     let service = Arc::new(Service::start(&config)?);
     notices.iter().for_each(|notice| tracing::info!("{notice}"));
     let has_logfile = !config.logfile.is_empty();
+    start_error::explain_thread_panics(has_logfile);
     resolve_threads(&mut config);
     let outcome = run(config, prepared, acceptor, &service);
     service.finish();

@@ -2,6 +2,26 @@
 
 use std::io::{self, ErrorKind};
 use std::path::PathBuf;
+use std::{panic, process};
+
+/// How the panic of `std::thread::spawn` begins.
+pub const NO_THREAD: &str = "failed to spawn thread";
+
+/// Turns the panic for want of a thread into a [`StartError::Thread`]. glommio has no other way to report it, a panic
+/// cannot be caught here, and a trial thread would race with the user's other processes.
+pub fn explain_thread_panics(has_logfile: bool) {
+    let other_panics = panic::take_hook();
+    panic::set_hook(Box::new(move |info| {
+        let Some(cause) = info.payload().downcast_ref::<String>().and_then(|text| text.strip_prefix(NO_THREAD)) else {
+            return other_panics(info);
+        };
+        // The cause is an `io::Error` in its debugging form, whose only quoted part is the system's text.
+        let error = StartError::Thread(cause.split('"').nth(1).unwrap_or("the system refuses").into());
+        error.log_if(has_logfile);
+        error.print();
+        process::exit(1);
+    }));
+}
 
 /// Each is one line.
 #[derive(Debug, thiserror::Error)]
@@ -30,6 +50,8 @@ pub enum StartError {
     Load(String),
     #[error("cannot write {0}")]
     Write(String),
+    #[error("cannot start a thread: {0}")]
+    Thread(String),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
@@ -71,6 +93,7 @@ impl StartError {
             Self::Uring(_) => "Start with --io epoll.",
             Self::Load(_) => "The file is untouched. Repair or restore it, or move it away to start without its data.",
             Self::Write(_) => "Free some space and let this user write there, or name another folder with --dir.",
+            Self::Thread(_) => "Raise the limit on threads (`ulimit -u`, or systemd's TasksMax), or lower --threads.",
             Self::System(_) => "Raise the limits on descriptors, threads and memory (`ulimit -a`), or lower --threads.",
         }
     }

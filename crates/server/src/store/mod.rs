@@ -183,7 +183,7 @@ impl Store {
     fn spawn(self: &Arc<Self>, name: &str, work: impl FnOnce(&Store) -> Input + Send + 'static) {
         let store = self.clone();
         let thread = thread::Builder::new().name(format!("hawker-{name}"));
-        thread.spawn(move || store.tell_keeper(work(&store))).expect("cannot start a thread");
+        thread.spawn(move || store.tell_keeper(work(&store))).expect(crate::start_error::NO_THREAD);
     }
 }
 
