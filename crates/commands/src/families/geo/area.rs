@@ -1,5 +1,6 @@
 //! A circle or a box on the earth, and the members of a sorted set that lie in it.
 
+use std::f64::consts::PI;
 use std::ops::Range;
 
 use hawker_collections::SortedSet;
@@ -52,7 +53,13 @@ impl Area {
         let tall = (half_height_m / EARTH_RADIUS_M).to_degrees();
         // The area is widest, in degrees, on its side nearer the pole. One that holds the pole spans every longitude.
         let narrowing = (latitude.abs() + tall).min(90.0).to_radians().cos();
-        let wide = (half_width_m / EARTH_RADIUS_M / narrowing).to_degrees();
+        let arc = half_width_m / EARTH_RADIUS_M;
+        let wide = match self.shape {
+            Shape::Circle { .. } => arc / narrowing,
+            // A box's width is measured along a great circle, which spans more longitude than as much of a parallel.
+            Shape::Box { .. } => 2.0 * ((arc.min(PI) / 2.0).sin() / narrowing).min(1.0).asin(),
+        }
+        .to_degrees();
         (longitude - wide..longitude + wide, latitude - tall..latitude + tall)
     }
 
@@ -108,6 +115,16 @@ impl Area {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_wide_box_reaches_a_place_just_over_the_edge_of_a_cell() {
+        let place = Point { longitude: -0.2, latitude: 60.0 };
+        let set: SortedSet = [(&b"place"[..], place.score())].into_iter().collect();
+        let shape = Shape::Box { half_width_m: 2_446_000.0, half_height_m: 1000.0 };
+        let area = Area { center: Point { longitude: 44.5, latitude: 60.0 }, shape };
+        assert!(area.distance_m(place).is_some());
+        assert_eq!(area.search(&set).count(), 1);
+    }
 
     #[test]
     fn a_search_finds_what_trying_every_member_finds() {
