@@ -171,10 +171,11 @@ impl Prover<'_> {
                 due.extend(is_news.then_some(next));
             }
         }
+        let child_of = |value: &Value| if let Value::Closure(child) = *value { Some(child) } else { None };
+        let helpers: BTreeSet<_> = walk.captured.values().flatten().filter_map(child_of).collect();
         for (&child, upvalues) in &walk.captured {
             // A library's top level calls none of its functions, so only the server calls one that nobody captures.
-            let is_captured = || walk.captured.values().flatten().any(|&value| value == Value::Closure(child));
-            let first_parameter = if is_lasting && !is_captured() { Value::Keys } else { Value::Other };
+            let first_parameter = if is_lasting && !helpers.contains(&child) { Value::Keys } else { Value::Other };
             self.follow(&function.children[child], upvalues, first_parameter, false)?;
         }
         Some(())
