@@ -263,7 +263,7 @@ impl Keyed for Entry {
 
     #[inline]
     fn prefetch(&self) {
-        crate::prefetch(self.0.as_ptr());
+        crate::table::prefetch(self.0.as_ptr());
     }
 }
 

@@ -60,7 +60,7 @@ impl Packed {
     }
 
     #[inline]
-    pub fn heap_bytes(&self) -> usize {
+    pub(crate) fn heap_bytes(&self) -> usize {
         self.buffer.capacity()
     }
 
@@ -71,7 +71,7 @@ impl Packed {
 
     /// The items from the one at `offset` on.
     #[inline]
-    pub fn iter_from(&self, offset: usize) -> Iter<'_> {
+    pub(crate) fn iter_from(&self, offset: usize) -> Iter<'_> {
         Iter { bytes: &self.buffer[self.start as usize + offset..], offset }
     }
 
@@ -88,7 +88,7 @@ impl Packed {
     }
 
     #[inline]
-    pub fn peek(&self, end: End) -> Option<&[u8]> {
+    pub(crate) fn peek(&self, end: End) -> Option<&[u8]> {
         match end {
             End::Front => self.iter().next(),
             End::Back => self.iter().next_back(),
@@ -114,7 +114,7 @@ impl Packed {
 
     /// Adds an item at one end. At the front this moves the other items, unless there is [`room`](Self::room).
     #[inline]
-    pub fn push(&mut self, end: End, item: &[u8]) {
+    pub(crate) fn push(&mut self, end: End, item: &[u8]) {
         if end == End::Back {
             return self.push_back(item);
         }
@@ -129,7 +129,7 @@ impl Packed {
 
     /// Removes the item at one end in O(1), and shows it to `read`.
     #[inline]
-    pub fn pop<R>(&mut self, end: End, read: impl FnOnce(&[u8]) -> R) -> Option<R> {
+    pub(crate) fn pop<R>(&mut self, end: End, read: impl FnOnce(&[u8]) -> R) -> Option<R> {
         let item = self.peek(end)?;
         let size = Self::encoded_len(item.len());
         let result = read(item);
@@ -142,22 +142,17 @@ impl Packed {
     }
 
     /// Inserts `items` before the item at `offset`.
-    pub fn insert(&mut self, offset: usize, items: &[&[u8]]) {
+    pub(crate) fn insert(&mut self, offset: usize, items: &[&[u8]]) {
         self.splice(offset, 0, items);
     }
 
     /// Removes `count` items, starting with the one at `offset`.
-    pub fn remove(&mut self, offset: usize, count: usize) {
+    pub(crate) fn remove(&mut self, offset: usize, count: usize) {
         self.splice(offset, count, &[]);
     }
 
-    /// Replaces the item at `offset`.
-    pub fn replace(&mut self, offset: usize, item: &[u8]) {
-        self.splice(offset, 1, &[item]);
-    }
-
     /// Replaces `count` items, starting with the one at `offset`, by `items`.
-    pub fn splice(&mut self, offset: usize, count: usize, items: &[&[u8]]) {
+    pub(crate) fn splice(&mut self, offset: usize, count: usize, items: &[&[u8]]) {
         let mut old = self.iter_from(offset);
         assert_eq!(old.by_ref().take(count).count(), count, "splice past the last item");
         let old_size = old.offset() - offset;
@@ -175,14 +170,14 @@ impl Packed {
     }
 
     /// Moves the items from `offset` on into a new buffer.
-    pub fn split_off(&mut self, offset: usize) -> Packed {
+    pub(crate) fn split_off(&mut self, offset: usize) -> Packed {
         let len = self.iter_from(offset).count() as u32;
         self.len -= len;
         Packed { buffer: self.buffer.split_off(self.start as usize + offset), start: 0, len }
     }
 
     /// Copies the items of `other` to the back.
-    pub fn append(&mut self, other: &Packed) {
+    pub(crate) fn append(&mut self, other: &Packed) {
         self.grow_by(other.byte_len());
         self.buffer.extend_from_slice(other.iter().bytes);
         self.len += other.len;
@@ -194,7 +189,7 @@ impl Packed {
 
     /// The bytes that can be pushed at `end` without moving anything.
     #[inline]
-    pub fn room(&self, end: End) -> usize {
+    pub(crate) fn room(&self, end: End) -> usize {
         match end {
             End::Front => self.start as usize,
             End::Back => self.buffer.capacity() - self.buffer.len(),
@@ -268,7 +263,7 @@ pub struct Iter<'a> {
 impl Iter<'_> {
     /// The offset of the item that `next` would return.
     #[inline]
-    pub fn offset(&self) -> usize {
+    pub(crate) fn offset(&self) -> usize {
         self.offset
     }
 

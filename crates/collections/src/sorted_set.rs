@@ -95,7 +95,7 @@ impl SortedSet {
 
     /// The lowest score, in constant time.
     #[inline]
-    pub fn first_score(&self) -> Option<f64> {
+    pub(crate) fn first_score(&self) -> Option<f64> {
         match &self.0 {
             Repr::Small(small) => small.scores().next(),
             Repr::Large(large) => large.first_score(),

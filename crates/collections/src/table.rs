@@ -11,7 +11,7 @@ mod tests;
 
 use std::mem;
 
-pub use bucket::prefetch;
+pub(crate) use bucket::prefetch;
 use bucket::{Bucket, SLOTS, Tag};
 use segment::{MAX_BUCKET_BITS, Place, Probe, Segment, capacity, top_bits};
 

@@ -185,7 +185,7 @@ impl<T: Clone> RankTree<T> {
             match node {
                 Node::Leaf(items) => {
                     // The search would otherwise wait for one cache line after another.
-                    items.iter().step_by(64 / size_of::<T>()).for_each(|item| crate::prefetch(item));
+                    items.iter().step_by(64 / size_of::<T>()).for_each(|item| crate::table::prefetch(item));
                     return rank + items.partition_point(is_before);
                 }
                 Node::Branch(children) => {

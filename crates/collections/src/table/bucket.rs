@@ -7,7 +7,7 @@ const EMPTY: u8 = 0;
 
 /// Asks the processor to start loading the cache line at `address`, which need not be valid.
 #[inline(always)]
-pub fn prefetch<T>(address: *const T) {
+pub(crate) fn prefetch<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
     // SAFETY: a prefetch never faults and reads nothing that the program can see; SSE is part of x86-64.
     unsafe {
