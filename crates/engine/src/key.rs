@@ -8,7 +8,7 @@ use hawker_resp::Args;
 use indexmap::{Equivalent, IndexMap, IndexSet};
 use smallvec::SmallVec;
 
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Key {
     pub db: DbIndex,
     pub name: SmallVec<[u8; 32]>,
@@ -27,13 +27,23 @@ impl Key {
     }
 }
 
+/// A derived one would copy the name byte by byte.
+impl Clone for Key {
+    #[inline]
+    fn clone(&self) -> Key {
+        self.borrow().into()
+    }
+}
+
 impl From<KeyRef<'_>> for Key {
+    #[inline]
     fn from(key: KeyRef) -> Key {
         Key { db: key.db, name: SmallVec::from_slice(key.name) }
     }
 }
 
 impl Hash for Key {
+    #[inline]
     fn hash<H: Hasher>(&self, state: &mut H) {
         self.borrow().hash(state);
     }

@@ -93,7 +93,7 @@ pub(crate) struct Request {
     pub op: Op,
     /// The hash of the first argument, which is nearly always a key: for prefetching.
     pub hash: u64,
-    bytes_start: usize,
+    bytes: Range<usize>,
     spans: Range<usize>,
 }
 
@@ -112,37 +112,37 @@ impl Requests {
     pub fn push(&mut self, op: Op, args: Args) {
         let hash = args.get(1).map_or(0, hawker_collections::hash);
         let spans = self.spans.len()..self.spans.len() + args.len();
-        self.list.push(Request { op, hash, bytes_start: self.bytes.len(), spans });
+        let bytes = self.bytes.len()..self.bytes.len() + args.bytes().len();
+        self.list.push(Request { op, hash, bytes, spans });
         self.bytes.extend_from_slice(args.bytes());
         self.spans.extend_from_slice(args.spans());
     }
 
+    /// They reach only the request's own bytes, since whoever keeps them copies all that they reach.
     #[inline]
     pub fn args(&self, request: &Request) -> Args<'_> {
-        Args::new(&self.bytes[request.bytes_start..], &self.spans[request.spans.clone()])
+        Args::new(&self.bytes[request.bytes.clone()], &self.spans[request.spans.clone()])
     }
 
     /// Gives the last request its script, if it has one.
     #[inline]
     pub fn attach(&mut self, script: Option<Arc<Script>>) {
         if let Some((script, request)) = script.zip(self.list.last()) {
-            self.scripts.push((request.bytes_start, script));
+            self.scripts.push((request.bytes.start, script));
         }
     }
 
     #[inline]
     pub fn script(&self, request: &Request) -> Option<&Arc<Script>> {
-        let index = self.scripts.binary_search_by_key(&request.bytes_start, |(start, _)| *start).ok()?;
+        let index = self.scripts.binary_search_by_key(&request.bytes.start, |(start, _)| *start).ok()?;
         Some(&self.scripts[index].1)
     }
 
     /// A copy of some of the requests.
     pub fn extract(&self, range: Range<usize>) -> Requests {
         let mut copy = Requests::default();
-        for index in range {
-            let (request, end) = (&self.list[index], self.list.get(index + 1).map(|next| next.bytes_start));
-            let bytes = &self.bytes[request.bytes_start..end.unwrap_or(self.bytes.len())];
-            copy.push(request.op, Args::new(bytes, &self.spans[request.spans.clone()]));
+        for request in &self.list[range] {
+            copy.push(request.op, self.args(request));
             copy.attach(self.script(request).cloned());
         }
         copy

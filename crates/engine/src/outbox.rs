@@ -3,15 +3,18 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
+use hawker_collections::hash;
 use hawker_keyspace::{Placement, ShardId};
 use hawker_resp::Args;
 use hawker_script::Script;
 use smallvec::SmallVec;
 
+use crate::key::Map;
 use crate::message::{Answer, Batch, Content, Letter, Op, Parcel, Part, ReplyTo, Task, Transaction};
 
 /// A buffer that grew beyond this is freed after use.
 const RECYCLED_BYTES_MAX: usize = 1 << 20;
+const BORROWERS_KEPT: usize = 256;
 
 /// One open item for each core that has any, and spare items to reuse, so that steady traffic allocates nothing.
 struct PerCore<T> {
@@ -55,11 +58,13 @@ pub(crate) struct Round {
     batches: PerCore<Batch>,
     place: u32,
     op_count: u32,
+    /// Where the round's moves have last taken each key, by the hash of its name.
+    borrowers: Map<u64, ShardId>,
 }
 
 impl Round {
     pub fn new(cores: usize) -> Round {
-        Round { batches: PerCore::new(cores), place: 0, op_count: 0 }
+        Round { batches: PerCore::new(cores), place: 0, op_count: 0, borrowers: Map::default() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -132,6 +137,23 @@ impl Round {
         }
     }
 
+    /// The lowest shard to which the round's earlier moves take either key of this one.
+    #[inline]
+    pub fn borrower_of_move(&self, args: Args) -> Option<ShardId> {
+        if self.borrowers.is_empty() {
+            return None;
+        }
+        args.slice(1..3).iter().filter_map(|key| self.borrowers.get(&hash(key)).copied()).min()
+    }
+
+    /// A move runs at its source's shard, unless it can follow earlier ones. Moves among a few hot keys thus come to
+    /// share one borrower, and one loan of each key serves them all.
+    pub fn place_move(&mut self, placement: Placement, args: Args) -> ShardId {
+        let borrower = self.borrower_of_move(args).unwrap_or_else(|| placement.shard_of(args.at(1)));
+        args.slice(1..3).iter().for_each(|key| _ = self.borrowers.insert(hash(key), borrower));
+        borrower
+    }
+
     /// Gives a transaction the next ticket, and all shards.
     pub fn gather(&mut self, transaction: Transaction) {
         let transaction = Arc::new(transaction);
@@ -156,6 +178,10 @@ impl Round {
             into.push((core, batch));
         }
         (self.place, self.op_count) = (0, 0);
+        if !self.borrowers.is_empty() {
+            self.borrowers.clear();
+            self.borrowers.shrink_to(BORROWERS_KEPT);
+        }
     }
 
     pub fn recycle(&mut self, mut batch: Box<Batch>) {

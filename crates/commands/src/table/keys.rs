@@ -92,7 +92,7 @@ impl KeySpec {
             }
         };
         (end <= args.len()).then(|| {
-            positions.extend((first..end).step_by(step).map(|index| KeyPosition { index, flags: self.flags }));
+            (first..end).step_by(step).for_each(|index| positions.push(KeyPosition { index, flags: self.flags }));
         })
     }
 }

@@ -6,6 +6,7 @@ use hawker_acl::{Denial, Place};
 use hawker_commands::{CommandError, CommandId, CommandResult, Flags, Row, database};
 use hawker_keyspace::DbIndex;
 use hawker_resp::{Args, OwnedArgs, Reply};
+use smallvec::SmallVec;
 
 use super::call::Call;
 use super::connection::Connection;
@@ -136,7 +137,7 @@ impl Connection {
     fn send_exec(&mut self, site: &mut Site, queue: &Queue) -> bool {
         let db = self.db;
         queue.iter(site).for_each(|(row, args)| site.meet_script(row, args));
-        let needs: Vec<Need> = queue.iter(site).map(|(row, args)| Need::of(site, row, db, args)).collect();
+        let needs: SmallVec<[Need; 8]> = queue.iter(site).map(|(row, args)| Need::of(site, row, db, args)).collect();
         let first_shard = needs.iter().find_map(|need| if let Need::Shard(shard) = need { Some(*shard) } else { None });
         let keyless_shard = first_shard.unwrap_or(site.core);
         let is_one_shard = needs.iter().all(|need| need.lane(keyless_shard) == Lane::Shard(keyless_shard));

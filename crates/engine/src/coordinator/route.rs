@@ -109,7 +109,17 @@ impl Connection {
     #[inline]
     pub(super) fn send(&mut self, site: &mut Site, row: &Row, args: Args) -> Flow {
         site.meet_script(row, args);
-        let need = Need::of(site, row, self.db, args);
+        let need = match Need::of(site, row, self.db, args) {
+            // At home it would call its keys back from the moves before it.
+            Need::Shard(home)
+                if !row.has_one_key
+                    && row.is_move()
+                    && site.round.borrower_of_move(args).is_some_and(|borrower| borrower != home) =>
+            {
+                Need::Loans
+            }
+            need => need,
+        };
         let lane = need.lane(site.core);
         // A command with keys may queue for them while a later one in its lane runs.
         let publishing_lane =
@@ -121,13 +131,24 @@ impl Connection {
             site.round.next_ticket();
             self.add_ops(site, row, self.db, args, need, site.core, OpFlags::CAN_BLOCK);
         } else {
-            let mut requests = Requests::default();
-            let reply_to = self.expect_answer(site.core);
-            requests.push(self.op(row.id, self.db, OpFlags::CAN_BLOCK, reply_to), args);
-            requests.attach(site.script_of(row, args));
-            send_transaction(site, requests, None);
+            self.send_dependent(site, row, args, need);
         }
         if row.flags.contains(Flags::BLOCKING) { Flow::Fence } else { Flow::Next }
+    }
+
+    /// Makes a transaction of one command.
+    fn send_dependent(&mut self, site: &mut Site, row: &Row, args: Args, need: Need) {
+        let mut requests = Requests::default();
+        let reply_to = self.expect_answer(site.core);
+        requests.push(self.op(row.id, self.db, OpFlags::CAN_BLOCK, reply_to), args);
+        requests.attach(site.script_of(row, args));
+        let (mut keys, work) = (Vec::new(), Work::Commands { requests, guard: None });
+        if need == Need::AnyKey {
+            return site.round.gather(Transaction { keys, work });
+        }
+        for_each_key(row, self.db, args, site.config.databases, |key| keys.push(key.into()));
+        let borrower = row.is_move().then(|| site.round.place_move(site.placement, args));
+        send_work(site, keys, work, borrower);
     }
 
     /// Counts a command or EXEC as sent, unless it has to wait for those in flight.
@@ -235,7 +256,6 @@ fn counted_once(part: usize) -> OpFlags {
 /// Gives some requests one ticket, at which they run in order with all their keys at hand.
 pub(super) fn send_transaction(site: &mut Site, requests: Requests, guard: Option<Guard>) {
     let mut keys: Vec<Key> = guard.iter().flat_map(|guard| guard.keys.iter().cloned()).collect();
-    let mut source = None;
     for request in &requests.list {
         let (row, db, args) = (&site.table[request.op.command], request.op.db, requests.args(request));
         match Need::of(site, row, db, args) {
@@ -246,11 +266,8 @@ pub(super) fn send_transaction(site: &mut Site, requests: Requests, guard: Optio
             }
             _ => for_each_key(row, db, args, site.config.databases, |key| keys.push(key.into())),
         }
-        if requests.list.len() == 1 && row.is_move() {
-            source = Some(site.placement.shard_of(args.at(1)));
-        }
     }
-    send_work(site, keys, Work::Commands { requests, guard }, source);
+    send_work(site, keys, Work::Commands { requests, guard }, None);
 }
 
 /// Unless it is given, the borrower follows from the set of keys and not from their order, because workers shuffle the

@@ -91,7 +91,9 @@ impl Interests {
     }
 
     pub fn add_waiter(&mut self, key: KeyRef, wait: &Arc<Wait>) {
-        let waiters = self.waiters.entry(key.into()).or_default();
+        let index = self.waiters.get_index_of(&key);
+        let index = index.unwrap_or_else(|| self.waiters.insert_full(key.into(), Waiters::default()).0);
+        let waiters = &mut self.waiters[index];
         waiters.minds_removal |= wait.request.ends_when_key_is_gone();
         waiters.queue.add(wait);
     }

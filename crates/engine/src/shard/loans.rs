@@ -76,7 +76,7 @@ struct Meeting {
 #[derive(Default)]
 pub(super) struct Queues {
     by_key: Map<Key, Queue>,
-    /// How many of the queues are for the shard's own keys.
+    /// The queues for the shard's own keys, and the joint jobs that it has reached but not run.
     own: usize,
     meetings: Map<Ticket, Meeting>,
     /// Keys whose first turn may be able to go on.
@@ -85,7 +85,7 @@ pub(super) struct Queues {
 
 impl Queues {
     #[inline]
-    pub fn holds_own_keys(&self) -> bool {
+    pub fn has_unfinished_parts(&self) -> bool {
         self.own > 0
     }
 
@@ -115,11 +115,13 @@ impl Shard {
     pub(super) fn enqueue(&mut self, site: &mut Site, job: Job, borrower: ShardId) {
         let (ticket, keys) = (job.moment.ticket, &job.transaction.keys);
         for key in keys.iter().filter(|key| site.placement.shard_of(&key.name) == self.id) {
-            let queue = self.queues.by_key.entry(key.clone()).or_insert_with(|| {
+            let index = self.queues.by_key.get_index_of(key).unwrap_or_else(|| {
                 self.queues.own += 1;
                 self.queues.stirred.push_back(key.clone());
-                Queue { place: Place::Home, turns: VecDeque::new(), lent_number: 0 }
+                let queue = Queue { place: Place::Home, turns: VecDeque::new(), lent_number: 0 };
+                self.queues.by_key.insert_full(key.clone(), queue).0
             });
+            let queue = &mut self.queues.by_key[index];
             let is_alone = keys.len() == 1;
             queue.turns.push_back(if is_alone {
                 Turn::Alone(job.clone())
@@ -128,8 +130,9 @@ impl Shard {
             });
         }
         if borrower == self.id && keys.len() > 1 {
-            // One of the keys is this shard's own and has not been granted, so the job cannot be ready yet.
-            self.queues.meetings.entry(ticket).or_default().job = Some(job);
+            self.queues.own += 1;
+            // If none of the keys is this shard's own, all may be here already.
+            self.meet(site, ticket, |meeting| meeting.job = Some(job));
         }
     }
 
@@ -183,19 +186,20 @@ impl Shard {
                 Some(Turn::Joint { ticket, granted, .. }) => {
                     *granted = true;
                     let ticket = *ticket;
-                    return self.grant(site, ticket);
+                    return self.meet(site, ticket, |meeting| meeting.granted_keys += 1);
                 }
             }
         }
     }
 
-    /// Counts one more key as ready for a joint job, and runs the job if that was the last.
-    fn grant(&mut self, site: &mut Site, ticket: Ticket) {
+    /// Notes that a joint job or one of its keys has come, and runs the job if that was the last to.
+    fn meet(&mut self, site: &mut Site, ticket: Ticket, arrive: impl FnOnce(&mut Meeting)) {
         let meeting = self.queues.meetings.entry(ticket).or_default();
-        meeting.granted_keys += 1;
+        arrive(meeting);
         let granted_keys = meeting.granted_keys;
         let Some(job) = meeting.job.take_if(|job| job.transaction.keys.len() == granted_keys) else { return };
         self.queues.meetings.swap_remove(&ticket);
+        self.queues.own -= 1;
         self.run_held(site, &job);
         for key in &job.transaction.keys {
             let turn = self.queues.by_key.get_mut(key).and_then(|queue| queue.turns.pop_front());
@@ -255,7 +259,7 @@ impl Shard {
 
     /// Hides the keys that came early for a later ticket from work on the whole shard.
     pub(super) fn without_visitors(&mut self, work: impl FnOnce(&mut Shard)) {
-        debug_assert!(!self.queues.holds_own_keys());
+        debug_assert!(!self.queues.has_unfinished_parts());
         let visitors: Vec<Key> = self.queues.by_key.keys().cloned().collect();
         let hidden: Vec<Loan> = visitors.into_iter().map(|key| self.take_state(key, VecDeque::new())).collect();
         work(self);

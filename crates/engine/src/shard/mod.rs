@@ -192,7 +192,7 @@ impl Shard {
     /// Whether all earlier parts are done and all own keys are home.
     fn reach_quiet(&mut self, site: &mut Site) -> bool {
         self.advance_queues(site);
-        !self.queues.holds_own_keys()
+        !self.queues.has_unfinished_parts()
     }
 
     #[inline]
@@ -203,7 +203,7 @@ impl Shard {
         if let Some(Request { op, hash, .. }) = requests.list.get(range.start + PREFETCH_DISTANCE / 2) {
             self.keyspace.prefetch_entry(op.db, *hash);
         }
-        if !(self.queues.holds_own_keys() && self.queue_if_held(site, moment, requests, range.clone())) {
+        if !(self.queues.has_unfinished_parts() && self.queue_if_held(site, moment, requests, range.clone())) {
             self.step_in_order(site, moment).run(requests, range);
         }
     }

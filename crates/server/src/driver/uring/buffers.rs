@@ -16,6 +16,8 @@ use crate::driver::{READ_BYTES, READS_MAX};
 pub const GROUP: u16 = 0;
 /// One cache line more than a buffer, or the first bytes of all buffers would compete for the same cache sets.
 const STRIDE_BYTES: usize = READ_BYTES + 64;
+/// The kernel takes the buffers in turn, so each one in use costs memory and cache. More are added as they are needed.
+const FIRST_COUNT: u16 = 16;
 
 /// The kernel wants it on a page boundary, and pages are at most 64 KiB.
 #[repr(C, align(65536))]
@@ -25,6 +27,8 @@ struct Offers([BufRingEntry; READS_MAX]);
 pub struct Buffers {
     offers: NonNull<BufRingEntry>,
     offer_count: u16,
+    /// The buffers with a higher id have never been offered.
+    used_count: u16,
     bytes: NonNull<u8>,
     /// The buffers that the kernel has filled, and that are ours until `recycle`.
     filled: Vec<u16>,
@@ -38,9 +42,9 @@ impl Buffers {
         let bytes = NonNull::from(vec![0u8; READS_MAX * STRIDE_BYTES].leak()).cast();
         // SAFETY: `offers` has that many entries, and lives for ever.
         unsafe { ring.submitter().register_buf_ring_with_flags(offers.as_ptr() as u64, READS_MAX as u16, GROUP, 0)? };
-        let filled = (0..READS_MAX as u16).collect();
-        let mut buffers = Self { offers, offer_count: 0, bytes, filled, is_filled: [true; READS_MAX] };
-        buffers.recycle();
+        let (filled, is_filled) = ((0..FIRST_COUNT).collect(), [true; READS_MAX]);
+        let mut buffers = Self { offers, offer_count: 0, used_count: FIRST_COUNT, bytes, filled, is_filled };
+        buffers.offer_filled();
         Ok(buffers)
     }
 
@@ -61,12 +65,21 @@ impl Buffers {
         unsafe { slice::from_raw_parts(self.bytes.as_ptr().add(range.start), range.len()) }
     }
 
-    /// Offers all the taken buffers to the kernel again.
+    /// Offers all the taken buffers to the kernel again, and more if it has filled most of those that it had.
     #[inline]
     pub fn recycle(&mut self) {
         if self.filled.is_empty() {
             return;
         }
+        let wanted_count = (self.filled.len() * 3 / 2).min(READS_MAX) as u16;
+        if wanted_count > self.used_count {
+            self.filled.extend(mem::replace(&mut self.used_count, wanted_count)..wanted_count);
+        }
+        self.offer_filled();
+    }
+
+    #[inline]
+    fn offer_filled(&mut self) {
         for id in self.filled.drain(..) {
             self.is_filled[usize::from(id)] = false;
             // SAFETY: the index is in bounds. There are as many entries as buffers and this buffer is not on offer,
