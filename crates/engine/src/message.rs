@@ -304,6 +304,12 @@ pub struct Batch {
 }
 
 impl Batch {
+    /// A measure of its work: about one for each command.
+    #[inline]
+    pub fn part_count(&self) -> usize {
+        self.parts.len()
+    }
+
     pub(crate) fn clear(&mut self) {
         self.is_marked = false;
         self.letters.clear();

@@ -130,8 +130,10 @@ fn spawn<R: Runtime>(
         report.send(result).expect("the main thread waits for this");
         if let Some((runtime, driver)) = prepared {
             let (core, access, time) = (ShardId(index as u16), host.access.clone(), clock.now());
+            let vigil_ns = config.lone_client_poll_us * 1000;
             let engine = Engine::new(Setup { core, config, access, seed: random_seed(), time, host });
-            let mut worker = Worker::new(Core::new(index, engine, port), driver, crew, clock, pinning, may_spin);
+            let mut worker =
+                Worker::new(Core::new(index, engine, port), driver, crew, clock, pinning, may_spin, vigil_ns);
             runtime.run(|| worker.turn());
             worker.finish();
         }

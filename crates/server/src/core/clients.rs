@@ -9,6 +9,7 @@ use std::ops::Range;
 use hawker_engine::{AfterOutput, ConnectionId, Front, Output};
 
 pub use self::luggage::Luggage;
+use super::vigil::Senders;
 use crate::driver::{Driver, Event, Interest, Token, Wait};
 use crate::listener::Accepted;
 use crate::tls::Session;
@@ -77,14 +78,19 @@ impl<D: Driver> Clients<D> {
     }
 
     /// Takes a snapshot of the sockets' events. Each core's part must be delivered, or packed up, before the next.
-    pub fn poll(&mut self, wait: Wait) {
+    pub fn poll(&mut self, wait: Wait) -> Senders {
         self.driver.poll(wait, &mut self.events);
+        let mut senders = Senders::Nobody;
         for (token, event) in self.events.drain(..) {
+            if matches!(event, Event::Input(_)) {
+                senders.add(token);
+            }
             let client = self.by_token[token.index()].as_ref().expect("a closed socket has no events");
             let seat = &mut self.seats[client.core];
             let event = if seat.carried.is_empty() { event } else { seat.carry(event, &self.driver) };
             seat.events.push((token, event));
         }
+        senders
     }
 
     #[inline]

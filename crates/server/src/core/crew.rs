@@ -57,6 +57,8 @@ struct Door {
     orders: Mutex<Vec<Order>>,
     /// Raised when a connection is assigned, and lowered when it is closed.
     connection_count: AtomicUsize,
+    /// How many parts its shard has been given. Only the core writes it.
+    part_count: AtomicU64,
 }
 
 /// One thread's.
@@ -90,8 +92,8 @@ fn take(flag: &AtomicBool) -> bool {
 impl Crew {
     pub fn new(count: usize, packing: Packing) -> io::Result<Self> {
         let door = |core: usize| {
-            let (is_called, orders, connection_count) = Default::default();
-            CachePadded::new(Door { thread: core.into(), is_called, orders, connection_count })
+            let (is_called, orders, connection_count, part_count) = Default::default();
+            CachePadded::new(Door { thread: core.into(), is_called, orders, connection_count, part_count })
         };
         let dock = |_| {
             Ok(CachePadded::new(Dock { bell: Bell::new()?, has_arrivals: false.into(), arrivals: Mutex::default() }))
@@ -168,6 +170,15 @@ impl Crew {
         if count > 0 {
             self.doors[core].connection_count.fetch_sub(count, Relaxed);
         }
+    }
+
+    #[inline]
+    pub(super) fn set_part_count(&self, core: usize, count: u64) {
+        self.doors[core].part_count.store(count, Relaxed);
+    }
+
+    pub(super) fn part_count(&self) -> u64 {
+        self.doors.iter().map(|door| door.part_count.load(Relaxed)).sum()
     }
 
     pub(super) fn send(&self, to: usize, traveller: Traveller) {

@@ -6,6 +6,7 @@
 mod clients;
 mod crew;
 mod governor;
+mod vigil;
 mod worker;
 
 use std::cell::RefCell;
@@ -44,6 +45,7 @@ pub struct Core {
     now_ns: u64,
     /// When it last had something to do.
     active_ns: u64,
+    part_count: u64,
 }
 
 /// What a core is given by the thread that carries it.
@@ -57,7 +59,16 @@ struct Context<'a, D> {
 impl Core {
     pub fn new(index: usize, mut engine: Engine, port: Port<Message, Box<Batch>>) -> Box<Self> {
         engine.serve_while_busy(worker::serve_while_busy);
-        Box::new(Self { index, engine, port, round: Vec::new(), phase: Phase::Ready, now_ns: 0, active_ns: 0 })
+        Box::new(Self {
+            index,
+            engine,
+            port,
+            round: Vec::new(),
+            phase: Phase::Ready,
+            now_ns: 0,
+            active_ns: 0,
+            part_count: 0,
+        })
     }
 
     fn make_ready(&mut self) {
@@ -133,6 +144,7 @@ impl Core {
         let mut clients = context.clients.borrow_mut();
         clients.write_outputs(self.index, &mut self.engine);
         clients.resume_reading(self.index, &self.engine);
+        context.crew.set_part_count(self.index, self.part_count);
         context.crew.count_closed(self.index, clients.take_closed_count(self.index));
     }
 
@@ -166,7 +178,10 @@ impl Core {
     fn receive(&mut self) -> bool {
         let has_received = self.port.receive(self.now_ns, |delivery| match delivery {
             Delivery::Message(message) => self.engine.handle_message(message),
-            Delivery::Batch { number, batch } => self.engine.handle_batch(number, batch),
+            Delivery::Batch { number, batch } => {
+                self.part_count += batch.part_count() as u64;
+                self.engine.handle_batch(number, batch);
+            }
         });
         if has_received {
             self.active_ns = self.now_ns;

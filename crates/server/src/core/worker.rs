@@ -15,6 +15,7 @@ use nix::unistd::Pid;
 use super::clients::Clients;
 use super::crew::{HOME, Traveller};
 use super::governor::Governor;
+use super::vigil::{Senders, Vigil};
 use super::{Context, Core, Crew, Order};
 use crate::allocator;
 use crate::clock::{Clock, monotonic_ns};
@@ -41,6 +42,9 @@ pub struct Worker<D> {
     is_pinned: bool,
     /// False with more threads than CPUs, where spinning would keep the awaited peer from running.
     may_spin: bool,
+    vigil: Vigil,
+    /// When the last turn began.
+    now_ns: u64,
 }
 
 /// What a thread carries. A slow script reaches it from inside a core's work.
@@ -75,6 +79,7 @@ impl<D: Driver + 'static> Worker<D> {
         clock: Clock,
         pinning: Option<Pinning>,
         may_spin: bool,
+        vigil_ns: u64,
     ) -> Self {
         let thread = core.index;
         let governor = (thread == HOME && crew.size() > 1).then(|| Governor::new(&crew));
@@ -83,17 +88,26 @@ impl<D: Driver + 'static> Worker<D> {
             Rc::new(Load { thread, crew, clients, cores, vacant: RefCell::default(), last_busy_call_ns: 0.into() });
         let busy_load = load.clone();
         SERVE_WHILE_BUSY.set(Some(Rc::new(move |core, front| busy_load.serve_while_busy(core, front))));
-        Self { load, clock, governor, pinning, is_pinned: false, may_spin }
+        Self { load, clock, governor, pinning, is_pinned: false, may_spin, vigil: Vigil::new(vigil_ns), now_ns: 0 }
     }
 
     /// Waits for something to do, and does it.
     pub fn turn(&mut self) -> ControlFlow<()> {
-        self.poll_sockets();
+        let wait = self.rest();
         let load = &*self.load;
+        // While the cores are spread, a lone client's requests keep the threads busy with hops anyway.
+        let is_vigil =
+            wait != Wait::No && self.vigil.keeps_awake(self.now_ns) && load.cores.borrow().len() == load.crew.size();
+        let senders = load.clients.borrow_mut().poll(if is_vigil { Wait::No } else { wait });
         let is_last = load.crew.is_stopping();
         // This comes before the clock, since a core's time must not go back.
         load.welcome_arrivals();
         let time = self.clock.now();
+        let last_ns = std::mem::replace(&mut self.now_ns, time.monotonic_ns);
+        self.vigil.note(senders, self.now_ns);
+        if let Some(governor) = self.governor.as_mut().filter(|_| is_vigil && senders == Senders::Nobody) {
+            governor.discount(self.now_ns - last_ns);
+        }
         let context = Context { thread: load.thread, crew: &load.crew, clients: &load.clients };
         let exchanges =
             (0..EXCHANGES_MAX).take_while(|_| load.with_each_core(|core| core.work(&context, time))).count();
@@ -114,20 +128,20 @@ impl<D: Driver + 'static> Worker<D> {
         SERVE_WHILE_BUSY.take();
     }
 
-    fn poll_sockets(&mut self) {
-        let Load { crew, clients, cores, .. } = &*self.load;
+    /// Lets the cores fall asleep, and tells how long the thread may.
+    fn rest(&self) -> Wait {
+        let Load { crew, cores, .. } = &*self.load;
         let mut cores = cores.borrow_mut();
         let may_spin = self.may_spin && cores.len() == 1;
         let review_ns = self.governor.as_ref().map_or(u64::MAX, Governor::due_ns);
-        let wait = match cores.iter_mut().map(|core| core.rest(crew, may_spin)).fold(review_ns, u64::min) {
+        match cores.iter_mut().map(|core| core.rest(crew, may_spin)).fold(review_ns, u64::min) {
             0 => Wait::No,
             u64::MAX => Wait::Forever,
             due_ns => match due_ns.saturating_sub(monotonic_ns()) {
                 0 => Wait::No,
                 left_ns => Wait::AtMost(Duration::from_nanos(left_ns)),
             },
-        };
-        clients.borrow_mut().poll(wait);
+        }
     }
 
     fn follow_governor(&mut self, now_ns: u64) {
