@@ -1,4 +1,4 @@
-//! INFO's counters show how an EXEC crossed the shards.
+//! INFO's counters show how an EXEC or a pipeline crossed the shards.
 
 use hawker_tests::{Client, Launch, render};
 
@@ -43,4 +43,16 @@ fn without_squashing_an_exec_borrows_its_keys() {
 
     assert_eq!(client.run("CONFIG SET multi_exec_squash yes"), "+OK");
     assert_eq!(cost_of(&mut client, exec_on_every_shard), [1, SHARD_COUNT as u64, 0]);
+}
+
+#[test]
+fn pipelined_moves_among_hot_keys_share_their_loans() {
+    let server = Launch::hawker(SHARD_COUNT).start();
+    let (mut client, keys) = (server.client(), key_per_shard(SHARD_COUNT));
+    assert_eq!(client.run(&format!("RPUSH {} job", keys[0])), "1");
+    let key = |step: usize| &keys[step % SHARD_COUNT];
+    let moves: Vec<_> = (0..40).map(|step| format!("LMOVE {} {} LEFT LEFT", key(step), key(step + 1))).collect();
+    let [_, _, loans] =
+        cost_of(&mut client, |client| assert!(client.pipeline(&moves).iter().all(|reply| render(reply) == r#""job""#)));
+    assert_eq!(loans, SHARD_COUNT as u64 - 1);
 }

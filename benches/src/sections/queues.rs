@@ -39,7 +39,7 @@ const CASES: &[Case] = &[
     },
 ];
 const CPU_TARGETS: [f64; 2] = [1.2, 0.9];
-const CLOSED_MS: u64 = 400;
+const CLOSED_MS: u64 = 1000;
 const OPEN_JOBS: u64 = 4000;
 const OPEN: Pace = Pace::Open { jobs_per_s: NonZeroU32::new(5000).unwrap() };
 

@@ -114,7 +114,11 @@ impl<'a> Context<'a> {
         if logs {
             self.begin_command();
         }
-        let error = handler(self, args, reply).err();
+        let error = if args.bytes().len() > Entry::MAX_STRING_BYTES && would_store_too_long(row, args) {
+            Some(CommandError::StringTooLong)
+        } else {
+            handler(self, args, reply).err()
+        };
         self.select(db);
         if logs {
             // The log must outlast a change to `rename-command`.
@@ -171,4 +175,12 @@ impl DerefMut for Context<'_> {
     fn deref_mut(&mut self) -> &mut Self::Target {
         &mut self.view
     }
+}
+
+/// `proto-max-bulk-len` may let in more than an entry can hold, or a snapshot load. RESTORE's payload is not stored as it is.
+#[cold]
+fn would_store_too_long(row: &Row, args: Args) -> bool {
+    row.flags.contains(Flags::WRITE)
+        && !row.name.starts_with("restore")
+        && args.iter().any(|word| word.len() > Entry::MAX_STRING_BYTES)
 }

@@ -173,7 +173,7 @@ settings_and_ignored! {
     Live "thread-packing" => thread_packing: Packing = Packing::Auto, PACKINGS;
 
     /// How many microseconds to stay awake for the next request of a client that is alone and answers at once. 0 is never.
-    Fixed "lone-client-poll-us" => lone_client_poll_us: u64 = 50, Integer(0, 10_000);
+    Fixed "lone-client-poll-us" => lone_client_poll_us: u64 = 100, Integer(0, 10_000);
 
     /// How sockets are served: uring, epoll, or auto, which takes epoll where io_uring cannot be used.
     Fixed "io" => io: IoDriver = IoDriver::Auto, IO_DRIVERS;

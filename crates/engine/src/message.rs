@@ -7,9 +7,10 @@ use bitflags::bitflags;
 use bytes::Bytes;
 use hawker_acl::{Denial, Refusal, UserId};
 use hawker_commands::CommandId;
-use hawker_keyspace::{DbIndex, ShardId};
+use hawker_keyspace::{DbIndex, Placement, ShardId};
 use hawker_resp::{Args, Protocol, Span};
 use hawker_script::Script;
+use smallvec::SmallVec;
 
 use crate::ConnectionId;
 use crate::audience::Topic;
@@ -165,7 +166,16 @@ impl Requests {
 pub(crate) struct Transaction {
     /// No key stands here twice. A transaction that gathers all shards names none.
     pub keys: Vec<Key>,
+    /// The shard of each key.
+    pub owners: SmallVec<[ShardId; 24]>,
     pub work: Work,
+}
+
+impl Transaction {
+    #[inline]
+    pub fn new(placement: Placement, keys: Vec<Key>, work: Work) -> Transaction {
+        Transaction { owners: keys.iter().map(|key| placement.shard_of(&key.name)).collect(), keys, work }
+    }
 }
 
 #[derive(Debug)]
@@ -355,4 +365,25 @@ pub(crate) enum Content {
     Forwarded(ShardId, ShardMail),
     /// The owner forwards no more, and wants its shard back.
     Recall(ShardId),
+}
+
+#[cfg(test)]
+mod tests {
+    use hawker_resp::OwnedArgs;
+
+    use super::*;
+    use crate::coordinator::command_table;
+
+    #[test]
+    fn a_request_does_not_reach_the_bytes_of_those_behind_it() {
+        let reply_to = ReplyTo { core: ShardId(0), connection: ConnectionId(0), slot: SlotId(0) };
+        let (command, (db, flags, client, user, order)) = (command_table().rows()[0].id, Default::default());
+        let mut requests = Requests::default();
+        for words in [["BLPOP", "q", "0"], ["SET", "key", "a long value"]] {
+            let mut args = OwnedArgs::default();
+            args.extend(words);
+            requests.push(Op { command, db, flags, client, user, reply_to, order }, args.args());
+        }
+        assert_eq!(requests.args(&requests.list[0]).bytes(), b"BLPOPq0");
+    }
 }

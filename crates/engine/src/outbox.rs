@@ -10,7 +10,7 @@ use hawker_script::Script;
 use smallvec::SmallVec;
 
 use crate::key::Map;
-use crate::message::{Answer, Batch, Content, Letter, Op, Parcel, Part, ReplyTo, Task, Transaction};
+use crate::message::{Answer, Batch, Content, Letter, Op, Parcel, Part, ReplyTo, Task, Transaction, Work};
 
 /// A buffer that grew beyond this is freed after use.
 const RECYCLED_BYTES_MAX: usize = 1 << 20;
@@ -125,8 +125,8 @@ impl Round {
     }
 
     /// Gives a transaction the next ticket, and a part on each shard that owns one of its keys.
-    pub fn borrow(&mut self, placement: Placement, transaction: Transaction, borrower: ShardId) {
-        let mut owners: SmallVec<[_; 16]> = transaction.keys.iter().map(|key| placement.shard_of(&key.name)).collect();
+    pub fn borrow(&mut self, transaction: Transaction, borrower: ShardId) {
+        let mut owners = transaction.owners.clone();
         owners.push(borrower);
         owners.sort_unstable();
         owners.dedup();
@@ -155,8 +155,8 @@ impl Round {
     }
 
     /// Gives a transaction the next ticket, and all shards.
-    pub fn gather(&mut self, transaction: Transaction) {
-        let transaction = Arc::new(transaction);
+    pub fn gather(&mut self, work: Work) {
+        let transaction = Arc::new(Transaction { keys: Vec::new(), owners: SmallVec::new(), work });
         self.task_all(|| Task::Gather(transaction.clone()));
     }
 

@@ -131,3 +131,60 @@ fn a_pusher_is_answered_after_the_whole_chain_of_moves() {
         assert_eq!(stage.reply_to(reader), "$3\r\njob\r\n", "seed {seed}");
     }
 }
+
+#[test]
+fn requests_that_were_read_together_are_answered_in_one_write() {
+    let mut stage = Stage::new(2, 0);
+    let [near, far] = [0, 1].map(|shard| stage.key_on(shard, "key"));
+    let client = stage.send(0, &format!("INCR {near}, PING, INCR {far}, BLPOP none 0"));
+    assert_eq!(stage.reply_to(client), ":1\r\n+PONG\r\n:1\r\n");
+}
+
+#[test]
+fn replies_do_not_wait_for_a_client_that_keeps_sending() {
+    let mut stage = Stage::new(2, 0);
+    let client = stage.send(0, &format!("SELECT 0, MULTI, INCR {}, EXEC", stage.key_on(1, "key")));
+    while stage.step_any(0..1) {}
+    assert!(stage.received.is_empty());
+    stage.cluster.cores[0].engine.handle_input(client.1, b"PING\r\n");
+    while stage.step_any(0..1) {}
+    assert_eq!(stage.received.len(), 1);
+}
+
+#[test]
+fn a_move_runs_at_a_shard_that_owns_neither_of_its_keys() {
+    for seed in 0..60 {
+        let mut stage = Stage::new(3, seed);
+        let [first, second, third] = [0, 1, 2].map(|shard| stage.key_on(shard, "list"));
+        let core = stage.rng.usize(..3);
+        // The second move follows the first to shard 0, which owns neither of its keys.
+        let moves = format!("LMOVE {first} {second} LEFT LEFT, LMOVE {second} {third} LEFT LEFT");
+        let client = stage.send(core, &format!("RPUSH {first} job, {moves}, DBSIZE, SORT {third} BY none*"));
+        stage.settle();
+        let job = "$3\r\njob\r\n";
+        let replies: String =
+            stage.received.iter().filter(|(to, _)| *to == client).map(|(_, text)| &text[..]).collect();
+        assert_eq!(replies, format!(":1\r\n{job}{job}:1\r\n*1\r\n{job}"), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_string_of_a_gigabyte_is_refused_whatever_the_limits_allow() {
+    const LEN: usize = 1 << 30;
+    for shards in [1, 2] {
+        let mut stage = Stage::new(shards, 0);
+        let [near, far] = [(0, "near"), (shards - 1, "far")].map(|(shard, name)| stage.key_on(shard, name));
+        let client = stage.send(0, "CONFIG SET proto-max-bulk-len 2gb client-query-buffer-limit 2gb");
+        assert_eq!(stage.reply_to(client), "+OK\r\n");
+        let bulks = ["MSET", &near, "1", &far].map(|word| format!("${}\r\n{word}\r\n", word.len()));
+        let head = format!("*5\r\n{}${LEN}\r\n", bulks.concat());
+        // Zeros take no memory until they are copied.
+        let mut bytes = vec![0; head.len() + LEN + 2];
+        bytes[..head.len()].copy_from_slice(head.as_bytes());
+        bytes[head.len() + LEN..].copy_from_slice(b"\r\n");
+        stage.cluster.cores[0].engine.handle_input(client.1, &bytes);
+        assert!(stage.reply_to(client).starts_with("-ERR string exceeds maximum allowed size"));
+        let counter = stage.send(0, "DBSIZE");
+        assert_eq!(stage.reply_to(counter), ":0\r\n");
+    }
+}

@@ -191,6 +191,8 @@ impl Coordinator {
         if call.run(server_command(row).stage, row.id, args, written) {
             call.connection().in_flight += 1;
             call.flow = Flow::Fence;
+            // A survey can take long, so earlier replies do not wait for it.
+            call.coordinator.list(id);
         }
         call.flow
     }

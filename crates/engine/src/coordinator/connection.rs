@@ -79,6 +79,8 @@ pub(super) struct Connection {
     pub pause: Pause,
     /// Answers that are still to come, from shards or from a survey.
     pub in_flight: u32,
+    /// Its last requests were started while earlier ones were in flight.
+    pub is_overlapping: bool,
     /// Where the commands in flight went, and where those of them that may publish went.
     pub lane: Lane,
     pub publishing_lane: Option<Lane>,
@@ -147,6 +149,7 @@ impl Connection {
             input: BytesMut::new(),
             pause: Pause::None,
             in_flight: 0,
+            is_overlapping: false,
             lane: Lane::Several,
             publishing_lane: None,
             replies: Replies::default(),

@@ -92,6 +92,11 @@ impl Coordinator {
         if site.memory_limit_bytes != 0 {
             self.check_memory(site);
         }
+        let connection = self.connection(id);
+        connection.is_overlapping = connection.in_flight > 0;
+        if connection.is_overlapping && !connection.replies.out.is_empty() {
+            self.list(id);
+        }
         let unauthenticated = self.connection(id).login.needs_password;
         let mut limits = Limits {
             bulk_bytes: if self.connection(id).is_replaying() { u64::MAX } else { site.config.proto_max_bulk_len },

@@ -14,6 +14,8 @@ use crate::site::Site;
 
 /// Where no limit is set, a client's commands wait while it has this much left to read.
 const UNREAD_BYTES_MAX: usize = 64 << 20;
+/// Replies of this size are worth a write of their own.
+const HELD_BYTES_MAX: usize = 16 << 10;
 
 /// Bytes to write. The connection gets no more until they are written, except for an [`AfterOutput::Abort`].
 #[derive(Debug)]
@@ -48,6 +50,13 @@ impl Connection {
     #[inline]
     pub(super) fn is_far_ahead_of_reader(&self, config: &Config) -> bool {
         self.unsent_bytes() > UNREAD_BYTES_MAX && self.output_limit(config).hard_bytes == 0
+    }
+
+    /// Whether the replies so far should wait for the shards' others, so that requests that were read together are
+    /// answered in one write, as by Redis. A client that keeps sending may never have nothing in flight.
+    #[inline]
+    fn awaits_rest_of_replies(&self) -> bool {
+        self.in_flight > 0 && !self.is_overlapping && self.survey.is_none() && self.replies.out.len() < HELD_BYTES_MAX
     }
 
     fn is_over_output_limit(&mut self, site: &Site) -> bool {
@@ -91,7 +100,7 @@ impl Coordinator {
                 }
                 _ if connection.writing_bytes > 0 => continue,
                 State::Closing if is_finished => AfterOutput::Close,
-                _ if connection.replies.out.is_empty() => continue,
+                _ if connection.replies.out.is_empty() || connection.awaits_rest_of_replies() => continue,
                 _ => AfterOutput::KeepOpen,
             };
             let mut bytes =

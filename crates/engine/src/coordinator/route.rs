@@ -1,5 +1,6 @@
 //! Sending a data command to the shards that it needs.
 
+use hawker_collections::Entry;
 use hawker_commands::{Flags, Merge, Reach, Route, Row};
 use hawker_keyspace::{DbIndex, ShardId};
 use hawker_resp::{Args, OwnedArgs};
@@ -62,6 +63,8 @@ impl Need {
             // It will refuse such arguments before it touches a key.
             Route::Split { step, .. } if !(args.len() - 1).is_multiple_of(step) => return Need::Nothing,
             Route::Split { .. } if row.flags.contains(Flags::WRITE) && site.are_writes_observed() => Need::Loans,
+            // One piece might be refused for a string that is too long.
+            Route::Split { .. } if args.bytes().len() > Entry::MAX_STRING_BYTES => Need::Loans,
             Route::Split { step, merge } => Need::Pieces { step, merge },
             Route::Together if row.reach_of(args) == Reach::AnyKey => return Need::AnyKey,
             Route::Together => Need::Loans,
@@ -144,7 +147,7 @@ impl Connection {
         requests.attach(site.script_of(row, args));
         let (mut keys, work) = (Vec::new(), Work::Commands { requests, guard: None });
         if need == Need::AnyKey {
-            return site.round.gather(Transaction { keys, work });
+            return site.round.gather(work);
         }
         for_each_key(row, self.db, args, site.config.databases, |key| keys.push(key.into()));
         let borrower = row.is_move().then(|| site.round.place_move(site.placement, args));
@@ -261,8 +264,7 @@ pub(super) fn send_transaction(site: &mut Site, requests: Requests, guard: Optio
         match Need::of(site, row, db, args) {
             Need::Nothing => {}
             Need::EveryShard(_) | Need::WholeShard(_) | Need::AnyKey => {
-                let work = Work::Commands { requests, guard };
-                return site.round.gather(Transaction { keys: Vec::new(), work });
+                return site.round.gather(Work::Commands { requests, guard });
             }
             _ => for_each_key(row, db, args, site.config.databases, |key| keys.push(key.into())),
         }
@@ -275,10 +277,11 @@ pub(super) fn send_transaction(site: &mut Site, requests: Requests, guard: Optio
 pub(super) fn send_work(site: &mut Site, mut keys: Vec<Key>, work: Work, borrower: Option<ShardId>) {
     keys.sort_unstable();
     keys.dedup();
+    let transaction = Transaction::new(site.placement, keys, work);
     let borrower = borrower.unwrap_or_else(|| {
-        let mut owners: SmallVec<[ShardId; 32]> = keys.iter().map(|key| site.placement.shard_of(&key.name)).collect();
+        let mut owners = transaction.owners.clone();
         owners.sort_unstable();
         owners.chunk_by(PartialEq::eq).rev().max_by_key(|owned| owned.len()).map_or(site.core, |owned| owned[0])
     });
-    site.round.borrow(site.placement, Transaction { keys, work }, borrower);
+    site.round.borrow(transaction, borrower);
 }

@@ -113,8 +113,8 @@ impl Queues {
 impl Shard {
     /// Gives the job a turn on each of its keys that this shard owns.
     pub(super) fn enqueue(&mut self, site: &mut Site, job: Job, borrower: ShardId) {
-        let (ticket, keys) = (job.moment.ticket, &job.transaction.keys);
-        for key in keys.iter().filter(|key| site.placement.shard_of(&key.name) == self.id) {
+        let (ticket, Transaction { keys, owners, .. }) = (job.moment.ticket, &*job.transaction);
+        for (key, _) in keys.iter().zip(owners).filter(|&(_, &owner)| owner == self.id) {
             let index = self.queues.by_key.get_index_of(key).unwrap_or_else(|| {
                 self.queues.own += 1;
                 self.queues.stirred.push_back(key.clone());
@@ -211,7 +211,7 @@ impl Shard {
         }
         for (key, calls) in site.deferred_calls.drain(..) {
             let queue = self.queues.by_key.get_mut(&key).expect("a script defers calls on the keys that it holds");
-            let transaction = Arc::new(Transaction { keys: vec![key], work: Work::Deferred(calls) });
+            let transaction = Arc::new(Transaction::new(site.placement, vec![key], Work::Deferred(calls)));
             queue.turns.push_front(Turn::Deferred(Job { moment: job.moment, transaction }));
         }
     }

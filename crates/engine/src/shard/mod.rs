@@ -226,14 +226,19 @@ impl Shard {
             keys.sort_unstable();
             keys.dedup();
             let work = Work::Commands { requests: requests.extract(range), guard: None };
-            self.enqueue(site, Job { moment, transaction: Arc::new(Transaction { keys, work }) }, self.id);
+            self.enqueue(
+                site,
+                Job { moment, transaction: Arc::new(Transaction::new(site.placement, keys, work)) },
+                self.id,
+            );
         }
         is_held
     }
 
     fn run_or_borrow(&mut self, site: &mut Site, job: Job, borrower: ShardId) {
-        let is_free = |key: &Key| site.placement.shard_of(&key.name) == self.id && !self.queues.contains(key.borrow());
-        if borrower == self.id && job.transaction.keys.iter().all(is_free) {
+        let Transaction { keys, owners, .. } = &*job.transaction;
+        let is_local = borrower == self.id && owners.iter().all(|&owner| owner == self.id);
+        if is_local && !keys.iter().any(|key| self.queues.contains(key.borrow())) {
             self.step_in_order(site, job.moment).run_transaction(&job.transaction);
         } else {
             self.enqueue(site, job, borrower);

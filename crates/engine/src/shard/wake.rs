@@ -207,11 +207,8 @@ impl Step<'_> {
         if !keys.is_empty() {
             let site = &mut *self.site;
             site.stats.counters.deferred_moves += 1;
-            site.round.borrow(
-                site.placement,
-                Transaction { keys, work: Work::Move },
-                site.placement.shard_of(&source.name),
-            );
+            site.round
+                .borrow(Transaction::new(site.placement, keys, Work::Move), site.placement.shard_of(&source.name));
         }
     }
 }

@@ -7,9 +7,9 @@ use crate::driver::Token;
 
 /// Requests that follow each other within so many times the limit may come within the limit once nobody has to wake.
 const GAP_LIMITS: u64 = 2;
-/// How many such requests in a row start the polling, at first and after it was in vain.
-const FIRST_STREAK: u32 = 8;
-const LATER_STREAK: u32 = 256;
+/// How many such requests in a row start the polling. It doubles whenever that was in vain, and halves when not.
+const STREAK_MIN: u32 = 4;
+const STREAK_MAX: u32 = 256;
 
 /// Who had input in one poll of the sockets.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -30,13 +30,14 @@ pub(super) struct Vigil {
     limit_ns: u64,
     last: Senders,
     last_ns: u64,
+    streak: u32,
     /// How many more quick requests it takes.
     missing: u32,
 }
 
 impl Vigil {
     pub fn new(limit_ns: u64) -> Self {
-        Self { limit_ns, last: Senders::Nobody, last_ns: 0, missing: FIRST_STREAK }
+        Self { limit_ns, last: Senders::Nobody, last_ns: 0, streak: STREAK_MIN, missing: STREAK_MIN }
     }
 
     #[inline]
@@ -45,13 +46,15 @@ impl Vigil {
             return;
         }
         let gap_ns = now_ns - std::mem::replace(&mut self.last_ns, now_ns);
-        self.missing = match self.missing {
-            _ if senders == Senders::Several || senders != self.last => FIRST_STREAK,
-            0 if gap_ns > self.limit_ns => LATER_STREAK,
-            missing if gap_ns > GAP_LIMITS * self.limit_ns => missing.max(FIRST_STREAK),
-            missing => missing.saturating_sub(1),
-        };
-        self.last = senders;
+        let is_lone = std::mem::replace(&mut self.last, senders) == senders && senders != Senders::Several;
+        if self.missing > 0 {
+            self.missing = if is_lone && gap_ns <= GAP_LIMITS * self.limit_ns { self.missing - 1 } else { self.streak };
+        } else if is_lone && gap_ns <= self.limit_ns {
+            self.streak = STREAK_MIN.max(self.streak / 2);
+        } else {
+            self.streak = STREAK_MAX.min(self.streak * 2);
+            self.missing = self.streak;
+        }
     }
 
     #[inline]
@@ -79,8 +82,9 @@ mod tests {
     #[test]
     fn only_a_lone_quick_client_keeps_the_thread_awake() {
         let lone = Senders::One(Token(0));
-        assert_eq!(vigils(50, |_| (lone, 30)), 992);
-        assert_eq!(vigils(50, |_| (lone, 80)), 4);
+        assert_eq!(vigils(50, |_| (lone, 30)), 996);
+        assert_eq!(vigils(50, |_| (lone, 80)), 8);
+        assert_eq!(vigils(50, |n| (lone, if n % 100 == 50 { 200 } else { 30 })), 916);
         assert_eq!(vigils(50, |_| (lone, 200)), 0);
         assert_eq!(vigils(0, |_| (lone, 0)), 0);
         assert_eq!(vigils(50, |n| (Senders::One(Token(n % 2)), 30)), 0);

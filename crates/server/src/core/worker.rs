@@ -22,7 +22,7 @@ use crate::clock::{Clock, monotonic_ns};
 use crate::driver::{Driver, Wait};
 
 /// The most exchanges with the mesh in one turn, so that busy peers cannot starve the sockets.
-const EXCHANGES_MAX: usize = 8;
+const EXCHANGES_MAX: usize = 16;
 /// How often a slow script wakes the other cores, so that they notice it even if no client talks to them.
 const BUSY_CALL_PERIOD_NS: u64 = 20_000_000;
 
