@@ -9,7 +9,7 @@ use nix::libc;
 use nix::sys::signal::Signal;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
-use crate::tools::output_of;
+use crate::tools::{expect, output_of};
 use crate::{available_drivers, key_per_shard};
 
 /// Runs `test` on a thread that is refused these system calls, as its children then are.
@@ -129,7 +129,14 @@ fn a_shortage_of_threads_is_explained_whichever_thread_it_hits() {
         let starts_with = |limit: &u32| {
             let limit = format!("--nproc={limit}");
             let launch = Launch::hawker(2).flags(["--io", driver]).under(["prlimit", &limit]).under(wrapper.split(' '));
-            let Err((status, output)) = launch.try_start() else { return true };
+            let (status, output) = match launch.flags(["--appendonly", "yes"]).try_start() {
+                // Once it has started, it needs no further thread to save.
+                Ok(server) => {
+                    expect(&mut server.client(), "SET a 1 => +OK \n SAVE => +OK \n WAITAOF 1 0 0 => [1 0]");
+                    return true;
+                }
+                Err(failure) => failure,
+            };
             // Other tests may hold all of the locked memory.
             let is_explained = output.ends_with("or lower --threads.\n") || output.contains("Cannot allocate memory");
             assert!(status.code() == Some(1) && is_explained, "{driver} {limit}: {status}\n{output}");

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::{panic, process};
 
 /// How the panic of `std::thread::spawn` begins.
-pub const NO_THREAD: &str = "failed to spawn thread";
+const NO_THREAD: &str = "failed to spawn thread";
 
 /// Turns the panic for want of a thread into a [`StartError::Thread`]. glommio has no other way to report it, a panic
 /// cannot be caught here, and a trial thread would race with the user's other processes.

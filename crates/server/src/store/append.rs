@@ -79,7 +79,8 @@ impl LogFolder {
             spent.push(File::open(&path));
             _ = fs::remove_file(path);
         }
-        std::thread::spawn(move || drop(spent));
+        // If there is no thread to be had, they are closed here.
+        _ = std::thread::Builder::new().spawn(move || drop(spent));
         Ok(())
     }
 

@@ -10,10 +10,10 @@ use hawker_engine::{LogChunk, Merger};
 use hawker_keyspace::Stamp;
 use hawker_persist::aof::Part;
 
-use super::Store;
 use super::append::{Increment, LogFolder};
 use super::keeper::Input;
 use super::status::unix_s;
+use super::{Lane, Store};
 use crate::files::about;
 
 const SYNC_PERIOD: Duration = Duration::from_secs(1);
@@ -277,7 +277,7 @@ impl Log {
             self.increment.as_ref().filter(|_| !self.is_syncing && self.last_sync.elapsed() >= SYNC_PERIOD)
         {
             let (file, path, bytes) = (increment.file.clone(), increment.path.clone(), self.written_bytes());
-            self.store.spawn("sync", move |_| Input::Synced(bytes, file.sync_data().map_err(about(&path))));
+            self.store.spawn(Lane::Sync, move |_| Input::Synced(bytes, file.sync_data().map_err(about(&path))));
             (self.has_unsynced, self.is_syncing, self.last_sync) = (false, true, Instant::now());
         }
     }

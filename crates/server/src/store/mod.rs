@@ -1,13 +1,14 @@
 //! The store: snapshots, the append-only file and replication, on threads of their own.
 //!
-//! One thread, the *keeper*, writes the log and decides what is done when. Whatever takes long, such as writing a
-//! snapshot or loading, gets a thread for as long as it lasts.
+//! One thread, the *keeper*, writes the log and decides what is done when. Whatever takes long runs on two others:
+//! one for jobs, such as writing a snapshot or loading, and one for syncs.
 
 mod append;
 mod keeper;
 mod load;
 mod log;
 mod replication;
+mod runner;
 mod snapshot;
 mod status;
 
@@ -23,6 +24,7 @@ use hawker_engine::store::{Notice, StoreFacts, StoreRequest, ToStore};
 use hawker_keyspace::ShardId;
 use hawker_persist::Damage;
 use keeper::{Input, Keeper};
+use runner::Runner;
 use status::Status;
 
 use crate::cores::Post;
@@ -32,6 +34,13 @@ const QUIET_START: Duration = Duration::from_millis(250);
 
 type Outcome = Result<(), (u64, Damage)>;
 
+/// Which thread long work runs on. A sync must not wait for a snapshot.
+#[derive(Clone, Copy)]
+enum Lane {
+    Job,
+    Sync,
+}
+
 /// What the cores and the store's threads share.
 pub struct Store {
     inbox: mpsc::Sender<Input>,
@@ -40,6 +49,8 @@ pub struct Store {
     /// The cores' answers to notices, for the one thread at a time that waits for any.
     outcomes: (mpsc::Sender<Outcome>, Mutex<mpsc::Receiver<Outcome>>),
     post: OnceLock<Post>,
+    /// By [`Lane`].
+    runners: OnceLock<[Runner; 2]>,
     logged_number: AtomicU64,
     /// By core, whether it has replies that wait for the log.
     is_waiting: Vec<AtomicBool>,
@@ -62,6 +73,7 @@ impl Store {
             unread: Mutex::new(Some(unread)),
             outcomes: (outcome_sender, Mutex::new(outcomes)),
             post: OnceLock::new(),
+            runners: OnceLock::new(),
             logged_number: AtomicU64::new(0),
             is_waiting: (0..config.threads).map(|_| AtomicBool::new(false)).collect(),
             link_timeout_s: config.repl_timeout.into(),
@@ -71,7 +83,8 @@ impl Store {
 
     /// Starts loading. A file that cannot be loaded ends the process.
     pub fn start(self: &Arc<Self>, config: &Config, post: Post, mut callbacks: Callbacks) -> io::Result<()> {
-        assert!(self.post.set(post).is_ok(), "the store starts once");
+        let runners = [Runner::start("hawker-job")?, Runner::start("hawker-sync")?];
+        assert!(self.post.set(post).is_ok() && self.runners.set(runners).is_ok(), "the store starts once");
         self.restrict(hawker_engine::Restrictions::LOADING, true);
         let (ready, wait) = mpsc::channel::<()>();
         let on_ready = callbacks.on_ready;
@@ -180,10 +193,9 @@ impl Store {
     }
 
     /// Runs something long, and gives the keeper its result.
-    fn spawn(self: &Arc<Self>, name: &str, work: impl FnOnce(&Store) -> Input + Send + 'static) {
+    fn spawn(self: &Arc<Self>, lane: Lane, work: impl FnOnce(&Store) -> Input + Send + 'static) {
         let store = self.clone();
-        let thread = thread::Builder::new().name(format!("hawker-{name}"));
-        thread.spawn(move || store.tell_keeper(work(&store))).expect(crate::start_error::NO_THREAD);
+        self.runners.get().expect("the store has started")[lane as usize].run(move || store.tell_keeper(work(&store)));
     }
 }
 

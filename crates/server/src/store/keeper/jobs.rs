@@ -11,8 +11,8 @@ use hawker_persist::aof::Part;
 use super::plans::{Job, Plan};
 use super::{Input, Keeper};
 use crate::store::append::LogFolder;
-use crate::store::load;
 use crate::store::snapshot::{self, Pieces};
+use crate::store::{Lane, load};
 
 pub struct Running {
     pub job: Job,
@@ -73,7 +73,7 @@ impl Keeper {
                 let (base, path) = self.log.begin_rewrite(&config)?;
                 self.begin_snapshot(running, path, Some(base));
             }
-            Job::Load { from_log, is_first } => self.store.spawn("load", move |store| {
+            Job::Load { from_log, is_first } => self.store.spawn(Lane::Job, move |store| {
                 if !is_first {
                     store.empty_all();
                 }
@@ -86,7 +86,7 @@ impl Keeper {
             }),
             Job::Quiesce(restrictions) => {
                 self.is_quiet = true;
-                self.store.spawn("drain", move |store| {
+                self.store.spawn(Lane::Job, move |store| {
                     store.restrict(restrictions, true);
                     store.drain();
                     Input::Finished(Ok(None))
@@ -97,7 +97,7 @@ impl Keeper {
                 Some(file) => {
                     // The files keep the old data, whole, until a rewrite has replaced it.
                     self.log.turn_off();
-                    self.store.spawn("load", move |store| {
+                    self.store.spawn(Lane::Job, move |store| {
                         store.tell_keeper(Input::Replaced(load::replace_all(store, &config, file)));
                         Input::Finished(Ok(None))
                     });
@@ -132,7 +132,7 @@ impl Keeper {
         let mut fields = vec![("aof-base", u8::from(base.is_some()).to_string())];
         let is_last = base.is_none() && running.plan.jobs.contains(&Job::Stop);
         let position = is_last.then(|| self.replication.locate_last_snapshot(&mut self.log));
-        self.store.spawn("save", move |_| {
+        self.store.spawn(Lane::Job, move |_| {
             fields.extend(position.into_iter().flatten().flatten());
             let pieces = Pieces { receiver, order: &order, unfinished_shards: config.threads, skips_keys: false };
             Input::Finished(snapshot::save(&target, pieces, &config, &fields).map(|()| None))

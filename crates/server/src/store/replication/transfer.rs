@@ -14,6 +14,7 @@ use hawker_engine::store::{Notice, SnapshotOrder, SnapshotPiece};
 use super::Replication;
 use super::replicas::{Outlet, Replica, Stage};
 use crate::host::random_id;
+use crate::store::Lane;
 use crate::store::keeper::Input;
 use crate::store::log::Log;
 use crate::store::snapshot::{self, Pieces};
@@ -121,7 +122,7 @@ impl Replication {
             outlets.push(replica.outlet.clone());
         }
         let fields = history.fields();
-        self.store.spawn("transfer", move |_| {
+        self.store.spawn(Lane::Job, move |_| {
             let order = order.expect("a snapshot was ordered");
             let skips_keys = introduction.wants_functions_only;
             let mut pieces = Pieces { receiver: pieces, order: &order, unfinished_shards: config.threads, skips_keys };
