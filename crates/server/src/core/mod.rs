@@ -109,8 +109,8 @@ impl Core {
         self.exchange(context)
     }
 
-    /// The sockets were read before the clock and the mesh. Whatever a client had seen happen when it sent a request is
-    /// thus known here before the request is.
+    /// The sockets were read before the clock, the mesh and the orders. Whatever a client had seen happen when it sent a
+    /// request is thus known here before the request is.
     fn begin_turn<D: Driver>(&mut self, context: &Context<D>, time: Time) {
         if std::mem::replace(&mut self.phase, Phase::Working) != Phase::Ready {
             self.port.wake();
@@ -119,14 +119,14 @@ impl Core {
         self.now_ns = time.monotonic_ns;
         self.engine.handle_time(time);
         self.receive();
-        if context.clients.borrow_mut().deliver_events(self.index, &mut self.engine) {
-            self.active_ns = self.now_ns;
-        }
         for order in if was_called { context.crew.take_orders(self.index) } else { Vec::new() } {
             match order {
                 Order::Serve(accepted) => context.clients.borrow_mut().adopt(self.index, accepted, &mut self.engine),
                 Order::Notify(notice) => self.engine.handle_notice(notice),
             }
+        }
+        if context.clients.borrow_mut().deliver_events(self.index, &mut self.engine) {
+            self.active_ns = self.now_ns;
         }
     }
 
