@@ -11,17 +11,19 @@ test:
 	tests/run $(ARGS)
 
 # Real client and job-queue libraries. ARGS names some, as in `make test-clients ARGS=BullMQ`.
+CLIENTS = cargo run -p hawker-clients --
+
 test-clients:
 	tests/clients/install ruby
 	tests/clients/lint
-	$(WITH_CLIENTS) cargo run -p hawker-clients -- $(ARGS)
+	$(WITH_CLIENTS) $(CLIENTS) $(ARGS)
 
 lint:
 	cargo fmt --all --check
 	cargo clippy --workspace --all-targets -- -D warnings
 	RUSTDOCFLAGS="-D warnings" cargo doc --workspace --no-deps --document-private-items
 
-# Makes target/debian/*.deb. PROFILE=dev packs the debug binary that the tests have built, which takes seconds.
+# Makes target/debian/*.deb. PROFILE=dev packs a debug binary, which is quicker to build.
 PROFILE = release
 BUILT = target/$(if $(filter dev,$(PROFILE)),debug,$(PROFILE))
 
