@@ -5,6 +5,7 @@ use crate::page::Page;
 /// The tables that are drawn, and their captions.
 const PANELS: &[(&str, &str)] = &[
     ("loads", "Requests per CPU-second"),
+    ("spread", "The same, with a thread for each shard at all times"),
     ("queues", "Queues: jobs per CPU-second"),
     ("queue-latency", "Queues: p99 from push to delivery"),
     ("scripts", "Scripts: requests per CPU-second"),

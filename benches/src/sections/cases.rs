@@ -14,6 +14,8 @@ pub struct Case {
     pub fill: Fill,
     /// For all servers.
     pub flags: &'static [&'static str],
+    /// Whether each of Hawker's shards keeps a thread of its own.
+    pub is_spread: bool,
     /// The ratios aimed for on one shard and on two.
     pub targets: &'static [f64],
 }
@@ -41,6 +43,7 @@ pub const GET_P32: Case = Case {
     requests: 400_000,
     fill: Fill::Keys(SET),
     flags: &[],
+    is_spread: false,
     targets: &[2.3, 1.7],
 };
 pub const GET_P1: Case =
@@ -72,9 +75,17 @@ const LMOVE_P1: Case = Case {
     fill: Fill::Elements("LPUSH hot:__rand_int__ xxx"),
     ..MSET_P1
 };
+const SET_P32: Case = Case { name: "set-p32", title: "SET, pipeline 32, 1M keys", command: SET, ..GET_P32 };
+const LMOVE_P32: Case = Case {
+    name: "lmove-p32",
+    title: "LMOVE among 8 hot keys, pipeline 32",
+    pipeline: 32,
+    requests: 240_000,
+    ..LMOVE_P1
+};
 
 pub const LOADS: &[Case] = &[
-    Case { name: "set-p32", title: "SET, pipeline 32, 1M keys", command: SET, ..GET_P32 },
+    SET_P32,
     GET_P32,
     LPUSH_P32,
     Case {
@@ -88,14 +99,14 @@ pub const LOADS: &[Case] = &[
     MSET_P1,
     Case { name: "mset-p32", title: "MSET of 10 random keys, pipeline 32", pipeline: 32, requests: 48_000, ..MSET_P1 },
     LMOVE_P1,
-    Case {
-        name: "lmove-p32",
-        title: "LMOVE among 8 hot keys, pipeline 32",
-        pipeline: 32,
-        requests: 240_000,
-        ..LMOVE_P1
-    },
+    LMOVE_P32,
 ];
+
+const fn spread(case: Case) -> Case {
+    Case { is_spread: true, targets: &[], ..case }
+}
+
+pub const SPREAD: &[Case] = &[spread(SET_P32), spread(GET_P32), spread(GET_P1), spread(LMOVE_P32)];
 
 const fn logged(name: &'static str, title: &'static str, pipeline: u64, flags: &'static [&'static str]) -> Case {
     let requests = if pipeline > 1 { 160_000 } else { 20_000 };

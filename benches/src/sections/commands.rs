@@ -7,7 +7,7 @@ use hawker_tests::Server;
 use super::Section;
 use super::cases::{self, BULLMQ, Case, Fill};
 use crate::Bench;
-use crate::contenders::Field;
+use crate::contenders::{Contender, Field, Role};
 use crate::load::{self, Background, CLIENT_COUNT};
 use crate::rounds::Better;
 use crate::table::{Row, Table, number};
@@ -16,6 +16,11 @@ pub const LOADS: Section = Section {
     name: "loads",
     cases: || names(cases::LOADS),
     run: |bench| vec![compare(bench, "loads", cases::LOADS, bench.rounds(5))],
+};
+pub const SPREAD: Section = Section {
+    name: "spread",
+    cases: || names(cases::SPREAD),
+    run: |bench| vec![compare(bench, "spread", cases::SPREAD, bench.rounds(3))],
 };
 pub const SCRIPTS: Section = Section {
     name: "scripts",
@@ -45,7 +50,12 @@ fn compare(bench: &Bench, name: &'static str, cases: &[Case], round_count: usize
     let mut table = Table::new(name);
     let cases: Vec<_> = cases.iter().filter(|case| bench.wants(case.name)).collect();
     for cases in cases.chunk_by(|a, b| a.flags == b.flags) {
-        let field = Field::pinned(bench, bench.contenders().map(|contender| contender.flags(cases[0].flags)));
+        let configure = |one: Contender| match one.role {
+            Role::Hawker if !cases[0].is_spread => Some(one),
+            Role::Hawker => (one.threads > 1).then(|| one.flags(&["--thread-packing", "never"])),
+            Role::Redis | Role::OtherPeer => Some(one),
+        };
+        let field = Field::pinned(bench, bench.contenders().filter_map(configure).map(|one| one.flags(cases[0].flags)));
         for (index, case) in cases.iter().enumerate() {
             let fill = match case.fill {
                 Fill::Keys(_) if cases[..index].iter().any(|earlier| earlier.fill == case.fill) => None,

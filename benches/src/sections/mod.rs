@@ -23,6 +23,7 @@ pub struct Section {
 
 pub const SECTIONS: &[Section] = &[
     commands::LOADS,
+    commands::SPREAD,
     newcomer::SECTION,
     queues::SECTION,
     commands::SCRIPTS,
