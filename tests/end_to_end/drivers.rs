@@ -1,6 +1,7 @@
 //! The choice between io_uring and epoll.
 
 use std::io::{Read, Write};
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::thread;
 
@@ -129,7 +130,9 @@ fn a_shortage_of_threads_is_explained_whichever_thread_it_hits() {
         let starts_with = |limit: &u32| {
             let limit = format!("--nproc={limit}");
             let launch = Launch::hawker(2).flags(["--io", driver]).under(["prlimit", &limit]).under(wrapper.split(' '));
-            let (status, output) = match launch.flags(["--appendonly", "yes"]).try_start() {
+            let folder = tempfile::tempdir().unwrap();
+            std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
+            let (status, output) = match launch.in_folder(&folder).flags(["--appendonly", "yes"]).try_start() {
                 // Once it has started, it needs no further thread to save.
                 Ok(server) => {
                     expect(&mut server.client(), "SET a 1 => +OK \n SAVE => +OK \n WAITAOF 1 0 0 => [1 0]");

@@ -334,6 +334,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let config = Config { dir: folder.path().into(), appendonly: true, threads: 1, ..Config::default() };
         let mut log = Log::new(Arc::new(Store::new(&config)));
+        log.store.start_runners().unwrap();
         let files = LogFolder::read(&config).unwrap();
         files.create().and_then(|()| log.resume(files)).unwrap();
         let begin_sync = |log: &mut Log, bytes| {

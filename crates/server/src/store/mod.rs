@@ -83,8 +83,8 @@ impl Store {
 
     /// Starts loading. A file that cannot be loaded ends the process.
     pub fn start(self: &Arc<Self>, config: &Config, post: Post, mut callbacks: Callbacks) -> io::Result<()> {
-        let runners = [Runner::start("hawker-job")?, Runner::start("hawker-sync")?];
-        assert!(self.post.set(post).is_ok() && self.runners.set(runners).is_ok(), "the store starts once");
+        self.start_runners()?;
+        assert!(self.post.set(post).is_ok(), "the store starts once");
         self.restrict(hawker_engine::Restrictions::LOADING, true);
         let (ready, wait) = mpsc::channel::<()>();
         let on_ready = callbacks.on_ready;
@@ -98,6 +98,12 @@ impl Store {
             .name("hawker-store".into())
             .spawn(move || Keeper::new(store, config, callbacks).run(&inbox))?;
         _ = wait.recv_timeout(QUIET_START);
+        Ok(())
+    }
+
+    fn start_runners(&self) -> io::Result<()> {
+        let runners = [Runner::start("hawker-job")?, Runner::start("hawker-sync")?];
+        assert!(self.runners.set(runners).is_ok(), "the store starts once");
         Ok(())
     }
 
