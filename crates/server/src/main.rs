@@ -21,6 +21,7 @@ mod host;
 mod http;
 mod listener;
 mod listeners;
+mod locking;
 mod logging;
 mod network;
 mod service;

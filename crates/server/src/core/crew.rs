@@ -2,9 +2,9 @@
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Mutex;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::sync::{Mutex, MutexGuard};
 
 use crossbeam_utils::CachePadded;
 use hawker_config::Packing;
@@ -14,6 +14,7 @@ use nix::sys::eventfd::{EfdFlags, EventFd};
 use super::Core;
 use super::clients::Luggage;
 use crate::listener::Accepted;
+use crate::locking::lock;
 
 /// The thread that carries all cores while they are packed.
 pub(super) const HOME: usize = 0;
@@ -77,10 +78,6 @@ pub struct Crew {
     wants_packed: AtomicBool,
     moves: AtomicU64,
     is_stopping: AtomicBool,
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().expect("a panic ends the process")
 }
 
 /// Lowers a flag that is mostly down, without claiming its cache line when it is.

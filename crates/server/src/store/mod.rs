@@ -27,7 +27,9 @@ use keeper::{Input, Keeper};
 use runner::Runner;
 use status::Status;
 
+use crate::allocator;
 use crate::cores::Post;
+use crate::locking::lock;
 
 /// Clients are let in after this even if the data is still loading, and are then told so.
 const QUIET_START: Duration = Duration::from_millis(250);
@@ -201,10 +203,12 @@ impl Store {
     /// Runs something long, and gives the keeper its result.
     fn spawn(self: &Arc<Self>, lane: Lane, work: impl FnOnce(&Store) -> Input + Send + 'static) {
         let store = self.clone();
-        self.runners.get().expect("the store has started")[lane as usize].run(move || store.tell_keeper(work(&store)));
+        self.runners.get().expect("the store has started")[lane as usize].run(move || {
+            store.tell_keeper(work(&store));
+            // Only this thread can give back the pages that a snapshot or a load has left with it.
+            if matches!(lane, Lane::Job) {
+                allocator::purge();
+            }
+        });
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().expect("a panic ends the process")
 }

@@ -5,8 +5,6 @@
 use std::sync::mpsc;
 use std::{io, thread};
 
-use crate::allocator;
-
 type Work = Box<dyn FnOnce() + Send>;
 
 pub struct Runner(mpsc::Sender<Work>);
@@ -14,12 +12,7 @@ pub struct Runner(mpsc::Sender<Work>);
 impl Runner {
     pub fn start(name: &str) -> io::Result<Runner> {
         let (sender, queue) = mpsc::channel::<Work>();
-        thread::Builder::new().name(name.into()).spawn(move || {
-            for work in queue {
-                work();
-                allocator::purge();
-            }
-        })?;
+        thread::Builder::new().name(name.into()).spawn(move || queue.into_iter().for_each(|work| work()))?;
         Ok(Runner(sender))
     }
 
