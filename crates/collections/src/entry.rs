@@ -3,13 +3,18 @@
 //! ```text
 //! header | object (if any) | key length (long keys only) | key | string bytes | deadline (if any)
 //! ```
+//!
+//! A large string takes the place of an object, and points to its bytes.
 
+mod large_string;
 mod object;
 
 use std::alloc::{self, Layout};
 use std::fmt;
 use std::ptr::{self, NonNull};
 use std::slice;
+
+use bytes::Bytes;
 
 use crate::{Keyed, Value};
 
@@ -86,15 +91,29 @@ unsafe impl Sync for Entry {}
 impl Entry {
     /// The longest string that an entry holds.
     pub const MAX_STRING_BYTES: usize = Header::STRING_LEN as usize;
+    /// A string of this length or more can be [shared](Self::shared_string).
+    pub const LARGE_STRING_BYTES: usize = 16 * 1024;
     /// The access clock wraps at this value.
     pub const ACCESS_MODULUS: u32 = 1 << 23;
 
     #[inline]
     pub fn string(key: &[u8], value: &[u8], deadline_ms: Option<u64>) -> Entry {
+        if value.len() >= Entry::LARGE_STRING_BYTES {
+            return Entry::large(key, Bytes::copy_from_slice(value), deadline_ms);
+        }
         let entry = Entry::allocate(Header(0).with_string_len(value.len()), key, deadline_ms);
         // SAFETY: the layout has room for `value.len()` bytes after the key.
         unsafe { ptr::copy_nonoverlapping(value.as_ptr(), entry.string_start(), value.len()) };
         entry
+    }
+
+    /// As [`Entry::string`], but a large `value` is kept and not copied. It should fill its allocation, since only its
+    /// length counts as memory in use.
+    pub fn from_bytes(key: &[u8], value: Bytes, deadline_ms: Option<u64>) -> Entry {
+        match value.len() {
+            Entry::LARGE_STRING_BYTES.. => Entry::large(key, value, deadline_ms),
+            _ => Entry::string(key, &value, deadline_ms),
+        }
     }
 
     /// Writes everything but the value, which the caller writes before the entry is used or dropped.
@@ -171,31 +190,60 @@ impl Entry {
     #[inline]
     pub fn as_string(&self) -> Option<&[u8]> {
         let header = self.header();
-        // SAFETY: a string's bytes follow the key and are initialised.
-        (!header.has(Header::IS_OBJECT))
-            .then(|| unsafe { slice::from_raw_parts(self.string_start(), header.string_len()) })
+        if header.has(Header::IS_OBJECT) {
+            return self.large_string().map(|string| &string.bytes()[..]);
+        }
+        // SAFETY: a small string's bytes follow the key and are initialised.
+        Some(unsafe { slice::from_raw_parts(self.string_start(), header.string_len()) })
+    }
+
+    /// A handle to a large string, which copies nothing and keeps these bytes whatever happens to the entry.
+    /// There is none for a string below [`Entry::LARGE_STRING_BYTES`], or for another type.
+    #[inline]
+    pub fn shared_string(&self) -> Option<Bytes> {
+        self.large_string().map(|string| string.bytes().clone())
     }
 
     /// Replaces a string, in place where the size allows. Panics on an object.
     #[inline]
     pub fn set_string(&mut self, value: &[u8], deadline_ms: Option<u64>) {
-        assert!(self.as_string().is_some(), "the entry holds an object");
+        if self.header().has(Header::IS_OBJECT) || value.len() >= Entry::LARGE_STRING_BYTES {
+            return self.replace_string(Entry::string(self.key(), value, deadline_ms));
+        }
         self.reshape(self.header().with_string_len(value.len()).with(Header::IS_ROOMY, false), deadline_ms);
         // SAFETY: `reshape` made room for `value.len()` bytes, and `value` cannot borrow from `self`.
         unsafe { ptr::copy_nonoverlapping(value.as_ptr(), self.string_start(), value.len()) };
     }
 
-    /// Cuts a string to `len` bytes or pads it with zeros, in amortised constant time a byte. Panics on an object.
-    pub fn resize_string(&mut self, len: usize) -> &mut [u8] {
-        let old_len = self.as_string().expect("the entry holds an object").len();
-        self.reshape(self.header().with_string_len(len).with(Header::IS_ROOMY, true), self.deadline_ms());
+    fn replace_string(&mut self, mut new: Entry) {
+        assert!(self.as_string().is_some(), "the entry holds an object");
+        new.set_access(self.access());
+        new.set_marked(self.is_marked());
+        *self = new;
+    }
+
+    /// Cuts a string to `len` bytes or pads it with zeros, and lets `edit` change it. That takes amortised constant
+    /// time for each byte added, unless a [handle](Self::shared_string) to the string lives. Panics on an object.
+    pub fn edit_string<R>(&mut self, len: usize, edit: impl FnOnce(&mut [u8]) -> R) -> R {
+        let old = self.as_string().expect("the entry holds an object");
+        let (old_len, is_large, deadline_ms) = (old.len(), len >= Entry::LARGE_STRING_BYTES, self.deadline_ms());
+        match (self.large_string().is_some(), is_large) {
+            (false, true) => self.replace_string(Entry::large(self.key(), Bytes::copy_from_slice(old), deadline_ms)),
+            (true, false) => self.replace_string(Entry::string(self.key(), &old[..len], deadline_ms)),
+            _ => {}
+        }
+        if is_large {
+            self.reshape(self.header().with(Header::IS_ROOMY, true), deadline_ms);
+            return self.large_string_mut().expect("the string is large").edit(len, edit);
+        }
+        self.reshape(self.header().with_string_len(len).with(Header::IS_ROOMY, true), deadline_ms);
         // SAFETY: `reshape` made room for `len` bytes, and those beyond `old_len` are zeroed before they are read.
-        unsafe {
+        edit(unsafe {
             if len > old_len {
                 self.string_start().add(old_len).write_bytes(0, len - old_len);
             }
             slice::from_raw_parts_mut(self.string_start(), len)
-        }
+        })
     }
 
     /// Whether the string has been edited in place, which Redis reports as the `raw` encoding.
@@ -250,7 +298,7 @@ impl Entry {
     /// Bytes allocated for the key and its value, in constant time.
     #[inline]
     pub fn heap_bytes(&self) -> usize {
-        self.header().layout(self.key_len()).size() + self.as_object().map_or(0, Value::heap_bytes)
+        self.header().layout(self.key_len()).size() + self.object_heap_bytes()
     }
 }
 
@@ -292,8 +340,10 @@ mod tests {
     use super::*;
 
     fn bytes(rng: &mut fastrand::Rng) -> Vec<u8> {
-        let len = [rng.usize(..20), rng.usize(120..135), rng.usize(..2000)][rng.usize(..3)];
-        (0..len).map(|_| rng.u8(..)).collect()
+        let len = [rng.usize(..20), rng.usize(120..135), rng.usize(..2000), rng.usize(16_380..16_390)][rng.usize(..4)];
+        let mut bytes = vec![0; len];
+        rng.fill(&mut bytes);
+        bytes
     }
 
     #[test]
@@ -309,8 +359,11 @@ mod tests {
                         entry.set_string(&value, deadline_ms);
                     }
                     1 => {
-                        value.resize(rng.usize(..3000), 0);
-                        entry.resize_string(value.len());
+                        let (handle, old) = (entry.shared_string().filter(|_| rng.bool()), value.clone());
+                        value.resize([rng.usize(1..3000), rng.usize(16_000..20_000)][rng.usize(..2)], 0);
+                        value[0] = rng.u8(..);
+                        entry.edit_string(value.len(), |string| string[0] = value[0]);
+                        assert!(entry.is_edited_string() && handle.is_none_or(|handle| handle == old));
                     }
                     2 => {
                         deadline_ms = rng.bool().then(|| rng.u64(..));
@@ -327,7 +380,24 @@ mod tests {
                 }
                 let seen = (entry.key(), entry.as_string(), entry.deadline_ms(), entry.access());
                 assert_eq!(seen, (&key[..], Some(&value[..]), deadline_ms, access), "seed {seed}");
+                assert_eq!(entry.shared_string().is_some(), value.len() >= Entry::LARGE_STRING_BYTES);
+                assert!(entry.as_object().is_none() && entry.heap_bytes() > key.len() + value.len());
             }
         }
+    }
+
+    #[test]
+    fn a_large_string_is_shared_and_appended_to_without_copies() {
+        let mut entry = Entry::string(b"key", &[7; Entry::LARGE_STRING_BYTES], None);
+        let place = |entry: &Entry| entry.as_string().unwrap().as_ptr();
+        assert_eq!(place(&entry.share()), place(&entry));
+        let mut moves = 0;
+        for len in Entry::LARGE_STRING_BYTES..2 * Entry::LARGE_STRING_BYTES {
+            let before = entry.shared_string().unwrap().as_ptr();
+            assert_eq!(before, place(&entry));
+            entry.edit_string(len + 1, |string| string[len] = 1);
+            moves += usize::from(before != place(&entry));
+        }
+        assert!(moves <= 7, "it moved {moves} times");
     }
 }

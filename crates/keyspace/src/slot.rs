@@ -206,7 +206,7 @@ impl<'a> Slot<'a> {
         if self.string()?.is_none() {
             self.store(Entry::string(self.key, b"", None));
         }
-        Ok(self.change_in_place(|entry| edit(entry.resize_string(len))))
+        Ok(self.change_in_place(|entry| entry.edit_string(len, edit)))
     }
 
     /// Makes the key this object, with no deadline, whatever it was. The object must not be empty.

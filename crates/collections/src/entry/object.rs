@@ -6,6 +6,9 @@ use std::mem::ManuallyDrop;
 use std::sync::Arc;
 use std::{alloc, ptr};
 
+use bytes::Bytes;
+
+use super::large_string::LargeString;
 use super::{ALIGN, Entry, HEADER_BYTES, Header};
 use crate::stream::Stream;
 use crate::value::with_type;
@@ -15,6 +18,8 @@ use crate::{Hash, Keyed, List, Object, Set, SortedSet, Value};
 impl Header {
     const KIND_SHIFT: u32 = 16;
     const IS_SHARED: u64 = 1 << 24;
+    /// The place holds a [`LargeString`], which has no kind.
+    const IS_LARGE_STRING: u64 = 1 << 25;
 
     fn of<T: Object>() -> Header {
         const { assert!(align_of::<T>() == ALIGN && size_of::<Arc<T>>() <= size_of::<T>() && size_of::<T>() < 1 << 16) };
@@ -28,7 +33,15 @@ impl Header {
 
     #[inline]
     fn kind(self) -> Option<u8> {
-        self.has(Self::IS_OBJECT).then_some((self.0 >> Self::KIND_SHIFT) as u8)
+        (self.0 & (Self::IS_OBJECT | Self::IS_LARGE_STRING) == Self::IS_OBJECT)
+            .then_some((self.0 >> Self::KIND_SHIFT) as u8)
+    }
+
+    /// A small string's length never reaches this bit.
+    #[inline]
+    fn is_large_string(self) -> bool {
+        const { assert!(Entry::LARGE_STRING_BYTES as u64 <= Self::IS_LARGE_STRING) };
+        self.has(Self::IS_LARGE_STRING)
     }
 }
 
@@ -39,6 +52,34 @@ impl Entry {
         // SAFETY: the header has made room for an aligned `T`.
         unsafe { entry.place::<T>().write(object) };
         entry
+    }
+
+    pub(super) fn large(key: &[u8], value: Bytes, deadline_ms: Option<u64>) -> Entry {
+        let header = Header(Header::IS_OBJECT | Header::IS_LARGE_STRING | size_of::<LargeString>() as u64);
+        let entry = Entry::allocate(header, key, deadline_ms);
+        // SAFETY: the header has made room for an aligned `LargeString`.
+        unsafe { entry.place::<LargeString>().write(LargeString::new(value)) };
+        entry
+    }
+
+    #[inline]
+    pub(super) fn large_string(&self) -> Option<&LargeString> {
+        // SAFETY: the header says what the place holds.
+        self.header().is_large_string().then(|| unsafe { &*self.place() })
+    }
+
+    pub(super) fn large_string_mut(&mut self) -> Option<&mut LargeString> {
+        // SAFETY: the header says what the place holds, and `self` is exclusive.
+        self.header().is_large_string().then(|| unsafe { &mut *self.place() })
+    }
+
+    /// What the object or large string has allocated.
+    #[inline]
+    pub(super) fn object_heap_bytes(&self) -> usize {
+        if !self.header().has(Header::IS_OBJECT) {
+            return 0;
+        }
+        self.as_object().map_or_else(|| self.large_string().map_or(0, LargeString::heap_bytes), Value::heap_bytes)
     }
 
     #[inline]
@@ -122,6 +163,9 @@ impl Entry {
 
     /// A copy of the value and deadline under another key.
     pub fn copied(&self, key: &[u8]) -> Entry {
+        if let Some(bytes) = self.shared_string() {
+            return Entry::large(key, bytes, self.deadline_ms());
+        }
         let Some((kind, value)) = self.header().kind().zip(self.as_object()) else {
             return Entry::string(key, self.as_string().unwrap_or_default(), self.deadline_ms());
         };
@@ -131,6 +175,10 @@ impl Entry {
     /// # Safety
     /// The object, if there is one, must not be used again.
     pub(super) unsafe fn drop_object(&mut self) {
+        if self.header().is_large_string() {
+            // SAFETY: the header says what the place holds.
+            return unsafe { self.place::<LargeString>().drop_in_place() };
+        }
         let Some(kind) = self.header().kind() else { return };
         // SAFETY: the header says what the place holds.
         with_type!(kind, T => unsafe {
