@@ -53,8 +53,9 @@ fn the_stock_file_of_debian_starts_a_daemon() {
     let (folder, port) = (Folder::new(), free_port());
     // Only root and the redis user may read it.
     let stock = fs::read_to_string(STOCK).unwrap_or_else(|_| output_of(["sudo", "-n", "cat", STOCK]));
-    if !stock.contains("\ndaemonize yes") {
-        return eprintln!("skipped: {STOCK} is not Debian's, or this user cannot read it");
+    let reason = format!("{STOCK} is not Debian's, or this user cannot read it");
+    if !hawker_tests::has_or_skips(stock.contains("\ndaemonize yes"), &reason) {
+        return;
     }
     let mut command = Command::new(hawker_binary());
     command.arg(folder.write("redis.conf", stock)).args(["--port", &port.to_string(), "--dir", &folder.path("")]);

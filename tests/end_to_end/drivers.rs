@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
 use std::thread;
 
-use hawker_tests::{Launch, Server};
+use hawker_tests::{Launch, Server, has_or_skips};
 use nix::libc;
 use nix::sys::signal::Signal;
 use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
@@ -123,8 +123,9 @@ fn a_shortage_of_threads_is_explained_whichever_thread_it_hits() {
         "0" => format!("setpriv --reuid={id} --regid={id} --clear-groups"),
         _ => "unshare -r".into(),
     };
-    if output_of(wrapper.split(' ').chain(["echo", "yes"])) != "yes" {
-        return eprintln!("skipped: {wrapper} is refused here");
+    let is_allowed = output_of(wrapper.split(' ').chain(["echo", "yes"])) == "yes";
+    if !has_or_skips(is_allowed, &format!("{wrapper} is refused")) {
+        return;
     }
     for driver in available_drivers().chain(["auto"]) {
         let starts_with = |limit: &u32| {

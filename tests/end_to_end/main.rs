@@ -15,6 +15,7 @@ mod memory;
 mod monitoring;
 mod package;
 mod packing;
+mod peers;
 mod persistence;
 mod process;
 mod protocol;

@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::process::{Child, Command, Stdio};
 
 pub use hawker_tests::free_port;
-use hawker_tests::{Client, Launch, PATIENCE, Server};
+use hawker_tests::{Client, Launch, PATIENCE, Server, has_or_skips};
 
 /// All that a program prints, on both streams. It is stopped if it hangs.
 pub fn output_of(words: impl IntoIterator<Item: AsRef<OsStr>>) -> String {
@@ -17,13 +17,10 @@ pub fn redis_cli(arguments: &str) -> String {
     output_of(["redis-cli", "--no-auth-warning"].into_iter().chain(arguments.split_whitespace()))
 }
 
-/// Whether this user may make namespaces. Where it may not, as in Docker, the tests that need one say so and end.
+/// Whether this user may make namespaces. Where it may not, as in Docker, the calling test is reported as skipped.
+#[must_use]
 pub fn can_unshare() -> bool {
-    let is_allowed = output_of(["unshare", "-rnmC", "echo", "yes"]) == "yes";
-    if !is_allowed {
-        eprintln!("skipped: unshare is refused here");
-    }
-    is_allowed
+    has_or_skips(output_of(["unshare", "-rnmC", "echo", "yes"]) == "yes", "unshare is refused")
 }
 
 /// An address that is not loopback, and exists only in a server's own network.

@@ -5,9 +5,11 @@
 mod binary;
 mod client;
 mod contents;
+mod peer;
 mod process;
 pub mod scenario;
 mod server;
+mod skip;
 
 use std::time::{Duration, Instant};
 
@@ -15,8 +17,10 @@ pub use binary::hawker_binary;
 pub use client::{Client, render};
 pub use contents::Contents;
 pub use hawker_resp::Frame;
+pub use peer::Peer;
 pub use process::Process;
 pub use server::{Launch, Server, free_port};
+pub use skip::has_or_skips;
 
 /// How long anything may take before it counts as hung. It is generous, since no test measures speed.
 pub const PATIENCE: Duration = Duration::from_secs(30);

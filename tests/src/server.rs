@@ -39,7 +39,7 @@ impl Launch {
             .flags((threads > 2).then_some("--thread-packing=never"))
     }
 
-    /// The `redis-server` on the path, with persistence off.
+    /// The `redis-server` on the path, which on Debian is 7.0, with persistence off. [`crate::Peer`] has the current ones.
     pub fn redis() -> Self {
         let is_installed = Command::new("redis-server").arg("--version").output().is_ok();
         assert!(is_installed, "redis-server is needed. On Debian or Ubuntu: sudo apt-get install redis-server");

@@ -187,10 +187,7 @@ fn killing_the_primary_loses_no_confirmed_job_and_it_rejoins_as_a_replica() {
 /// The kernel may lack the driver, and an unprivileged user cannot load it.
 fn can_lay_cables() -> bool {
     let refusal = output_of("unshare -rn ip link add type veth".split(' '));
-    if !refusal.is_empty() {
-        eprintln!("skipped: a veth pair cannot be made here: {refusal}");
-    }
-    refusal.is_empty()
+    hawker_tests::has_or_skips(refusal.is_empty(), &format!("a veth pair cannot be made: {refusal}"))
 }
 
 /// The primary has a network of its own, with one cable to everybody else and one to a client that stays on its side.
