@@ -3,28 +3,14 @@
 use std::io::{Read, Write};
 use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixStream;
-use std::thread;
 
 use hawker_tests::{Launch, Server, has_or_skips};
 use nix::libc;
 use nix::sys::signal::Signal;
-use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
+use seccompiler::SeccompAction;
 
-use crate::tools::{expect, output_of};
+use crate::tools::{expect, output_of, with_filter};
 use crate::{available_drivers, key_per_shard};
-
-/// Runs `test` on a thread that is refused these system calls, as its children then are.
-fn with_refused(system_calls: &[libc::c_long], refusal: SeccompAction, test: impl FnOnce() + Send) {
-    let rules = system_calls.iter().map(|&call| (call, Vec::new())).collect();
-    let filter = SeccompFilter::new(rules, SeccompAction::Allow, refusal, std::env::consts::ARCH.try_into().unwrap());
-    let program = BpfProgram::try_from(filter.unwrap()).unwrap();
-    thread::scope(|scope| {
-        scope.spawn(|| {
-            seccompiler::apply_filter(&program).unwrap();
-            test();
-        });
-    });
-}
 
 #[track_caller]
 fn assert_serves_on(server: &Server, driver: &str, threads: usize) {
@@ -81,33 +67,9 @@ fn a_seccomp_filter_that_refuses_io_uring_leads_to_epoll() {
     let launch = Launch::hawker(3);
     let all = [libc::SYS_io_uring_setup, libc::SYS_io_uring_enter, libc::SYS_io_uring_register];
     for refused in [&all[..], &all[1..2], &all[2..]] {
-        with_refused(refused, SeccompAction::Errno(libc::EPERM as u32), || assert_falls_back(launch.clone()));
+        let refusal = SeccompAction::Errno(libc::EPERM as u32);
+        with_filter(refused, refusal, SeccompAction::Allow, || assert_falls_back(launch.clone()));
     }
-}
-
-#[test]
-fn it_survives_the_calls_that_the_unit_of_debian_forbids() {
-    use libc::*;
-    // systemd's group @resources, and what a server might want of @privileged.
-    let forbidden = [
-        SYS_ioprio_set,
-        SYS_mbind,
-        SYS_migrate_pages,
-        SYS_move_pages,
-        SYS_sched_setaffinity,
-        SYS_sched_setattr,
-        SYS_sched_setparam,
-        SYS_sched_setscheduler,
-        SYS_set_mempolicy,
-        SYS_setpriority,
-        SYS_setrlimit,
-        SYS_fchown,
-        SYS_fchownat,
-        SYS_capset,
-        SYS_bpf,
-    ];
-    let launch = Launch::hawker(0).under(["env", "INVOCATION_ID=1"]);
-    with_refused(&forbidden, SeccompAction::KillProcess, || assert_eq!(launch.start().client().run("PING"), "+PONG"));
 }
 
 #[test]

@@ -29,6 +29,7 @@ mod soak;
 mod squashing;
 mod tls;
 mod tools;
+mod units;
 
 use hawker_keyspace::{Placement, ShardId};
 use hawker_tests::{Launch, Server};

@@ -2,9 +2,11 @@
 
 use std::ffi::OsStr;
 use std::process::{Child, Command, Stdio};
+use std::thread;
 
 pub use hawker_tests::free_port;
 use hawker_tests::{Client, Launch, PATIENCE, Server, has_or_skips};
+use seccompiler::{BpfProgram, SeccompAction, SeccompFilter};
 
 /// All that a program prints, on both streams. It is stopped if it hangs.
 pub fn output_of(words: impl IntoIterator<Item: AsRef<OsStr>>) -> String {
@@ -21,6 +23,24 @@ pub fn redis_cli(arguments: &str) -> String {
 #[must_use]
 pub fn can_unshare() -> bool {
     has_or_skips(output_of(["unshare", "-rnmC", "echo", "yes"]) == "yes", "unshare is refused")
+}
+
+/// Runs `work` on a thread whose system calls are filtered, as those of its children then are.
+pub fn with_filter<T: Send>(
+    calls: &[i64],
+    listed: SeccompAction,
+    others: SeccompAction,
+    work: impl FnOnce() -> T + Send,
+) -> T {
+    let rules = calls.iter().map(|&call| (call, Vec::new())).collect();
+    let filter = SeccompFilter::new(rules, others, listed, std::env::consts::ARCH.try_into().unwrap());
+    let program = BpfProgram::try_from(filter.unwrap()).unwrap();
+    let filtered = || {
+        seccompiler::apply_filter(&program).unwrap();
+        work()
+    };
+    let name = thread::current().name().unwrap_or_default().to_owned();
+    thread::scope(|scope| thread::Builder::new().name(name).spawn_scoped(scope, filtered).unwrap().join().unwrap())
 }
 
 /// An address that is not loopback, and exists only in a server's own network.

@@ -31,6 +31,14 @@ impl Process {
         stats.map(|text| first_number(&text)).sum()
     }
 
+    /// How often the thread of this name has gone to sleep.
+    pub fn sleeps_of_thread(self, name: &str) -> u64 {
+        let threads = fs::read_dir(self.path("task")).unwrap();
+        let mut states = threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("status")).ok());
+        let status = states.find(|status| status.starts_with(&format!("Name:\t{name}\n"))).expect("the thread runs");
+        first_number(status.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:")).unwrap())
+    }
+
     fn status_bytes(self, label: &str) -> u64 {
         let status = fs::read_to_string(self.path("status")).unwrap();
         first_number(status.lines().find_map(|line| line.strip_prefix(label)).unwrap()) * 1024

@@ -3,7 +3,9 @@
 //! Asking for huge pages in advance would cost an idle thread megabytes, and a shard would wait while the kernel found
 //! one. Memory that is resident already costs nothing more as a huge page, and the wait is this thread's.
 
+use std::fs::File;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::time::Duration;
 use std::{fs, ptr, thread};
 
@@ -23,6 +25,8 @@ const BREATH: Duration = Duration::from_millis(1);
 
 pub struct HugePages {
     page_bytes: usize,
+    /// Says which pages are resident. So would `mincore`, but systemd's filters kill a service that calls it.
+    page_map: File,
     /// The least that was resident since the last pass.
     low_bytes: u64,
     /// The huge pages that the last pass made or found, in order.
@@ -35,8 +39,10 @@ impl HugePages {
         let setting = |name| fs::read_to_string(format!("{SETTINGS}/{name}")).ok();
         let is_allowed = !setting("enabled")?.contains("[never]");
         let page_bytes = sysconf(SysconfVar::PAGE_SIZE).ok()?? as usize;
+        let page_map = File::open("/proc/self/pagemap").ok()?;
         (is_allowed && setting("hpage_pmd_size")?.trim().parse() == Ok(HUGE_PAGE_BYTES)).then(|| Self {
             page_bytes,
+            page_map,
             low_bytes: 0,
             made: Vec::new(),
         })
@@ -70,11 +76,12 @@ impl HugePages {
     }
 
     fn is_nearly_resident(&self, start: usize) -> bool {
-        let mut states = [0u8; HUGE_PAGE_BYTES / 4096];
+        const PRESENT: u64 = 1 << 63;
+        let mut states = [[0; size_of::<u64>()]; HUGE_PAGE_BYTES / 4096];
         let states = &mut states[..HUGE_PAGE_BYTES / self.page_bytes];
-        // SAFETY: it only writes one byte to `states` for each page, and fails if the range has been unmapped.
-        let status = unsafe { libc::mincore(ptr::without_provenance_mut(start), HUGE_PAGE_BYTES, states.as_mut_ptr()) };
-        status == 0 && states.iter().filter(|&state| state & 1 == 0).count() <= states.len() / 32
+        let offset = (start / self.page_bytes * size_of::<u64>()) as u64;
+        self.page_map.read_exact_at(states.as_flattened_mut(), offset).is_ok()
+            && states.iter().filter(|&&state| u64::from_ne_bytes(state) & PRESENT == 0).count() <= states.len() / 32
     }
 }
 
@@ -92,6 +99,16 @@ fn whole_huge_pages(range: Range<usize>) -> impl Iterator<Item = usize> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn pages_that_were_written_are_seen_to_be_resident() {
+        let page_bytes = sysconf(SysconfVar::PAGE_SIZE).unwrap().unwrap() as usize;
+        let page_map = File::open("/proc/self/pagemap").unwrap();
+        let pages = HugePages { page_bytes, page_map, low_bytes: 0, made: Vec::new() };
+        let block = std::hint::black_box(vec![1u8; 2 * HUGE_PAGE_BYTES]);
+        assert!(pages.is_nearly_resident(block.as_ptr().addr().next_multiple_of(HUGE_PAGE_BYTES)));
+        assert!(!pages.is_nearly_resident(0));
+    }
 
     #[test]
     fn only_whole_pages_of_anonymous_memory_are_considered() {
