@@ -2,12 +2,16 @@
 
 use hawker_resp::{OwnedArgs, Protocol, format_double};
 
-use crate::convert::{self, push_wrapped};
-use crate::libraries::NO_MEMORY;
+use crate::convert::{self, push_wrapped, raise};
+use crate::digest::sha1_hex;
+use crate::limits::NO_MEMORY;
 use crate::lua::{Kind, Native, Outcome, Raise, Return, Stack};
-use crate::sandbox::{Scope, add_functions};
-use crate::script::sha1_hex;
-use crate::{Caller, Propagation, REDIS_VERSION, library, proof};
+use crate::proof;
+use crate::registration::register_function;
+use crate::server::{Caller, Propagation};
+
+/// The version of Redis whose behaviour clients can expect.
+pub const REDIS_VERSION: &str = "7.2.4";
 
 /// A request's words are counted in 32 bits.
 const REQUEST_BYTES_MAX: usize = 2 << 30;
@@ -32,18 +36,25 @@ const LOG_LEVELS: &[(&str, u8)] = &[("LOG_DEBUG", 0), ("LOG_VERBOSE", 1), ("LOG_
 const TARGETS: &[(&str, u8)] =
     &[("REPL_NONE", 0), ("REPL_AOF", 1), ("REPL_SLAVE", 2), ("REPL_REPLICA", 2), ("REPL_ALL", 3)];
 
+#[derive(Clone, Copy)]
+pub enum Scope {
+    Running,
+    /// The top level of a library.
+    Loading,
+}
+
 /// Pushes the table, and gives its place.
 pub fn push(stack: &Stack, scope: Scope, name: &str) -> i32 {
     let api = stack.push_table(0);
     let (functions, constants): (&[(&str, Native)], _) = match scope {
         Scope::Running => (WHILE_RUNNING, TARGETS),
         Scope::Loading if name == "server" => {
-            (&[("register_function", |stack| library::register_function(stack, "server"))], &[][..])
+            (&[("register_function", |stack| register_function(stack, "server"))], &[][..])
         }
-        Scope::Loading => (&[("register_function", |stack| library::register_function(stack, "redis"))], &[][..]),
+        Scope::Loading => (&[("register_function", |stack| register_function(stack, "redis"))], &[][..]),
     };
-    add_functions(stack, api, functions);
-    add_functions(stack, api, &[("log", log)]);
+    stack.add_functions(api, functions);
+    stack.add_functions(api, &[("log", log)]);
     for &(name, value) in LOG_LEVELS.iter().chain(constants) {
         stack.push_number(value.into());
         stack.set_field(api, name);
@@ -54,13 +65,6 @@ pub fn push(stack: &Stack, scope: Scope, name: &str) -> i32 {
     stack.push_number(parts.fold(0.0, |number, part| number * 256.0 + part));
     stack.set_field(api, "REDIS_VERSION_NUM");
     api
-}
-
-/// An error reply, to be raised.
-#[cold]
-pub fn raise(stack: &Stack, message: &str) -> Raise {
-    push_wrapped(stack, "err", format!("ERR {message}"));
-    Raise::Top
 }
 
 fn answer(stack: &Stack, value: bool) -> Outcome {
@@ -104,7 +108,10 @@ fn call<const RAISES: bool>(stack: &mut Stack) -> Outcome {
             return Err(raise(stack, "Script killed by user with SCRIPT KILL..."));
         };
         let is_error = reply.starts_with(b"-");
-        convert::push_reply(stack, &mut reply);
+        if convert::push_reply(stack, &mut reply).is_err() {
+            stack.clear();
+            return Err(raise(stack, NO_MEMORY));
+        }
         if is_error { Err(Raise::Top) } else { Ok(()) }
     });
     match result {

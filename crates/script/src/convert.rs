@@ -2,9 +2,16 @@
 
 use hawker_resp::{Args, Mark, Protocol, Reply, parse_integer};
 
-use crate::Failure;
-use crate::libraries::DEPTH_MAX;
-use crate::lua::{Kind, Stack};
+use crate::limits::DEPTH_MAX;
+use crate::lua::{Kind, Raise, Stack};
+
+/// The error that a script ended with or returned.
+#[derive(Debug, PartialEq, Eq)]
+pub struct Failure {
+    pub text: String,
+    /// It is the error of a command that the script called, which the statistics have seen.
+    pub is_counted: bool,
+}
 
 /// The field that marks the error reply of a command, which the statistics have seen.
 pub const ALREADY_COUNTED: &str = "ignore_error_stats_update";
@@ -26,20 +33,30 @@ pub fn push_wrapped(stack: &Stack, field: &str, text: impl AsRef<[u8]>) {
     stack.set_pair(table);
 }
 
-/// Pushes the reply at the start of `input`, which the server has written, and passes over it.
-pub fn push_reply(stack: &Stack, input: &mut &[u8]) {
+/// An error reply, to be raised.
+#[cold]
+pub fn raise(stack: &Stack, message: &str) -> Raise {
+    push_wrapped(stack, "err", format!("ERR {message}"));
+    Raise::Top
+}
+
+/// Pushes the reply at the start of `input`, which the server has written, and passes over it. As tables it may take many
+/// times its size, so this gives up once the script's memory is spent.
+pub fn push_reply(stack: &Stack, input: &mut &[u8]) -> Result<(), TooLarge> {
     let end = input.iter().position(|&byte| byte == b'\r').expect("a reply has a first line");
     let (kind, line) = (input[0], &input[1..end]);
     *input = &input[end + 2..];
     let number = || parse_integer(line).expect("the line is a number");
+    let length = || Some(number() as usize).filter(|&len| len < stack.spare_bytes()).ok_or(TooLarge);
     match kind {
         b':' => stack.push_number(number() as f64),
         b'$' | b'*' if line == b"-1" => stack.push_boolean(false),
-        b'$' => stack.push_bytes(take_bulk(input, number())),
+        b'$' => stack.push_bytes(take_bulk(input, length()?)),
         b'*' => {
-            let table = stack.push_table(number() as usize);
-            for index in 1..=number() as i32 {
-                push_reply(stack, input);
+            let len = length()?;
+            let table = stack.push_table(len);
+            for index in 1..=len as i32 {
+                push_reply(stack, input)?;
                 stack.set_item(table, index);
             }
         }
@@ -58,7 +75,7 @@ pub fn push_reply(stack: &Stack, input: &mut &[u8]) {
             stack.set_field(table, "double");
         }
         b'=' => {
-            let (table, text) = (stack.push_record(1), take_bulk(input, number()));
+            let (table, text) = (stack.push_record(1), take_bulk(input, length()?));
             push_wrapped(stack, "string", &text[4..]);
             stack.push_bytes(&text[..3]);
             stack.set_field(table + 1, "format");
@@ -66,10 +83,10 @@ pub fn push_reply(stack: &Stack, input: &mut &[u8]) {
         }
         b'%' | b'~' => {
             let (table, pairs) = (stack.push_record(1), stack.push_table(0));
-            for _ in 0..number() {
-                push_reply(stack, input);
+            for _ in 0..length()? {
+                push_reply(stack, input)?;
                 if kind == b'%' {
-                    push_reply(stack, input)
+                    push_reply(stack, input)?
                 } else {
                     stack.push_boolean(true)
                 }
@@ -79,11 +96,12 @@ pub fn push_reply(stack: &Stack, input: &mut &[u8]) {
         }
         _ => panic!("a command replied with the unknown type {kind}"),
     }
+    Ok(())
 }
 
 #[inline]
-fn take_bulk<'a>(input: &mut &'a [u8], len: i64) -> &'a [u8] {
-    let (bulk, rest) = input.split_at(len as usize);
+fn take_bulk<'a>(input: &mut &'a [u8], len: usize) -> &'a [u8] {
+    let (bulk, rest) = input.split_at(len);
     *input = &rest[2..];
     bulk
 }
@@ -123,7 +141,7 @@ struct Writer {
     failure: Option<Failure>,
 }
 
-struct TooLarge;
+pub struct TooLarge;
 
 impl Writer {
     /// Writes the top value, and leaves it there.

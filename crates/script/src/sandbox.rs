@@ -7,8 +7,10 @@ use std::ffi::CString;
 
 use hawker_resp::Args;
 
+use crate::api::{self, Scope};
+use crate::limits::{NO_MEMORY, SOURCE_BYTES_MAX, SOURCE_TOO_LARGE};
 use crate::lua::{Kind, Native, Outcome, Raise, Return, Stack};
-use crate::{api, convert, libraries};
+use crate::{convert, libraries};
 
 // Indices in Lua's registry.
 pub const ERROR_HANDLER: i32 = 1;
@@ -32,7 +34,7 @@ const GUARDS: &[(Option<&str>, &str, Native)] = &[
     (None, "setmetatable", refuse_proxy),
     (None, "rawget", see_through_proxy),
     (None, "next", see_through_proxy),
-    (None, "unpack", check_range),
+    (None, "collectgarbage", note_collector),
     (Some("table"), "insert", refuse_proxy),
     (Some("string"), "find", check_search),
     (Some("string"), "match", check_pattern),
@@ -40,13 +42,6 @@ const GUARDS: &[(Option<&str>, &str, Native)] = &[
     (Some("string"), "gfind", check_pattern),
     (Some("string"), "gsub", check_pattern),
 ];
-
-#[derive(Clone, Copy)]
-pub enum Scope {
-    Running,
-    /// The top level of a library.
-    Loading,
-}
 
 pub fn build(stack: &mut Stack) {
     stack.open_standard_libraries();
@@ -69,7 +64,7 @@ pub fn build(stack: &mut Stack) {
     }
     stack.get_field(globals, "next");
     stack.set_item(Stack::REGISTRY, NEXT);
-    add_functions(stack, globals, &[("pairs", pairs), ("pcall", pcall), ("loadstring", loadstring), ("load", load)]);
+    stack.add_functions(globals, &[("pairs", pairs), ("pcall", pcall), ("loadstring", loadstring), ("load", load)]);
     libraries::open(stack, globals);
     for name in ["coroutine", "table", "string", "math", "os", "cjson", "cmsgpack", "struct", "bit"] {
         stack.get_field(globals, name);
@@ -104,13 +99,6 @@ pub fn build(stack: &mut Stack) {
     stack.set_field(globals, "_G");
     stack.replace(Stack::GLOBALS);
     stack.clear();
-}
-
-pub fn add_functions(stack: &Stack, table: i32, functions: &[(&str, Native)]) {
-    for &(name, function) in functions {
-        stack.push_native(function);
-        stack.set_field(table, name);
-    }
 }
 
 pub fn choose_scope(stack: &mut Stack, scope: Scope) {
@@ -160,7 +148,7 @@ fn wrap(stack: &mut Stack) {
         stack.push_copy(value);
         stack.set_field(metatable, name);
     }
-    add_functions(stack, metatable, &[("__newindex", |_| Err(READ_ONLY.into()))]);
+    stack.add_functions(metatable, &[("__newindex", |_| Err(READ_ONLY.into()))]);
     stack.push_copy(Stack::REGISTRY);
     stack.set_item(metatable, PROXY_MARK);
     stack.set_metatable(proxy);
@@ -185,7 +173,7 @@ fn refuse_unknown_names(stack: &Stack, table: i32) {
         let name = String::from_utf8_lossy(name);
         Err(Raise::Message(format!("Script attempted to access nonexistent global variable '{name}'")))
     };
-    add_functions(stack, stack.push_table(0), &[("__index", refuse)]);
+    stack.add_functions(stack.push_table(0), &[("__index", refuse)]);
     stack.set_metatable(table);
 }
 
@@ -224,16 +212,10 @@ fn pairs(stack: &mut Stack) -> Outcome {
     Ok(Return::Values(3))
 }
 
-/// Lua's `unpack` overflows an integer on a range as wide as this.
-fn check_range(stack: &mut Stack) -> Outcome {
-    let bound = |place| stack.optional_number_argument(place).map(|bound| bound.unwrap_or(1.0));
-    let (first, last) = (bound(2)?, bound(3)?);
-    let is_narrow = [first, last].iter().all(|bound| bound.abs() < f64::from(1 << 29));
-    match is_narrow {
-        true => Ok(Return::Guarded),
-        false if first > last => Ok(Return::Values(0)),
-        false => Err("too many results to unpack".into()),
-    }
+/// The collector is shared with the scripts that run later, so its settings are put back after this one.
+fn note_collector(stack: &mut Stack) -> Outcome {
+    stack.with_session(|_, session| session.has_used_collector = true);
+    Ok(Return::Guarded)
 }
 
 fn check_search(stack: &mut Stack) -> Outcome {
@@ -280,7 +262,8 @@ fn load(stack: &mut Stack) -> Outcome {
         }
         let (kind, spare_bytes) = (stack.kind(-1), stack.spare_bytes());
         match stack.bytes(-1) {
-            Some(piece) if source.len() + piece.len() > spare_bytes => break Some(libraries::NO_MEMORY),
+            Some(piece) if source.len() + piece.len() > spare_bytes => break Some(NO_MEMORY),
+            Some(piece) if source.len() + piece.len() > SOURCE_BYTES_MAX => break Some(SOURCE_TOO_LARGE),
             Some(piece @ [_, ..]) => source.extend_from_slice(piece),
             None if kind != Kind::Nil => break Some("reader function must return a string"),
             _ => return Ok(compile(stack, &source, stack.argument(2).unwrap_or(b"=(load)"))),

@@ -3,34 +3,14 @@
 use std::ffi::CStr;
 use std::sync::Arc;
 
-use bitflags::bitflags;
 use hawker_commands::{CommandError, CommandResult, CommandTable};
 use hawker_resp::OwnedArgs;
 
+use crate::digest::sha1_hex;
+use crate::flags::ScriptFlags;
+use crate::limits::COMPILER_BYTES_MAX;
 use crate::lua::Lua;
 use crate::proof::{self, Bytecode, Form, Proof};
-
-bitflags! {
-    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct ScriptFlags: u8 {
-        const NO_WRITES = 1;
-        const ALLOW_OOM = 1 << 1;
-        const ALLOW_STALE = 1 << 2;
-        const NO_CLUSTER = 1 << 3;
-        const ALLOW_CROSS_SLOT_KEYS = 1 << 4;
-    }
-}
-
-impl ScriptFlags {
-    /// As scripts spell them.
-    pub fn words(self) -> impl Iterator<Item = String> {
-        self.iter_names().map(|(name, _)| name.to_ascii_lowercase().replace('_', "-"))
-    }
-
-    pub(crate) fn from_word(word: &[u8]) -> Option<ScriptFlags> {
-        Self::all().iter().find(|flag| flag.words().any(|name| name.as_bytes() == word))
-    }
-}
 
 /// The code of a script, or of a whole library.
 #[derive(Debug)]
@@ -44,10 +24,13 @@ impl Chunk {
     /// Compiles the source from `start` on, and gives Lua's message if that fails.
     pub fn compile(source: &[u8], start: usize, form: Form, table: &CommandTable) -> Result<Chunk, String> {
         let name: &CStr = if form == Form::Library { c"@user_function" } else { c"@user_script" };
-        let dump = Lua::new().enter(None, |stack| match stack.load_source(&source[start..], name) {
+        let mut lua = Lua::new();
+        lua.set_limit(COMPILER_BYTES_MAX);
+        let dump = lua.enter(None, |stack| match stack.load_source(&source[start..], name) {
             true => Ok(stack.dump()),
             false => Err(String::from_utf8_lossy(stack.bytes(-1).unwrap_or_default()).into_owned()),
         })?;
+        drop(lua);
         let (code, proof) = proof::examine(dump, form, table);
         Ok(Chunk { source: source.into(), code, proof })
     }
@@ -123,10 +106,6 @@ fn flags_of(words: &OwnedArgs) -> CommandResult<ScriptFlags> {
 pub(crate) fn shebang(source: &[u8]) -> Option<(Option<OwnedArgs>, usize)> {
     let end = memchr::memchr(b'\n', source)?;
     Some((hawker_resp::split_words(&source[..end]), end))
-}
-
-pub(crate) fn sha1_hex(bytes: &[u8]) -> String {
-    sha1_smol::Sha1::from(bytes).digest().to_string()
 }
 
 pub(crate) fn error(text: impl Into<Box<str>>) -> CommandError {

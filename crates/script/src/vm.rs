@@ -6,27 +6,21 @@ use hashbrown::HashMap;
 use hawker_commands::CommandResult;
 use hawker_resp::{Args, Reply};
 
-use crate::convert::{self, ALREADY_COUNTED};
-use crate::libraries::Random;
-use crate::library::{CALLBACKS, Registration};
+use crate::api::Scope;
+use crate::convert::{self, ALREADY_COUNTED, Failure};
 use crate::lua::{Kind, Lua, Outcome, Return, Stack};
 use crate::proof::Form;
-use crate::sandbox::{self, Scope};
-use crate::script::{Chunk, error};
-use crate::session::{Purpose, Scratch, Session};
-use crate::{Clock, Script, Server};
+use crate::registration::CALLBACKS;
+use crate::sandbox;
+use crate::script::{Chunk, Script, error};
+use crate::server::{Clock, Server};
+use crate::session::{Purpose, Random, Registration, Scratch, Session};
 
 const LOAD_TIMEOUT_NS: u64 = 500_000_000;
 /// A scratch buffer that has grown beyond this is freed after the run.
 const SCRATCH_KEPT_BYTES: usize = 64 * 1024;
-
-/// The error that a script ended with or returned.
-#[derive(Debug, PartialEq, Eq)]
-pub struct Failure {
-    pub text: String,
-    /// It is the error of a command that the script called, which the statistics have seen.
-    pub is_counted: bool,
-}
+/// Lua collects garbage only while it runs. An idle interpreter keeps at most twice what is alive, and this.
+const GARBAGE_KEPT_BYTES: usize = 8 << 20;
 
 /// A chunk in this interpreter: a script's function, or a library's table of callbacks.
 struct Loaded {
@@ -41,6 +35,8 @@ pub struct Vm {
     loaded: HashMap<usize, Loaded>,
     free_slots: Vec<i32>,
     scratch: Scratch,
+    /// What the last full collection left.
+    live_bytes: usize,
 }
 
 impl Vm {
@@ -55,7 +51,7 @@ impl Vm {
             stack.start_ticking();
         });
         let scratch = Scratch { random: Random::with_seed(seed as i32), ..Scratch::default() };
-        Vm { lua, loaded: HashMap::new(), free_slots: Vec::new(), scratch }
+        Vm { lua, loaded: HashMap::new(), free_slots: Vec::new(), scratch, live_bytes: 0 }
     }
 
     pub fn used_bytes(&self) -> usize {
@@ -77,7 +73,10 @@ impl Vm {
     ) -> Option<Failure> {
         let slot = match self.slot_of(script, server) {
             Ok(slot) => slot,
-            Err(error) => return Some(convert::write_error(reply, error.to_string().as_bytes(), false)),
+            Err(error) => {
+                self.tidy();
+                return Some(convert::write_error(reply, error.to_string().as_bytes(), false));
+            }
         };
         let mut session = Session::new(Purpose::Run(server), &mut self.scratch);
         let failure = self.lua.enter(Some(&mut session), |stack| {
@@ -97,13 +96,24 @@ impl Vm {
             } else {
                 Some(write_raised(stack, script, reply))
             };
-            recover(stack, is_stopped);
+            recover(stack);
             failure
         });
+        self.tidy();
+        failure
+    }
+
+    /// Frees what a run has left, if that is much.
+    #[inline]
+    fn tidy(&mut self) {
         if self.scratch.bytes.capacity().max(self.scratch.words.heap_bytes()) > SCRATCH_KEPT_BYTES {
             (self.scratch.bytes, self.scratch.words) = Default::default();
         }
-        failure
+        if self.lua.is_short_of_memory() || self.lua.used_bytes() > 2 * self.live_bytes + GARBAGE_KEPT_BYTES {
+            self.forget_deleted();
+            self.lua.enter(None, |stack| stack.collect_garbage());
+            self.live_bytes = self.lua.used_bytes();
+        }
     }
 
     #[inline]
@@ -123,9 +133,7 @@ impl Vm {
         let slot = self.vacant_slot();
         self.lua.enter(None, |stack| {
             if !stack.load_bytecode(&chunk.code) {
-                let message = format!("Error compiling script (new function): {}", message_of(stack));
-                recover(stack, false);
-                return Err(error(message));
+                return Err(error(format!("Error compiling script (new function): {}", message_of(stack))));
             }
             stack.set_item(Stack::REGISTRY, slot);
             Ok(())
@@ -138,9 +146,14 @@ impl Vm {
     pub(crate) fn load_library(&mut self, chunk: &Arc<Chunk>, clock: Clock) -> CommandResult<Vec<Registration>> {
         self.forget_deleted();
         let slot = self.vacant_slot();
-        let purpose = Purpose::Load { clock, deadline_ns: clock() + LOAD_TIMEOUT_NS, registered: Vec::new() };
+        let purpose = Purpose::Load {
+            clock,
+            deadline_ns: clock() + LOAD_TIMEOUT_NS,
+            registered: Vec::new(),
+            names: Default::default(),
+        };
         let mut session = Session::new(purpose, &mut self.scratch);
-        self.lua.enter(Some(&mut session), |stack| {
+        let outcome = self.lua.enter(Some(&mut session), |stack| {
             let callbacks = stack.push_table(0);
             stack.push_copy(callbacks);
             stack.set_field(Stack::REGISTRY, CALLBACKS);
@@ -150,16 +163,19 @@ impl Vm {
             if !has_returned {
                 let is_stopped = stack.with_session(|_, session| session.is_stopped);
                 let message = if is_stopped { "ERR FUNCTION LOAD timeout".into() } else { message_of(stack) };
-                recover(stack, is_stopped);
+                recover(stack);
                 return Err(error(format!("Error registering functions: {message}")));
             }
             stack.push_copy(callbacks);
             stack.set_item(Stack::REGISTRY, slot);
             Ok(())
-        })?;
+        });
         let Purpose::Load { registered, .. } = session.purpose else { unreachable!("a session keeps its purpose") };
-        self.occupy(slot, chunk);
-        Ok(registered)
+        if outcome.is_ok() {
+            self.occupy(slot, chunk);
+        }
+        self.tidy();
+        outcome.map(|()| registered)
     }
 
     fn vacant_slot(&self) -> i32 {
@@ -171,7 +187,7 @@ impl Vm {
         self.loaded.insert(Arc::as_ptr(chunk).addr(), Loaded { chunk: Arc::downgrade(chunk), slot });
     }
 
-    /// Lets go of the libraries that have been deleted or replaced.
+    /// Lets go of the scripts and libraries that have been evicted, deleted or replaced.
     fn forget_deleted(&mut self) {
         for (_, Loaded { slot, .. }) in self.loaded.extract_if(|_, loaded| loaded.chunk.strong_count() == 0) {
             self.free_slots.push(slot);
@@ -183,13 +199,16 @@ impl Vm {
     }
 }
 
-/// Undoes what a script may have left: a hook that stops everything, or memory that is full of garbage.
-fn recover(stack: &mut Stack, was_stopped: bool) {
-    stack.clear();
-    if was_stopped {
-        stack.start_ticking();
-    }
-    stack.collect_garbage_if_pressed();
+/// Undoes what a script may have left: a hook that stops everything, or a collector that does nothing.
+fn recover(stack: &mut Stack) {
+    stack.with_session(|stack, session| {
+        if session.is_stopped {
+            stack.start_ticking();
+        }
+        if session.has_used_collector {
+            stack.reset_collector();
+        }
+    });
 }
 
 /// The error handler. It notes where the error was raised, or where the native function that raised it was called.

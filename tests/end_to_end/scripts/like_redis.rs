@@ -131,3 +131,19 @@ fn a_dump_of_redis_is_restored() {
         assert_eq!(hawker.run(command), redis.run(command));
     }
 }
+
+#[test]
+fn arrays_and_the_order_of_fields_are_encoded_as_in_the_current_redis() {
+    let Some(redis) = hawker_tests::Peer::Redis.launch() else { return };
+    let servers = [redis.start(), Server::start(1)];
+    for script in [
+        "local t = {} for i = 1, 60 do t[string.rep('k', i) .. i] = i end return cjson.encode(t)",
+        "return cjson.encode(cjson.decode('[[], {}, [1]]'))",
+        "return cjson.encode(setmetatable({1, 2, a = 3}, {__is_cjson_array = true}))",
+        "return {unpack({}, 2^30, 2^30 + 1)}",
+        "cjson.decode_array_with_array_mt(true) return cjson.encode(cjson.decode('[[], {}, [1]]'))",
+    ] {
+        let [expected, found] = servers.each_ref().map(|server| server.client().call(&["EVAL", script, "0"]));
+        assert_eq!(render(&found), render(&expected), "{script}");
+    }
+}

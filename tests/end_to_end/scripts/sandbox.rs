@@ -1,6 +1,6 @@
 //! What a script cannot do, and that the server outlives its trying.
 
-use hawker_tests::Launch;
+use hawker_tests::{Launch, render};
 
 use super::run;
 
@@ -66,6 +66,11 @@ fn deep_nesting_gives_an_error() {
         ("assert(loadstring('return ' .. string.rep('(', 1e5)))", "too many syntax levels"),
         ("string.find(string.rep('a', 3e5), string.rep('a?', 3e5))", "pattern too complex"),
         ("unpack({}, -2^31, 2^31 - 1)", "too many results"),
+        ("unpack({1, 2, 3}, -2^31)", "too many results"),
+        ("unpack({}, 0, 2^31 - 1)", "too many results"),
+        // Keys that double make a table's length a billion.
+        ("local t = {} for i = 30, 0, -1 do t[2^i] = 1 end unpack(t, -2^30)", "too many results"),
+        ("table.insert({}, -2^31, 1)", "position out of bounds"),
         ("cjson.decode_max_depth(1e9) cjson.decode(string.rep('[', 1e6))", "too many nested"),
         ("cjson.encode_max_depth(1e9) local t = {} t[1] = t cjson.encode(t)", "excessive nesting"),
         ("cmsgpack.unpack(string.rep('\\145', 1e6))", "stack overflow"),
@@ -87,6 +92,7 @@ fn runaway_memory_gives_an_error() {
             "local t, s = {}, string.rep('x', 1e5) for i = 1, 1e9 do t[i] = redis.call('echo', s .. i) end",
             "not enough memory",
         ),
+        ("redis.call('setrange', 'large', 9e6, 'x') redis.call('get', 'large')", "not enough memory"),
         ("cjson.decode('[' .. string.rep('[],', 3e5) .. '1]')", "not enough memory"),
         ("load(function() return 'x = 1 ' .. string.rep(' ', 1e4) end)()", "attempt to call a nil value"),
         (&format!("{wide} cjson.encode(t)"), "not enough memory"),
@@ -108,4 +114,85 @@ fn coroutines_that_nest_too_deep_in_full_memory_do_not_end_the_process() {
     let server = Launch::hawker(1).flags(["--script-memory-limit=8mb"]).start();
     let reply = run(&mut server.client(), script);
     assert!(reply.contains("not enough memory"), "{reply}");
+}
+
+#[test]
+fn a_source_has_a_size_limit() {
+    let server = Launch::hawker(1).start();
+    let mut client = server.client();
+    let bracket = format!("return [{}[", "=".repeat(64 << 20));
+    let scripts = [
+        &bracket,
+        "local s = string.rep('=', 2^16) for i = 1, 10 do s = s .. s end assert(loadstring('return [' .. s, 'name'))",
+        "local s = string.rep('=', 2^20) assert(load(function() return s end))",
+    ];
+    for script in scripts {
+        let reply = run(&mut client, script);
+        assert!(reply.contains("the source is larger than 64 MB"), "{reply:.200}");
+    }
+    let reply = render(&client.call(&["FUNCTION", "LOAD", &format!("#!lua name=l\n{bracket}")]));
+    assert!(reply.contains("the source is larger than 64 MB"), "{reply:.200}");
+}
+
+#[test]
+fn a_script_leaves_neither_garbage_nor_a_stopped_collector() {
+    let server = Launch::hawker(1).start();
+    let mut client = server.client();
+    run(&mut client, "collectgarbage('setpause', 1e6) collectgarbage('setstepmul', 1) collectgarbage('stop')");
+    assert_eq!(
+        run(&mut client, "return {collectgarbage('setpause', 200), collectgarbage('setstepmul', 200)}"),
+        "[200 200]"
+    );
+    run(&mut client, "collectgarbage('stop')");
+    let churn = "for i = 1, 1e5 do local t = {i} end return collectgarbage('count') < 2000";
+    assert_eq!(run(&mut client, churn), "1");
+    run(&mut client, "local t, s = {}, string.rep('x', 1e5) for i = 1, 300 do t[i] = s .. i end");
+    assert!(client.info_number("used_memory_vm_eval") < 9 << 20);
+}
+
+#[test]
+fn the_collector_spares_the_name_of_a_chunk_that_is_being_parsed() {
+    let script = "
+        collectgarbage('setpause', 0) collectgarbage('setstepmul', 1e6)
+        for i = 1, 50 do
+            local f = load(function() collectgarbage() end) and loadstring('local a = {\"x\"} error(\"e\")', '=name' .. i .. '\\0')
+            assert(select(2, pcall(f)) == 'name' .. i .. ':1: e')
+        end
+        return 1";
+    assert_eq!(run(&mut Launch::hawker(1).start().client(), script), "1");
+}
+
+#[test]
+fn no_text_of_a_script_passes_for_a_second_reply() {
+    let server = Launch::hawker(1).start();
+    let mut client = server.client();
+    let library = "#!lua name=l\nx = redis['a\\r\\n+FORGED']";
+    let requests: [&[&str]; 6] = [
+        &["EVAL", r"error(redis.error_reply('X a\r\n+FORGED'))", "0"],
+        &["EVAL", r"error('a\r\n+FORGED', 0)", "0"],
+        &["EVAL", r"return redis.status_reply('a\r\n+FORGED')", "0"],
+        &["EVAL", r"return redis.call('a\r\n+FORGED')", "0"],
+        &["EVAL", "return [[a\r\n+FORGED]] [[b\r\n+FORGED]] [[", "0"],
+        &["FUNCTION", "LOAD", library],
+    ];
+    for request in requests {
+        client.call(request);
+        assert_eq!(client.run("PING"), "+PONG", "{request:?}");
+    }
+}
+
+/// Strings with one hash leave a table in the order in which they came, or its reverse. Others are scattered.
+#[test]
+fn long_strings_that_differ_in_one_byte_have_different_hashes() {
+    let script = "
+        for _, len in ipairs({40, 64, 65, 500}) do
+            for at = 0, len - 1 do
+                local t, last, turns = {}, 0, 0
+                for i = 1, 64 do t[string.rep('x', at) .. string.char(3 * i) .. string.rep('x', len - at - 1)] = i end
+                for _, i in pairs(t) do turns, last = turns + (math.abs(i - last) > 1 and 1 or 0), i end
+                if turns < 16 then return {len, at} end
+            end
+        end
+        return #string.rep('', 2^31 - 1)";
+    assert_eq!(run(&mut Launch::hawker(1).start().client(), script), "0");
 }

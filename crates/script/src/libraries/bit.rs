@@ -1,6 +1,6 @@
 //! `bit`: operations on 32-bit integers.
 
-use super::number;
+use super::support::number;
 use crate::lua::{Native, Outcome, Raise, Return, Stack};
 
 pub const FUNCTIONS: &[(&str, Native)] = &[

@@ -1,9 +1,9 @@
-//! `cjson`: its table and its settings, which last for one run of a script.
+//! `cjson`: its table, and the functions that change its settings.
 
 use super::json_decode::decode;
 use super::json_encode::encode;
 use crate::lua::{Kind, Native, Outcome, Raise, Return, Stack};
-use crate::sandbox::add_functions;
+use crate::session::{JsonSettings, Switch};
 
 const FUNCTIONS: &[(&str, Native)] = &[
     ("encode", encode),
@@ -22,6 +22,7 @@ const FUNCTIONS: &[(&str, Native)] = &[
     ("encode_keep_buffer", |stack| configure(stack, 1, |stack, json| switch(stack, &mut json.keeps_buffer, 2))),
     ("encode_invalid_numbers", |stack| configure(stack, 1, |stack, json| switch(stack, &mut json.encodes_invalid, 3))),
     ("decode_invalid_numbers", |stack| configure(stack, 1, |stack, json| switch(stack, &mut json.decodes_invalid, 2))),
+    ("decode_array_with_array_mt", |stack| configure(stack, 1, |stack, json| switch(stack, &mut json.marks_arrays, 2))),
     ("encode_sparse_array", |stack| {
         configure(stack, 3, |stack, json| {
             switch(stack, &mut json.converts_sparse, 2)?;
@@ -31,47 +32,9 @@ const FUNCTIONS: &[(&str, Native)] = &[
     }),
 ];
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Switch {
-    Off,
-    On,
-    Null,
-}
-
-pub struct JsonSettings {
-    pub encode_depth: usize,
-    pub decode_depth: usize,
-    pub precision: usize,
-    /// It changes nothing that a script can see.
-    keeps_buffer: Switch,
-    /// What becomes of infinities and NaN, and in decoding of hexadecimal numbers too.
-    pub encodes_invalid: Switch,
-    pub decodes_invalid: Switch,
-    /// An array is too sparse if its highest index is above `sparse_safe`, and above its items times `sparse_ratio`.
-    pub converts_sparse: Switch,
-    pub sparse_ratio: usize,
-    pub sparse_safe: usize,
-}
-
-impl Default for JsonSettings {
-    fn default() -> JsonSettings {
-        JsonSettings {
-            encode_depth: 1000,
-            decode_depth: 1000,
-            precision: 14,
-            keeps_buffer: Switch::On,
-            encodes_invalid: Switch::Off,
-            decodes_invalid: Switch::On,
-            converts_sparse: Switch::Off,
-            sparse_ratio: 2,
-            sparse_safe: 10,
-        }
-    }
-}
-
 pub fn push(stack: &Stack) {
     let table = stack.push_table(0);
-    add_functions(stack, table, FUNCTIONS);
+    stack.add_functions(table, FUNCTIONS);
     stack.push_null();
     stack.set_field(table, "null");
     for (name, text) in [("_NAME", "cjson"), ("_VERSION", "2.1.0")] {

@@ -1,8 +1,9 @@
 //! `cjson.decode`.
 
-use super::json::Switch;
-use super::{DEPTH_MAX, check_memory};
+use super::support::{ARRAY_MARK, check_memory};
+use crate::limits::DEPTH_MAX;
 use crate::lua::{Outcome, Raise, Return, Stack};
+use crate::session::Switch;
 
 pub fn decode(stack: &mut Stack) -> Outcome {
     if stack.argument_count() != 1 {
@@ -15,8 +16,10 @@ pub fn decode(stack: &mut Stack) -> Outcome {
         }
         let (depth_max, is_lenient) =
             (session.json.decode_depth.min(DEPTH_MAX), session.json.decodes_invalid == Switch::On);
+        let marks_arrays = session.json.marks_arrays == Switch::On;
         let unescaped = &mut session.scratch.bytes;
-        let mut decoder = Decoder { stack, text, position: 0, token_start: 0, unescaped, depth_max, is_lenient };
+        let mut decoder =
+            Decoder { stack, text, position: 0, token_start: 0, unescaped, depth_max, is_lenient, marks_arrays };
         let first = decoder.token();
         decoder.value(first, 0)?;
         match decoder.token() {
@@ -46,6 +49,7 @@ struct Decoder<'a> {
     depth_max: usize,
     /// Whether numbers that JSON forbids are taken.
     is_lenient: bool,
+    marks_arrays: bool,
 }
 
 impl Decoder<'_> {
@@ -63,6 +67,13 @@ impl Decoder<'_> {
             )));
         }
         let table = self.stack.push_table(0);
+        if self.marks_arrays && close == b']' {
+            // Each has a metatable of its own, so that no script can change another's.
+            let metatable = self.stack.push_record(1);
+            self.stack.push_boolean(true);
+            self.stack.set_field(metatable, ARRAY_MARK);
+            self.stack.set_metatable(table);
+        }
         let mut token = self.token();
         if token == Token::Punctuation(close) {
             return Ok(());

@@ -2,9 +2,10 @@
 
 use std::io::Write;
 
-use super::json::{JsonSettings, Switch};
-use super::{DEPTH_MAX, build_string, check_memory, survey_keys};
+use super::support::{ARRAY_MARK, build_string, check_memory, survey_keys};
+use crate::limits::DEPTH_MAX;
 use crate::lua::{Kind, Outcome, Raise, Stack};
+use crate::session::{JsonSettings, Switch};
 
 pub fn encode(stack: &mut Stack) -> Outcome {
     if stack.argument_count() != 1 {
@@ -20,6 +21,15 @@ struct Encoder<'a> {
 
 fn refuse(kind: Kind, reason: &str) -> Raise {
     Raise::Message(format!("Cannot serialise {}: {reason}", kind.name()))
+}
+
+fn is_marked_as_array(stack: &Stack, table: i32) -> bool {
+    stack.get_metatable(table) && {
+        stack.get_field(stack.top(), ARRAY_MARK);
+        let is_marked = stack.is_true(-1);
+        stack.pop(2);
+        is_marked
+    }
 }
 
 impl Encoder<'_> {
@@ -44,14 +54,9 @@ impl Encoder<'_> {
         let (count, highest) = survey_keys(stack, table);
         let JsonSettings { sparse_ratio, sparse_safe, converts_sparse, .. } = *self.settings;
         match highest.filter(|&highest| highest > 0) {
+            _ if is_marked_as_array(stack, table) => self.array(stack, table, stack.length(table), depth)?,
             Some(len) if sparse_ratio == 0 || len <= (count * sparse_ratio).max(sparse_safe) => {
-                for index in 1..=len.min(i32::MAX as usize) as i32 {
-                    self.out.push(if index == 1 { b'[' } else { b',' });
-                    stack.get_item(table, index);
-                    self.value(stack, depth)?;
-                    stack.pop(1);
-                }
-                self.out.push(b']');
+                self.array(stack, table, len, depth)?
             }
             Some(_) if converts_sparse == Switch::Off => return Err(refuse(Kind::Table, "excessively sparse array")),
             _ => {
@@ -61,6 +66,19 @@ impl Encoder<'_> {
                 self.out.push(b'}');
             }
         }
+        Ok(())
+    }
+
+    fn array(&mut self, stack: &mut Stack, table: i32, len: usize, depth: usize) -> Result<(), Raise> {
+        self.out.push(b'[');
+        for index in 1..=len.min(i32::MAX as usize) as i32 {
+            stack.get_item(table, index);
+            self.value(stack, depth)?;
+            stack.pop(1);
+            self.out.push(b',');
+        }
+        self.out.pop_if(|last| *last == b',');
+        self.out.push(b']');
         Ok(())
     }
 

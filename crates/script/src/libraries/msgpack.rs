@@ -1,6 +1,7 @@
 //! `cmsgpack`: MessagePack without its binary and extension types.
 
-use super::{DEPTH_MAX, build_string, check_memory, survey_keys};
+use super::support::{build_string, check_memory, survey_keys};
+use crate::limits::DEPTH_MAX;
 use crate::lua::{Kind, Native, Outcome, Raise, Return, Stack};
 
 pub const FUNCTIONS: &[(&str, Native)] = &[

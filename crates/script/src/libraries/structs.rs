@@ -1,6 +1,6 @@
 //! `struct`: values packed by a format string.
 
-use super::{build_string, check_memory, number};
+use super::support::{build_string, check_memory, number};
 use crate::lua::{Kind, Native, Outcome, Raise, Return, Stack};
 
 pub const FUNCTIONS: &[(&str, Native)] = &[("pack", pack), ("unpack", unpack), ("size", size)];

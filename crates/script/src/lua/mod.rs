@@ -8,17 +8,16 @@
 //! make the userdata that finalizers need. A native function returns its error, and its trampoline raises it.
 #![allow(unsafe_code)]
 
+mod memory;
 mod native;
 mod stack;
 
-use std::alloc::{Layout, alloc, dealloc, handle_alloc_error, realloc};
-use std::cell::Cell;
-use std::ffi::c_void;
-use std::ptr::{NonNull, null_mut};
+use std::ptr::NonNull;
 use std::rc::Rc;
 
+use memory::{Shared, allocate};
 use mlua_sys as ffi;
-pub use native::{Frame, Native, Outcome, Raise, Return};
+pub use native::{Native, Outcome, Raise, Return};
 pub use stack::{Kind, Stack};
 
 use crate::session::Session;
@@ -27,18 +26,6 @@ use crate::session::Session;
 /// that exists already takes no allocation, so the registry keeps them.
 const UNPROTECTED_MESSAGES: [&str; 3] =
     ["C stack overflow", "cannot resume non-suspended coroutine", "error in error handling"];
-
-/// What the allocator and the native functions of one state share.
-#[derive(Default)]
-struct Shared {
-    used_bytes: Cell<usize>,
-    limit_bytes: Cell<usize>,
-    /// Lua's own code is running, and can take a refused allocation.
-    may_refuse: Cell<bool>,
-    has_refused: Cell<bool>,
-    /// Set for the length of [`Lua::enter`], except while a native function has it.
-    session: Cell<Option<NonNull<Session<'static>>>>,
-}
 
 /// One interpreter.
 pub struct Lua {
@@ -71,6 +58,12 @@ impl Lua {
         self.shared.used_bytes.get()
     }
 
+    /// Whether the limit is near, or has been met since the last time. Lua does not collect garbage for that by itself.
+    #[inline]
+    pub fn is_short_of_memory(&self) -> bool {
+        self.shared.has_refused.take() || self.used_bytes() > self.shared.limit_bytes.get() / 2
+    }
+
     pub fn set_limit(&mut self, limit_bytes: usize) {
         self.shared.limit_bytes.set(limit_bytes);
     }
@@ -98,35 +91,4 @@ impl Drop for Lua {
         // SAFETY: the state is alive, and is not used again.
         unsafe { ffi::lua_close(self.state.as_ptr()) }
     }
-}
-
-/// Lua's allocator: the process's own, with an account and a limit.
-unsafe extern "C" fn allocate(shared: *mut c_void, block: *mut c_void, old: usize, new: usize) -> *mut c_void {
-    // SAFETY: `Lua::new` passed this pointer.
-    let shared = unsafe { &*shared.cast::<Shared>() };
-    let layout = |bytes| Layout::from_size_align(bytes, align_of::<f64>());
-    let used_bytes = (shared.used_bytes.get() - old).saturating_add(new);
-    let is_refused = new > old && used_bytes > shared.limit_bytes.get() && shared.may_refuse.get();
-    let (Ok(old_layout), Ok(new_layout), false) = (layout(old), layout(new), is_refused) else {
-        shared.has_refused.set(true);
-        return null_mut();
-    };
-    // SAFETY: Lua passes null, or a block from this function with the size that it last asked for.
-    let moved = unsafe {
-        match (block.is_null(), new) {
-            (true, 0) => null_mut(),
-            (true, _) => alloc(new_layout),
-            (false, 0) => {
-                dealloc(block.cast(), old_layout);
-                null_mut()
-            }
-            (false, _) => realloc(block.cast(), old_layout, new),
-        }
-    };
-    if new == 0 || !moved.is_null() {
-        shared.used_bytes.set(used_bytes);
-    } else if !shared.may_refuse.get() {
-        handle_alloc_error(new_layout);
-    }
-    moved.cast()
 }

@@ -5,9 +5,10 @@ use std::mem::MaybeUninit;
 
 use mlua_sys as ffi;
 
-use super::{Kind, Stack};
-use crate::Verdict;
-use crate::libraries::NO_MEMORY;
+use super::stack::{Kind, Stack};
+use crate::limits::NO_MEMORY;
+use crate::server::Verdict;
+use crate::session::Frame;
 
 /// How many instructions pass between two looks at the clock.
 const TICK_INSTRUCTIONS: c_int = 20_000;
@@ -39,19 +40,17 @@ impl From<&str> for Raise {
     }
 }
 
-/// A function that is being run.
-pub struct Frame {
-    pub is_native: bool,
-    /// The name of its chunk, such as `@user_script`, and the same as messages show it.
-    pub source: String,
-    pub short_source: String,
-    pub line: i32,
-}
-
 impl Stack<'_> {
     pub fn push_native(&self, native: Native) {
         self.push_nil();
         self.push_guard(native);
+    }
+
+    pub fn add_functions(&self, table: i32, functions: &[(&str, Native)]) {
+        for &(name, function) in functions {
+            self.push_native(function);
+            self.set_field(table, name);
+        }
     }
 
     /// Replaces the function on top, one of Lua's own that has no upvalues, with one that runs `native` first.

@@ -9,7 +9,8 @@ use std::ptr::null_mut;
 
 use mlua_sys as ffi;
 
-use super::Shared;
+use super::memory::Shared;
+use crate::limits::{SOURCE_BYTES_MAX, SOURCE_TOO_LARGE};
 use crate::session::Session;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -266,6 +267,12 @@ impl Stack<'_> {
         unsafe { ffi::lua_replace(self.exchange(1, 0), place) }
     }
 
+    /// What `#` gives for a table.
+    pub fn length(&self, table: i32) -> usize {
+        // SAFETY: checked.
+        unsafe { ffi::lua_objlen(self.state, self.table(table)) }
+    }
+
     /// Pushes `table[index]`, and gives its kind.
     #[inline]
     pub fn get_item(&self, table: i32, index: i32) -> Kind {
@@ -353,6 +360,10 @@ impl Stack<'_> {
 
     /// Compiles source text and pushes its function, or else pushes the message.
     pub fn load_source(&self, source: &[u8], name: &CStr) -> bool {
+        if source.len() > SOURCE_BYTES_MAX {
+            self.push_bytes(SOURCE_TOO_LARGE);
+            return false;
+        }
         // With a blank in front, what looks like bytecode goes to the parser, which refuses it.
         let disarmed = source.starts_with(&ffi::LUA_SIGNATURE[..1]).then(|| [b" ", source].concat());
         self.load(disarmed.as_deref().unwrap_or(source), name)
@@ -430,10 +441,11 @@ impl Stack<'_> {
         unsafe { ffi::lua_insert(self.state, 1) }
     }
 
-    /// Frees all garbage if the limit has been met since the last time. Lua does not do that by itself.
-    pub fn collect_garbage_if_pressed(&self) {
-        if self.shared.has_refused.take() || self.spare_bytes() < self.shared.used_bytes.get() {
-            self.collect_garbage();
+    /// Sets the collector going at Lua's default pace.
+    pub fn reset_collector(&self) {
+        for (option, percent) in [(ffi::LUA_GCSETPAUSE, 200), (ffi::LUA_GCSETSTEPMUL, 200), (ffi::LUA_GCRESTART, 0)] {
+            // SAFETY: these only set numbers.
+            unsafe { ffi::lua_gc(self.state, option, percent) };
         }
     }
 

@@ -2,7 +2,7 @@
 
 use hawker_commands::{Begin, CommandTable, Find, KeyFlags, Row};
 
-use super::flow::Value;
+use super::value::Value;
 
 /// The command, if its keys are sure to be among `KEYS`. `rest` stands for any number of further words.
 pub fn confined<'t>(table: &'t CommandTable, words: &[Value], rest: Option<Value>) -> Option<&'t Row> {

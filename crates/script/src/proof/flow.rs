@@ -5,52 +5,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use hawker_commands::{CommandTable, Flags};
 
 use super::bytecode::{Function, Instruction, Operation};
-use super::{Form, calls};
+use super::calls;
+use super::value::Value;
 
 /// The proof is given up after so many register states, which bounds its time and memory.
 const EFFORT_MAX: usize = 2_000_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Value<'a> {
-    /// Anything but the next four.
-    Other,
-    Api,
-    /// `redis.call` or `redis.pcall`.
-    Call,
-    Keys,
-    /// One of those three on some paths only. It may be overwritten, but not read.
-    Mixed,
-    /// An element of `KEYS`, or nil.
-    Key,
-    Text(&'a [u8]),
-    /// A constant that is no string.
-    Scalar,
-    /// The closure of the function's nth child.
-    Closure(usize),
-    Register,
-    Unpack,
-    /// `pairs` or `ipairs`, and the function that they give for `KEYS`.
-    Pairs,
-    NextKey,
-}
-
-impl Value<'_> {
-    fn is_tracked(self) -> bool {
-        matches!(self, Value::Api | Value::Call | Value::Keys | Value::Mixed)
-    }
-
-    /// The value goes out of sight.
-    fn escape(self) -> Option<()> {
-        (!self.is_tracked()).then_some(())
-    }
-
-    fn or(self, other: Self) -> Self {
-        match self == other {
-            true => self,
-            false if self.is_tracked() || other.is_tracked() => Value::Mixed,
-            false => Value::Other,
-        }
-    }
+pub enum Form {
+    Script,
+    Library,
 }
 
 /// What closures assume of a local variable.

@@ -12,7 +12,9 @@
 mod bytecode;
 mod calls;
 mod flow;
+mod value;
 
+pub use flow::Form;
 use hawker_commands::CommandTable;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,12 +33,6 @@ impl std::fmt::Display for Proof {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         f.write_str(if *self == Proof::Unproven { "it may touch any key" } else { "it touches only its declared keys" })
     }
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Form {
-    Script,
-    Library,
 }
 
 /// What Lua's compiler made, and so is safe to load.

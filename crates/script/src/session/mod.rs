@@ -1,56 +1,33 @@
-//! One run of a script: what it asks of the server, and what it keeps meanwhile.
+//! What one run of a script keeps.
 
-use bitflags::bitflags;
-use hawker_commands::CommandError;
-use hawker_resp::{Args, OwnedArgs, Protocol};
+mod json_settings;
+mod random;
 
-use crate::libraries::{JsonSettings, Random};
-use crate::library::Registration;
-use crate::lua::Frame;
+use hashbrown::HashSet;
+use hawker_resp::{OwnedArgs, Protocol};
+pub use json_settings::{JsonSettings, Switch};
+pub use random::Random;
+
+use crate::flags::ScriptFlags;
 use crate::proof::true_line;
+use crate::server::{Clock, Propagation, Server, Verdict};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Verdict {
-    GoOn,
-    Stop,
+/// A function that is being run.
+pub struct Frame {
+    pub is_native: bool,
+    /// The name of its chunk, such as `@user_script`, and the same as messages show it.
+    pub source: String,
+    pub short_source: String,
+    pub line: i32,
 }
 
-bitflags! {
-    /// Where a script's writes are passed on to, as `redis.set_repl` chooses.
-    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Propagation: u8 {
-        const AOF = 1;
-        const REPLICAS = 2;
-    }
+/// A function that a library has registered.
+#[derive(Default)]
+pub struct Registration {
+    pub name: String,
+    pub description: Option<Vec<u8>>,
+    pub flags: ScriptFlags,
 }
-
-/// How a script makes one call.
-#[derive(Clone, Copy, Debug)]
-pub struct Caller {
-    pub protocol: Protocol,
-    pub propagation: Propagation,
-    /// Known only in a proven script, and only if [`Server::may_defer`].
-    pub is_result_unused: bool,
-}
-
-/// The encoded reply, which may be an error. There is none if the script has been killed.
-pub type CallResult<'a> = Option<&'a [u8]>;
-
-/// The server, as a running script sees it.
-pub trait Server {
-    /// Runs a command. There is at least one word.
-    fn call(&mut self, words: Args, caller: Caller) -> CallResult<'_>;
-    /// Whether the script's user may run this command.
-    fn permits(&mut self, words: Args) -> Result<bool, CommandError>;
-    /// Whether it is worth finding out which results are unused.
-    fn may_defer(&self) -> bool;
-    /// Called every few thousand instructions.
-    fn tick(&mut self) -> Verdict;
-    fn clock_ns(&self) -> u64;
-}
-
-/// Monotonic nanoseconds.
-pub type Clock<'a> = &'a dyn Fn() -> u64;
 
 pub enum Purpose<'a> {
     Run(&'a mut dyn Server),
@@ -59,6 +36,8 @@ pub enum Purpose<'a> {
         clock: Clock<'a>,
         deadline_ns: u64,
         registered: Vec<Registration>,
+        /// Their names, in lower case.
+        names: HashSet<String>,
     },
 }
 
@@ -79,6 +58,8 @@ pub struct Session<'a> {
     /// The chunk and line at which the error that ends the script was raised.
     pub error_position: Option<(String, i32)>,
     pub is_stopped: bool,
+    /// The script has called `collectgarbage`, and so may have stopped the collector or changed its pace.
+    pub has_used_collector: bool,
 }
 
 impl<'a> Session<'a> {
@@ -91,6 +72,7 @@ impl<'a> Session<'a> {
             json: JsonSettings::default(),
             error_position: None,
             is_stopped: false,
+            has_used_collector: false,
         }
     }
 
