@@ -91,15 +91,6 @@ impl<'a> Context<'a> {
         self.block.take()
     }
 
-    /// Nobody reads the replies to a log or a primary.
-    #[cold]
-    fn report_failed_replay(&self, row: &Row, error: &CommandError) {
-        if self.is_replaying() {
-            let (name, reason) = (row.name, error.to_string());
-            tracing::error!("The data may be wrong, since {name} from a log or a primary has failed: {reason:?}");
-        }
-    }
-
     /// Runs a data command whose arity has been checked, and writes its result or its error. Gives that error too.
     #[inline]
     pub fn execute(&mut self, row: &Row, args: Args, reply: &mut Reply) -> Option<CommandError> {
@@ -132,7 +123,6 @@ impl<'a> Context<'a> {
         if let Some(error) = &error {
             reply.rewind(start);
             reply.error(error);
-            self.report_failed_replay(row, error);
         } else if self.environment.tracks_reads && row.flags.contains(Flags::READONLY) {
             for position in row.key_positions(args) {
                 self.record_read(args.at(position.index));

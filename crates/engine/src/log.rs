@@ -20,6 +20,17 @@ pub struct LogChunk {
     passed: Vec<(ShardId, u64)>,
 }
 
+impl LogChunk {
+    /// What its effects add to [`Merger::waiting_bytes`].
+    pub fn waiting_bytes(&self) -> usize {
+        self.effects.iter().map(waiting_bytes).sum()
+    }
+}
+
+fn waiting_bytes(effect: &Effect) -> usize {
+    effect.bytes.len() + size_of::<(Effect, Rc<Vec<u8>>)>()
+}
+
 /// One core's side of the log.
 #[derive(Default)]
 pub(crate) struct CoreLog {
@@ -100,6 +111,7 @@ pub struct Merger {
     /// By shard.
     passed: Vec<u64>,
     waiting: Vec<(Effect, Rc<Vec<u8>>)>,
+    waiting_bytes: usize,
     last_number: u64,
     /// In the file, and in the stream.
     selected: [Option<DbIndex>; 2],
@@ -107,10 +119,17 @@ pub struct Merger {
 
 impl Merger {
     pub fn new(shard_count: usize) -> Merger {
-        Merger { passed: vec![0; shard_count], waiting: Vec::new(), last_number: 0, selected: [None; 2] }
+        Merger {
+            passed: vec![0; shard_count],
+            waiting: Vec::new(),
+            waiting_bytes: 0,
+            last_number: 0,
+            selected: [None; 2],
+        }
     }
 
     pub fn add(&mut self, chunk: LogChunk) {
+        self.waiting_bytes += chunk.waiting_bytes();
         let bytes = Rc::new(chunk.bytes);
         self.last_number = chunk.effects.iter().map(|effect| effect.stamp.number).fold(self.last_number, u64::max);
         self.waiting.extend(chunk.effects.into_iter().map(|effect| (effect, bytes.clone())));
@@ -122,6 +141,11 @@ impl Merger {
     /// No more effects will come with this number or a lower one.
     pub fn complete_number(&self) -> u64 {
         self.passed.iter().copied().min().unwrap_or(0)
+    }
+
+    /// The memory of the effects that have been added, and not yet released.
+    pub fn waiting_bytes(&self) -> usize {
+        self.waiting_bytes
     }
 
     /// The highest number of any effect that has been added.
@@ -157,7 +181,8 @@ impl Merger {
             write_unit(effects, Destinations::FILE, &mut self.selected[0], file);
             write_unit(effects, Destinations::REPLICAS, &mut self.selected[1], feed);
         }
-        self.waiting.drain(..count);
+        self.waiting_bytes -= self.waiting.drain(..count).map(|(effect, _)| waiting_bytes(&effect)).sum::<usize>();
+        self.waiting.shrink_to((2 * self.waiting.len()).max(1 << 14));
     }
 }
 

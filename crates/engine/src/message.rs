@@ -62,6 +62,8 @@ bitflags! {
         const KEEPS_EXPIRED = 1 << 7;
         /// It comes from a log or a primary, so it neither blocks nor finds a key expired.
         const REPLAYED = 1 << 8;
+        /// A script calls it, and hears of its error.
+        const FROM_SCRIPT = 1 << 13;
         /// Its effects stay out of the append-only file, or out of the replicas' stream.
         const SKIPS_FILE = 1 << 14;
         const SKIPS_REPLICAS = 1 << 15;

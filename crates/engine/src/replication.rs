@@ -3,8 +3,8 @@
 //! The store decides everything: it has the stream, the backlog and the link to a primary. An engine holds the
 //! connections of replicas, runs what the primary sends, and refuses what its [`Standing`] rules out.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -37,6 +37,22 @@ pub struct Link {
     /// How much the socket has taken.
     pub written_bytes: AtomicU64,
     pub is_closed: AtomicBool,
+    /// The latest offsets that the replica has confirmed, as received and as synced, until the store takes them. So
+    /// however many confirmations come, one event waits for the store.
+    pub(crate) acknowledged: Mutex<Option<[Option<u64>; 2]>>,
+}
+
+impl Link {
+    /// Tells whether the store has yet to be told that there is something to take.
+    pub(crate) fn acknowledge(&self, offset: u64, synced_offset: Option<u64>) -> bool {
+        let mut acknowledged = self.acknowledged.lock().expect("a panic ends the process");
+        let [received, synced] = acknowledged.unwrap_or_default();
+        acknowledged.replace([received.max(Some(offset)), synced.max(synced_offset)]).is_none()
+    }
+
+    pub fn take_acknowledged(&self) -> [Option<u64>; 2] {
+        self.acknowledged.lock().expect("a panic ends the process").take().unwrap_or_default()
+    }
 }
 
 /// What a replica has said of itself with REPLCONF.
@@ -109,17 +125,16 @@ pub enum Event {
         requester: Requester,
         with_error: bool,
     },
-    Acknowledged {
-        link: Arc<Link>,
-        offset: u64,
-        synced_offset: Option<u64>,
-    },
+    /// A link's `acknowledged` has been set.
+    Acknowledged(Arc<Link>),
     /// A link's `is_closed` has been set.
     LinkClosed,
     /// The answer to [`Order::Switch`]: all that this core admitted before has this number, or a lower one.
     Switched(u64),
     /// The answer to [`Order::Apply`].
     Applied,
+    /// One of its commands has failed, which this describes.
+    ApplyFailed(String),
     /// CLIENT KILL has chosen the link to the primary.
     DropPrimary,
 }
@@ -156,6 +171,12 @@ pub struct Facts {
     pub replicas: Vec<(Endpoint, u64)>,
     /// How many of them have confirmed every write in the stream: as received, and as synced.
     pub caught_up: [usize; 2],
+    /// Why this replica has stopped following its primary.
+    pub halt_reason: Option<String>,
+    /// The bytes of the backlog, those owed to replicas, and those from the primary that have yet to run.
+    pub backlog_bytes: u64,
+    pub owed_bytes: u64,
+    pub unapplied_bytes: u64,
     pub fields: Vec<(String, String)>,
 }
 

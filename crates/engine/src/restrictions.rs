@@ -17,6 +17,8 @@ bitflags::bitflags! {
         const STALE = 1 << 5;
         /// There are fewer good replicas than `min-replicas-to-write`.
         const FEW_REPLICAS = 1 << 6;
+        /// Too many effects wait for the store, so commands that write wait too.
+        const STORE_BEHIND = 1 << 7;
         /// A script or a function, on any core, is past `busy-reply-threshold`.
         const BUSY_SCRIPT = 1 << 14;
         const BUSY_FUNCTION = 1 << 15;

@@ -4,11 +4,14 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 
+use hawker_commands::{CommandError, Row};
 use hawker_keyspace::{DbIndex, Detached, ShardId, Stamp};
 use hawker_persist::{Damage, rdb};
+use hawker_resp::Args;
 
 use crate::log::LogChunk;
-use crate::message::ReplyTo;
+use crate::message::{OpFlags, ReplyTo};
+use crate::site::Site;
 use crate::{Restrictions, replication};
 
 /// From an engine to the store, through [`Host::store`](crate::Host::store). Whatever one engine has handed over comes
@@ -22,6 +25,39 @@ pub enum ToStore {
     Replication(replication::Event),
     /// The answer to [`Notice::Drain`], [`Notice::Load`] or [`Notice::Replay`]. Damage comes with its offset.
     Done(Result<(), (u64, Damage)>),
+    /// A command from a log has failed. This comes before the [`ToStore::Done`] for its commands.
+    ReplayFailed(Damage),
+}
+
+/// Names a command and its first key, for the log and INFO. Without a row, the key is a guess.
+pub fn describe_command(row: Option<&Row>, args: Args) -> String {
+    let quoted = |word: &[u8]| format!("\"{}\"", word[..word.len().min(128)].escape_ascii());
+    let has_subcommand = row.is_some_and(|row| row.name.contains('|'))
+        || (args.len() > 1
+            && crate::command_table().by_name(args.at(0)).is_some_and(|row| !row.subcommands.is_empty()));
+    let name_len = 1 + usize::from(has_subcommand);
+    let name = quoted(&args.slice(..name_len).iter().collect::<Vec<_>>().join(&b' '));
+    let key = match row.filter(|row| row.check_arity(args).is_ok()) {
+        Some(row) => row.key_positions(args).first().map(|position| args.at(position.index)),
+        None => args.get(name_len),
+    };
+    key.map_or_else(|| format!("the command {name}"), |key| format!("the command {name} on the key {}", quoted(key)))
+}
+
+impl Site {
+    /// Nobody reads the replies to a log or a primary, so the store is told of an error.
+    #[cold]
+    pub fn report_failed_replay(&mut self, flags: OpFlags, row: &Row, args: Args, error: &CommandError) {
+        let what = format!("{} ({})", describe_command(Some(row), args), error.to_string().escape_debug());
+        if !flags.contains(OpFlags::SKIPS_FILE) {
+            self.tell_store(replication::Event::ApplyFailed(what));
+        } else if error.is_about_syntax() || matches!(error, CommandError::BadScript(_)) {
+            self.host.store(ToStore::ReplayFailed(Damage::Unsupported(what)));
+        } else {
+            // It is understood, and the file is the only copy that there is.
+            tracing::error!("The data may be wrong, since the log has {what}, which has failed");
+        }
+    }
 }
 
 /// From the store to one engine.
@@ -131,5 +167,7 @@ pub struct StoreFacts {
     /// The shards' changes that the last snapshot holds.
     pub saved_changes: u64,
     pub fields: Vec<(&'static str, String)>,
+    /// The bytes that the log and replication hold, for the section on memory.
+    pub memory_fields: Vec<(&'static str, u64)>,
     pub replication: replication::Facts,
 }

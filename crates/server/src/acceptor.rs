@@ -62,10 +62,12 @@ fn accept_waiting(listener: &Listener, machine: &Machine, cores: &Cores, shortag
     for _ in 0..ACCEPTS_PER_TURN {
         match listener.socket.accept() {
             Ok((socket, address)) => match listener.prepare(socket, &address, machine) {
-                Ok(accepted) if matches!(listener.transport, Transport::Http(_)) => match http::start(accepted) {
-                    Ok(client) => cores.assign(client),
-                    Err(error) => tracing::debug!("Dropping an HTTP connection: {error}"),
-                },
+                Ok(accepted) if matches!(listener.transport, Transport::Http(_)) => {
+                    match http::start(accepted, machine.store.is_halted()) {
+                        Ok(client) => cores.assign(client),
+                        Err(error) => tracing::debug!("Dropping an HTTP connection: {error}"),
+                    }
+                }
                 Ok(accepted) => cores.assign(accepted),
                 Err(error) => tracing::debug!("Dropping a connection to {}: {error}", listener.transport),
             },

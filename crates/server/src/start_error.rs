@@ -48,6 +48,8 @@ pub enum StartError {
     Uring(io::Error),
     #[error("cannot load {0}")]
     Load(String),
+    #[error("cannot use {0}")]
+    LogInUse(String),
     #[error("cannot write {0}")]
     Write(String),
     #[error("cannot start a thread: {0}")]
@@ -92,6 +94,7 @@ impl StartError {
             Self::NoAddress => "Give --port or --unixsocket, and check --bind.",
             Self::Uring(_) => "Start with --io epoll.",
             Self::Load(_) => "The file is untouched. Repair or restore it, or move it away to start without its data.",
+            Self::LogInUse(_) => "Stop that server, or give this one its own --dir or --appendfilename.",
             Self::Write(_) => "Free some space and let this user write there, or name another folder with --dir.",
             Self::Thread(_) => "Raise the limit on threads (`ulimit -u`, or systemd's TasksMax), or lower --threads.",
             Self::System(_) => "Raise the limits on descriptors, threads and memory (`ulimit -a`), or lower --threads.",

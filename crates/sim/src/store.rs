@@ -85,7 +85,11 @@ impl Store {
                     keys.for_each(|entry| self.records.key(entry, &mut |_| {}));
                 }
                 ToStore::Snapshot(SnapshotPiece::End) => self.finished_shards += 1,
-                ToStore::Changes(..) | ToStore::Request(..) | ToStore::Replication(_) | ToStore::Done(_) => {}
+                ToStore::Changes(..)
+                | ToStore::Request(..)
+                | ToStore::Replication(_)
+                | ToStore::Done(_)
+                | ToStore::ReplayFailed(_) => {}
             }
         }
         let complete_number = self.merger.complete_number();

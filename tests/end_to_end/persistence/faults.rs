@@ -65,6 +65,9 @@ fn a_log_may_be_cut_off_but_not_damaged() {
         &LOGGING,
         "the command \"JSON.SET\"",
     );
+    let unknown_option = b"*5\r\n$3\r\nSET\r\n$1\r\na\r\n$1\r\n2\r\n$6\r\nIFRICH\r\n$1\r\n1\r\n";
+    let reason = format!("at offset {}, it has the command \"SET\" on the key \"a\" (ERR syntax error)", good.len());
+    assert_refused(&folder, INCREMENT, &[&good[..], unknown_option].concat(), &LOGGING, &reason);
     assert_refused(
         &folder,
         INCREMENT,
@@ -78,6 +81,68 @@ fn a_log_may_be_cut_off_but_not_damaged() {
         [1, 1].map(Frame::Integer)
     );
     assert_eq!(hawker(1, &folder, &LOGGING).client().run("EXISTS whole a b after"), "2");
+}
+
+#[test]
+fn a_log_loads_under_settings_that_would_refuse_its_commands() {
+    let folder = TempDir::new().unwrap();
+    let server = hawker(2, &folder, &[&LOGGING[..], &["--rename-command", "rpush", "enqueue"]].concat());
+    let library = "#!lua name=large\nlocal table = {} for n = 1, 200000 do table[n] = n end \
+                   redis.register_function('size', function() return #table end)";
+    assert_eq!(server.client().call(&["FUNCTION", "LOAD", library]), Frame::Bulk(b"large".into()));
+    server.client().pipeline(&["ENQUEUE jobs a", "SETRANGE text 2000000 x", "SET a 1 EX 1000", "COPY a b DB 3"]);
+    drop(server);
+    let strict = "--rename-command set put --rename-command copy duplicate --proto-max-bulk-len 1mb --maxmemory 1mb \
+                  --script-memory-limit 1mb --requirepass secret --min-replicas-to-write 1";
+    let server = hawker(3, &folder, &[&LOGGING[..], &strict.split_whitespace().collect::<Vec<_>>()].concat());
+    let mut client = server.client();
+    client.run("AUTH secret");
+    assert_eq!(client.pipeline(&["LLEN jobs", "STRLEN text", "EXISTS a"]), [1, 2_000_001, 1].map(Frame::Integer));
+    assert!(client.run("FUNCTION LIST").contains("size") && client.info("db3").starts_with("keys=1"));
+}
+
+#[test]
+fn a_second_server_is_kept_from_a_log_that_is_in_use() {
+    let folder = TempDir::new().unwrap();
+    let first = hawker(2, &folder, &LOGGING);
+    let (status, log) = Launch::hawker(1).in_folder(&folder).flags(LOGGING).try_start().expect_err("it is refused");
+    assert!(status.code() == Some(1) && log.contains("another server is using it. Stop that server"), "{log}");
+    hawker(1, &folder, &[&LOGGING[..], &["--appendfilename", "other.aof"]].concat());
+
+    let second = hawker(1, &folder, &[]);
+    let mut client = second.client();
+    client.run("BGREWRITEAOF");
+    wait_until("the rewrite is refused", || client.run("INFO persistence").contains("another server is using it"));
+    assert_eq!(first.client().run("CONFIG SET appendonly no"), "+OK");
+    wait_until("it is free", || {
+        client.run("BGREWRITEAOF");
+        client.info_number("aof_rewrites") > 0
+    });
+}
+
+#[test]
+fn writes_wait_while_the_log_is_far_behind() {
+    for threads in [1, 3] {
+        let folder = TempDir::new().unwrap();
+        let server = hawker(threads, &folder, &LOGGING);
+        // The store stops at this, as on a disk that hangs, until somebody opens the other end.
+        let next = folder.path().join("appendonlydir/appendonly.aof.2.incr.aof");
+        assert!(std::process::Command::new("mkfifo").arg(&next).status().unwrap().success());
+        let (mut writer, mut observer) = (server.client(), server.client());
+        observer.run("BGREWRITEAOF");
+        // No reply leaves meanwhile, so the writes count themselves in the server's log.
+        let (script, value) =
+            ("redis.log(3, 'one more') return redis.call('SET', KEYS[1], ARGV[1])", "x".repeat(1 << 20));
+        let count = || server.log().matches("one more").count();
+        for sent in 1..=100 {
+            writer.send(&[["EVAL", script, "1", "large", &value]]);
+            wait_until("it has run", || count() >= sent.min(32));
+        }
+        assert!(count() < 70, "{} MB wait for the disk", count());
+        fs::File::open(&next).unwrap();
+        (0..100).for_each(|_| assert_eq!(hawker_tests::render(&writer.read()), "+OK"));
+        observer.wait_for_info("mem_aof_buffer", 0);
+    }
 }
 
 fn file_count(folder: &Path) -> usize {
@@ -125,6 +190,7 @@ fn a_full_disk_stops_writes_until_the_log_has_caught_up() {
         is_refused
     });
     assert_eq!((client.info("aof_last_write_status"), client.run("LLEN jobs")), ("err".into(), pushed.to_string()));
+    assert!(client.info_number("aof_buffer_length") > 3000 && client.info_number("mem_aof_buffer") > 3000);
     limit_files(&server, "unlimited");
     wait_until("writes are taken again", || client.run("SET after 1") == "+OK");
     drop(server);

@@ -79,15 +79,49 @@ fn an_unused_backlog_is_freed_and_a_later_replica_misses_nothing() {
 }
 
 #[test]
-fn a_replica_reports_a_command_of_its_primary_that_fails() {
-    at_each_shard_count(&["--replica-read-only", "no"], |replica| {
-        let primary = Launch::hawker(1).start();
-        follow(replica, &primary);
-        expect(&mut replica.client(), "SET jobs local => +OK \n LLEN jobs => -WRONGTYPE...");
-        expect(&mut primary.client(), "RPUSH jobs a => 1 \n WAIT 1 0 => 1");
-        wait_until("it is logged", || replica.log().contains("rpush from a log or a primary has failed: \"WRONGTYPE"));
-        assert!(!replica.log().contains("llen"));
-    });
+fn resyncs_that_never_end_well_leave_time_for_saves_and_rewrites() {
+    let primary = Launch::hawker(2).flags(["--enable-debug-command=yes", "--rdbcompression=no"]).start();
+    let mut client = primary.client();
+    expect(&mut client, "DEBUG POPULATE 8000 key 3000 => +OK");
+    let ask = || {
+        let mut replica = primary.client();
+        replica.send_bytes(b"REPLCONF capa eof\r\nPSYNC ? -1\r\n");
+        replica
+    };
+    let mut receiving = ask();
+    for (setting, count) in [(["save", "1 1"], "rdb_saves"), (["appendonly", "yes"], "aof_rewrites")] {
+        client.call(&["CONFIG", "SET", setting[0], setting[1]]);
+        // The next replica is always there before the last gives up.
+        wait_until(count, || {
+            wait_until("one is receiving", || client.run("INFO replication").contains("send_bulk"));
+            let next = ask();
+            wait_until("one is waiting", || client.run("INFO replication").contains("wait_bgsave"));
+            drop(std::mem::replace(&mut receiving, next));
+            client.wait_for_info("connected_slaves", 1);
+            client.info_number(count) > 0
+        });
+    }
+}
+
+#[test]
+fn a_snapshot_with_its_length_first_is_not_held_in_memory() {
+    let primary = Launch::hawker(2).flags(["--enable-debug-command=yes", "--rdbcompression=no"]).start();
+    let mut client = primary.client();
+    expect(&mut client, "DEBUG POPULATE 5000 key 30000 => +OK");
+    let (before, mut socket) =
+        (client.info_number("used_memory_rss"), TcpStream::connect(("127.0.0.1", primary.port)).unwrap());
+    socket.write_all(b"SYNC\r\n").unwrap();
+    let header = BufReader::new(&socket).lines().map(Result::unwrap).find(|line| !line.is_empty()).unwrap();
+    let length: u64 = header[1..].parse().unwrap();
+    assert!(length > 150_000_000 && client.info_number("used_memory_rss") < before + length / 2);
+
+    // What is written meanwhile is held for it, and INFO says so.
+    client.call(&["SET", "large", &"x".repeat(3_000_000)]);
+    wait_until("it is counted", || client.info_number("mem_clients_slaves") > 3_000_000);
+    assert_eq!(client.info_number("mem_replication_backlog"), client.info_number("repl_backlog_size").min(3_000_000));
+    assert!(client.info_number("mem_total_replication_buffers") > 4_000_000);
+    drop(socket);
+    client.wait_for_info("mem_clients_slaves", 0);
 }
 
 #[test]
@@ -121,7 +155,7 @@ fn a_replica_whose_log_fails_stops_following_until_that_works_again() {
 }
 
 /// Plays a primary up to the replica's PSYNC, and gives the id and offset that it asks for.
-fn accept_replica(listener: &TcpListener) -> (TcpStream, String) {
+pub fn accept_replica(listener: &TcpListener) -> (TcpStream, String) {
     let (mut socket, _) = listener.accept().unwrap();
     socket.set_read_timeout(Some(hawker_tests::PATIENCE)).unwrap();
     let mut lines = BufReader::new(socket.try_clone().unwrap()).lines().map(Result::unwrap);
@@ -162,7 +196,7 @@ fn a_broken_primary_costs_no_data_and_half_a_transaction_never_runs() {
     for (asked, answer, value) in [
         (format!("{id} {}", offset + 1), format!("+FULLRESYNC {id} 7\r\n$1000\r\nREDIS0010"), 1),
         (format!("{id} {}", offset + 1), format!("+CONTINUE\r\n{increment}*1\r\n$5\r\nMULTI\r\n{increment}"), 2),
-        (format!("{id} {}", offset + 1 + increment.len() as u64), "+CONTINUE\r\n*1\r\n$7\r\nUNHEARD\r\n".into(), 2),
+        (format!("{id} {}", offset + 1 + increment.len() as u64), "+CONTINUE\r\nnot a command\r\n".into(), 2),
         ("? -1".into(), String::new(), 2),
     ] {
         let (mut socket, found) = accept_replica(&listener);
@@ -172,13 +206,7 @@ fn a_broken_primary_costs_no_data_and_half_a_transaction_never_runs() {
         _ = std::io::copy(&mut socket, &mut std::io::sink());
         wait_until("it has run what was whole", || client.run("GET a") == format!("\"{value}\""));
     }
-    assert!(replica.log().contains("UNHEARD"));
-
-    // Damage shows only once the old data is gone. The server stays up, and takes the next primary's data.
-    let (mut socket, _) = accept_replica(&listener);
-    socket.write_all(format!("+FULLRESYNC {id} 7\r\n$12\r\nREDIS0010bad").as_bytes()).unwrap();
-    wait_until("the damage is logged", || replica.log().contains("Cannot load the snapshot"));
-    client.wait_for_info("loading", 0);
+    assert!(replica.log().contains("its stream is damaged"));
     follow(&replica, &primary);
     assert_same_data(&primary, &[&replica]);
 }

@@ -2,6 +2,7 @@
 
 mod commands;
 mod faults;
+mod halts;
 mod load;
 mod roles;
 mod sentinel;

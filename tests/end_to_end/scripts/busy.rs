@@ -66,3 +66,21 @@ fn a_script_that_has_written_ends_only_with_the_server() {
         assert!(server.wait_for_exit().success());
     }
 }
+
+#[test]
+fn a_script_can_be_killed_while_a_shutdown_waits_for_it() {
+    for threads in [1, 3] {
+        let mut server = Launch::hawker(threads).flags(THRESHOLD).flags(["--requirepass", "secret"]).start();
+        let [mut runner, mut other, _] = clients(&server);
+        [&mut runner, &mut other].into_iter().for_each(|client| assert_eq!(client.run("AUTH secret"), "+OK"));
+        runner.send(&[["EVAL", "while true do end", "0"]]);
+        wait_until_busy(&mut other);
+        server.signal(nix::sys::signal::Signal::SIGTERM);
+        wait_until("the shutdown has begun", || server.log().contains("Preparing to shut down"));
+        // Most of them are on a core that has heard of the shutdown.
+        let mut late = [(); 6].map(|()| server.client());
+        late.iter_mut().for_each(|client| assert_eq!(client.run("AUTH secret"), "+OK"));
+        late[0].send(&[["SCRIPT", "KILL"]]);
+        assert!(server.wait_for_exit().success());
+    }
+}

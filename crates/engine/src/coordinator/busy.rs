@@ -16,6 +16,11 @@ pub(super) fn admit(site: &Site, row: &Row, args: Args) -> CommandResult {
     if is_allowed { Ok(()) } else { Err(busy.error()) }
 }
 
+/// A shutdown or a load waits for a slow script, so neither may hold back what ends the script, or a login for that.
+pub(super) fn may_end_script(site: &Site, row: &Row) -> bool {
+    row.flags.contains(Flags::ALLOW_BUSY) && (site.busy().is_some() || row.name.ends_with("|kill"))
+}
+
 impl Coordinator {
     /// Refuses the lone reads that were sent before the script turned out slow, so that their clients can kill it.
     /// A write has its ticket and will run, so it has to wait.

@@ -134,6 +134,10 @@ impl Call<'_> {
             reply.rewind(start);
             reply.error(&error);
             self.site.stats.record_failure(command, &error);
+            if self.connection().is_replaying() {
+                let flags = self.connection().op_flags;
+                self.site.report_failed_replay(flags, &self.site.table[command], args, &error);
+            }
         }
         self.duration_ns += self.site.host.stopwatch_ns().saturating_sub(started_ns);
         if self.asked.is_none() && self.flow.has_run() {

@@ -131,6 +131,7 @@ impl Coordinator {
         busy::admit(site, row, args)?;
         if site.restrictions.contains(Restrictions::LOADING)
             && !connection.flags_of(site, row, args).all.contains(Flags::LOADING)
+            && !busy::may_end_script(site, row)
         {
             return Err(CommandError::Loading);
         }
@@ -218,7 +219,10 @@ impl Connection {
     }
 
     fn must_wait(&self, site: &Site, row: &Row) -> bool {
-        site.restrictions.contains(Restrictions::SHUTTING_DOWN) && row.name != "shutdown" && self.link().is_none()
+        site.restrictions.contains(Restrictions::SHUTTING_DOWN)
+            && row.name != "shutdown"
+            && self.link().is_none()
+            && !busy::may_end_script(site, row)
     }
 }
 

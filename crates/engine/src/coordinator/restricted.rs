@@ -10,7 +10,7 @@ use crate::message::OpFlags;
 use crate::site::Site;
 
 /// The restrictions that are dealt with here.
-pub(super) const LIMITS: Restrictions = flags!(Restrictions: MEMORY_FULL | WRITES_PAUSED | MONITORED);
+pub(super) const LIMITS: Restrictions = flags!(Restrictions: MEMORY_FULL | WRITES_PAUSED | MONITORED | STORE_BEHIND);
 
 const CHANGES: Flags = flags!(Flags: WRITE | MAY_REPLICATE);
 
@@ -25,6 +25,9 @@ impl Coordinator {
         }
         let is_paused = restrictions.contains(Restrictions::WRITES_PAUSED);
         if restrictions.contains(Restrictions::ALL_PAUSED) || (is_paused && flags.intersects(CHANGES)) {
+            return Flow::Suspend;
+        }
+        if restrictions.contains(Restrictions::STORE_BEHIND) && flags.intersects(CHANGES) {
             return Flow::Suspend;
         }
         if restrictions.contains(Restrictions::MEMORY_FULL) {

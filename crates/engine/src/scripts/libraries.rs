@@ -96,10 +96,15 @@ impl Libraries {
 }
 
 impl Site {
-    /// Checks a library's source and learns its functions. It is not yet added.
-    pub fn compile_library(&mut self, source: &[u8]) -> CommandResult<Arc<Library>> {
+    /// Checks a library's source and learns its functions. It is not yet added. The store has tried one that
+    /// `is_replayed`, so no limit on time or memory refuses that.
+    pub fn compile_library(&mut self, source: &[u8], is_replayed: bool) -> CommandResult<Arc<Library>> {
         let mut vm = self.take_vm(true);
-        let library = Library::compile(source, self.table, &mut vm, &|| self.host.stopwatch_ns());
+        if is_replayed {
+            vm.limit_memory(usize::MAX);
+        }
+        let clock = || if is_replayed { 0 } else { self.host.stopwatch_ns() };
+        let library = Library::compile(source, self.table, &mut vm, &clock);
         self.put_vm_back(true, vm);
         let library = library?;
         tracing::debug!("Library {} is loaded: {}", library.name, library.functions[0].proof());

@@ -217,7 +217,7 @@ impl<'r, 'a> Run<'r, 'a> {
     }
 
     fn call_data(&mut self, row: &Row, words: Args, caller: Caller) {
-        let mut flags = self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH | UNUSUAL);
+        let mut flags = self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH | UNUSUAL) | OpFlags::FROM_SCRIPT;
         flags.set(OpFlags::RESP3, caller.protocol == Protocol::Resp3);
         for (propagation, skips) in
             [(Propagation::AOF, OpFlags::SKIPS_FILE), (Propagation::REPLICAS, OpFlags::SKIPS_REPLICAS)]

@@ -158,6 +158,11 @@ impl<'a> Step<'a> {
         }
         if is_unusual {
             site.end_unusual_op();
+            if let Some(error) = &error
+                && op.flags & (OpFlags::REPLAYED | OpFlags::FROM_SCRIPT) == OpFlags::REPLAYED
+            {
+                site.report_failed_replay(op.flags, &site.table[op.command], args, error);
+            }
         }
 
         let duration_ns = site.lap_ns();

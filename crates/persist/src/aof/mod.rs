@@ -8,15 +8,28 @@ pub use manifest::{Manifest, Part};
 use crate::Damage;
 
 /// Copies to `commands` the longest start of `bytes` that ends outside any command or MULTI block, without its
-/// annotations, and gives how many bytes that was. `check` may refuse a command. An error comes with its offset.
+/// annotations, and gives how many bytes that was. `check` may refuse a command. An error comes with its offset, and
+/// the whole blocks before it have been copied.
 pub fn whole_blocks(
+    bytes: &[u8],
+    check: impl FnMut(Args) -> crate::Result<()>,
+    commands: &mut Vec<u8>,
+) -> Result<usize, (usize, Damage)> {
+    let mut whole = (0, commands.len());
+    let result = copy_commands(bytes, check, commands, &mut whole);
+    commands.truncate(whole.1);
+    result.map(|()| whole.0)
+}
+
+/// Keeps in `whole` where the last whole block ends, in `bytes` and in `commands`.
+fn copy_commands(
     bytes: &[u8],
     mut check: impl FnMut(Args) -> crate::Result<()>,
     commands: &mut Vec<u8>,
-) -> Result<usize, (usize, Damage)> {
+    whole: &mut (usize, usize),
+) -> Result<(), (usize, Damage)> {
     let limits = Limits { bulk_bytes: u64::MAX, unauthenticated: false };
     let (mut parser, mut offset, mut is_in_block) = (Parser::default(), 0, false);
-    let mut whole = (0, commands.len());
     while let Some(rest @ [first, ..]) = bytes.get(offset..) {
         let malformed = |what| (offset, Damage::Malformed(what));
         if *first == b'#' {
@@ -45,11 +58,10 @@ pub fn whole_blocks(
             return Err(malformed("this is not the start of a command"));
         }
         if !is_in_block {
-            whole = (offset, commands.len());
+            *whole = (offset, commands.len());
         }
     }
-    commands.truncate(whole.1);
-    Ok(whole.0)
+    Ok(())
 }
 
 #[cfg(test)]

@@ -49,13 +49,14 @@ impl Drop for Place {
 }
 
 /// Starts to serve an HTTP connection, and gives the client that stands for it, which a core has to take.
-pub fn start(Accepted { socket, peer, .. }: Accepted) -> io::Result<Accepted> {
+/// `is_halted` if the server is a replica that has stopped following its primary.
+pub fn start(Accepted { socket, peer, .. }: Accepted, is_halted: bool) -> io::Result<Accepted> {
     let (place, (near, far)) = (Place::take()?, UnixStream::pair()?);
     far.set_nonblocking(true)?;
     socket.set_nonblocking(false)?;
     let (client, origin) = (Client::new(near)?, peer.origin);
     thread::Builder::new().name("hawker-http".into()).spawn(move || {
-        if let Err(error) = serve(socket.into(), client, origin) {
+        if let Err(error) = serve(socket.into(), client, origin, is_halted) {
             tracing::debug!("Dropping an HTTP connection: {error}");
         }
         drop(place);
@@ -104,12 +105,14 @@ impl Response {
     }
 }
 
-fn serve(mut socket: TcpStream, mut client: Client, origin: Origin) -> io::Result<()> {
+fn serve(mut socket: TcpStream, mut client: Client, origin: Origin, is_halted: bool) -> io::Result<()> {
     let head = read_head(&mut socket)?;
     let mut headers = [httparse::EMPTY_HEADER; 100];
     let mut request = httparse::Request::new(&mut headers);
     let response = match request.parse(&head) {
-        Ok(httparse::Status::Complete(_)) => respond(&request, &mut client, origin).unwrap_or_else(|refusal| refusal),
+        Ok(httparse::Status::Complete(_)) => {
+            respond(&request, &mut client, origin, is_halted).unwrap_or_else(|refusal| refusal)
+        }
         Ok(httparse::Status::Partial) => {
             Response::refusal("431 Request Header Fields Too Large", "The request is too long.")
         }
@@ -145,7 +148,12 @@ fn read_more(source: &mut impl Read, into: &mut Vec<u8>) -> io::Result<()> {
     Ok(())
 }
 
-fn respond(request: &httparse::Request, client: &mut Client, origin: Origin) -> Result<Response, Response> {
+fn respond(
+    request: &httparse::Request,
+    client: &mut Client,
+    origin: Origin,
+    is_halted: bool,
+) -> Result<Response, Response> {
     let header = |name| {
         let header = request.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))?;
         str::from_utf8(header.value).ok()
@@ -160,6 +168,7 @@ fn respond(request: &httparse::Request, client: &mut Client, origin: Origin) -> 
     let target = request.path.unwrap_or_default();
     let (path, query) = target.split_once('?').unwrap_or((target, ""));
     match path {
+        "/health" if is_halted => Err(explain_halt(client)),
         "/health" => client.call(&[b"PING"]).map(|_| Response::ok(TEXT, "OK\n".into())),
         "/metrics" => Ok(Response::ok("text/plain; version=0.0.4; charset=utf-8", metrics::render(&client.info()?))),
         "/" => {
@@ -172,6 +181,15 @@ fn respond(request: &httparse::Request, client: &mut Client, origin: Origin) -> 
             Ok(Response::ok("text/html; charset=utf-8", page::render(client, query != "still")?))
         }
         _ => Err(Response::refusal("404 Not Found", "There are /, /metrics and /health.")),
+    }
+}
+
+/// The reason names a key, so it is only for those who may read INFO.
+fn explain_halt(client: &mut Client) -> Response {
+    const HALTED: &str = "This replica has stopped following its primary";
+    match client.info() {
+        Ok(info) => Response::of_error(&format!("{HALTED}: {}", info.text("master_link_halt_reason"))),
+        Err(_) => client.call(&[b"PING"]).err().unwrap_or_else(|| Response::of_error(&format!("{HALTED}."))),
     }
 }
 

@@ -31,6 +31,17 @@ impl LogFolder {
         Ok(folder)
     }
 
+    /// Keeps other servers from the log until the result is dropped. There is nothing to claim until the folder exists.
+    pub fn claim(config: &Config) -> Result<Option<File>, String> {
+        let path = config.dir.join(&config.appenddirname);
+        let name = &config.appendfilename;
+        match files::claim(&path, name) {
+            Ok(None) => Err(format!("the append-only file {name:?} in {path:?}: another server is using it")),
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            claim => claim.map_err(about(&path)),
+        }
+    }
+
     pub fn path_of(&self, part: &Part) -> PathBuf {
         self.path.join(&part.name)
     }

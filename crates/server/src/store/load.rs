@@ -1,21 +1,20 @@
 //! Reading data files. This thread only finds where each key ends: the shards build their own keys, in parallel.
 
 use std::fs::{File, OpenOptions};
-use std::io::Read;
+use std::io::{Read, Seek};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
-use hawker_commands::CommandTable;
 use hawker_config::Config;
-use hawker_engine::command_table;
 use hawker_engine::store::{LoadChunk, Notice};
 use hawker_keyspace::{DbIndex, Placement};
 use hawker_persist::rdb::{self, Record, Records, Version};
 use hawker_persist::{Damage, aof};
-use hawker_resp::{Args, encode_request};
+use hawker_resp::encode_request;
 
 use super::Store;
 use super::append::LogFolder;
+use super::check::{ReplayCheck, Source, beyond_databases, check_library};
 use super::replication::Position;
 use crate::files::about;
 
@@ -23,8 +22,6 @@ const READ_BYTES: usize = 4 << 20;
 const CHUNK_BYTES: usize = 256 * 1024;
 const CHUNKS_IN_FLIGHT_PER_SHARD: usize = 4;
 const PROGRESS_PERIOD: Duration = Duration::from_secs(2);
-/// The server commands that a log may hold. Any data command may be there too.
-const LOGGED: [&str; 5] = ["select", "multi", "exec", "function", "script"];
 
 /// Loads the append-only file if `from_log` and there is one, and otherwise the snapshot if there is one.
 /// Gives the log's folder if the log can be continued as it is, and a lone snapshot's place in a stream.
@@ -53,8 +50,16 @@ pub fn load(
     Ok((folder, Position::default()))
 }
 
+/// Reads a primary's snapshot as a load would, and keeps nothing.
+pub fn check_snapshot(store: &Store, config: &Config, mut file: &File) -> Result<(), Failure> {
+    let mut loader = Loader::new(store, config, file, 0);
+    loader.only_checks = true;
+    loader.snapshot(true)?;
+    Ok(file.rewind()?)
+}
+
 /// Replaces the data with a primary's snapshot, and gives the database that the stream after it has selected.
-pub fn replace_all(store: &Store, config: &Config, file: File) -> Result<DbIndex, String> {
+pub fn replace_all(store: &Store, config: &Config, file: &File) -> Result<DbIndex, String> {
     store.empty_all();
     store.status().loaded_keys = 0;
     let total_bytes = file.metadata().map_or(0, |metadata| metadata.len());
@@ -104,6 +109,8 @@ fn load_file(
 pub enum Failure {
     #[error("at offset {0}, {1}")]
     Damaged(u64, Damage),
+    #[error("at offset {0} or soon after, {1}")]
+    Replay(u64, Damage),
     #[error(transparent)]
     Io(#[from] std::io::Error),
 }
@@ -121,6 +128,10 @@ pub struct Loader<'a, R> {
     in_flight: usize,
     last_progress: Instant,
     position: Position,
+    /// Keys are built here and dropped, and the cores hear nothing.
+    only_checks: bool,
+    /// Where the commands that are being replayed start.
+    replay_offset: u64,
 }
 
 impl<'a, R: Read> Loader<'a, R> {
@@ -136,6 +147,8 @@ impl<'a, R: Read> Loader<'a, R> {
             in_flight: 0,
             last_progress: Instant::now(),
             position: Position::default(),
+            only_checks: false,
+            replay_offset: 0,
         }
     }
 
@@ -165,8 +178,8 @@ impl<'a, R: Read> Loader<'a, R> {
     fn fill(&mut self) -> Result<bool, Failure> {
         self.buffer.drain(..self.used);
         (self.base, self.used) = (self.offset(), 0);
-        self.store.status().loading_bytes = Some((self.base, self.total_bytes));
-        if self.last_progress.elapsed() > PROGRESS_PERIOD {
+        self.store.status().loading_bytes = (!self.only_checks).then_some((self.base, self.total_bytes));
+        if !self.only_checks && self.last_progress.elapsed() > PROGRESS_PERIOD {
             self.last_progress = Instant::now();
             tracing::info!("Loading: {} of {} MB", self.base >> 20, self.total_bytes >> 20);
         }
@@ -186,6 +199,9 @@ impl<'a, R: Read> Loader<'a, R> {
         while self.in_flight > most {
             self.in_flight -= 1;
             self.store.outcome().map_err(|(offset, damage)| Failure::Damaged(offset, damage))?;
+            if let Some(damage) = crate::locking::lock(&self.store.replay_failure).take() {
+                return Err(Failure::Replay(self.replay_offset, damage));
+            }
         }
         Ok(())
     }
@@ -213,6 +229,7 @@ impl<'a, R: Read> Loader<'a, R> {
             let record = records.next_record();
             let (len, mut full) = (unread.len() - records.rest().len(), None);
             match record {
+                Ok(Record::Key(key)) if self.only_checks => _ = key.decode().map_err(|damage| self.damaged(damage))?,
                 Ok(Record::Key(key)) => {
                     let shard = placement.shard_of(&key.key).index();
                     let chunk = &mut chunks[shard];
@@ -224,12 +241,9 @@ impl<'a, R: Read> Loader<'a, R> {
                     key_count += 1;
                 }
                 Ok(Record::Select(number)) if number < self.config.databases as u64 => db = DbIndex(number as u32),
-                Ok(Record::Select(number)) => {
-                    return Err(self.damaged(Damage::Unsupported(format!(
-                        "keys in database {number}, beyond the setting `databases`"
-                    ))));
-                }
+                Ok(Record::Select(number)) => return Err(self.damaged(beyond_databases(number))),
                 Ok(Record::Library(source)) => {
+                    check_library(&source).map_err(|damage| self.damaged(damage))?;
                     encode_request(&mut libraries, [&b"FUNCTION"[..], b"LOAD", b"REPLACE", &source])
                 }
                 Ok(Record::Field(name, value)) => position.read(&name, &value, self.config.databases),
@@ -255,6 +269,9 @@ impl<'a, R: Read> Loader<'a, R> {
                 return Err(Failure::Damaged(offset, Damage::Malformed("the checksum is wrong")));
             }
         }
+        if self.only_checks {
+            return Ok(());
+        }
         for (shard, chunk) in chunks.into_iter().enumerate() {
             self.send(shard, Notice::Load(chunk), usize::MAX)?;
         }
@@ -266,35 +283,17 @@ impl<'a, R: Read> Loader<'a, R> {
 
     /// Replays the rest as commands. What is unread afterwards was cut off.
     fn commands(&mut self) -> Result<(), Failure> {
-        let (databases, mut commands) = (self.config.databases, Vec::new());
-        let renamed = command_table().with_renames(&self.config.declarations.renamed_commands);
-        let renamed = renamed.expect("the names were checked at the start");
+        let (mut check, mut commands) = (ReplayCheck::new(self.config, Source::Log), Vec::new());
         encode_request(&mut commands, ["SELECT", "0"]);
         loop {
-            let checked = aof::whole_blocks(self.unread(), |args| check(args, &renamed, databases, &[]), &mut commands);
-            self.used += checked.map_err(|(offset, damage)| Failure::Damaged(self.offset() + offset as u64, damage))?;
+            let start = self.offset();
+            let checked = aof::whole_blocks(self.unread(), |args| check.check(args), &mut commands);
+            self.used += checked.map_err(|(offset, damage)| Failure::Damaged(start + offset as u64, damage))?;
             self.send(0, Notice::Replay(std::mem::take(&mut commands)), 1)?;
+            self.replay_offset = start;
             if !self.fill()? {
                 return Ok(());
             }
         }
     }
-}
-
-/// Whether a log may hold this command. It may also hold the server commands in `others`.
-pub fn check(args: Args, renamed: &CommandTable, databases: usize, others: &[&str]) -> Result<(), Damage> {
-    let found = command_table().find(args).or_else(|_| renamed.find(args)).ok();
-    let is_named = |name: &str| found.is_some_and(|row| row.name.split('|').next() == Some(name));
-    let row = found.filter(|row| row.is_data() || LOGGED.iter().chain(others).any(|name| is_named(name)));
-    let row = row.ok_or_else(|| Damage::Unsupported(format!("the command \"{}\"", args.at(0).escape_ascii())))?;
-    row.check_arity(args).map_err(|_| Damage::Malformed("a command has the wrong number of arguments"))?;
-    if is_named("select")
-        && !hawker_resp::parse_integer(args.at(1)).is_some_and(|db| (0..databases as i64).contains(&db))
-    {
-        return Err(Damage::Unsupported(format!(
-            "keys in database {}, beyond the setting `databases`",
-            args.at(1).escape_ascii()
-        )));
-    }
-    Ok(())
 }

@@ -39,6 +39,8 @@ pub struct Log {
     merger: Merger,
     /// Set while the log is on, and while it is being rewritten.
     folder: Option<LogFolder>,
+    /// Held for as long, and while the log is first loaded.
+    claim: Option<std::fs::File>,
     /// Whether effects are to be written. The part is there from the first rewrite's cut on.
     is_on: bool,
     increment: Option<Increment>,
@@ -68,6 +70,7 @@ impl Log {
             merger: Merger::new(store.core_count()),
             store,
             folder: None,
+            claim: None,
             is_on: false,
             increment: None,
             is_complete: false,
@@ -160,6 +163,27 @@ impl Log {
         (std::mem::replace(&mut self.feed, next).into(), cut_at)
     }
 
+    /// Keeps other servers from the files.
+    pub fn claim(&mut self, config: &Config) -> Result<(), String> {
+        if self.claim.is_none() {
+            self.claim = LogFolder::claim(config)?;
+        }
+        Ok(())
+    }
+
+    /// Lets other servers have the files, unless they are in use.
+    pub fn release_claim(&mut self) {
+        self.claim.take_if(|_| !self.is_on && self.rewrite.is_none());
+    }
+
+    pub fn unwritten_bytes(&self) -> u64 {
+        self.unwritten.len() as u64
+    }
+
+    pub fn is_syncing(&self) -> bool {
+        self.is_syncing
+    }
+
     /// Goes on with the log that was just loaded.
     pub fn resume(&mut self, mut folder: LogFolder) -> Result<(), String> {
         self.increment = Some(folder.resume()?);
@@ -178,10 +202,14 @@ impl Log {
 
     /// Gives the base that the snapshot is to become, and its path.
     pub fn begin_rewrite(&mut self, config: &Config) -> Result<(Part, std::path::PathBuf), String> {
-        let folder = match self.folder.take().filter(|_| self.is_on) {
-            Some(folder) => self.folder.insert(folder),
-            None => self.folder.insert(LogFolder::read(config)?),
-        };
+        if !self.is_on {
+            // `dir` may have changed.
+            self.claim = None;
+            LogFolder::read(config)?.create()?;
+            self.claim(config)?;
+            self.folder = Some(LogFolder::read(config)?);
+        }
+        let folder = self.folder.as_ref().expect("a log that is on has its folder");
         folder.create()?;
         self.has_failed_sync = [false, self.has_failed_sync.contains(&true)];
         (self.is_on, self.rewrite) = (config.appendonly, Some(Rewrite::Before(None)));
@@ -287,8 +315,14 @@ impl Log {
     }
 
     fn write(&mut self, cut: Option<Stamp>, config: &Config) {
-        let start = self.unwritten.len();
+        let (start, waiting_bytes) = (self.unwritten.len(), self.merger.waiting_bytes());
         self.merger.release_with_feed(cut, &mut self.unwritten, &mut self.feed);
+        self.append(start, config);
+        self.store.note_written(waiting_bytes - self.merger.waiting_bytes());
+    }
+
+    /// What is unwritten from `start` on is new.
+    fn append(&mut self, start: usize, config: &Config) {
         let Some(increment) = self.increment.as_mut().filter(|_| !self.unwritten.is_empty()) else {
             return self.unwritten.clear();
         };

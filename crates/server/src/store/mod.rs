@@ -4,6 +4,7 @@
 //! one for jobs, such as writing a snapshot or loading, and one for syncs.
 
 mod append;
+mod check;
 mod keeper;
 mod load;
 mod log;
@@ -13,7 +14,7 @@ mod snapshot;
 mod status;
 
 use std::sync::atomic::Ordering::SeqCst;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, OnceLock, mpsc};
 use std::time::Duration;
 use std::{io, thread};
@@ -34,6 +35,9 @@ use crate::locking::lock;
 /// Clients are let in after this even if the data is still loading, and are then told so.
 const QUIET_START: Duration = Duration::from_millis(250);
 
+/// Commands that write wait once this many bytes of effects do, and until half of those are written.
+const QUEUED_BYTES_MAX: usize = 32 << 20;
+
 type Outcome = Result<(), (u64, Damage)>;
 
 /// Which thread long work runs on. A sync must not wait for a snapshot.
@@ -53,6 +57,12 @@ pub struct Store {
     post: OnceLock<Post>,
     /// By [`Lane`].
     runners: OnceLock<[Runner; 2]>,
+    /// The first command of a log that has failed.
+    replay_failure: Mutex<Option<Damage>>,
+    /// Effects that the cores have handed over, and that are not yet written.
+    queued_bytes: AtomicUsize,
+    /// Whether the cores have been told that those are too many.
+    is_behind: Mutex<bool>,
     logged_number: AtomicU64,
     /// By core, whether it has replies that wait for the log.
     is_waiting: Vec<AtomicBool>,
@@ -76,6 +86,9 @@ impl Store {
             outcomes: (outcome_sender, Mutex::new(outcomes)),
             post: OnceLock::new(),
             runners: OnceLock::new(),
+            replay_failure: Mutex::new(None),
+            queued_bytes: AtomicUsize::new(0),
+            is_behind: Mutex::new(false),
             logged_number: AtomicU64::new(0),
             is_waiting: (0..config.threads).map(|_| AtomicBool::new(false)).collect(),
             link_timeout_s: config.repl_timeout.into(),
@@ -112,8 +125,36 @@ impl Store {
     pub fn take(&self, input: ToStore) {
         match input {
             ToStore::Done(outcome) => self.outcomes.0.send(outcome).expect("the store holds the receiver"),
+            ToStore::ReplayFailed(damage) => _ = lock(&self.replay_failure).get_or_insert(damage),
+            ToStore::Log(chunk) => {
+                let bytes = chunk.waiting_bytes();
+                // The keeper cannot do this, since it may be waiting for the disk.
+                if self.queued_bytes.fetch_add(bytes, SeqCst) + bytes > QUEUED_BYTES_MAX {
+                    self.review_queue();
+                }
+                self.tell_keeper(Input::Engine(ToStore::Log(chunk)));
+            }
             input => self.tell_keeper(Input::Engine(input)),
         }
+    }
+
+    fn note_written(&self, queued_bytes: usize) {
+        if self.queued_bytes.fetch_sub(queued_bytes, SeqCst) > QUEUED_BYTES_MAX / 2 {
+            self.review_queue();
+        }
+    }
+
+    fn review_queue(&self) {
+        let mut was_behind = lock(&self.is_behind);
+        let is_behind = self.queued_bytes.load(SeqCst) > QUEUED_BYTES_MAX / if *was_behind { 2 } else { 1 };
+        if std::mem::replace(&mut *was_behind, is_behind) != is_behind {
+            self.restrict(hawker_engine::Restrictions::STORE_BEHIND, is_behind);
+        }
+    }
+
+    /// Whether the server is a replica that has stopped following its primary.
+    pub fn is_halted(&self) -> bool {
+        self.status().replication.halt_reason.is_some()
     }
 
     pub fn reconfigure(&self, config: &Config) {
@@ -134,7 +175,7 @@ impl Store {
     }
 
     pub fn facts(&self) -> StoreFacts {
-        self.status().facts()
+        self.status().facts(self.queued_bytes.load(SeqCst) as u64)
     }
 
     pub fn logged_number(&self, core: ShardId) -> u64 {

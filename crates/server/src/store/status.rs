@@ -26,6 +26,9 @@ pub struct Status {
     /// The bytes of the whole log and of its base, once it is complete on disk.
     pub log_bytes: Option<(u64, u64)>,
     pub log_failure: Option<String>,
+    /// What a write that has failed leaves in memory.
+    pub unwritten_bytes: u64,
+    pub is_syncing: bool,
     /// The bytes read and all bytes, of the file that is being loaded.
     pub loading_bytes: Option<(u64, u64)>,
     pub loaded_keys: u64,
@@ -54,14 +57,19 @@ impl Status {
             wants_log: config.appendonly,
             log_bytes: None,
             log_failure: None,
+            unwritten_bytes: 0,
+            is_syncing: false,
             loading_bytes: None,
             loaded_keys: 0,
             replication: Facts::default(),
         }
     }
 
-    pub fn facts(&self) -> StoreFacts {
-        let Status { saves, rewrites, .. } = self;
+    /// `queued_bytes` are those of the effects that wait for the store.
+    pub fn facts(&self, queued_bytes: u64) -> StoreFacts {
+        let Status { saves, rewrites, replication, .. } = self;
+        let (for_log, for_replicas) = if self.wants_log { (queued_bytes, 0) } else { (0, queued_bytes) };
+        let (log_buffer_bytes, owed_bytes) = (for_log + self.unwritten_bytes, replication.owed_bytes);
         let flag = |is_set: bool| u8::from(is_set).to_string();
         let health = |has_failed: bool| if has_failed { "err" } else { "ok" }.to_owned();
         let seconds =
@@ -96,6 +104,13 @@ impl Status {
         if let Some((all, base)) = self.log_bytes {
             fields.extend([("aof_current_size", all.to_string()), ("aof_base_size", base.to_string())]);
         }
+        if self.wants_log {
+            fields.extend([
+                ("aof_pending_rewrite", flag(rewrites.is_scheduled)),
+                ("aof_buffer_length", log_buffer_bytes.to_string()),
+                ("aof_pending_bio_fsync", flag(self.is_syncing)),
+            ]);
+        }
         if let Some((read, all)) = self.loading_bytes {
             let percent = format!("{:.2}", 100.0 * read as f64 / all.max(1) as f64);
             fields.extend([
@@ -108,6 +123,13 @@ impl Status {
             last_save_s: unix_s(self.last_save),
             saved_changes: self.saved_changes,
             fields,
+            memory_fields: vec![
+                ("mem_replication_backlog", replication.backlog_bytes),
+                ("mem_total_replication_buffers", replication.backlog_bytes + owed_bytes + for_replicas),
+                ("mem_replica_full_sync_buffer", replication.unapplied_bytes),
+                ("mem_clients_slaves", owed_bytes),
+                ("mem_aof_buffer", log_buffer_bytes),
+            ],
             replication: self.replication.clone(),
         }
     }

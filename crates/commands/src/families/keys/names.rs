@@ -1,6 +1,7 @@
 //! Removing, renaming, copying and moving keys.
 
 use hawker_collections::{Entry, Keyed};
+use hawker_keyspace::Slot;
 use hawker_resp::parse_integer;
 
 use crate::database;
@@ -21,11 +22,15 @@ pub fn del(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
 }
 
 /// Stores `entry` as a new key, even where one of that name exists.
-pub fn create(db: &mut View, key: &[u8], entry: Entry) {
+///
+/// The command must go on with the result. Another lookup would log the removal of the entry's expired fields ahead of
+/// the command that brings them.
+pub fn create<'s>(db: &'s mut View, key: &'s [u8], entry: Entry) -> Slot<'s> {
     debug_assert_eq!(key, entry.key());
     let mut slot = db.slot(key);
     slot.remove();
     slot.put(entry);
+    slot
 }
 
 pub fn rename<const REPLACES: bool>(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {

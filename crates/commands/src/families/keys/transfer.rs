@@ -76,8 +76,7 @@ fn restore(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     if deadline_ms.is_some_and(|deadline_ms| db.has_passed(deadline_ms as i64)) {
         db.slot(key).delete();
     } else {
-        create(db, key, entry);
-        let mut slot = db.slot(key);
+        let mut slot = create(db, key, entry);
         slot.set_usage(idle_s, frequency);
         slot.notify(EventClasses::GENERIC, "restore");
         slot.log("RESTORE", |effect| {

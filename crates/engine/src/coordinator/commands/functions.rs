@@ -56,12 +56,17 @@ fn change(call: &mut Call, change: LibraryChange) -> CommandResult {
     Ok(())
 }
 
+fn compile(call: &mut Call, source: &[u8]) -> CommandResult<std::sync::Arc<Library>> {
+    let is_replayed = call.connection().is_replaying();
+    call.site.compile_library(source, is_replayed)
+}
+
 fn load(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     let (options, source) = (args.slice(2..args.len() - 1), args.at(args.len() - 1));
     if let Some(option) = options.iter().find(|option| !is(option, "replace")) {
         return Err(CommandError::UnknownLoadOption(CommandError::excerpt(option)));
     }
-    let library = call.site.compile_library(source)?;
+    let library = compile(call, source)?;
     reply.bulk(library.name.as_bytes());
     change(
         call,
@@ -101,7 +106,7 @@ fn restore(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     };
     let (body, _) = rdb::unseal(args.at(2)).ok_or(CommandError::BadLibraryPayload)?;
     let sources = rdb::libraries(body).map_err(|damage| CommandError::BadScript(damage.to_string().into()))?;
-    let libraries = sources.iter().map(|source| call.site.compile_library(source)).collect::<CommandResult<_>>()?;
+    let libraries = sources.iter().map(|source| compile(call, source)).collect::<CommandResult<_>>()?;
     reply.ok();
     change(call, LibraryChange::Add(libraries, conflicts))
 }

@@ -86,6 +86,7 @@ pub(super) fn write_section(survey: &Survey, page: &mut Page) {
     page.field("mem_fragmentation_ratio", format_args!("{:.2}", ratio(usage.resident_bytes, usage.used_bytes)));
     page.field("mem_fragmentation_bytes", usage.unaccounted_bytes());
     page.field("mem_not_counted_for_evict", 0);
+    site.host.store_facts().memory_fields.iter().for_each(|(name, bytes)| page.field(name, bytes));
     page.field("mem_clients_normal", usage.client_bytes);
     page.field("mem_allocator", survey.facts.allocator);
     page.field("active_defrag_running", 0);

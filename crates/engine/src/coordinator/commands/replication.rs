@@ -181,7 +181,9 @@ fn replconf(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
                 let synced = args.slice(1..).pairs().find(|(option, _)| is(option, "fack"));
                 if let Some((link, offset)) = ties.link.clone().zip(offset_in(value)) {
                     let synced_offset = synced.and_then(|(_, offset)| offset_in(offset));
-                    call.site.tell_store(Event::Acknowledged { link, offset, synced_offset });
+                    if link.acknowledge(offset, synced_offset) {
+                        call.site.tell_store(Event::Acknowledged(link));
+                    }
                 }
                 return Ok(());
             }
@@ -209,6 +211,7 @@ fn sync(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
         client: connection.client,
         written_bytes: 0.into(),
         is_closed: false.into(),
+        acknowledged: None.into(),
     });
     ties.link = Some(link.clone());
     let (address, hands_over) =

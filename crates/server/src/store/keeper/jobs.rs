@@ -57,6 +57,9 @@ impl Keeper {
                 None => self.answer(plan.requester, Ok("OK")),
             }
         }
+        if !self.config.appendonly {
+            self.log.release_claim();
+        }
         self.store.status().rewrites.is_scheduled = self.is_planned(Job::Rewrite);
         self.report_disk();
     }
@@ -93,12 +96,19 @@ impl Keeper {
                 });
             }
             Job::Transfer => running.pieces = Some(self.replication.begin_transfer()),
+            Job::Check => match self.replication.begin_check() {
+                Some(file) => self.store.spawn(Lane::Job, move |store| {
+                    store.tell_keeper(Input::Checked(load::check_snapshot(store, &config, &file)));
+                    Input::Finished(Ok(None))
+                }),
+                None => running.result = Some(Ok(None)),
+            },
             Job::Replace => match self.replication.begin_load() {
                 Some(file) => {
                     // The files keep the old data, whole, until a rewrite has replaced it.
                     self.log.turn_off();
                     self.store.spawn(Lane::Job, move |store| {
-                        store.tell_keeper(Input::Replaced(load::replace_all(store, &config, file)));
+                        store.tell_keeper(Input::Replaced(load::replace_all(store, &config, &file)));
                         Input::Finished(Ok(None))
                     });
                 }
@@ -187,9 +197,7 @@ impl Keeper {
         if self.on_ready.is_some() || matches!(job, Job::Load { .. }) {
             let error =
                 if doing == "load" { crate::StartError::Load(reason) } else { crate::StartError::Write(reason) };
-            error.log_if(!self.config.logfile.is_empty());
-            error.print();
-            std::process::exit(1);
+            self.refuse_to_start(error);
         }
         tracing::warn!("Cannot {doing} {reason}");
         self.store.restrict(Restrictions::LOADING | Restrictions::SHUTTING_DOWN, false);

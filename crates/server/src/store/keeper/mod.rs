@@ -16,7 +16,7 @@ use plans::{Job, Plan};
 use super::append::LogFolder;
 use super::log::Log;
 use super::replication::{Line, News, Position, Replication};
-use super::{Callbacks, Store};
+use super::{Callbacks, Store, load};
 use crate::files;
 
 const CHORE_PERIOD: Duration = Duration::from_millis(200);
@@ -33,6 +33,8 @@ pub enum Input {
     Primary(Arc<Line>, News),
     /// The data that the server starts with has this place in a stream.
     StartsAt(Position),
+    /// Whether a primary's snapshot can be loaded. [`Input::Finished`] follows.
+    Checked(Result<(), load::Failure>),
     /// A primary's snapshot is in place. [`Input::Finished`] follows.
     Replaced(Result<DbIndex, String>),
     /// The running job's thread has ended.
@@ -51,6 +53,8 @@ pub struct Keeper {
     is_quiet: bool,
     replaced: Option<Result<DbIndex, String>>,
     running: Option<Running>,
+    /// The last job that came due was a resync's, so a save or a rewrite that is due goes first.
+    has_just_resynced: bool,
     waiting: VecDeque<Plan>,
     /// By shard, since the start.
     changes: Vec<u64>,
@@ -71,6 +75,7 @@ impl Keeper {
             stop,
             log,
             running: None,
+            has_just_resynced: false,
             waiting: VecDeque::new(),
             changes,
             disk_failure: None,
@@ -78,6 +83,11 @@ impl Keeper {
     }
 
     pub fn run(mut self, inbox: &mpsc::Receiver<Input>) {
+        if self.config.appendonly
+            && let Err(reason) = self.log.claim(&self.config)
+        {
+            self.refuse_to_start(crate::StartError::LogInUse(reason));
+        }
         self.plan([Job::Load { from_log: self.config.appendonly, is_first: true }, Job::Open], None);
         loop {
             self.advance();
@@ -96,6 +106,12 @@ impl Keeper {
                 std::thread::sleep(FEED_PAUSE);
             }
         }
+    }
+
+    fn refuse_to_start(&self, error: crate::StartError) -> ! {
+        error.log_if(!self.config.logfile.is_empty());
+        error.print();
+        std::process::exit(1);
     }
 
     fn close(&mut self) {
@@ -121,6 +137,7 @@ impl Keeper {
             Input::Engine(ToStore::Replication(event)) => self.replication.take(event, &self.log),
             Input::Primary(line, news) => self.replication.take_news(&line, news),
             Input::StartsAt(position) => self.replication.start_at(position),
+            Input::Checked(result) => self.replication.end_check(result),
             Input::Replaced(result) => self.replaced = Some(result),
             Input::Engine(ToStore::Request(request, requester)) => self.consider(request, Some(requester)),
             Input::Request(request) => self.consider(request, None),
@@ -137,7 +154,9 @@ impl Keeper {
             }
             Input::Synced(bytes, result) => self.log.end_background_sync(bytes, result),
             Input::Finished(result) => self.running.as_mut().expect("a job was running").result = Some(result),
-            Input::Engine(ToStore::Done(_)) | Input::Close(_) => unreachable!("these are taken elsewhere"),
+            Input::Engine(ToStore::Done(_) | ToStore::ReplayFailed(_)) | Input::Close(_) => {
+                unreachable!("these are taken elsewhere")
+            }
         }
     }
 
@@ -166,5 +185,6 @@ impl Keeper {
             self.disk_failure = failure;
         }
         status.log_failure = self.log.failure().cloned();
+        (status.unwritten_bytes, status.is_syncing) = (self.log.unwritten_bytes(), self.log.is_syncing());
     }
 }

@@ -7,6 +7,7 @@ use hawker_engine::Restrictions;
 use hawker_engine::store::{Refusal, Requester, StoreRequest};
 
 use super::Keeper;
+use crate::store::replication::Download;
 
 /// How long after a failure an automatic snapshot or rewrite is tried again.
 const RETRY_PAUSE: Duration = Duration::from_secs(5);
@@ -24,7 +25,9 @@ pub enum Job {
     Quiesce(Restrictions),
     /// Send a snapshot to replicas.
     Transfer,
-    /// Load the one that the primary has sent.
+    /// Read through the one that the primary has sent, while the old data is still served.
+    Check,
+    /// Load it.
     Replace,
     AwaitReplicas,
     /// Rewrite the log if it lacks writes, since the next start would load it rather than the snapshot.
@@ -83,6 +86,7 @@ impl Keeper {
             // Half-loaded data must not replace the files.
             (StoreRequest::ShutDown { .. }, _) if self.on_ready.is_some() => return (self.stop)(),
             (StoreRequest::ShutDown { saves, despite_errors, skips_replicas }, _) => {
+                tracing::info!("Preparing to shut down");
                 self.replication.abandon_transfers();
                 let save = saves.unwrap_or(!self.config.save.is_empty()).then_some(Job::Save);
                 let jobs = [Job::Quiesce(Restrictions::SHUTTING_DOWN)]
@@ -113,11 +117,20 @@ impl Keeper {
     }
 
     pub(super) fn plan_due_jobs(&mut self) {
-        if self.replication.has_snapshot_to_load() {
-            self.plan([Job::Quiesce(Restrictions::LOADING), Job::Replace, Job::Open], None);
-        } else if let Some(job) = self.replication.wants_snapshot().then_some(Job::Transfer).or_else(|| self.due_job())
-        {
+        let resync: &[Job] = match self.replication.download_stage() {
+            Some(Download::Unchecked) => &[Job::Check],
+            Some(Download::Checked) => &[Job::Quiesce(Restrictions::LOADING), Job::Replace, Job::Open],
+            None if self.replication.wants_snapshot() => &[Job::Transfer],
+            None => &[],
+        };
+        // They take turns, so that resyncs that keep failing leave time for the disk.
+        let due = self.due_job().filter(|_| resync.is_empty() || self.has_just_resynced);
+        if let Some(job) = due {
+            self.has_just_resynced = false;
             self.plan([job], None);
+        } else if !resync.is_empty() {
+            self.has_just_resynced = true;
+            self.plan(resync.iter().copied(), None);
         }
     }
 

@@ -67,6 +67,10 @@ impl Replication {
             replicas: online.map(|replica| (replica.address.clone(), replica.confirmed[0].unwrap_or(0))).collect(),
             caught_up: [false, true]
                 .map(|is_durable| self.replicas.count(|replica| replica.has(self.write_offset, is_durable))),
+            halt_reason: self.upstream.as_ref().and_then(|upstream| upstream.halts.reason.clone()),
+            backlog_bytes: history.backlog_capacity(),
+            owed_bytes: self.replicas.0.iter().map(|replica| replica.owed_bytes()).sum(),
+            unapplied_bytes: self.upstream.as_ref().map_or(0, |upstream| upstream.pending_bytes()),
             fields: fields.0,
         }
     }
@@ -97,6 +101,10 @@ impl Replication {
             let down_since = upstream.and_then(|upstream| upstream.down_since);
             fields
                 .add("master_link_down_since_seconds", down_since.map_or(-1, |since| since.elapsed().as_secs() as i64));
+        }
+        if let Some((upstream, reason)) = upstream.and_then(|it| Some((it, it.halts.reason.as_ref()?))) {
+            fields.add("master_link_halt_reason", reason.replace(['\r', '\n'], " "));
+            fields.add("master_link_retry_in_seconds", upstream.time_to_retry().as_secs());
         }
         fields.add("slave_priority", config.replica_priority);
         fields.add("slave_read_only", u8::from(config.replica_read_only));

@@ -113,6 +113,10 @@ impl History {
         self.backlog.as_ref().map_or(0, |backlog| backlog.len() as u64)
     }
 
+    pub fn backlog_capacity(&self) -> u64 {
+        self.backlog.as_ref().map_or(0, |backlog| backlog.capacity() as u64)
+    }
+
     pub fn first_kept(&self) -> u64 {
         self.offset + 1 - self.backlog_len()
     }

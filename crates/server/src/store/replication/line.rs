@@ -1,24 +1,24 @@
 //! The thread that talks to the primary: the handshake, the snapshot, and then the stream and its confirmations.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Seek, Write};
-use std::os::unix::fs::OpenOptionsExt;
 use std::sync::{Arc, Mutex};
 use std::thread;
 use std::time::{Duration, Instant};
 
 use hawker_config::{Config, Endpoint};
-use hawker_engine::{Peer, command_table};
+use hawker_engine::Peer;
 use hawker_keyspace::DbIndex;
-use hawker_persist::aof;
+use hawker_persist::{Damage, aof};
 use hawker_resp::parse_integer;
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use super::history::{ID_BYTES, id_from};
 use super::wire::Wire;
-use crate::host::random_id;
+use crate::files;
+use crate::store::check::{ReplayCheck, Source};
 use crate::store::keeper::Input;
-use crate::store::{Store, load, lock};
+use crate::store::{Store, lock};
 
 const ACK_PERIOD: Duration = Duration::from_secs(1);
 /// The socket is not read while this much waits to be run.
@@ -32,8 +32,8 @@ pub enum News {
     Accepted(Peer, Resumption),
     Snapshot(Snapshot),
     Commands(Commands),
-    /// The stream has something that this server cannot run.
-    Unusable(String),
+    /// The stream has something that this server cannot run. The whole commands before that have been passed on.
+    Unusable(Damage),
     Ended(String),
 }
 
@@ -45,7 +45,8 @@ pub enum Resumption {
 
 /// In a file with no name, so that nothing is left of it whatever happens.
 pub struct Snapshot {
-    pub file: File,
+    pub file: Arc<File>,
+    pub is_being_checked: bool,
     pub id: String,
     pub offset: u64,
 }
@@ -192,7 +193,8 @@ impl Caller {
                 let (id, offset) = id_from(id.as_bytes()).zip(offset).ok_or_else(|| unexpected("PSYNC", &reply))?;
                 self.tell(News::Accepted(wire.peer()?, Resumption::AfterSnapshot));
                 tracing::info!("Receiving a snapshot from {primary}");
-                self.tell(News::Snapshot(Snapshot { file: self.download(&mut wire)?, id, offset }));
+                let file = Arc::new(self.download(&mut wire)?);
+                self.tell(News::Snapshot(Snapshot { file, is_being_checked: false, id, offset }));
             }
             _ => return Err(unexpected("PSYNC", &reply)),
         }
@@ -225,12 +227,9 @@ impl Caller {
 
     /// The old data stays until the whole snapshot is here, since the primary may die before that.
     fn download(&self, wire: &mut Wire) -> io::Result<File> {
-        let path = self.config.dir.join(format!("sync-{}.rdb", random_id()));
         let about =
             |error: io::Error| io::Error::other(format!("cannot keep its snapshot in {:?}: {error}", self.config.dir));
-        let mut file =
-            File::options().read(true).write(true).create_new(true).mode(0o600).open(&path).map_err(about)?;
-        fs::remove_file(&path).map_err(about)?;
+        let mut file = files::nameless_in(&self.config.dir).map_err(about)?;
         let header = wire.read_line()?;
         let mark = header.strip_prefix("$EOF:").filter(|mark| mark.len() == ID_BYTES).map(str::as_bytes);
         let total_bytes = header.strip_prefix('$').and_then(|count| count.parse::<u64>().ok());
@@ -256,20 +255,17 @@ impl Caller {
     }
 
     fn follow(&self, wire: &mut Wire) -> io::Result<News> {
-        let renamed = command_table().with_renames(&self.config.declarations.renamed_commands);
-        let renamed = renamed.expect("the names were checked at the start");
+        let mut check = ReplayCheck::new(&self.config, Source::Primary);
         let (mut next_ack, mut scan_at_bytes) = (Instant::now(), 1);
         loop {
             if wire.input.len() >= scan_at_bytes {
-                match take_commands(&mut wire.input, |args| {
-                    load::check(args, &renamed, self.config.databases, &["replconf"])
-                }) {
-                    Ok(commands) if commands.bytes.is_empty() => {}
-                    Ok(commands) => {
-                        self.line.note(|state| state.queued_bytes += commands.bytes.len());
-                        self.tell(News::Commands(commands));
-                    }
-                    Err(reason) => return Ok(News::Unusable(reason)),
+                let (commands, damage) = take_commands(&mut wire.input, &mut check);
+                if !commands.bytes.is_empty() {
+                    self.line.note(|state| state.queued_bytes += commands.bytes.len());
+                    self.tell(News::Commands(commands));
+                }
+                if let Some(damage) = damage {
+                    return Ok(News::Unusable(damage));
                 }
                 scan_at_bytes =
                     wire.input.len() + if wire.input.len() > LONG_BLOCK_BYTES { wire.input.len() } else { 1 };
@@ -298,15 +294,12 @@ fn acknowledge(wire: &mut Wire, state: &State) -> io::Result<()> {
     wire.send(["REPLCONF", "ACK", &offset].into_iter().chain(synced.iter().flat_map(|offset| ["FACK", offset])))
 }
 
-/// Takes the whole commands and transactions at the start of `input`.
-fn take_commands(
-    input: &mut Vec<u8>,
-    check: impl Fn(hawker_resp::Args) -> hawker_persist::Result<()>,
-) -> Result<Commands, String> {
+/// Takes the whole commands and transactions at the start of `input`, up to any that cannot be run.
+fn take_commands(input: &mut Vec<u8>, check: &mut ReplayCheck) -> (Commands, Option<Damage>) {
     let (mut commands, mut db, mut is_in_block) = (Commands::default(), None, false);
     commands.bytes.reserve(input.len().min(QUEUED_BYTES_MAX));
     let visit = |args: hawker_resp::Args| {
-        check(args)?;
+        check.check(args)?;
         let is_named = |name: &str| args.at(0).eq_ignore_ascii_case(name.as_bytes());
         if is_named("select") {
             db = parse_integer(args.at(1)).map(|number| DbIndex(number as u32));
@@ -316,11 +309,12 @@ fn take_commands(
         commands.wants_ack |= is_named("replconf");
         Ok(())
     };
-    let len = aof::whole_blocks(input, visit, &mut commands.bytes).map_err(|(_, damage)| damage.to_string())?;
-    if len != commands.bytes.len() {
-        return Err("it has a line that is not a command".into());
+    let result = aof::whole_blocks(input, visit, &mut commands.bytes);
+    let len = commands.bytes.len();
+    if *result.as_ref().unwrap_or(&len) != len || (result.is_err() && !input.starts_with(&commands.bytes)) {
+        return (Commands::default(), Some(Damage::Malformed("it has a line that is not a command")));
     }
     input.drain(..len);
     input.shrink_to(QUEUED_BYTES_MAX.max(2 * input.len()));
-    Ok(commands)
+    (commands, result.err().map(|(_, damage)| damage))
 }

@@ -2,6 +2,7 @@
 //! snapshot. `docs/replication.md` is the map.
 
 mod facts;
+mod halt;
 mod history;
 mod line;
 mod replicas;
@@ -17,6 +18,7 @@ use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
+use halt::Cause;
 use hawker_commands::CommandError;
 use hawker_config::{Config, Endpoint};
 use hawker_engine::replication::{Demand, Event, Order, Request, Standing};
@@ -28,6 +30,7 @@ pub use line::{Line, News};
 use replicas::{Replicas, Stage};
 use roles::{Handover, Switch};
 use transfer::Transfer;
+pub use upstream::Download;
 use upstream::Upstream;
 use waits::{Answers, Waits};
 
@@ -111,14 +114,15 @@ impl Replication {
             Event::Request(Request::Wait(demand), requester) => self.waits.add(demand, Some(requester), log),
             Event::Request(request, requester) => self.requests.push_back((request, requester)),
             Event::EndWait { requester, with_error } => self.waits.end_early(requester, with_error, &mut self.answers),
-            Event::Acknowledged { link, offset, synced_offset } => {
-                if self.replicas.confirm(&link, offset, synced_offset) {
+            Event::Acknowledged(link) => {
+                if self.replicas.confirm(&link) {
                     self.waits.ask_afresh();
                 }
             }
             Event::LinkClosed => {}
             Event::Switched(number) => self.count_switched(number),
             Event::Applied => self.note_applied(),
+            Event::ApplyFailed(what) => self.note_failed(what),
             Event::DropPrimary => {
                 self.upstream.iter_mut().filter(|it| it.is_up()).for_each(|it| it.hang_up(Duration::ZERO))
             }
@@ -222,7 +226,7 @@ impl Replication {
         if self.upstream.is_some() {
             // As by an EXEC that writes after its own REPLICAOF. Those of a writable replica are meant to stay local.
             if has_fed && self.config.replica_read_only {
-                self.start_over("this server has taken a write of its own");
+                self.start_over(Cause::Fault, "this server has taken a write of its own".into());
             }
             return false;
         }

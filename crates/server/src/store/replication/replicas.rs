@@ -93,6 +93,11 @@ impl Replica {
         self.outlet.feed(std::mem::take(&mut self.held));
     }
 
+    /// The bytes that wait for its socket.
+    pub fn owed_bytes(&self) -> u64 {
+        self.outlet.unsent_bytes() + self.held.len() as u64
+    }
+
     fn is_over_limit(&mut self, config: &Config) -> bool {
         let limit = config.client_output_buffer_limit.replica;
         let owed_bytes = if self.stage == Stage::Online { self.outlet.unsent_bytes() } else { self.held.len() as u64 };
@@ -129,11 +134,12 @@ impl Replicas {
     }
 
     /// Tells whether that has brought the replica online.
-    pub fn confirm(&mut self, link: &Arc<Link>, offset: u64, synced_offset: Option<u64>) -> bool {
+    pub fn confirm(&mut self, link: &Arc<Link>) -> bool {
+        let [offset, synced_offset] = link.take_acknowledged();
         let is_sender =
             |replica: &&mut Replica| Arc::ptr_eq(&replica.outlet.link, link) && replica.stage >= Stage::Receiving;
         let Some(replica) = self.0.iter_mut().find(is_sender) else { return false };
-        replica.confirmed = [replica.confirmed[0].max(Some(offset)), replica.confirmed[1].max(synced_offset)];
+        replica.confirmed = [replica.confirmed[0].max(offset), replica.confirmed[1].max(synced_offset)];
         replica.heard = Instant::now();
         (replica.stage == Stage::Loading).then(|| replica.go_online()).is_some()
     }

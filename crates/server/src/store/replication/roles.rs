@@ -56,7 +56,10 @@ impl Replication {
         match (&self.primary, &primary) {
             _ if self.failover.is_some() => return Err(CommandError::FollowDuringFailover),
             (None, None) => return Ok(Some(Outcome::Done)),
-            (Some(old), Some(new)) if old.is_same(new) => return Ok(Some(Outcome::AlreadyFollowing)),
+            (Some(old), Some(new)) if old.is_same(new) => {
+                self.upstream.iter_mut().for_each(Upstream::retry_now_if_halted);
+                return Ok(Some(Outcome::AlreadyFollowing));
+            }
             _ => self.begin_switch(primary, Some(requester)),
         }
         Ok(None)

@@ -1,6 +1,7 @@
-//! Taking on a replica: from the backlog if it can resume, and otherwise with a snapshot that touches no disk.
+//! Taking on a replica: from the backlog if it can resume, and otherwise with a snapshot.
 
-use std::io::{self, Write};
+use std::fs::File;
+use std::io::{self, BufReader, Seek, Write};
 use std::sync::{Arc, mpsc};
 use std::thread;
 use std::time::{Duration, Instant};
@@ -13,6 +14,7 @@ use hawker_engine::store::{Notice, SnapshotOrder, SnapshotPiece};
 
 use super::Replication;
 use super::replicas::{Outlet, Replica, Stage};
+use crate::files;
 use crate::host::random_id;
 use crate::store::Lane;
 use crate::store::keeper::Input;
@@ -149,10 +151,38 @@ fn send(
         snapshot::write(out, pieces, config, fields)?;
         out.write_all(mark.as_bytes())
     } else {
-        let mut whole = Vec::new();
-        snapshot::write(&mut whole, pieces, config, fields)?;
-        out.write_all(format!("${}\r\n", whole.len()).as_bytes())?;
-        out.write_all(&whole)
+        // Its length has to come first, so it goes through a file.
+        let spooled = files::nameless_in(&config.dir).and_then(|file| {
+            let mut spool = Spool { file, sockets: out, last_word: Instant::now() };
+            snapshot::write(&mut spool, pieces, config, fields).map(|()| spool.file)
+        });
+        let mut file = spooled.inspect_err(|error| {
+            tracing::warn!("Cannot keep a snapshot in {:?} for a replica without `capa eof`: {error}", config.dir)
+        })?;
+        out.write_all(format!("${}\r\n", file.stream_position()?).as_bytes())?;
+        file.rewind()?;
+        io::copy(&mut BufReader::with_capacity(STEP_BYTES, file), out).map(drop)
+    }
+}
+
+/// Writes to a file, and meanwhile keeps the replicas from giving up.
+struct Spool<'a> {
+    file: File,
+    sockets: &'a mut Sockets,
+    last_word: Instant,
+}
+
+impl Write for Spool<'_> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        if self.last_word.elapsed().as_secs() > 0 {
+            self.last_word = Instant::now();
+            self.sockets.write_all(b"\n")?;
+        }
+        self.file.write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
     }
 }
 

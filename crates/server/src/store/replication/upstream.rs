@@ -9,16 +9,26 @@ use bytes::Bytes;
 use hawker_config::Endpoint;
 use hawker_engine::replication::Order;
 use hawker_keyspace::DbIndex;
+use hawker_persist::Damage;
 
 use super::Replication;
+use super::halt::{Cause, Halts};
 use super::history::History;
 use super::line::{Commands, Line, News, Resumption, Snapshot};
 use super::replicas::Stage;
+use crate::store::load::Failure;
 use crate::store::log::Log;
 
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
-/// A snapshot that could not be loaded will probably fail again, and costs the primary much.
-const RELOAD_PAUSE: Duration = Duration::from_secs(5);
+/// While a sync takes long, later offsets are confirmed in larger steps.
+const UNSYNCED_MARKS_MAX: usize = 1024;
+
+/// How far a snapshot that has come whole is on its way into the data.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Download {
+    Unchecked,
+    Checked,
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
@@ -37,6 +47,10 @@ pub struct Upstream {
     /// When the link last went down, if it has ever been up.
     pub down_since: Option<Instant>,
     snapshot: Option<Snapshot>,
+    download: Download,
+    pub halts: Halts,
+    /// The halt that follows the commands which have yet to run.
+    coming_halt: Option<String>,
     /// The id and offset of the snapshot that is being loaded.
     loading: Option<(String, u64)>,
     queued: Commands,
@@ -55,6 +69,9 @@ impl Upstream {
             retry_at: Some(Instant::now()),
             down_since: None,
             snapshot: None,
+            download: Download::Unchecked,
+            halts: Halts::default(),
+            coming_halt: None,
             loading: None,
             queued: Commands::default(),
             applying: None,
@@ -99,6 +116,24 @@ impl Upstream {
         self.unsynced.clear();
     }
 
+    /// Hangs up, and leaves the primary alone for a while.
+    fn halt(&mut self, cause: Cause, reason: String) {
+        let pause = self.halts.add(cause, reason.clone());
+        let (primary, pause_s) = (&self.primary, pause.as_secs());
+        tracing::error!("Stopped following {primary}, since {reason}. The next try is in {pause_s} s, or on REPLICAOF");
+        self.hang_up(pause);
+    }
+
+    pub fn time_to_retry(&self) -> Duration {
+        self.retry_at.map_or(Duration::ZERO, |at| at.saturating_duration_since(Instant::now()))
+    }
+
+    pub fn retry_now_if_halted(&mut self) {
+        if self.halts.reason.is_some() {
+            self.retry_at = self.retry_at.map(|_| Instant::now());
+        }
+    }
+
     fn go_up(&mut self, offset: u64) {
         if let Some(line) = &self.line {
             tracing::info!("Following {} from offset {offset}", self.primary);
@@ -127,9 +162,12 @@ impl Replication {
                     }
                 }
             }
-            News::Snapshot(snapshot) => upstream.snapshot = Some(snapshot),
+            News::Snapshot(snapshot) => (upstream.snapshot, upstream.download) = (Some(snapshot), Download::Unchecked),
             News::Commands(commands) => upstream.queued.append(commands),
-            News::Unusable(reason) => self.start_over(&format!("its stream cannot be followed: {reason}")),
+            News::Unusable(Damage::Unsupported(what)) => {
+                upstream.coming_halt = Some(format!("it has sent {what}, which Hawker cannot run"))
+            }
+            News::Unusable(damage) => self.start_over(Cause::Fault, format!("its stream is damaged: {damage}")),
             News::Ended(reason) => {
                 if reason != upstream.last_failure {
                     tracing::warn!("No link to the primary {}: {reason}", upstream.primary);
@@ -147,21 +185,25 @@ impl Replication {
     }
 
     /// The data can no longer be made what the primary's is, except by a new snapshot.
-    pub(super) fn start_over(&mut self, reason: &str) {
+    pub(super) fn start_over(&mut self, cause: Cause, reason: String) {
         let Some(upstream) = &mut self.upstream else { return };
-        tracing::warn!("A new snapshot is needed from {}, since {reason}", upstream.primary);
-        upstream.hang_up(RETRY_PAUSE);
-        (upstream.queued, upstream.snapshot) = (Commands::default(), None);
+        upstream.halt(cause, reason.clone());
+        (upstream.queued, upstream.snapshot, upstream.coming_halt) = (Commands::default(), None, None);
         self.history.forget();
         self.replicas.close_up_to(Stage::Online);
         if self.failover.is_some() && self.switch.is_none() {
-            self.abort_failover(reason, None);
+            self.abort_failover(&reason, None);
         }
     }
 
     /// Dials if it is time, hands core 0 the next commands, and confirms what has been synced.
     pub(super) fn advance_upstream(&mut self, log: &Log, may_apply: bool) {
         let Some(upstream) = &mut self.upstream else { return };
+        if upstream.is_idle()
+            && let Some(reason) = upstream.coming_halt.take()
+        {
+            upstream.halt(Cause::Unsupported, reason);
+        }
         let is_due = upstream.retry_at.is_some_and(|at| at <= Instant::now());
         if upstream.line.is_none() && is_due && upstream.is_idle() && self.switch.is_none() && may_apply {
             let resumes = self.history.is_kept().then(|| (self.history.id.clone(), self.history.offset + 1));
@@ -190,6 +232,7 @@ impl Replication {
         };
         let mark = (self.history.offset, log.released_bytes());
         if upstream.unsynced.back() != Some(&mark) {
+            upstream.unsynced.truncate(UNSYNCED_MARKS_MAX - 1);
             upstream.unsynced.push_back(mark);
         }
         let count = upstream.unsynced.partition_point(|&(_, bytes)| log.has_synced(bytes));
@@ -198,10 +241,21 @@ impl Replication {
         }
     }
 
+    /// The commands after the one that has failed have run too, so the data has no place in the stream any more.
+    pub(super) fn note_failed(&mut self, what: String) {
+        if self.history.is_kept() {
+            self.start_over(Cause::Fault, format!("{what} has failed here, so the data differs"));
+        }
+    }
+
     pub(super) fn note_applied(&mut self) {
         let upstream = self.upstream.as_mut().expect("the role does not change while commands run");
         let (bytes, last_db, wants_ack) = upstream.applying.take().expect("commands were running");
+        if !self.history.is_kept() {
+            return;
+        }
         let offset = self.history.offset + bytes.len() as u64;
+        upstream.halts.reason = None;
         self.history.db = last_db.unwrap_or(self.history.db);
         if let Some(line) = upstream.line.as_ref().filter(|_| upstream.is_up()) {
             line.confirm(offset, wants_ack);
@@ -209,14 +263,35 @@ impl Replication {
         self.pass_on(bytes);
     }
 
-    pub fn has_snapshot_to_load(&self) -> bool {
-        self.upstream.as_ref().is_some_and(|upstream| upstream.snapshot.is_some())
+    pub fn download_stage(&self) -> Option<Download> {
+        self.upstream.as_ref().filter(|upstream| upstream.snapshot.is_some()).map(|upstream| upstream.download)
+    }
+
+    pub fn begin_check(&mut self) -> Option<Arc<File>> {
+        let snapshot = self.upstream.as_mut()?.snapshot.as_mut()?;
+        snapshot.is_being_checked = true;
+        Some(snapshot.file.clone())
+    }
+
+    pub fn end_check(&mut self, result: Result<(), Failure>) {
+        // The server may have turned to another primary meanwhile, and even have its snapshot.
+        let is_checked = |it: &&mut Upstream| it.snapshot.as_ref().is_some_and(|snapshot| snapshot.is_being_checked);
+        let Some(upstream) = self.upstream.as_mut().filter(is_checked) else { return };
+        self.is_stirred = true;
+        let Err(failure) = result else {
+            tracing::info!("Loading the snapshot from {}", upstream.primary);
+            return upstream.download = Download::Checked;
+        };
+        let is_unsupported = matches!(failure, Failure::Damaged(_, Damage::Unsupported(_)));
+        let cause = if is_unsupported { Cause::Unsupported } else { Cause::Fault };
+        upstream.halt(cause, format!("its snapshot cannot be loaded: {failure}"));
+        (upstream.queued, upstream.snapshot, upstream.coming_halt) = (Commands::default(), None, None);
     }
 
     /// Gives the snapshot that is to replace the data, unless the server has turned away from its primary since.
-    pub fn begin_load(&mut self) -> Option<File> {
-        let upstream = self.upstream.as_mut()?;
-        let Snapshot { file, id, offset } = upstream.snapshot.take()?;
+    pub fn begin_load(&mut self) -> Option<Arc<File>> {
+        let upstream = self.upstream.as_mut().filter(|upstream| upstream.download == Download::Checked)?;
+        let Snapshot { file, id, offset, .. } = upstream.snapshot.take()?;
         (upstream.loading, self.history, self.is_stirred) = (Some((id, offset)), History::new(), true);
         self.replicas.close_up_to(Stage::Online);
         Some(file)
@@ -229,12 +304,12 @@ impl Replication {
         match result {
             Ok(db) => {
                 self.history = History::adopt(id, offset, db);
+                upstream.halts.reason = None;
                 upstream.go_up(offset);
             }
             Err(reason) => {
-                tracing::error!("Cannot load the snapshot from {}, so there is no data: {reason}", upstream.primary);
-                upstream.hang_up(RELOAD_PAUSE);
-                upstream.queued = Commands::default();
+                upstream.halt(Cause::Fault, format!("its snapshot has failed to load, and left no data: {reason}"));
+                (upstream.queued, upstream.coming_halt) = (Commands::default(), None);
             }
         }
         self.is_stirred = true;

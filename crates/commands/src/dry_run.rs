@@ -1,0 +1,198 @@
+//! Finding out whether Hawker knows all of a command's options, without running it on the data.
+//!
+//! The only exact judge of a command's arguments is its handler, so that runs on an empty keyspace. This is needed once
+//! for each *shape* of a command: which of its words are its keywords, which are numbers, and which are neither.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use hawker_config::Config;
+use hawker_keyspace::{DbIndex, Expiry, Journal, Keyspace, Placement, View};
+use hawker_resp::{Args, Frame, OwnedArgs, Protocol, Reply, parse_integer};
+
+use crate::{
+    CommandError, CommandResult, CommandTable, Context, Environment, Handler, Network, Row, Subscriptions, is,
+};
+
+const SHAPES_MAX: usize = 4096;
+
+/// What a row's syntax says about the need for a dry run.
+struct Grammar {
+    keywords: Vec<&'static str>,
+    /// One of its numbers says how many words follow.
+    has_count: bool,
+    need: Need,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Need {
+    /// Its arity says all.
+    Never,
+    OnceForEachShape,
+    /// It has a payload, or the number of a database.
+    Always,
+}
+
+impl Grammar {
+    fn of(row: &Row) -> Grammar {
+        let words = row.syntax.split(['[', ']', '<', '>', '|', ' ']).filter(|word| !word.is_empty() && *word != "...");
+        let keywords: Vec<_> =
+            words.filter(|word| !word.contains(|letter: char| letter.is_ascii_lowercase())).collect();
+        let need = if row.runs_script() || !row.is_data() {
+            Need::Never
+        } else if ["restore", "restore-asking", "move", "copy", "swapdb"].contains(&row.name) {
+            Need::Always
+        } else if keywords.is_empty() && row.arity > 0 {
+            Need::Never
+        } else {
+            Need::OnceForEachShape
+        };
+        Grammar { keywords, has_count: row.syntax.contains("num"), need }
+    }
+
+    #[inline]
+    fn shape(&self, row: &Row, args: Args) -> u64 {
+        let mix = |sum: u64, value: usize| (sum.rotate_left(23) ^ value as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+        let start = mix(mix(1, row.id.index()), args.len());
+        if self.keywords.is_empty() && !self.has_count {
+            return start;
+        }
+        args.slice(1..).iter().fold(start, |sum, word| {
+            let class = if word.first().is_some_and(|first| first.is_ascii_digit() || *first == b'-') {
+                let count = parse_integer(word).filter(|&count| self.has_count && (count as usize) < args.len());
+                count.map_or(1, |count| 2 + self.keywords.len() + count as usize)
+            } else {
+                let is_word = |keyword: &&str| word.eq_ignore_ascii_case(keyword.as_bytes());
+                self.keywords.iter().position(is_word).map_or(0, |index| 2 + index)
+            };
+            mix(sum, class)
+        })
+    }
+}
+
+/// Checks the commands of one log or one primary.
+pub struct DryRun {
+    table: &'static CommandTable,
+    config: Config,
+    /// By row.
+    grammars: Vec<Grammar>,
+    known_shapes: BTreeSet<u64>,
+}
+
+impl DryRun {
+    pub fn new(table: &'static CommandTable, databases: usize) -> DryRun {
+        let (config, grammars) = (Config { databases, ..Config::default() }, table.rows().iter().map(Grammar::of));
+        DryRun { table, config, grammars: grammars.collect(), known_shapes: BTreeSet::new() }
+    }
+
+    /// Gives the error of a command of the right arity that would fail whatever the data is.
+    #[inline]
+    pub fn check(&mut self, row: &Row, args: Args) -> CommandResult {
+        let grammar = &self.grammars[row.id.index()];
+        let shape = match grammar.need {
+            Need::Never => return Ok(()),
+            Need::OnceForEachShape => Some(grammar.shape(row, args)),
+            Need::Always => None,
+        };
+        if shape.is_some_and(|shape| self.known_shapes.contains(&shape)) {
+            return Ok(());
+        }
+        match self.run(row, args) {
+            // With no data, these two can only be about the arguments.
+            Err(error @ (CommandError::NotAnInteger | CommandError::NotAFloat)) => return Err(error),
+            Err(error) if error.is_about_syntax() => return Err(error),
+            _ => {}
+        }
+        if self.known_shapes.len() == SHAPES_MAX {
+            self.known_shapes.clear();
+        }
+        self.known_shapes.extend(shape);
+        Ok(())
+    }
+
+    #[cold]
+    fn run(&self, row: &Row, args: Args) -> CommandResult {
+        let (mut keyspaces, mut journal) = ([Keyspace::new(self.config.databases)], Journal::default());
+        journal.expiry = Expiry::Ignore;
+        let placement = Placement { shard_count: 1, by_hashtag: true };
+        let environment = Environment {
+            rng: &mut fastrand::Rng::with_seed(0),
+            subscriptions: &Nobody,
+            network: &Nobody,
+            config: &self.config,
+            now_us: 0,
+            can_block: false,
+            tracks_reads: false,
+            logs: false,
+        };
+        let mut context = Context::new(View::new(&mut keyspaces, placement, &mut journal, DbIndex(0), 0), environment);
+        let mut call = |row: &Row, args: Args| {
+            let Handler::Data(handler) = row.handler else { unreachable!("only data commands are tried") };
+            handler(&mut context, args, &mut Reply::new(&mut Vec::new(), Protocol::Resp2))
+        };
+        // These look for their group before they read their options.
+        let key_index = if is(args.at(0), "xgroup") { 2 } else { 1 };
+        if matches!(row.name, "xclaim" | "xautoclaim" | "xack" | "xgroup|setid") {
+            let words = [b"XGROUP", b"CREATE", args.at(key_index), args.at(key_index + 1), b"0", b"MKSTREAM"];
+            let create = self.table.by_full_name(b"xgroup|create").expect("it is in the table");
+            call(create, words.into_iter().collect::<OwnedArgs>().args())?;
+        }
+        call(row, args)
+    }
+}
+
+impl CommandError {
+    /// Whether it says that Hawker cannot take the command's words, whatever the data is.
+    pub fn is_about_syntax(&self) -> bool {
+        use CommandError::*;
+        matches!(
+            self,
+            Syntax
+                | Arity(_)
+                | SubcommandSyntax(_)
+                | UnsupportedOption(_)
+                | UnknownClaimOption(_)
+                | UnknownLoadOption(_)
+                | UnknownPfdebugSubcommand(_)
+                | UnknownUnit
+                | InvalidStreamId
+                | InvalidBitfieldType
+                | InvalidOverflow
+                | FieldsMissing
+                | NumfieldsMismatch
+                | WeightNotAFloat
+                | BadPayload
+                | BadPayloadFooter
+                | BadLibraryPayload
+                | RestorePolicy
+                | NoSuchDatabase
+                | InvalidDatabase(_)
+        )
+    }
+}
+
+struct Nobody;
+
+impl Subscriptions for Nobody {
+    fn receivers(&self, _: &[u8], _: bool) -> usize {
+        0
+    }
+
+    fn subscribers(&self, _: &[u8], _: bool) -> usize {
+        0
+    }
+
+    fn channels(&self, _: bool) -> Vec<&[u8]> {
+        Vec::new()
+    }
+
+    fn pattern_count(&self) -> usize {
+        0
+    }
+}
+
+impl Network for Nobody {
+    fn exchange(&self, _: &[u8], _: &[u8], _: Duration, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
+        unreachable!("an empty keyspace has no key to migrate")
+    }
+}
