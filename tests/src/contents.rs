@@ -20,7 +20,8 @@ fn without_internals(reply: Frame) -> Frame {
     let Frame::Array(items) = reply else { return reply };
     let (mut items, mut kept) = (items.into_iter(), Vec::new());
     while let Some(item) = items.next() {
-        if STREAM_INTERNALS.iter().any(|name| item == Frame::Bulk(name.as_bytes().into())) {
+        let name = if let Frame::Bulk(name) = &item { str::from_utf8(name).unwrap_or_default() } else { "" };
+        if STREAM_INTERNALS.contains(&name) || Contents::is_only_in_redis_8(name) {
             items.next();
         } else {
             kept.push(without_internals(item));
@@ -45,6 +46,11 @@ impl Contents {
         let libraries = items(client.call(&["FUNCTION", "LIST", "WITHCODE"])).into_iter().map(items);
         all.extend(libraries.map(|library| ((usize::MAX, render(&library[1])), render(&library[library.len() - 1]))));
         Contents(all)
+    }
+
+    /// Whether this field of XINFO is one that the other servers lack.
+    pub fn is_only_in_redis_8(field: &str) -> bool {
+        ["idmp-", "pids-", "iids-", "nacked-"].iter().any(|start| field.starts_with(start))
     }
 
     pub fn key_count(&self) -> usize {
@@ -74,7 +80,7 @@ fn describe(client: &mut Client, key: &[u8]) -> String {
         "+string" => format!("{:?}", ask("GET _")),
         "+list" => render(&ask("LRANGE _ 0 -1")),
         "+set" => sorted(ask("SMEMBERS _"), 1),
-        "+hash" => sorted(ask("HGETALL _"), 2),
+        "+hash" => sorted(ask("HGETALL _"), 2) + &field_deadlines(client, key),
         // The two servers spell scores differently.
         "+zset" => {
             let score =
@@ -86,5 +92,16 @@ fn describe(client: &mut Client, key: &[u8]) -> String {
         }
         _ => render(&without_internals(ask("XINFO STREAM _ FULL COUNT 0"))),
     };
-    format!("until {}: {value}", render(&ask("PEXPIRETIME _")))
+    format!("until {}: {value}", render(&client.call(&[b"PEXPIRETIME", key])))
+}
+
+/// Those fields of a hash that have a deadline, which in Redis 7.0 none has.
+fn field_deadlines(client: &mut Client, key: &[u8]) -> String {
+    let name = |field| if let Frame::Bulk(name) = field { name } else { panic!("a field is a string") };
+    let mut fields: Vec<Vec<u8>> = items(client.call(&[b"HKEYS", key])).into_iter().map(name).collect();
+    fields.sort_unstable();
+    let head = [b"HPEXPIRETIME".into(), key.into(), b"FIELDS".into(), fields.len().to_string().into_bytes()];
+    let Frame::Array(deadlines) = client.call(&[&head[..], &fields].concat()) else { return String::new() };
+    let limited = fields.iter().zip(deadlines).filter(|(_, deadline)| *deadline != Frame::Integer(-1));
+    limited.map(|(field, deadline)| format!(", {} until {}", field.escape_ascii(), render(&deadline))).collect()
 }

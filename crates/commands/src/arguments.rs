@@ -55,6 +55,13 @@ impl<'a> Words<'a> {
         self.0.get(0).is_some_and(|word| is(word, keyword)) && self.next().is_some()
     }
 
+    /// The next so many arguments, if there are that many.
+    pub fn take_words(&mut self, count: usize) -> Option<Args<'a>> {
+        let taken = (count <= self.0.len()).then(|| self.0.slice(0..count))?;
+        self.0 = self.0.slice(count..);
+        Some(taken)
+    }
+
     /// Refuses any argument that is left.
     pub fn finish(self) -> Result<(), CommandError> {
         if self.0.is_empty() { Ok(()) } else { Err(CommandError::Syntax) }

@@ -266,3 +266,21 @@ pub fn store_collection<C: Collection>(db: &mut View, key: &[u8], result: C, eve
     let len = result.count();
     store(db, key, result, len, (C::EVENTS, event))
 }
+
+/// Logs a result that is about to be stored, in place of a command that only one of Redis and Valkey has.
+pub fn log_sorted_set(db: &mut View, key: &[u8], result: &SortedSet) {
+    const MEMBERS_IN_A_COMMAND: usize = 1024;
+    if !db.wants_effects() {
+        return;
+    }
+    let mut slot = db.slot(key);
+    if slot.exists() {
+        slot.log("DEL", |effect| effect);
+    }
+    for start in (0..result.len()).step_by(MEMBERS_IN_A_COMMAND) {
+        let members = result.range(start..result.len().min(start + MEMBERS_IN_A_COMMAND));
+        slot.log("ZADD", |effect| {
+            members.fold(effect, |effect, (member, score)| effect.word(format_double(score).as_bytes()).word(member))
+        });
+    }
+}

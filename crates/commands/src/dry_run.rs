@@ -160,6 +160,13 @@ impl CommandError {
                 | InvalidOverflow
                 | FieldsMissing
                 | NumfieldsMismatch
+                | UnknownArgument(_)
+                | FieldsRepeated
+                | Missing(_)
+                | WrongNumberOf(_)
+                | OptionNotAnInteger(_)
+                | OptionNotAFloat(_)
+                | UnknownCondition
                 | WeightNotAFloat
                 | BadPayload
                 | BadPayloadFooter

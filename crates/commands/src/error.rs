@@ -258,6 +258,28 @@ pub enum CommandError {
     BitNotZeroOrOne,
     #[error("ERR BITOP NOT must be called with a single source key.")]
     NotWithSeveralKeys,
+    #[error("ERR BITOP {0} must be called with at least two source keys.")]
+    TooFewSources(&'static str),
+    #[error("ERR must be exactly 16 hexadecimal characters")]
+    DigestLength,
+    #[error("ERR Key should be of string type if conditions are specified")]
+    ConditionOnOtherType,
+    #[error("ERR Invalid condition. Use IFEQ, IFNE, IFDEQ, or IFDNE")]
+    UnknownCondition,
+    #[error("ERR invalid numkeys value")]
+    InvalidNumkeys,
+    #[error("ERR {0} is not an integer or out of range")]
+    OptionNotAnInteger(&'static str),
+    #[error("ERR {0} is not a valid float")]
+    OptionNotAFloat(&'static str),
+    #[error("ERR {0} cannot be Infinity")]
+    Infinite(&'static str),
+    #[error("ERR LBOUND can't be greater than UBOUND")]
+    BoundsCrossed,
+    #[error("ERR ENX flag requires an expiration")]
+    EnxWithoutExpiry,
+    #[error("ERR applied increment would {0}")]
+    AppliedIncrement(&'static str),
     #[error("ERR Invalid bitfield type. Use something like i16 u8. Note that u64 is not supported but i64 is.")]
     InvalidBitfieldType,
     #[error("ERR Invalid OVERFLOW type specified")]
@@ -302,6 +324,18 @@ pub enum CommandError {
     NumfieldsNotPositive,
     #[error("ERR The `numfields` parameter must match the number of arguments")]
     NumfieldsMismatch,
+    #[error("ERR unknown argument: {0}")]
+    UnknownArgument(Box<str>),
+    #[error("ERR Only one of {0} arguments can be specified")]
+    OnlyOneOf(&'static str),
+    #[error("ERR FIELDS keyword specified multiple times")]
+    FieldsRepeated,
+    #[error("ERR missing {0}")]
+    Missing(&'static str),
+    #[error("ERR invalid number of {0}")]
+    InvalidNumberOf(&'static str),
+    #[error("ERR wrong number of {0}")]
+    WrongNumberOf(&'static str),
     #[error("ERR XX and NX options at the same time are not compatible")]
     AddNxWithXx,
     #[error("ERR GT, LT, and/or NX options at the same time are not compatible")]
@@ -336,6 +370,8 @@ pub enum CommandError {
     NegativeBox,
     #[error("ERR could not decode requested zset member")]
     NoSuchPlace,
+    #[error("ERR GEOSEARCH BYPOLYGON must have at least 3 vertices")]
+    TooFewVertices,
     #[error("ERR COUNT must be > 0")]
     GeoCountNotPositive,
     #[error("ERR {0} is not compatible with WITHDIST, WITHHASH and WITHCOORD options")]

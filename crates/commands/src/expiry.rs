@@ -2,6 +2,8 @@
 
 use hawker_keyspace::{EventClasses, Slot};
 
+use crate::{CommandError, CommandResult, integer};
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TimeFormat {
     Seconds,
@@ -32,6 +34,25 @@ impl TimeFormat {
         let unit_ms = self.unit_ms() as u64;
         (deadline_ms.saturating_sub(self.origin_ms(now_ms)) + unit_ms / 2) / unit_ms
     }
+}
+
+/// What a command's options say about a deadline.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Lifetime {
+    Limited(TimeFormat),
+    Keep,
+    Persist,
+}
+
+/// The deadline that the time after EX or its like stands for.
+pub(crate) fn parse_deadline_ms(
+    format: TimeFormat,
+    time: &[u8],
+    now_ms: u64,
+    command: &'static str,
+) -> CommandResult<u64> {
+    let deadline_ms = Some(integer(time)?).filter(|&time| time > 0).and_then(|time| format.to_ms(time, now_ms));
+    Ok(deadline_ms.ok_or(CommandError::InvalidExpireTime(command))? as u64)
 }
 
 /// Gives an existing key a deadline, or removes the key if that has come.

@@ -75,7 +75,7 @@ fn parse_plain_decimal(text: &[u8]) -> Option<X87DoubleExtended> {
 }
 
 /// The 80-bit float in which Redis on x86 adds, so that 0.1 and 0.2 make 0.3. It prints as INCRBYFLOAT stores it.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, PartialOrd)]
 pub struct LongDouble(X87DoubleExtended);
 
 impl LongDouble {
@@ -85,6 +85,14 @@ impl LongDouble {
 
     pub fn is_finite(self) -> bool {
         self.0.is_finite()
+    }
+
+    pub fn largest() -> LongDouble {
+        LongDouble(X87DoubleExtended::largest())
+    }
+
+    pub fn negated(self) -> LongDouble {
+        LongDouble(-self.0)
     }
 
     pub fn plus(self, other: LongDouble) -> CommandResult<LongDouble> {

@@ -6,7 +6,7 @@ use crate::syntax::Syntax;
 bitflags::bitflags! {
     /// Which keyspace events are published, and on which channels.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct EventClasses: u16 {
+    pub struct EventClasses: u32 {
         const KEYSPACE = 1 << 0;
         const KEYEVENT = 1 << 1;
         const GENERIC = 1 << 2;
@@ -21,18 +21,34 @@ bitflags::bitflags! {
         const KEY_MISS = 1 << 11;
         const MODULE = 1 << 12;
         const NEW = 1 << 13;
+        const OVERWRITTEN = 1 << 14;
+        const TYPE_CHANGED = 1 << 15;
+        const ARRAY = 1 << 16;
+        const SUBKEYSPACE = 1 << 17;
+        const SUBKEYEVENT = 1 << 18;
+        const SUBKEYSPACE_ITEM = 1 << 19;
+        const SUBKEYSPACE_EVENT = 1 << 20;
     }
 }
 
+impl EventClasses {
+    /// The channels whose messages name the fields of a hash.
+    pub const SUBKEY_CHANNELS: Self =
+        Self::SUBKEYSPACE.union(Self::SUBKEYEVENT).union(Self::SUBKEYSPACE_ITEM).union(Self::SUBKEYSPACE_EVENT);
+    pub const CHANNELS: Self = Self::SUBKEY_CHANNELS.union(Self::KEYSPACE).union(Self::KEYEVENT);
+    /// The events of a value that takes another's place.
+    pub const REPLACEMENTS: Self = Self::OVERWRITTEN.union(Self::TYPE_CHANGED);
+}
+
 /// What the letter `A` stands for.
-const USUAL: EventClasses = EventClasses::KEYSPACE
-    .union(EventClasses::KEYEVENT)
+const USUAL: EventClasses = EventClasses::CHANNELS
+    .union(EventClasses::REPLACEMENTS)
     .union(EventClasses::KEY_MISS)
     .union(EventClasses::NEW)
     .complement();
 
 /// In the order in which they are shown.
-const LETTERS: [(char, EventClasses); 15] = [
+const LETTERS: [(char, EventClasses); 22] = [
     ('A', USUAL),
     ('g', EventClasses::GENERIC),
     ('$', EventClasses::STRING),
@@ -44,10 +60,17 @@ const LETTERS: [(char, EventClasses); 15] = [
     ('e', EventClasses::EVICTED),
     ('t', EventClasses::STREAM),
     ('d', EventClasses::MODULE),
+    ('a', EventClasses::ARRAY),
     ('n', EventClasses::NEW),
+    ('o', EventClasses::OVERWRITTEN),
+    ('c', EventClasses::TYPE_CHANGED),
     ('K', EventClasses::KEYSPACE),
     ('E', EventClasses::KEYEVENT),
     ('m', EventClasses::KEY_MISS),
+    ('S', EventClasses::SUBKEYSPACE),
+    ('T', EventClasses::SUBKEYEVENT),
+    ('I', EventClasses::SUBKEYSPACE_ITEM),
+    ('V', EventClasses::SUBKEYSPACE_EVENT),
 ];
 
 pub(crate) struct EventLetters;
@@ -57,7 +80,7 @@ impl Syntax<EventClasses> for EventLetters {
         text.chars()
             .map(|letter| LETTERS.iter().find(|&&(known, _)| known == letter).map(|&(_, classes)| classes))
             .collect::<Option<_>>()
-            .ok_or_else(|| "Invalid event class character. Use 'Ag$lshzxeKEtmdn'.".into())
+            .ok_or_else(|| "Invalid event class character. Use 'Ag$lshzxeKEtmdnocaSTIV'.".into())
     }
 
     fn print(&self, value: &EventClasses) -> String {

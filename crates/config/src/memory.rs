@@ -7,6 +7,7 @@ use crate::syntax::{OneOf, Syntax, parse_memory};
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EvictionOrder {
     LeastRecent,
+    LeastRecentlyModified,
     LeastFrequent,
     Random,
     NearestDeadline,
@@ -38,9 +39,11 @@ pub(crate) const EVICTION_POLICIES: OneOf<EvictionPolicy> = OneOf(&[
     ("volatile-lfu", EvictionPolicy::Volatile(EvictionOrder::LeastFrequent)),
     ("volatile-random", EvictionPolicy::Volatile(EvictionOrder::Random)),
     ("volatile-ttl", EvictionPolicy::Volatile(EvictionOrder::NearestDeadline)),
+    ("volatile-lrm", EvictionPolicy::Volatile(EvictionOrder::LeastRecentlyModified)),
     ("allkeys-lru", EvictionPolicy::AllKeys(EvictionOrder::LeastRecent)),
     ("allkeys-lfu", EvictionPolicy::AllKeys(EvictionOrder::LeastFrequent)),
     ("allkeys-random", EvictionPolicy::AllKeys(EvictionOrder::Random)),
+    ("allkeys-lrm", EvictionPolicy::AllKeys(EvictionOrder::LeastRecentlyModified)),
     ("noeviction", EvictionPolicy::NoEviction),
 ]);
 

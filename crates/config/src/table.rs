@@ -235,7 +235,7 @@ settings_and_ignored! {
     Live "maxmemory" => maxmemory: u64 = 0, Memory(0);
 
     /// What to evict at maxmemory: noeviction, which refuses commands that need memory, or allkeys- or volatile- (keys
-    /// with a deadline) followed by lru, lfu or random, or volatile-ttl.
+    /// with a deadline) followed by lru, lrm (least recently modified), lfu or random, or volatile-ttl.
     Live "maxmemory-policy" => maxmemory_policy: EvictionPolicy = EvictionPolicy::NoEviction, EVICTION_POLICIES;
 
     /// How many keys are compared for each one that is evicted.
@@ -267,7 +267,8 @@ settings_and_ignored! {
 
     /// The keyspace events to publish. K and E choose the keyspace and keyevent channels. The classes are
     /// g generic, $ string, l list, s set, h hash, z sorted set, t stream, x expired, e evicted, A all of those,
-    /// m key miss and n new key.
+    /// m key miss, n new key, o overwritten and c type changed. S, T, I and V choose the subkeyspace, subkeyevent,
+    /// subkeyspaceitem and subkeyspaceevent channels, which name the fields of a hash.
     Live "notify-keyspace-events" => notify_keyspace_events: EventClasses = EventClasses::empty(), EventLetters;
 
     /// The most keys remembered for client-side caching. Beyond it keys are invalidated early. 0 is no limit.

@@ -42,7 +42,7 @@ fn values_are_read_and_shown_as_in_redis() {
         ("bind", "1.2.3", "! argument(s) must be IP addresses"),
         ("notify-keyspace-events", "KA", "AK"),
         ("notify-keyspace-events", "EKlg$", "g$lKE"),
-        ("notify-keyspace-events", "Q", "! Invalid event class character. Use 'Ag$lshzxeKEtmdn'."),
+        ("notify-keyspace-events", "Q", "! Invalid event class character. Use 'Ag$lshzxeKEtmdnocaSTIV'."),
         ("latency-tracking-info-percentiles", "0.0 50.50 100", "0 50.5 100"),
         ("latency-tracking-info-percentiles", "", ""),
         (LIMIT, "pubsub 1kb 2 3 replica 4 5 6", "normal 0 0 0 slave 4 5 6 pubsub 1024 2 3"),

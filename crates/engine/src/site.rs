@@ -117,8 +117,7 @@ impl Site {
     /// Brings the journal's filter up to date with the settings and the subscribers.
     pub fn choose_events(&mut self) {
         let classes = self.config.notify_keyspace_events;
-        let is_heard =
-            classes.intersects(EventClasses::KEYSPACE | EventClasses::KEYEVENT) && self.audience.has_subscribers();
+        let is_heard = classes.intersects(EventClasses::CHANNELS) && self.audience.has_subscribers();
         self.journal.wants_events = if is_heard { classes } else { EventClasses::empty() };
     }
 

@@ -1,4 +1,5 @@
-//! What an entry's access clock holds: the second of its last use or, under an LFU policy, how often it is used.
+//! What an entry's access clock holds: the second of its last use, under an LRM policy that of its last change, or under
+//! an LFU policy how often it is used.
 
 use hawker_collections::Entry;
 use hawker_config::{Config, EvictionOrder};
@@ -13,6 +14,7 @@ const FIRST_COUNT: u8 = 5;
 pub enum AccessClock {
     #[default]
     Recency,
+    Modification,
     Frequency {
         log_factor: u32,
         decay_minutes: u32,
@@ -35,10 +37,12 @@ fn counted(count: u8, now_ms: u64) -> u32 {
 
 impl AccessClock {
     pub fn new(config: &Config, rng: fastrand::Rng) -> AccessClock {
-        if config.maxmemory_policy.order() == Some(EvictionOrder::LeastFrequent) {
-            AccessClock::Frequency { log_factor: config.lfu_log_factor, decay_minutes: config.lfu_decay_time, rng }
-        } else {
-            AccessClock::Recency
+        match config.maxmemory_policy.order() {
+            Some(EvictionOrder::LeastFrequent) => {
+                AccessClock::Frequency { log_factor: config.lfu_log_factor, decay_minutes: config.lfu_decay_time, rng }
+            }
+            Some(EvictionOrder::LeastRecentlyModified) => AccessClock::Modification,
+            _ => AccessClock::Recency,
         }
     }
 
@@ -46,7 +50,7 @@ impl AccessClock {
     #[inline]
     pub fn first(&self, now_ms: u64) -> u32 {
         match self {
-            AccessClock::Recency => second(now_ms),
+            AccessClock::Recency | AccessClock::Modification => second(now_ms),
             AccessClock::Frequency { .. } => counted(FIRST_COUNT, now_ms),
         }
     }
@@ -54,7 +58,7 @@ impl AccessClock {
     /// The reading of a key that comes with its history, of which only what this clock measures is kept.
     pub fn restored(&self, idle_seconds: Option<u64>, frequency: Option<u8>, now_ms: u64) -> u32 {
         match self {
-            AccessClock::Recency => {
+            AccessClock::Recency | AccessClock::Modification => {
                 let idle_seconds = idle_seconds.unwrap_or(0).min(u64::from(Entry::ACCESS_MODULUS) - 1);
                 second(now_ms).wrapping_sub(idle_seconds as u32) % Entry::ACCESS_MODULUS
             }
@@ -72,7 +76,8 @@ impl AccessClock {
     fn count_use(&mut self, access: u32, now_ms: u64) -> u32 {
         let (Some(count), AccessClock::Frequency { log_factor, rng, .. }) = (self.frequency(access, now_ms), self)
         else {
-            unreachable!("only LFU counts uses")
+            // Under LRM a use is nothing, unless it changes the key.
+            return access;
         };
         let odds = u64::from(count.saturating_sub(FIRST_COUNT)) * u64::from(*log_factor);
         counted(count.saturating_add(u8::from(rng.u64(..=odds) == 0)), now_ms)
@@ -80,7 +85,8 @@ impl AccessClock {
 
     /// Seconds since the last use, unless uses are counted instead.
     pub fn idle_seconds(&self, access: u32, now_ms: u64) -> Option<u32> {
-        matches!(self, AccessClock::Recency).then(|| second(now_ms).wrapping_sub(access) % Entry::ACCESS_MODULUS)
+        matches!(self, AccessClock::Recency | AccessClock::Modification)
+            .then(|| second(now_ms).wrapping_sub(access) % Entry::ACCESS_MODULUS)
     }
 
     /// The counter, less its decay, if uses are counted.

@@ -60,6 +60,19 @@ impl<'a, T: Object> Edit<'a, T> {
         self.slot.notify(class, name);
     }
 
+    /// Sends an event about these fields of a hash.
+    #[inline]
+    pub fn notify_fields<'f>(&mut self, name: &'static str, fields: impl IntoIterator<Item = &'f [u8]>) {
+        self.announce();
+        self.slot.journal.field_event(name, self.slot.db, self.slot.key, fields);
+    }
+
+    /// Ends an edit that has changed these fields of a hash, or takes it back if there are none.
+    #[inline]
+    pub fn conclude_fields(mut self, name: &'static str, fields: &[&[u8]]) {
+        if fields.is_empty() { self.unchanged() } else { self.notify_fields(name, fields.iter().copied()) }
+    }
+
     /// Ends an edit that may have come to nothing: sends the event if it `changed` something, or else takes it back.
     #[inline]
     pub fn conclude(mut self, changed: bool, class: EventClasses, name: &'static str) {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hawker_collections::{Entry, Table};
 
-use crate::{AccessClock, DbIndex, Effects, EventClasses};
+use crate::{AccessClock, DbIndex, Effects, EventClasses, subkeys};
 
 /// An object that takes more memory than this is freed off the shard's thread.
 const LARGE_VALUE_BYTES: usize = 64 * 1024;
@@ -106,6 +106,35 @@ impl Journal {
         if self.wants_events.intersects(class) {
             let key = self.keep(key);
             self.records.push(Record::Event { db, key, name });
+        }
+    }
+
+    #[cold]
+    pub(crate) fn replacement(&mut self, db: DbIndex, key: &[u8], changes_type: bool) {
+        self.event(EventClasses::OVERWRITTEN, "overwritten", db, key);
+        if changes_type {
+            self.event(EventClasses::TYPE_CHANGED, "type_changed", db, key);
+        }
+    }
+
+    /// Whether anybody is told which fields an event of a hash is about.
+    #[inline]
+    pub(crate) fn wants_fields(&self) -> bool {
+        self.wants_events.intersects(EventClasses::SUBKEY_CHANNELS) && self.wants_events.contains(EventClasses::HASH)
+    }
+
+    #[inline]
+    pub(crate) fn field_event<'f>(
+        &mut self,
+        name: &'static str,
+        db: DbIndex,
+        key: &[u8],
+        fields: impl IntoIterator<Item = &'f [u8]>,
+    ) {
+        self.event(EventClasses::HASH, name, db, key);
+        if self.wants_fields() {
+            let (classes, fields) = (self.wants_events, fields.into_iter().collect::<Vec<_>>());
+            subkeys::publish(classes, name, db, key, &fields, |channel, payload| self.message(channel, payload, false));
         }
     }
 

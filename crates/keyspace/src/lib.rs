@@ -13,6 +13,7 @@ mod placement;
 mod sampling;
 mod saving;
 mod slot;
+mod subkeys;
 mod view;
 
 pub use access::AccessClock;

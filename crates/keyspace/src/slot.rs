@@ -1,9 +1,10 @@
 //! One key's place in a database. Every write goes through here.
 
 use hawker_collections::{Entry, Hash, Keyed, Object, Position};
+use hawker_resp::OwnedArgs;
 
 use crate::database::{Database, Footprint, next_expiry_ms};
-use crate::{DbIndex, Edit, EffectWords, EventClasses, Expiry, Journal, KeyStats, WrongType};
+use crate::{AccessClock, DbIndex, Edit, EffectWords, EventClasses, Expiry, Journal, KeyStats, WrongType};
 
 /// How many of a hash's expired fields one lookup frees. The others are hidden until later lookups, or the sweep's.
 pub(crate) const FIELDS_FREED_AT_ONCE: usize = 32;
@@ -56,11 +57,13 @@ impl<'a> Slot<'a> {
             return self.notify(EventClasses::EXPIRED, "expired");
         }
         let hash = self.entry().and_then(Entry::as_object).and_then(Hash::of).expect("only a hash expires in part");
+        let due =
+            self.journal.wants_fields().then(|| hash.expired_fields(now_ms).collect::<OwnedArgs>()).unwrap_or_default();
         if hash.last_deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms) {
             // Removed whole, a large hash is freed off the shard's thread.
             self.stats.expired_fields += hash.len() as u64;
             self.remove_and_log();
-            self.notify(EventClasses::HASH, "hexpired");
+            self.journal.field_event("hexpired", self.db, self.key, due.args());
             return self.notify(EventClasses::GENERIC, "del");
         }
         let position = self.position.expect("the key exists");
@@ -79,7 +82,7 @@ impl<'a> Slot<'a> {
         if removed > 0 {
             self.record_change(false);
             self.stats.expired_fields += removed as u64;
-            self.notify(EventClasses::HASH, "hexpired");
+            self.journal.field_event("hexpired", self.db, self.key, due.args());
         }
     }
 
@@ -99,6 +102,9 @@ impl<'a> Slot<'a> {
     pub(crate) fn record_change(&mut self, may_wake: bool) {
         self.count_change();
         self.journal.changed(self.db, self.key, may_wake);
+        if let AccessClock::Modification = self.journal.access_clock {
+            self.set_usage(None, None);
+        }
     }
 
     #[inline]
@@ -191,6 +197,16 @@ impl<'a> Slot<'a> {
         self.journal.event(class, name, self.db, self.key);
     }
 
+    /// Sends the events for a value of this type that is about to take the place of the key's own, if it has one.
+    #[inline]
+    pub fn notify_replacement(&mut self, type_name: &str) {
+        if self.journal.wants_events.intersects(EventClasses::REPLACEMENTS)
+            && let Some(old) = self.entry().map(Entry::type_name)
+        {
+            self.journal.replacement(self.db, self.key, old != type_name);
+        }
+    }
+
     /// Makes the key a string, whatever it was. Pass `self.deadline_ms()` to keep the deadline.
     #[inline]
     pub fn set_string(&mut self, value: &[u8], deadline_ms: Option<u64>) {
@@ -211,7 +227,9 @@ impl<'a> Slot<'a> {
 
     /// Makes the key this object, with no deadline, whatever it was. The object must not be empty.
     pub fn set_object(&mut self, object: impl Object) {
-        self.put(Entry::object(self.key, object, None));
+        let entry = Entry::object(self.key, object, None);
+        self.notify_replacement(entry.type_name());
+        self.put(entry);
     }
 
     /// Sets or clears the deadline of a key that exists.

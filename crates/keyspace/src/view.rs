@@ -175,6 +175,13 @@ impl<'a> View<'a> {
         self.journal.event(class, name, self.db, key);
     }
 
+    /// Sends the events for a key whose value of the type `old`, if it had one, has been replaced.
+    pub fn notify_replaced(&mut self, key: &[u8], old: Option<&str>, new: &str) {
+        if let Some(old) = old {
+            self.journal.replacement(self.db, key, old != new);
+        }
+    }
+
     /// Records a message for subscribers, in its place among the keyspace events.
     pub fn publish(&mut self, channel: &[u8], payload: &[u8], sharded: bool) {
         self.journal.message(channel, payload, sharded);

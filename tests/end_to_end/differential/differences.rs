@@ -1,10 +1,15 @@
-//! Where Hawker, which follows Redis 7.2, may answer otherwise than Debian's Redis 7.0. Each entry has its reason.
+//! Where Hawker may answer otherwise than a peer. Each entry has its reason.
 
-use super::Mismatch;
+use super::generate::Request;
+use super::{Mismatch, Oracle};
 
 type Test = fn(&Mismatch) -> bool;
 
-const KNOWN: &[(&str, Test)] = &[
+const FROM_ALL: &[(&str, Test)] = &[
+    ("the current peers refuse a cursor that is empty or has a sign", |m| {
+        m.theirs.contains("invalid cursor")
+            && m.request.0.iter().any(|word| word.starts_with(['-', '+']) || word.is_empty())
+    }),
     ("SPOP picks at random", |m| m.is("spop") && m.probe.is_some()),
     ("DUMP uses other encodings, which Redis reads", |m| m.is("dump") && m.has_no_error() && !m.ours.contains("nil")),
     ("SORT BY leaves a set's members, and ties under ALPHA, in no order", |m| {
@@ -21,6 +26,9 @@ const KNOWN: &[(&str, Test)] = &[
         let has_plain_scores = m.request.0.iter().any(|word| word.starts_with("sorted-set"));
         m.request.name().starts_with("geo") && has_plain_scores && m.has_no_error()
     }),
+];
+
+const FROM_OLD_REDIS: &[(&str, Test)] = &[
     ("7.0 lets a huge timeout overflow", |m| m.ours.contains("timeout is out of range") && m.has_huge_number()),
     ("7.2 names the command in this error", |m| m.ours.contains("Unbalanced") && m.theirs.contains("Unbalanced")),
     ("7.2 adds a consumer even if it gets nothing", |m| {
@@ -37,8 +45,46 @@ const KNOWN: &[(&str, Test)] = &[
     }),
 ];
 
+const FROM_REDIS: &[(&str, Test)] = &[
+    ("a group's lag is counted as in 7.0", |m| {
+        m.ours.contains("\"lag\"") && m.ours.split("entries-read").next() == m.theirs.split("entries-read").next()
+    }),
+    ("8.8 words a bad list of fields otherwise than 7.4", |m| {
+        m.is("hexpire hpexpire hexpireat hpexpireat") && m.are_both_errors() && m.ours.to_lowercase().contains("fields")
+    }),
+    ("8.8 names + in this error", |m| m.ours.contains("Unbalanced") && m.theirs.contains("Unbalanced")),
+    ("8.8 has an error of its own for this id", |m| {
+        m.theirs.contains("The + ID is meaningless") && m.are_both_errors()
+    }),
+    ("8.8 no longer sorts an empty string as 0", |m| {
+        m.is("sort sort_ro") && m.theirs.contains("converted into double") && !m.ours.starts_with("Error")
+    }),
+    ("NOSCORES is Valkey's", |m| m.is("zscan") && m.request.has("noscores")),
+    ("Valkey 8 lets BITCOUNT leave out its end", |m| m.is("bitcount") && m.request.0.len() == 3),
+];
+
+const FROM_VALKEY: &[(&str, Test)] = &[
+    ("the errors are in Redis's words", |m| m.are_both_errors() && !m.is("delifeq")),
+    ("Valkey takes an option of HSETEX twice", |m| m.is("hsetex") && m.ours.contains("Only one of")),
+    ("Valkey checks HSETEX's time after its conditions", |m| {
+        m.is("hsetex") && m.ours.starts_with("Error") && m.theirs == "Integer 0"
+    }),
+    ("Valkey lets a huge count of fields overflow", |m| m.is("hsetex") && m.has_huge_number()),
+];
+
 pub fn explain(mismatch: &Mismatch) -> bool {
-    KNOWN.iter().any(|(_, applies)| applies(mismatch))
+    let own = match mismatch.oracle {
+        Oracle::OldRedis => FROM_OLD_REDIS,
+        Oracle::Redis => FROM_REDIS,
+        Oracle::Valkey => FROM_VALKEY,
+    };
+    FROM_ALL.iter().chain(own).any(|(_, applies)| applies(mismatch))
+}
+
+/// A SET whose deadline has passed stores a key that then expires. The current peers remove the key instead.
+pub fn keys_with_other_events(request: &Request, oracle: Oracle) -> Vec<&str> {
+    let is_past = request.0.windows(2).any(|pair| pair[0].to_lowercase().ends_with("xat") && pair[1].len() < 10);
+    if oracle != Oracle::OldRedis && request.name() == "set" && is_past { request.written_keys() } else { Vec::new() }
 }
 
 impl Mismatch {
@@ -49,6 +95,10 @@ impl Mismatch {
 
     fn is_on_ordered_key(&self) -> bool {
         ["list", "sorted-set"].iter().any(|family| self.request.word(1).starts_with(family))
+    }
+
+    pub fn are_both_errors(&self) -> bool {
+        self.ours.starts_with("Error") && self.theirs.starts_with("Error")
     }
 
     fn has_no_error(&self) -> bool {

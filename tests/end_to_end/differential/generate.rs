@@ -4,9 +4,10 @@ use std::fmt;
 use std::sync::LazyLock;
 
 use fastrand::Rng;
-use hawker_commands::{Argument, ArgumentKind, CommandTable, FAMILIES, Flags, Handler, Row};
+use hawker_commands::{Argument, ArgumentKind, CommandTable, FAMILIES, Flags, Row};
 use hawker_resp::OwnedArgs;
 
+use super::vocabulary::Vocabulary;
 use super::words;
 
 static TABLE: LazyLock<CommandTable> = LazyLock::new(|| {
@@ -72,22 +73,29 @@ pub struct Step {
     pub is_transaction: bool,
 }
 
-pub struct Generator {
+pub struct Generator<'a> {
     rng: Rng,
+    known: &'a Vocabulary,
+    /// What this has too is left out.
+    covered: Option<&'a Vocabulary>,
     rows: Vec<&'static Row>,
     /// The family that this sequence mostly uses, so that its keys come to hold something interesting.
     focus: &'static str,
 }
 
-fn version(text: &str) -> Vec<u32> {
-    text.split('.').map(|part| part.parse().expect("a version is numbers")).collect()
-}
+impl<'a> Generator<'a> {
+    /// It uses only the commands and options that are `known`.
+    pub fn new(seed: u64, known: &'a Vocabulary) -> Generator<'a> {
+        Generator::beyond(seed, known, None)
+    }
 
-impl Generator {
-    /// It leaves out the commands that are newer than the peer.
-    pub fn new(seed: u64, peer_version: &str) -> Generator {
-        let is_shared =
-            |row: &&Row| matches!(row.handler, Handler::Data(_)) && version(row.since) <= version(peer_version);
+    /// The same, but every request has something that is not `covered`.
+    pub fn beyond(seed: u64, known: &'a Vocabulary, covered: Option<&'a Vocabulary>) -> Generator<'a> {
+        let is_shared = |row: &&Row| {
+            let Some(keywords) = known.0.get(row.name).filter(|_| row.is_data()) else { return false };
+            let keywords: Vec<_> = [row.name.into()].into_iter().chain(keywords.iter().cloned()).collect();
+            covered.is_none_or(|covered| !covered.covers(row.name, &keywords))
+        };
         // PFSELFTEST has one answer, and takes a long time to give it. MIGRATE would connect to a random address.
         let rows: Vec<_> = TABLE
             .rows()
@@ -97,7 +105,7 @@ impl Generator {
             .collect();
         let mut rng = Rng::with_seed(seed);
         let with_keys: Vec<_> = rows.iter().filter(|row| !row.key_specs.is_empty()).collect();
-        Generator { focus: rng.choice(with_keys).unwrap().group, rng, rows }
+        Generator { focus: rng.choice(with_keys).unwrap().group, rng, rows, known, covered }
     }
 
     /// Fills some keys of each type, at times far enough to leave the compact encodings.
@@ -152,7 +160,18 @@ impl Generator {
                     *word = word.replace("sorted-set", words::EQUAL_SCORES).replace("geo", words::EQUAL_SCORES);
                 }
             }
-            if words::is_repeatable(&request) {
+            let is_in = |vocabulary: &Vocabulary| vocabulary.covers(row.name, &request.0);
+            // Redis refuses these deadlines for a field, and Valkey does not.
+            let is_too_late =
+                |pair: &[String]| ["ex", "exat"].contains(&&*pair[0].to_lowercase()) && pair[1].len() > 10;
+            if self.known.0.contains_key("delifeq")
+                && row.group == "hash"
+                && (request.0.windows(2).any(is_too_late)
+                    || (matches!(row.name, "hexpire" | "hexpireat") && request.word(2).len() > 10))
+            {
+                continue;
+            }
+            if words::is_repeatable(&request) && is_in(self.known) && !self.covered.is_some_and(is_in) {
                 return request;
             }
         }
@@ -167,7 +186,8 @@ impl Generator {
             if argument.optional && self.rng.u8(..5) < 3 {
                 continue;
             }
-            let times = if argument.multiple { repeats } else { 1 };
+            let is_polygon = argument.name == "longitude-latitude";
+            let times = if argument.multiple { repeats + if is_polygon { 2 } else { 0 } } else { 1 };
             if let Some(place) = counter.take() {
                 out[place] = times.to_string();
             }
@@ -185,7 +205,7 @@ impl Generator {
                     _ => out.push(words::value(&mut self.rng, group, argument)),
                 }
             }
-            counter = matches!(&*argument.name, "numkeys" | "numfields").then(|| out.len() - 1);
+            counter = argument.name.starts_with("num").then(|| out.len() - 1);
         }
     }
 

@@ -4,7 +4,7 @@ use hawker_tests::{Contents, Frame, Launch, number_from_env};
 use tempfile::TempDir;
 
 use super::generate::{Generator, Request};
-use super::{FLAGS, STEPS};
+use super::{FLAGS, STEPS, Vocabulary};
 
 #[test]
 fn replaying_the_log_gives_the_same_data() {
@@ -13,7 +13,7 @@ fn replaying_the_log_gives_the_same_data() {
         let start =
             |threads| Launch::hawker(threads).flags(FLAGS).flags(["--appendonly", "yes"]).in_folder(&folder).start();
         let server = start(1 + seed as usize % 3);
-        let (mut client, mut generator) = (server.client(), Generator::new(seed, "7.4.0"));
+        let (mut client, mut generator) = (server.client(), Generator::new(seed, Vocabulary::of_hawker()));
         for index in 0..2 * STEPS {
             let requests = if index == 0 { generator.prelude() } else { generator.step() }.requests;
             let framed: Vec<Request> = [["MULTI"].into_iter().collect()]

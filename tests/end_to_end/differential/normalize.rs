@@ -1,7 +1,8 @@
 //! Takes out of two replies what Redis leaves open: the order of sets, random picks, clocks and internal sizes.
 
-use hawker_tests::{Frame, render};
+use hawker_tests::{Contents, Frame, render};
 
+use super::Oracle;
 use super::generate::Request;
 
 /// How far apart two servers may see the same deadline, since each reads its own clock.
@@ -11,30 +12,54 @@ const CLOCK_SLACK: u64 = 60_000;
 const STREAM_INTERNALS: [&str; 6] =
     ["radix-tree-keys", "radix-tree-nodes", "seen-time", "active-time", "idle", "inactive"];
 
-pub fn normalize(request: &Request, mut replies: [Frame; 2]) -> [Frame; 2] {
+/// Takes two deadlines, or lists of them, as equal if they are as near as two clocks.
+fn align_clocks(ours: &mut Frame, theirs: &Frame) {
+    match (ours, theirs) {
+        (Frame::Integer(ours), &Frame::Integer(theirs))
+            if theirs.min(*ours) > 0 && ours.abs_diff(theirs) < CLOCK_SLACK =>
+        {
+            *ours = theirs
+        }
+        (Frame::Array(ours), Frame::Array(theirs)) => ours.iter_mut().zip(theirs).for_each(|(a, b)| align_clocks(a, b)),
+        _ => {}
+    }
+}
+
+pub fn normalize(request: &Request, mut replies: [Frame; 2], oracle: Oracle) -> [Frame; 2] {
     let name = request.name();
-    if let [Frame::Integer(ours), Frame::Integer(theirs)] = replies
-        && (name.ends_with("ttl") || name.ends_with("expiretime"))
-        && ours.min(theirs) > 0
-        && ours.abs_diff(theirs) < CLOCK_SLACK
-    {
-        replies[0] = replies[1].clone();
+    if name.ends_with("ttl") || name.ends_with("expiretime") {
+        let [ours, theirs] = &mut replies;
+        align_clocks(ours, theirs);
     }
     let is_whole_scan = request.word(if name == "scan" { 1 } else { 2 }) == "0"
         && replies.iter().all(|reply| render(reply).starts_with("[\"0\" "));
     let has_doubles = request.row().is_some_and(|row| matches!(row.group, "sorted-set" | "geo"));
+    let is_spelt_alike = oracle != Oracle::OldRedis && name != "zscan" && !name.starts_with("geo");
 
     for reply in replies.iter_mut().filter(|reply| !matches!(reply, Frame::Error(_))) {
         if has_doubles {
-            visit(reply, &respell_double);
+            visit(reply, &|frame| respell_double(frame, is_spelt_alike));
+        }
+        if has_doubles && oracle == Oracle::Valkey {
+            visit(reply, &round_double);
+        }
+        if request.has("bypolygon") && !request.has("asc") && !request.has("desc") {
+            sort(reply, 1);
         }
         match name {
             "keys" | "smembers" | "sinter" | "sunion" | "sdiff" | "hkeys" | "hvals" => sort(reply, 1),
             "hgetall" => sort(reply, 2),
             "scan" | "sscan" | "hscan" | "zscan" if is_whole_scan => {
-                items(reply)
-                    .iter_mut()
-                    .for_each(|page| sort(page, if matches!(name, "scan" | "sscan") { 1 } else { 2 }));
+                items(reply).iter_mut().for_each(|page| {
+                    sort(
+                        page,
+                        if matches!(name, "scan" | "sscan") || request.has("novalues") || request.has("noscores") {
+                            1
+                        } else {
+                            2
+                        },
+                    )
+                });
             }
             "scan" | "sscan" | "hscan" | "zscan" => *reply = Frame::Integer(items(reply).len() as i64),
             "randomkey" | "spop" | "srandmember" | "hrandfield" | "zrandmember" | "time" | "memory|usage"
@@ -89,12 +114,23 @@ fn blank(frame: &mut Frame) {
 
 /// Redis 7.0 prints 17 digits where 7.2 prints the fewest that read back the same. Whether a stored zero keeps its
 /// sign depends on Redis's encoding.
-fn respell_double(frame: &mut Frame) {
+fn respell_double(frame: &mut Frame, only_zero: bool) {
     if let Frame::Bulk(bytes) = frame
+        && (!only_zero || bytes == b"-0")
         && let Some(value) = str::from_utf8(bytes).ok().and_then(|text| text.parse::<f64>().ok())
     {
         *bytes = (value + 0.0).to_string().into();
     }
+}
+
+/// The center of a polygon, and so a stored distance, may differ in its last digits.
+fn round_double(frame: &mut Frame) {
+    let value = match frame {
+        Frame::Bulk(bytes) => str::from_utf8(bytes).ok().and_then(|text| text.parse::<f64>().ok()),
+        Frame::Double(value) => Some(*value),
+        _ => None,
+    };
+    value.inspect(|value| *frame = Frame::Bulk(format!("{value:.3}").into()));
 }
 
 /// A pending entry ends in its time and its number of deliveries.
@@ -110,7 +146,8 @@ fn drop_stream_internals(frame: &mut Frame) {
         if name == "\"pending\"" {
             items(value).iter_mut().for_each(blank_delivery_time);
         }
-        !STREAM_INTERNALS.contains(&name.trim_matches('"'))
+        let name = name.trim_matches('"');
+        !STREAM_INTERNALS.contains(&name) && !Contents::is_only_in_redis_8(name)
     };
     match frame {
         Frame::Map(pairs) => pairs.retain_mut(|(name, value)| keep(name, value)),

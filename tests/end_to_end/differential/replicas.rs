@@ -1,19 +1,22 @@
 //! The same random requests, to check that each server can follow the stream that the other makes of them.
 
-use hawker_tests::{Contents, Launch, number_from_env};
+use hawker_tests::{Contents, Launch, Peer, number_from_env};
 
 use super::generate::{Generator, Step};
-use super::{FLAGS, STEPS};
+use super::{FLAGS, STEPS, Vocabulary};
 use crate::replication::{catch_up, redis, replica_of, resyncs};
 
+fn vocabulary_of(launch: &Launch) -> Vocabulary {
+    Vocabulary::of(&mut launch.start().client())
+}
+
 /// The right data is that of the primary, or of the replica that is the `model`.
-fn replicas_get_the_same_data(primary: Launch, replicas: &[Launch], model: Option<usize>) {
+fn replicas_get_the_same_data(primary: Launch, replicas: &[Launch], model: Option<usize>, known: &Vocabulary) {
     let primary = primary.flags(FLAGS).start();
     let replicas: Vec<_> = replicas.iter().map(|launch| replica_of(&primary, launch.clone().flags(FLAGS))).collect();
-    let version = redis().start().client().info("redis_version");
     let first = number_from_env("DIFFERENTIAL_SEED", 0);
     for seed in first..first + number_from_env("DIFFERENTIAL_SEEDS", if first == 0 { 6 } else { 1 }) {
-        let (mut client, mut generator) = (primary.client(), Generator::new(seed, &version));
+        let (mut client, mut generator) = (primary.client(), Generator::new(seed, known));
         assert_eq!(client.run("FLUSHALL"), "+OK");
         let mut history = String::new();
         for index in 0..STEPS {
@@ -47,11 +50,36 @@ fn replicas_get_the_same_data(primary: Launch, replicas: &[Launch], model: Optio
 
 #[test]
 fn from_hawker() {
-    replicas_get_the_same_data(Launch::hawker(3), &[Launch::hawker(2), redis()], None);
+    replicas_get_the_same_data(Launch::hawker(3), &[Launch::hawker(2), redis()], None, &vocabulary_of(&redis()));
 }
 
 #[test]
 fn from_redis() {
     // Redis 7.0's stream leaves out how many entries a group has read.
-    replicas_get_the_same_data(redis(), &[redis(), Launch::hawker(1), Launch::hawker(3)], Some(0));
+    replicas_get_the_same_data(
+        redis(),
+        &[redis(), Launch::hawker(1), Launch::hawker(3)],
+        Some(0),
+        &vocabulary_of(&redis()),
+    );
+}
+
+/// Whatever only one peer has, the other must be able to follow too.
+#[test]
+fn from_hawker_to_each_current_peer() {
+    let peers: Vec<_> = Peer::each().map(|(_, launch)| launch).collect();
+    let mut known = Vocabulary::of_hawker().clone();
+    // Valkey's streams have no place for these.
+    known.0.retain(|name, _| !["xcfgset", "xidmprecord", "xnack"].contains(&&**name));
+    known.0.entry("xadd".into()).or_default().retain(|keyword| !keyword.starts_with("IDMP"));
+    replicas_get_the_same_data(Launch::hawker(3), &peers, None, &known);
+}
+
+#[test]
+fn from_each_current_peer() {
+    for (_, launch) in Peer::each() {
+        let launch = launch.flags(["--repl-diskless-sync-delay", "0"]);
+        let replicas = [launch.clone(), Launch::hawker(1), Launch::hawker(3)];
+        replicas_get_the_same_data(launch.clone(), &replicas, Some(0), &vocabulary_of(&launch));
+    }
 }

@@ -63,6 +63,11 @@ pub fn value(rng: &mut Rng, group: &str, argument: &Argument) -> String {
         (_, "min-idle-time", _) => "0 0 0 -1 500000000000",
         (UnixTime, ..) => "0 1 4000000000000 4000000000499 4000000000500 5000000000000",
         (Pattern, ..) => "* a* ? [a-c] [^a]* *:[01] s*:? # string:* hash:*->a nosort",
+        // The digests of "10" and of "a".
+        (_, "ifdeq-digest" | "ifdne-digest", _) => "d0698444ed39c832 E6C632B61E964E1F 0000000000000000",
+        (_, "ifeq-value" | "ifne-value", _) => "10 10 a b 1",
+        (_, "value", "string") if rng.bool() => "10 a",
+        (_, "lowerbound" | "upperbound", _) => "0 5 10 11 12 100 -3 10.5 9223372036854775807 -9223372036854775807",
         (_, "timeout", _) => "0 1 0.01 2.5 0 1 -1",
         (_, "cursor" | "zero", _) => "0",
         (_, "db" | "destination-db" | "index1" | "index2", _) => "0 1 2 3",
@@ -104,5 +109,16 @@ pub fn is_repeatable(request: &Request) -> bool {
     let is_short = |index| (1..i64::MAX).contains(&number(index)) && number(index) % LONG_TIME != 0;
     let takes_clock_id = request.name() == "xadd" && request.has("*");
     let draws_for_ever = request.name().contains("rand") && number(2) < -1000;
-    !(takes_clock_id || draws_for_ever || (1..request.0.len()).any(|index| is_duration(index) && is_short(index)))
+    // Redis 8.8 answers twice if a digest has the wrong length and there is a GET.
+    let is_bad_digest =
+        |index: usize| request.word(index - 1).to_lowercase().starts_with("ifd") && request.word(index).len() != 16;
+    let is_answered_twice = request.has("get") && (1..request.0.len()).any(is_bad_digest);
+    // Valkey misses places in a polygon that spans much of the earth.
+    let is_far = |word: &String| ["179.9", "-122.2", "-33.1", "85.0"].iter().any(|start| word.starts_with(start));
+    let is_vast = request.has("bypolygon") && request.0.iter().any(is_far);
+    !(takes_clock_id
+        || is_vast
+        || is_answered_twice
+        || draws_for_ever
+        || (1..request.0.len()).any(|index| is_duration(index) && is_short(index)))
 }

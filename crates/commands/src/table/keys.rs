@@ -31,8 +31,8 @@ pub enum Begin {
 pub enum Find {
     /// Up to `last`, which counts from the end if negative. A `limit` of 2 takes the first half of the rest.
     Range { last: isize, step: usize, limit: usize },
-    /// A count, and then that many keys.
-    Counted,
+    /// A count, and then that many groups of `step` words, each led by a key.
+    Counted { step: usize },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -67,7 +67,7 @@ impl KeySpec {
 
     /// A count at `index`, and then that many keys.
     pub const fn counted(index: usize, flags: KeyFlags) -> KeySpec {
-        KeySpec { begin: Begin::Index(index), find: Find::Counted, flags }
+        KeySpec { begin: Begin::Index(index), find: Find::Counted { step: 1 }, flags }
     }
 
     /// Adds this specification's keys. Gives `None` if the arguments do not fit it.
@@ -86,9 +86,9 @@ impl KeySpec {
                 let len = args.len().checked_sub(begin)? / limit.max(1);
                 (begin, (begin + len + 1).checked_add_signed(last)?, step)
             }
-            Find::Counted => {
+            Find::Counted { step } => {
                 let count = usize::try_from(parse_integer(args.get(begin)?)?).ok()?;
-                (begin + 1, (begin + 1).checked_add(count)?, 1)
+                (begin + 1, (begin + 1).checked_add(count.checked_mul(step)?)?, step)
             }
         };
         (end <= args.len()).then(|| {

@@ -187,7 +187,9 @@ mod tests {
 
         let commands = crate::FAMILIES.iter().flat_map(|family| family.commands);
         // BLMPOP's arity also admits its shorter, direction-first form.
-        for command in commands.filter(|row| row.is_data() && row.name != "blmpop") {
+        // A polygon has at least three vertices, which a syntax cannot say.
+        for command in commands.filter(|row| row.is_data() && row.name != "blmpop" && !row.syntax.contains("BYPOLYGON"))
+        {
             let words: usize = Argument::parse_all(command.syntax).iter().map(least_words).sum();
             let name_words = command.name.split('|').count();
             assert_eq!(name_words + words, command.arity.unsigned_abs() as usize, "{}", command.name);

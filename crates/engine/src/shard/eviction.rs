@@ -77,7 +77,9 @@ impl Shard {
         self.keyspace.sample(population, count, &mut site.rng, |db, entry| {
             let (key, access) = (KeyRef { db, name: entry.key() }, entry.access());
             let rank = match order {
-                EvictionOrder::LeastRecent => clock.idle_seconds(access, now_ms).map(|seconds| !seconds),
+                EvictionOrder::LeastRecent | EvictionOrder::LeastRecentlyModified => {
+                    clock.idle_seconds(access, now_ms).map(|seconds| !seconds)
+                }
                 _ => clock.frequency(access, now_ms).map(u32::from),
             };
             let worth = match order {

@@ -1,4 +1,4 @@
-//! Single bits, ranges of bits, and operations on whole strings.
+//! Single bits, and ranges of bits.
 
 use std::ops::Range;
 
@@ -89,47 +89,5 @@ pub fn bitpos(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     // With no end given, the string counts as followed by clear bits.
     let beyond = (!bit && span.end.is_none() && !bits.is_empty()).then_some(bits.end);
     reply.integer(found.or(beyond).map_or(-1, |offset| offset as i64));
-    Ok(())
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Operation {
-    And,
-    Or,
-    Xor,
-    Not,
-}
-
-pub fn bitop(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    use Operation::{And, Not, Or, Xor};
-
-    let operation = keyword(args.at(1), &[("and", And), ("or", Or), ("xor", Xor), ("not", Not)])?;
-    if operation == Not && args.len() != 4 {
-        return Err(CommandError::NotWithSeveralKeys);
-    }
-    let (mut result, mut len) = (Vec::new(), 0);
-    for (n, key) in args.slice(3..).iter().enumerate() {
-        let source = db.read_string(key)?.unwrap_or_default();
-        len = len.max(source.len());
-        // Under AND, all that lies beyond the shortest source is zero.
-        result.resize(if operation == And && n > 0 { result.len().min(source.len()) } else { len }, 0);
-        let pairs = result.iter_mut().zip(source);
-        match operation {
-            And if n > 0 => pairs.for_each(|(byte, other)| *byte &= other),
-            And | Or => pairs.for_each(|(byte, other)| *byte |= other),
-            Xor => pairs.for_each(|(byte, other)| *byte ^= other),
-            Not => pairs.for_each(|(byte, other)| *byte = !other),
-        }
-    }
-    result.resize(len, 0);
-
-    let mut slot = db.slot(args.at(2));
-    if len > 0 {
-        slot.set_string(&result, None);
-        slot.notify(EventClasses::STRING, "set");
-    } else if slot.remove() {
-        slot.notify(EventClasses::GENERIC, "del");
-    }
-    reply.integer(len);
     Ok(())
 }

@@ -1,4 +1,4 @@
-//! A circle or a box on the earth, and the members of a sorted set that lie in it.
+//! A circle, a box or a polygon on the earth, and the members of a sorted set that lie in it.
 
 use std::f64::consts::PI;
 use std::ops::Range;
@@ -12,10 +12,17 @@ const HALF_EQUATOR_M: f64 = 20_037_726.37;
 /// Steps east and north to the cells that a search looks in. An unsorted reply shows this order, which is Redis's.
 const BLOCK: [(i32, i32); 9] = [(0, 0), (0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, 1), (1, -1), (-1, -1)];
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub enum Shape {
-    Circle { radius_m: f64 },
-    Box { half_width_m: f64, half_height_m: f64 },
+    Circle {
+        radius_m: f64,
+    },
+    Box {
+        half_width_m: f64,
+        half_height_m: f64,
+    },
+    /// Its sides are straight on a map of longitudes and latitudes.
+    Polygon(Vec<Point>),
 }
 
 pub struct Area {
@@ -29,6 +36,30 @@ pub struct Found<'a> {
     pub distance_m: f64,
 }
 
+/// The place under the mean of the vertices, taken as points in space.
+pub fn center_of(vertices: &[Point]) -> Point {
+    let [x, y, z] = vertices.iter().fold([0.0; 3], |[x, y, z], vertex| {
+        let (longitude, latitude) = (vertex.longitude.to_radians(), vertex.latitude.to_radians());
+        [x + latitude.cos() * longitude.cos(), y + latitude.cos() * longitude.sin(), z + latitude.sin()]
+    });
+    Point { longitude: y.atan2(x).to_degrees(), latitude: z.atan2(x.hypot(y)).to_degrees() }
+}
+
+/// Whether a line due east from the point crosses an odd number of sides.
+fn encloses(vertices: &[Point], point: Point) -> bool {
+    let sides = vertices.iter().zip(vertices.iter().cycle().skip(vertices.len() - 1));
+    let crossings = sides.filter(|(a, b)| {
+        (a.latitude > point.latitude) != (b.latitude > point.latitude)
+            && point.longitude
+                < (b.longitude - a.longitude) * (point.latitude - a.latitude) / (b.latitude - a.latitude) + a.longitude
+    });
+    crossings.count() % 2 == 1
+}
+
+fn span_of(values: impl Iterator<Item = f64>) -> Range<f64> {
+    values.fold(f64::INFINITY..f64::NEG_INFINITY, |span, value| span.start.min(value)..span.end.max(value))
+}
+
 impl Area {
     /// The distance from the center, of a point that is inside.
     fn distance_m(&self, point: Point) -> Option<f64> {
@@ -40,6 +71,7 @@ impl Area {
                     corner.meters_to(self.center) <= half_height_m && point.meters_to(corner) <= half_width_m;
                 is_inside.then(|| self.center.meters_to(point))
             }
+            Shape::Polygon(ref vertices) => encloses(vertices, point).then(|| self.center.meters_to(point)),
         }
     }
 
@@ -48,6 +80,12 @@ impl Area {
         let (half_width_m, half_height_m) = match self.shape {
             Shape::Circle { radius_m } => (radius_m, radius_m),
             Shape::Box { half_width_m, half_height_m } => (half_width_m, half_height_m),
+            Shape::Polygon(ref vertices) => {
+                return (
+                    span_of(vertices.iter().map(|at| at.longitude)),
+                    span_of(vertices.iter().map(|at| at.latitude)),
+                );
+            }
         };
         let Point { longitude, latitude } = self.center;
         let tall = (half_height_m / EARTH_RADIUS_M).to_degrees();
@@ -57,7 +95,7 @@ impl Area {
         let wide = match self.shape {
             Shape::Circle { .. } => arc / narrowing,
             // A box's width is measured along a great circle, which spans more longitude than as much of a parallel.
-            Shape::Box { .. } => 2.0 * ((arc.min(PI) / 2.0).sin() / narrowing).min(1.0).asin(),
+            _ => 2.0 * ((arc.min(PI) / 2.0).sin() / narrowing).min(1.0).asin(),
         }
         .to_degrees();
         (longitude - wide..longitude + wide, latitude - tall..latitude + tall)
@@ -68,6 +106,7 @@ impl Area {
         let reach_m = match self.shape {
             Shape::Circle { radius_m } => radius_m,
             Shape::Box { half_width_m, half_height_m } => half_width_m.hypot(half_height_m),
+            Shape::Polygon(ref vertices) => span_of(vertices.iter().map(|&at| self.center.meters_to(at))).end,
         };
         let narrowings = [66.0, 80.0].iter().filter(|&&latitude| self.center.latitude.abs() > latitude).count();
         ((HALF_EQUATOR_M / reach_m).log2().ceil() - 1.0 - narrowings as f64).clamp(1.0, FINEST_LEVEL.into()) as u32
@@ -85,9 +124,12 @@ impl Area {
             let across = overhangs(LONGITUDE.span(cell.column, cell.level), &longitudes, cells);
             [across, overhangs(LATITUDE.span(cell.row, cell.level), &latitudes, cells)]
         };
-        let mut levels = (2..=self.rough_level()).rev().map(|level| self.center.cell(level));
+        // The center of a polygon can lie nearer to a pole than the map reaches.
+        let is_off_the_map = matches!(self.shape, Shape::Polygon(_)) && !self.center.is_on_the_map();
+        let anchor = if is_off_the_map { Point::default() } else { self.center };
+        let mut levels = (2..=self.rough_level()).rev().map(|level| anchor.cell(level));
         // At level 1 the block is the whole map.
-        let middle = levels.find(|&cell| sides(cell, 1.0) == [[false; 2]; 2]).unwrap_or(self.center.cell(1));
+        let middle = levels.find(|&cell| sides(cell, 1.0) == [[false; 2]; 2]).unwrap_or(anchor.cell(1));
         let [across, along] = if middle.level == 1 { [[true; 2]; 2] } else { sides(middle, 0.0) };
         let is_needed = |step: i32, overhangs: [bool; 2]| step == 0 || overhangs[usize::from(step > 0)];
 
@@ -141,7 +183,11 @@ mod tests {
             let members: Vec<_> = points.take(100).enumerate().map(|(n, point)| ([n as u8], point.score())).collect();
             let set: SortedSet = members.iter().map(|(name, score)| (&name[..], *score)).collect();
             let [a, b] = [(); 2].map(|()| rng.f64() * degrees * 111_000.0);
-            for shape in [Shape::Circle { radius_m: a }, Shape::Box { half_width_m: a, half_height_m: b }] {
+            let vertices: Vec<_> = members[..5].iter().map(|&(_, score)| Point::from_score(score)).collect();
+            let (circle, rectangle) = (Shape::Circle { radius_m: a }, Shape::Box { half_width_m: a, half_height_m: b });
+            for (center, shape) in
+                [(center, circle), (center, rectangle), (center_of(&vertices), Shape::Polygon(vertices))]
+            {
                 let area = Area { center, shape };
                 let inside =
                     set.iter().filter(|&(_, score)| area.distance_m(Point::from_score(score)).is_some()).count();

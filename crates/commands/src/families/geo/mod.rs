@@ -39,8 +39,9 @@ macro_rules! search_syntax {
     ($keys:literal, $options:literal) => {
         concat!(
             $keys,
-            " <FROMMEMBER member|FROMLONLAT longitude:double latitude:double>",
+            " <<FROMMEMBER member|FROMLONLAT longitude:double latitude:double>",
             " <BYRADIUS radius:double <M|KM|FT|MI>|BYBOX width:double height:double <M|KM|FT|MI>>",
+            "|BYPOLYGON num-vertices:int longitude:double latitude:double [longitude:double latitude:double ...]>",
             " [ASC|DESC] [COUNT count:int [ANY]] ",
             $options
         )
@@ -76,14 +77,14 @@ pub const FAMILY: Family = Family {
             .docs(
                 "6.2.0",
                 search_syntax!("key", "[WITHCOORD] [WITHDIST] [WITHHASH]"),
-                "Lists the places in a circle or a box.",
+                "Lists the places in a circle, a box or a polygon.",
             ),
         Command::new("geosearchstore", -8, STORE, |db, args, reply| search(db, args, reply, Form::Search, true))
             .keys(&[KeySpec::at(1, KeyFlags::OVERWRITES), KeySpec::at(2, KeyFlags::READS)])
             .docs(
                 "6.2.0",
                 search_syntax!("destination:key source:key", "[STOREDIST]"),
-                "Stores the places in a circle or a box.",
+                "Stores the places in a circle, a box or a polygon.",
             ),
         Command::new("georadius", -6, STORE, |db, args, reply| search(db, args, reply, Form::AroundPoint, true))
             .keys(&radius_keys(6))

@@ -2,7 +2,7 @@
 
 use hawker_collections::SortedSet;
 
-use super::area::{Area, Found, Shape};
+use super::area::{Area, Found, Shape, center_of};
 use super::grid::Point;
 use super::{place_of, read_point, unit_m, write_distance, write_point};
 use crate::prelude::*;
@@ -25,7 +25,7 @@ enum Order {
 
 #[derive(Default)]
 struct Query<'a> {
-    /// The center, and the form in which it was given.
+    /// The center, and the form in which it was given. That of a polygon is [`Form::Search`].
     center: Option<(Form, Point)>,
     shape: Option<Shape>,
     unit_m: f64,
@@ -89,17 +89,34 @@ impl<'a> Query<'a> {
         Ok(())
     }
 
+    fn read_polygon(&mut self, words: &mut Words) -> CommandResult {
+        let count = words.integer().ok().and_then(|count| i32::try_from(count).ok());
+        let count = count.ok_or(CommandError::InvalidNumberOf("vertices"))?;
+        if count < 3 || count as usize > words.rest().len() / 2 {
+            return Err(CommandError::TooFewVertices);
+        }
+        let vertices = (0..count).map(|_| read_point(words)).collect::<CommandResult<Vec<_>>>()?;
+        (self.center, self.unit_m) = (Some((Form::Search, center_of(&vertices))), 1.0);
+        self.shape = Some(Shape::Polygon(vertices));
+        Ok(())
+    }
+
     /// Reads an option that only GEOSEARCH and GEOSEARCHSTORE have.
     fn read_search_option(&mut self, word: &[u8], words: &mut Words, set: Option<&SortedSet>) -> CommandResult {
         let (left, center) = (words.rest().len(), self.center.map(|(form, _)| form));
-        if is(word, "frommember") && center != Some(Form::AroundPoint) {
+        if is(word, "frommember") && matches!(center, None | Some(Form::AroundMember)) {
             self.read_center(Form::AroundMember, words, set)
-        } else if is(word, "fromlonlat") && left >= 2 && center != Some(Form::AroundMember) {
+        } else if is(word, "fromlonlat") && left >= 2 && matches!(center, None | Some(Form::AroundPoint)) {
             self.read_center(Form::AroundPoint, words, set)
-        } else if is(word, "byradius") && left >= 2 && !matches!(self.shape, Some(Shape::Box { .. })) {
+        } else if is(word, "byradius") && left >= 2 && matches!(self.shape, None | Some(Shape::Circle { .. })) {
             self.read_circle(words)
-        } else if is(word, "bybox") && left >= 3 && !matches!(self.shape, Some(Shape::Circle { .. })) {
+        } else if is(word, "bybox") && left >= 3 && matches!(self.shape, None | Some(Shape::Box { .. })) {
             self.read_box(words)
+        } else if is(word, "bypolygon")
+            && left >= 2
+            && (center == Some(Form::Search) || (center.is_none() && self.shape.is_none()))
+        {
+            self.read_polygon(words)
         } else if is(word, "storedist") && self.destination.is_some() {
             self.stores_distance = true;
             Ok(())
@@ -153,7 +170,7 @@ impl<'a> Query<'a> {
             return Err(CommandError::StoreWithDetails(name));
         }
         let (_, center) = self.center.ok_or_else(|| CommandError::NoCenter(CommandError::excerpt(command)))?;
-        let shape = self.shape.ok_or_else(|| CommandError::NoShape(CommandError::excerpt(command)))?;
+        let shape = self.shape.clone().ok_or_else(|| CommandError::NoShape(CommandError::excerpt(command)))?;
         if self.takes_any && self.count.is_none() {
             return Err(CommandError::AnyWithoutCount);
         }
@@ -213,6 +230,10 @@ pub fn search(db: &mut Context, args: Args, reply: &mut Reply, form: Form, may_s
         let score = |place: &Found| if query.stores_distance { place.distance_m / query.unit_m } else { place.score };
         let result: SortedSet = found.iter().map(|place| (place.member, score(place))).collect();
         let event = if form == Form::Search { "geosearchstore" } else { "georadiusstore" };
+        // Redis lacks this shape.
+        if matches!(area.shape, Shape::Polygon(_)) {
+            collection::log_sorted_set(db, destination, &result);
+        }
         reply.integer(collection::store_collection(db, destination, result, event));
     } else {
         reply.array(found.len());

@@ -1,9 +1,11 @@
 //! Hashes.
 
 mod expiry;
+mod with_deadline;
 
-use expiry::{expire, hpersist, time_left};
+use expiry::{Fields, expire, hpersist, time_left};
 use hawker_collections::Hash;
+
 use hawker_resp::parse_integer;
 
 use crate::collection;
@@ -46,10 +48,24 @@ pub const FAMILY: Family = Family {
             "key field increment:double",
             "Adds a decimal number to a field.",
         ),
-        Command::new("hdel", -3, WRITE_FAST, collection::remove::<Hash>).keys(KeySpec::DELETE).docs(
+        Command::new("hdel", -3, WRITE_FAST, hdel).keys(KeySpec::DELETE).docs(
             "2.0.0",
             "key field [field ...]",
             "Removes fields from a hash.",
+        ),
+        Command::new("hgetdel", -5, WRITE_FAST, hgetdel).keys(KeySpec::TAKE).docs("8.0.0", FIELDS, "Reads fields and removes them."),
+        Command::new("hgetex", -5, WRITE_FAST, with_deadline::hgetex).keys(KeySpec::READ_UPDATE).docs(
+            "8.0.0",
+            "key [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|PERSIST] \
+             FIELDS numfields:int field [field ...]",
+            "Reads fields and changes when they expire.",
+        ),
+        Command::new("hsetex", -6, GROW, with_deadline::hsetex).keys(KeySpec::UPDATE).docs(
+            "8.0.0",
+            "key [NX|XX] [FNX|FXX] \
+             [EX seconds:int|PX milliseconds:int|EXAT unix-time-seconds:time|PXAT unix-time-milliseconds:time|KEEPTTL] \
+             FIELDS numfields:int field value [field value ...]",
+            "Sets fields, and when they expire.",
         ),
         Command::new("hget", 3, READ_FAST, hget).keys(KeySpec::READ).docs("2.0.0", "key field", "Reads a field."),
         Command::new("hmget", -3, READ_FAST, hmget).keys(KeySpec::READ).docs(
@@ -150,7 +166,7 @@ fn set_fields(db: &mut View, args: Args, command: &'static str) -> CommandResult
     }
     let mut hash = db.write_or_create::<Hash>(args.at(1))?;
     let added = args.slice(2..).pairs().filter(|(field, value)| hash.insert(field, value)).count();
-    hash.notify(EventClasses::HASH, "hset");
+    hash.notify_fields("hset", args.slice(2..).pairs().map(|(field, _)| field));
     Ok(added)
 }
 
@@ -168,8 +184,28 @@ fn hmset(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
 fn hsetnx(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let mut hash = db.write_or_create::<Hash>(args.at(1))?;
     let added = hash.get(args.at(2)).is_none() && hash.insert(args.at(2), args.at(3));
-    hash.conclude(added, EventClasses::HASH, "hset");
+    hash.conclude_fields("hset", added.then_some(args.at(2)).as_slice());
     reply.integer(added);
+    Ok(())
+}
+
+fn hdel(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let mut removed = Fields::new();
+    if let Some(mut hash) = db.write::<Hash>(args.at(1))? {
+        removed.extend(args.slice(2..).iter().filter(|field| hash.remove(field)));
+        hash.conclude_fields("hdel", &removed);
+    }
+    reply.integer(removed.len());
+    Ok(())
+}
+
+fn hgetdel(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let (mut hash, mut removed) = (db.write_or_create::<Hash>(args.at(1))?, Fields::new());
+    for field in expiry::begin_fields(Words::from(args, 2), reply)? {
+        reply.optional_bulk(hash.get(field));
+        removed.extend(hash.remove(field).then_some(field));
+    }
+    expiry::conclude_removal(hash, &removed);
     Ok(())
 }
 
@@ -179,7 +215,7 @@ fn hincrby(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let old = hash.get(field).map_or(Some(0), parse_integer).ok_or(CommandError::FieldNotAnInteger)?;
     let sum = old.checked_add(increment).ok_or(CommandError::Overflow)?;
     hash.update(field, itoa::Buffer::new().format(sum).as_bytes());
-    hash.notify(EventClasses::HASH, "hincrby");
+    hash.notify_fields("hincrby", [field]);
     reply.integer(sum);
     Ok(())
 }
@@ -193,7 +229,7 @@ fn hincrbyfloat(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResul
     let old = LongDouble::parse(hash.get(field).unwrap_or(b"0")).ok_or(CommandError::FieldNotAFloat)?;
     let sum = old.plus(increment)?.to_string();
     hash.update(field, sum.as_bytes());
-    hash.notify(EventClasses::HASH, "hincrbyfloat");
+    hash.notify_fields("hincrbyfloat", [field]);
     hash.log("HSET", |effect, _| effect.word(field).word(&sum));
     if let Some(deadline_ms) = hash.deadline_ms(field) {
         expiry::log_deadline(&mut hash, deadline_ms, &[field]);

@@ -39,9 +39,11 @@ pub fn rename<const REPLACES: bool>(db: &mut Context, args: Args, reply: &mut Re
     let renames = source != target && (REPLACES || db.peek(target).is_none());
     if renames {
         let entry = db.slot(source).take().expect("the source was just found");
+        let (old, new) = (db.peek(target).map(Entry::type_name), entry.type_name());
         create(db, target, entry.renamed(target));
         db.notify(EventClasses::GENERIC, "rename_from", source);
         db.notify(EventClasses::GENERIC, "rename_to", target);
+        db.notify_replaced(target, old, new);
     }
     if REPLACES {
         reply.ok()
@@ -74,14 +76,17 @@ pub fn copy(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         return Err(CommandError::SameObject);
     }
     db.select(target_db);
-    let is_allowed = replaces || db.peek(target).is_none();
+    let old = db.peek(target).map(Entry::type_name);
+    let is_allowed = replaces || old.is_none();
     db.select(source_db);
     let copy = db.lookup(source).filter(|_| is_allowed).map(|entry| entry.copied(target));
     reply.integer(copy.is_some());
     if let Some(copy) = copy {
         db.select(target_db);
+        let new = copy.type_name();
         create(db, target, copy);
         db.notify(EventClasses::GENERIC, "copy_to", target);
+        db.notify_replaced(target, old, new);
     }
     Ok(())
 }

@@ -76,12 +76,14 @@ fn restore(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     if deadline_ms.is_some_and(|deadline_ms| db.has_passed(deadline_ms as i64)) {
         db.slot(key).delete();
     } else {
+        let (old, new) = (db.peek(key).map(|old| old.type_name()), entry.type_name());
         let mut slot = create(db, key, entry);
         slot.set_usage(idle_s, frequency);
         slot.notify(EventClasses::GENERIC, "restore");
         slot.log("RESTORE", |effect| {
             effect.number(deadline_ms.unwrap_or(0)).word(payload).words(["REPLACE", "ABSTTL"])
         });
+        db.notify_replaced(key, old, new);
     }
     reply.ok();
     Ok(())

@@ -4,8 +4,8 @@ use hawker_collections::{Keyed, Member, Scored, SortedSet, Table, hash};
 
 use crate::algebra::{self, Operand};
 use crate::collection::{self, Layout};
-use crate::number;
 use crate::prelude::*;
+use crate::{keyword, number};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Operation {
@@ -58,6 +58,8 @@ struct Request<'a> {
     operation: Operation,
     operands: Vec<(Operand<'a>, f64)>,
     aggregate: Aggregate,
+    /// Every score counts as 1.
+    counts: bool,
     with_scores: bool,
 }
 
@@ -68,7 +70,8 @@ impl<'a> Request<'a> {
         allows_scores: bool,
     ) -> CommandResult<Self> {
         let operands = operands.into_iter().map(|operand| (operand, 1.0)).collect();
-        let mut request = Request { operation, operands, aggregate: AGGREGATES[0].1, with_scores: false };
+        let mut request =
+            Request { operation, operands, aggregate: AGGREGATES[0].1, counts: false, with_scores: false };
         let has_weights = operation != Operation::Difference;
         while let Some(word) = words.next() {
             if has_weights && is(word, "weights") && words.rest().len() >= request.operands.len() {
@@ -76,8 +79,9 @@ impl<'a> Request<'a> {
                     *weight = number::parse_double(words.value()?).ok_or(CommandError::WeightNotAFloat)?;
                 }
             } else if has_weights && is(word, "aggregate") {
-                request.aggregate =
-                    AGGREGATES.iter().find(|(name, _)| words.accept(name)).ok_or(CommandError::Syntax)?.1;
+                let name = words.value()?;
+                request.counts = is(name, "count");
+                request.aggregate = if request.counts { AGGREGATES[0].1 } else { keyword(name, &AGGREGATES)? };
             } else if allows_scores && is(word, "withscores") {
                 request.with_scores = true;
             } else {
@@ -104,11 +108,15 @@ impl<'a> Request<'a> {
         totals
     }
 
+    fn weigh(&self, score: f64, weight: f64) -> f64 {
+        if self.counts { weight } else { score * weight }
+    }
+
     fn union(&self) -> Vec<Total<'a>> {
         let mut totals = Table::<Total>::new();
         for &(operand, weight) in &self.operands {
             for (member, score) in operand.elements() {
-                let (hash, score) = (hash(&member), zero_if_nan(score * weight));
+                let (hash, score) = (hash(&member), zero_if_nan(self.weigh(score, weight)));
                 match totals.get_mut(hash, &member) {
                     Some(total) => total.1 = (self.aggregate)(total.1, score),
                     None => _ = totals.insert_new(hash, Total(member, score)),
@@ -121,9 +129,10 @@ impl<'a> Request<'a> {
     fn intersection(&self) -> Vec<Total<'a>> {
         let ((smallest, first_weight), others) = (self.operands[0], &self.operands[1..]);
         let total = |(member, score): (Member<'a>, f64)| {
-            let total = others.iter().try_fold(zero_if_nan(score * first_weight), |total, (other, weight)| {
-                Some((self.aggregate)(total, other.score(&member)? * weight))
-            });
+            let total =
+                others.iter().try_fold(zero_if_nan(self.weigh(score, first_weight)), |total, (other, weight)| {
+                    Some((self.aggregate)(total, self.weigh(other.score(&member)?, *weight)))
+                });
             Some(Total(member, total?))
         };
         smallest.elements().filter_map(total).collect()
@@ -151,8 +160,12 @@ pub fn store(
     operation: Operation,
     name: &'static str,
 ) -> CommandResult {
-    let totals = Request::parse(operation, read_operands(db, args.slice(2..), name)?, false)?.run();
-    let result: SortedSet = totals.iter().map(Total::scored).collect();
+    let request = Request::parse(operation, read_operands(db, args.slice(2..), name)?, false)?;
+    let result: SortedSet = request.run().iter().map(Total::scored).collect();
+    // Valkey lacks this option.
+    if request.counts {
+        collection::log_sorted_set(db, args.at(1), &result);
+    }
     reply.integer(collection::store_collection(db, args.at(1), result, name));
     Ok(())
 }

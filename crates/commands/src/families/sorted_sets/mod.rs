@@ -22,10 +22,8 @@ const DESTINATION: KeySpec = KeySpec::at(1, KeyFlags::OVERWRITES);
 const OPERANDS: &[KeySpec] = &[KeySpec::counted(1, KeyFlags::READS)];
 const STORED_OPERANDS: &[KeySpec] = &[DESTINATION, KeySpec::counted(2, KeyFlags::READS)];
 
-const COMBINE: &str =
-    "numkeys:int key [key ...] [WEIGHTS weight:double [weight:double ...]] [AGGREGATE <SUM|MIN|MAX>] [WITHSCORES]";
-const COMBINE_AND_STORE: &str =
-    "destination:key numkeys:int key [key ...] [WEIGHTS weight:double [weight:double ...]] [AGGREGATE <SUM|MIN|MAX>]";
+const COMBINE: &str = "numkeys:int key [key ...] [WEIGHTS weight:double [weight:double ...]] [AGGREGATE <SUM|MIN|MAX|COUNT>] [WITHSCORES]";
+const COMBINE_AND_STORE: &str = "destination:key numkeys:int key [key ...] [WEIGHTS weight:double [weight:double ...]] [AGGREGATE <SUM|MIN|MAX|COUNT>]";
 
 pub const FAMILY: Family = Family {
     name: "sorted-set",

@@ -2,9 +2,10 @@
 
 use hawker_keyspace::Slot;
 
-use crate::expiry::{self, TimeFormat};
+use super::conditions::Condition;
+use crate::expiry::{self, Lifetime, TimeFormat};
 use crate::prelude::*;
-use crate::{KeyPosition, KeyPositions, keyword};
+use crate::{KeyPosition, KeyPositions, keyword, number};
 
 pub fn get(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     reply.optional_bulk(db.read_string(args.at(1))?);
@@ -13,6 +14,7 @@ pub fn get(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
 
 #[inline]
 fn store(slot: &mut Slot, value: &[u8], deadline_ms: Option<u64>) {
+    slot.notify_replacement("string");
     slot.set_string(value, deadline_ms);
     slot.notify(EventClasses::STRING, "set");
 }
@@ -24,16 +26,17 @@ fn reply_with_old(slot: &mut Slot, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
+/// The commands that share their options.
 #[derive(Clone, Copy, PartialEq)]
-enum Lifetime {
-    Limited(TimeFormat),
-    Keep,
-    Persist,
+enum Grammar {
+    Set,
+    Getex,
+    Msetex,
 }
 
-/// The options of SET and GETEX.
 #[derive(Default)]
 struct Options<'a> {
+    condition: Option<Condition<'a>>,
     must_exist: Option<bool>,
     get: bool,
     lifetime: Option<Lifetime>,
@@ -41,7 +44,7 @@ struct Options<'a> {
 }
 
 impl<'a> Options<'a> {
-    fn parse(mut words: Words<'a>, is_set: bool) -> CommandResult<Options<'a>> {
+    fn parse(mut words: Words<'a>, grammar: Grammar) -> CommandResult<Options<'a>> {
         /// An option may be repeated, but not contradicted.
         fn choose<T: Copy + PartialEq>(choice: &mut Option<T>, value: T) -> CommandResult {
             if *choice.get_or_insert(value) == value { Ok(()) } else { Err(CommandError::Syntax) }
@@ -52,9 +55,14 @@ impl<'a> Options<'a> {
             if let Ok(format) = keyword(word, TimeFormat::KEYWORDS) {
                 choose(&mut options.lifetime, Lifetime::Limited(format))?;
                 options.time = words.value()?;
-            } else if !is_set {
+            } else if grammar == Grammar::Getex {
                 choose(&mut options.lifetime, keyword(word, &[("persist", Lifetime::Persist)])?)?;
-            } else if is(word, "get") {
+            } else if let Some(test) = Condition::test_named(word).filter(|_| grammar == Grammar::Set) {
+                if options.must_exist.is_some() || options.condition.is_some_and(|earlier| earlier.test != test) {
+                    return Err(CommandError::Syntax);
+                }
+                options.condition = Some(Condition { test, operand: words.value()? });
+            } else if is(word, "get") && grammar == Grammar::Set {
                 options.get = true;
             } else if is(word, "keepttl") {
                 choose(&mut options.lifetime, Lifetime::Keep)?;
@@ -67,44 +75,59 @@ impl<'a> Options<'a> {
 
     fn deadline_ms(&self, now_ms: u64, command: &'static str) -> CommandResult<Option<u64>> {
         let Some(Lifetime::Limited(format)) = self.lifetime else { return Ok(None) };
-        let deadline_ms =
-            Some(integer(self.time)?).filter(|&time| time > 0).and_then(|time| format.to_ms(time, now_ms));
-        Ok(Some(deadline_ms.ok_or(CommandError::InvalidExpireTime(command))? as u64))
+        expiry::parse_deadline_ms(format, self.time, now_ms, command).map(Some)
     }
 
     fn set(&self, db: &mut Context, key: &[u8], value: &[u8], name: &'static str, reply: &mut Reply) -> CommandResult {
         let deadline_ms = self.deadline_ms(db.now_ms(), name)?;
         let mut slot = db.slot(key);
-        let is_allowed = self.must_exist.is_none_or(|must_exist| must_exist == slot.exists());
+        let mut is_allowed = self.must_exist.is_none_or(|must_exist| must_exist == slot.exists());
+        if let Some(condition) = self.condition.filter(|_| is_allowed) {
+            is_allowed = condition.holds_for(slot.string()?)?;
+        }
         match (self.get, is_allowed) {
             (true, _) => reply_with_old(&mut slot, reply)?,
             (false, true) => reply.ok(),
             (false, false) => reply.null(),
         }
         if is_allowed {
-            let kept_ms = slot.deadline_ms().filter(|_| self.lifetime == Some(Lifetime::Keep));
+            let kept_ms = self.kept_ms(&slot);
             store(&mut slot, value, deadline_ms.or(kept_ms));
-            if let Some(deadline_ms) = deadline_ms {
-                slot.log("SET", |effect| effect.word(value).word("PXAT").number(deadline_ms));
+            if deadline_ms.is_some() {
                 slot.notify(EventClasses::GENERIC, "expire");
+            }
+            if deadline_ms.is_some() || self.condition.is_some() {
+                log_string(&mut slot, value);
             }
         }
         Ok(())
+    }
+
+    fn kept_ms(&self, slot: &Slot) -> Option<u64> {
+        slot.deadline_ms().filter(|_| self.lifetime == Some(Lifetime::Keep))
+    }
+}
+
+/// Logs the string that has been stored and its deadline, as a SET that every Redis and Valkey takes.
+pub fn log_string(slot: &mut Slot, value: &[u8]) {
+    match slot.deadline_ms() {
+        Some(deadline_ms) => slot.log("SET", |effect| effect.word(value).word("PXAT").number(deadline_ms)),
+        None => slot.log("SET", |effect| effect.word(value)),
     }
 }
 
 pub fn set(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     if args.len() > 3 {
-        return Options::parse(Words::from(args, 3), true)?.set(db, args.at(1), args.at(2), "set", reply);
+        return Options::parse(Words::from(args, 3), Grammar::Set)?.set(db, args.at(1), args.at(2), "set", reply);
     }
     store(&mut db.slot(args.at(1)), args.at(2), None);
     reply.ok();
     Ok(())
 }
 
-/// SET reads its key only with GET.
+/// SET reads its key only with GET, or with a condition on its value.
 pub fn set_key(args: Args, positions: &mut KeyPositions) {
-    let reads = args.slice(3..).iter().any(|word| is(word, "get"));
+    let reads = args.slice(3..).iter().any(|word| is(word, "get") || Condition::test_named(word).is_some());
     let flags = if reads { KeyFlags::RW | KeyFlags::ACCESS } else { KeyFlags::OW };
     positions.push(KeyPosition { index: 1, flags: flags | KeyFlags::UPDATE });
 }
@@ -144,7 +167,7 @@ pub fn getdel(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
 }
 
 pub fn getex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let (options, now_ms) = (Options::parse(Words::from(args, 2), false)?, db.now_ms());
+    let (options, now_ms) = (Options::parse(Words::from(args, 2), Grammar::Getex)?, db.now_ms());
     let mut slot = db.slot(args.at(1));
     reply_with_old(&mut slot, reply)?;
     if slot.exists() {
@@ -180,5 +203,28 @@ pub fn msetnx(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
         pairs.for_each(|(key, value)| store(&mut db.slot(key), value, None));
     }
     reply.integer(all_are_new);
+    Ok(())
+}
+
+pub fn msetex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let count = number::at_least(args.at(1), 1, CommandError::InvalidNumkeys)?;
+    let end = 2 + 2 * i32::try_from(count).map_err(|_| CommandError::InvalidNumkeys)? as usize;
+    if end > args.len() {
+        return Err(CommandError::WrongNumberOf("key-value pairs"));
+    }
+    let (pairs, options) = (args.slice(2..end).pairs(), Options::parse(Words::from(args, end), Grammar::Msetex)?);
+    let deadline_ms = options.deadline_ms(db.now_ms(), "msetex")?;
+    let is_allowed = options.must_exist.is_none_or(|must| pairs.clone().all(|(key, _)| db.peek(key).is_some() == must));
+    for (key, value) in pairs.filter(|_| is_allowed) {
+        let mut slot = db.slot(key);
+        slot.notify_replacement("string");
+        slot.set_string(value, deadline_ms.or(options.kept_ms(&slot)));
+        if deadline_ms.is_some() {
+            slot.notify(EventClasses::GENERIC, "expire");
+        }
+        slot.notify(EventClasses::STRING, "set");
+        log_string(&mut slot, value);
+    }
+    reply.integer(is_allowed);
     Ok(())
 }

@@ -171,7 +171,9 @@ fn write_key_spec(spec: &KeySpec, reply: &mut Reply) {
                 &[("lastkey", last), ("keystep", step as isize), ("limit", limit as isize)],
             );
         }
-        Find::Counted => write("find_keys", "keynum", None, &[("keynumidx", 0), ("firstkey", 1), ("keystep", 1)]),
+        Find::Counted { step } => {
+            write("find_keys", "keynum", None, &[("keynumidx", 0), ("firstkey", 1), ("keystep", step as isize)])
+        }
     }
 }
 
