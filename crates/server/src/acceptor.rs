@@ -63,7 +63,7 @@ fn accept_waiting(listener: &Listener, machine: &Machine, cores: &Cores, shortag
         match listener.socket.accept() {
             Ok((socket, address)) => match listener.prepare(socket, &address, machine) {
                 Ok(accepted) if matches!(listener.transport, Transport::Http(_)) => {
-                    match http::start(accepted, machine.store.is_halted()) {
+                    match http::start(accepted, machine.store.handle.is_halted()) {
                         Ok(client) => cores.assign(client),
                         Err(error) => tracing::debug!("Dropping an HTTP connection: {error}"),
                     }

@@ -31,9 +31,9 @@ const EXECUTOR_IO_MEMORY_BYTES: usize = 64 << 10;
 const STACK_BYTES: usize = 32 << 20;
 
 /// The store's way to the cores.
-pub struct Post(Arc<Crew>);
+pub struct CoreNotifier(Arc<Crew>);
 
-impl Post {
+impl CoreNotifier {
     pub fn wake(&self, core: usize) {
         self.0.call(core);
     }
@@ -81,8 +81,8 @@ impl Cores {
         Ok(cores)
     }
 
-    pub fn post(&self) -> Post {
-        Post(self.crew.clone())
+    pub fn notifier(&self) -> CoreNotifier {
+        CoreNotifier(self.crew.clone())
     }
 
     /// Gives the connection to the core that has fewest. Equals take turns.

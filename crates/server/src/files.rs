@@ -1,26 +1,107 @@
-//! Replacing a file so that a crash leaves the old one or the new one, whole.
+//! The real file system.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, Read, Seek, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 
+use hawker_store::{Disk, OpenMode, about};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 
-/// An error with the file that it is about.
-pub fn about(path: &Path) -> impl Fn(io::Error) -> String {
-    move |error| format!("{path:?}: {error}")
+pub struct FileSystem {
+    /// The permissions of a draft, until it has those of the file that it replaces.
+    draft_mode: u32,
 }
 
-/// Where a file is written before it gets its name.
-pub fn draft_of(path: &Path) -> PathBuf {
-    path.with_added_extension(format!("tmp-{}", std::process::id()))
+impl FileSystem {
+    pub const FOR_DATA: FileSystem = FileSystem { draft_mode: 0o666 };
+    /// These files may hold passwords.
+    const FOR_SETTINGS: FileSystem = FileSystem { draft_mode: 0o600 };
+
+    fn create_draft_file(&self, path: &Path) -> io::Result<File> {
+        let draft = self.draft_of(path);
+        let file = File::options().write(true).create_new(true).mode(self.draft_mode).open(&draft)?;
+        let permitted = fs::metadata(path).map_or(Ok(()), |old| file.set_permissions(old.permissions()));
+        permitted.map(|()| file).inspect_err(|_| drop(fs::remove_file(draft)))
+    }
 }
 
-pub fn sync_folder_of(path: &Path) -> io::Result<()> {
-    ignore_unsupported(File::open(path.parent().unwrap_or(path))?.sync_all())
+impl Disk for FileSystem {
+    fn open(&self, path: &Path, mode: OpenMode) -> io::Result<Arc<dyn hawker_store::File>> {
+        let appends = mode == OpenMode::Append;
+        Ok(Arc::new(OpenFile(File::options().read(!appends).append(appends).create(appends).open(path)?)))
+    }
+
+    fn draft_of(&self, path: &Path) -> PathBuf {
+        path.with_added_extension(format!("tmp-{}", std::process::id()))
+    }
+
+    fn create_draft(&self, path: &Path) -> io::Result<Arc<dyn hawker_store::File>> {
+        Ok(Arc::new(OpenFile(self.create_draft_file(path)?)))
+    }
+
+    fn create_nameless(&self, folder: &Path) -> io::Result<Arc<dyn hawker_store::File>> {
+        let path = folder.join(format!("sync-{}.rdb", crate::host::random_id()));
+        let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
+        fs::remove_file(&path)?;
+        Ok(Arc::new(OpenFile(file)))
+    }
+
+    fn size(&self, path: &Path) -> io::Result<u64> {
+        fs::metadata(path).map(|metadata| metadata.len())
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path)
+    }
+
+    fn create_folder(&self, path: &Path) -> io::Result<()> {
+        fs::create_dir_all(path)
+    }
+
+    fn sync_folder(&self, path: &Path) -> io::Result<()> {
+        ignore_unsupported(File::open(path)?.sync_all())
+    }
+
+    fn claim(&self, folder: &Path, name: &str) -> io::Result<Option<Box<dyn Send>>> {
+        Ok(claim(folder, name)?.map(|folder| Box::new(folder) as _))
+    }
+}
+
+/// The standard library repeats each of these calls after EINTR.
+struct OpenFile(File);
+
+impl hawker_store::File for OpenFile {
+    fn read_onto(&self, buffer: &mut Vec<u8>, most: usize) -> io::Result<usize> {
+        buffer.reserve_exact(most);
+        (&self.0).take(most as u64).read_to_end(buffer)
+    }
+
+    fn rewind(&self) -> io::Result<()> {
+        (&self.0).rewind()
+    }
+
+    fn append(&self, bytes: &[u8]) -> io::Result<()> {
+        (&self.0).write_all(bytes)
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        self.0.metadata().map(|metadata| metadata.len())
+    }
+
+    fn truncate(&self, size: u64) -> io::Result<()> {
+        self.0.set_len(size)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.0.sync_data()
+    }
 }
 
 /// Some file systems cannot sync a folder, and say so with EINVAL.
@@ -28,19 +109,12 @@ fn ignore_unsupported(synced: io::Result<()>) -> io::Result<()> {
     synced.or_else(|error| if error.raw_os_error() == Some(libc::EINVAL) { Ok(()) } else { Err(error) })
 }
 
-/// A new file with no name, so that nothing is left of it whatever happens.
-pub fn nameless_in(folder: &Path) -> io::Result<File> {
-    let path = folder.join(format!("sync-{}.rdb", crate::host::random_id()));
-    let file = File::options().read(true).write(true).create_new(true).mode(0o600).open(&path)?;
-    fs::remove_file(&path).map(|()| file)
-}
-
 /// Claims a name in a folder until the result is dropped, or the process ends. Gives `None` if the name is taken.
 ///
 /// Servers may share a folder under different names, and no file lasts as long as the name does. So the lock is on one
 /// byte of the folder itself, which the name chooses. A folder takes only shared locks, so each server takes one, and then
 /// looks for another's.
-pub fn claim(folder: &Path, name: &str) -> io::Result<Option<File>> {
+fn claim(folder: &Path, name: &str) -> io::Result<Option<File>> {
     let (folder, mut checksum) = (File::open(folder)?, hawker_persist::rdb::checksum());
     checksum.update(name.as_bytes());
     let (l_start, l_whence) = ((checksum.finalize() >> 33) as libc::off_t, libc::SEEK_SET as _);
@@ -52,9 +126,19 @@ pub fn claim(folder: &Path, name: &str) -> io::Result<Option<File>> {
     Ok((looked.is_err() || i32::from(other.l_type) == libc::F_UNLCK).then_some(folder))
 }
 
-/// Writes a data file, whose path is absolute.
+/// Writes a snapshot, whose path is absolute.
 pub fn write_whole(path: &Path, write: impl FnOnce(&mut File) -> io::Result<()>) -> Result<(), String> {
-    write_draft(path, 0o666, write).map_err(about(path))
+    let disk = FileSystem::FOR_DATA;
+    let draft = disk.draft_of(path);
+    _ = fs::remove_file(&draft);
+    let finish = || {
+        let mut file = disk.create_draft_file(path)?;
+        write(&mut file)?;
+        file.sync_all()?;
+        fs::rename(&draft, path)?;
+        disk.sync_folder(path.parent().unwrap_or(path))
+    };
+    finish().inspect_err(|_| drop(fs::remove_file(&draft))).map_err(about(path))
 }
 
 /// Gives the configuration file or the ACL file the contents that `make` derives from its present ones.
@@ -68,23 +152,7 @@ pub fn replace(path: &Path, make: impl FnOnce(&[u8]) -> io::Result<Vec<u8>>) -> 
         Err(error) if error.kind() == ErrorKind::NotFound => make(b""),
         old => make(&old?),
     }?;
-    // It may hold passwords, so nobody else can open it before it has the old file's permissions.
-    write_draft(&path, 0o600, |file| file.write_all(&new))
-}
-
-fn write_draft(path: &Path, mode: u32, write: impl FnOnce(&mut File) -> io::Result<()>) -> io::Result<()> {
-    let draft = draft_of(path);
-    // In a container every run has the same process id, so a crash may have left this name behind.
-    _ = fs::remove_file(&draft);
-    let mut file = File::options().write(true).create_new(true).mode(mode).open(&draft)?;
-    let finish = || {
-        fs::metadata(path).map_or(Ok(()), |old| file.set_permissions(old.permissions()))?;
-        write(&mut file)?;
-        file.sync_all()?;
-        fs::rename(&draft, path)?;
-        sync_folder_of(path)
-    };
-    finish().inspect_err(|_| drop(fs::remove_file(&draft)))
+    hawker_store::write_whole(&FileSystem::FOR_SETTINGS, &path, &new)
 }
 
 #[cfg(test)]
@@ -96,7 +164,7 @@ mod tests {
         // Its file system answers EINVAL.
         let unsupported = File::open("/proc").unwrap().sync_all().unwrap_err();
         assert_eq!(unsupported.raw_os_error(), Some(libc::EINVAL));
-        sync_folder_of(Path::new("/proc/version")).unwrap();
+        FileSystem::FOR_DATA.sync_folder(Path::new("/proc")).unwrap();
         assert!(ignore_unsupported(Err(io::Error::from_raw_os_error(libc::EIO))).is_err());
     }
 }

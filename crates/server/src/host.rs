@@ -25,7 +25,7 @@ use crate::core::Crew;
 use crate::listeners::Listeners;
 use crate::logging::Log;
 use crate::signals::Signals;
-use crate::store::Store;
+use crate::store::StoreThread;
 use crate::tls::Tls;
 use crate::{allocator, cgroup, files};
 
@@ -59,7 +59,7 @@ pub struct Machine {
     /// With the name of its driver.
     crew: OnceLock<(Arc<Crew>, &'static str)>,
     garbage: mpsc::Sender<Box<dyn Send>>,
-    pub store: Arc<Store>,
+    pub store: StoreThread,
     /// A byte here stops the server.
     stop_sender: UnixStream,
     stop_receiver: UnixStream,
@@ -71,8 +71,8 @@ impl Machine {
         let Prepared { log, tls, access, listeners, config_file, given_threads } = prepared;
         let (stop_sender, stop_receiver) = UnixStream::pair()?;
         stop_sender.set_nonblocking(true)?;
-        let store = Arc::new(Store::new(config));
-        let signals = Signals::take_over(config, &store)?;
+        let store = StoreThread::new(config);
+        let signals = Signals::take_over(config, &store.handle)?;
         let (garbage, heap) = mpsc::channel();
         thread::Builder::new().name("hawker-free".into()).spawn(move || heap.into_iter().for_each(drop))?;
         allocator::start_upkeep(resident_bytes)?;
@@ -213,7 +213,7 @@ impl Host for Machine {
     }
 
     fn reconfigure(&self, config: &Config) {
-        self.store.reconfigure(config);
+        self.store.handle.reconfigure(config);
         self.crew().set_packing(config.thread_packing);
         self.signals.reconfigure(config);
         self.log.set_level(config.loglevel);
@@ -225,15 +225,15 @@ impl Host for Machine {
     }
 
     fn store(&self, input: ToStore) {
-        self.store.take(input);
+        self.store.handle.take(input);
     }
 
     fn store_facts(&self) -> StoreFacts {
-        self.store.facts()
+        self.store.handle.facts()
     }
 
     fn logged_number(&self, core: ShardId) -> u64 {
-        self.store.logged_number(core)
+        self.store.handle.logged_number(core)
     }
 
     fn shut_down(&self) {

@@ -96,7 +96,7 @@ fn run(config: Config, prepared: Prepared, acceptor: Acceptor, service: &Arc<Ser
         }),
         stop: Box::new(move || stopping.shut_down()),
     };
-    machine.store.start(&config, cores.post(), callbacks)?;
+    machine.store.start(&config, cores.notifier(), callbacks)?;
     acceptor.run_until_stopped(&machine, &cores);
     service.report_stopping();
     tracing::info!("Shutting down");

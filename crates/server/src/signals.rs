@@ -7,16 +7,15 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::thread;
 
 use hawker_config::{Config, ShutdownOptions};
+use hawker_store::StoreHandle;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
-
-use crate::store::Store;
 
 /// How SIGTERM and SIGINT, in that order, shut the server down.
 #[derive(Default)]
 pub struct Signals(Arc<Mutex<[ShutdownOptions; 2]>>);
 
 impl Signals {
-    pub fn take_over(config: &Config, store: &Arc<Store>) -> io::Result<Self> {
+    pub fn take_over(config: &Config, store: &Arc<StoreHandle>) -> io::Result<Self> {
         let signals = Self::default();
         signals.reconfigure(config);
         for (index, signal) in [SIGTERM, SIGINT].into_iter().enumerate() {

@@ -1,22 +1,43 @@
-//! A thread that runs long work for the keeper, one piece at a time.
+//! A thread that runs the store's tasks, one at a time.
 //!
 //! It lasts from the start, because a thread that was refused later would leave a snapshot half begun.
 
-use std::sync::mpsc;
+use std::sync::{Arc, mpsc};
+use std::task::{Context, Wake, Waker};
 use std::{io, thread};
 
-type Work = Box<dyn FnOnce() + Send>;
+use hawker_store::Task;
 
-pub struct Runner(mpsc::Sender<Work>);
+pub struct Runner(mpsc::Sender<Task>);
 
 impl Runner {
-    pub fn start(name: &str) -> io::Result<Runner> {
-        let (sender, queue) = mpsc::channel::<Work>();
-        thread::Builder::new().name(name.into()).spawn(move || queue.into_iter().for_each(|work| work()))?;
+    pub fn start(name: &str, after_each: fn()) -> io::Result<Runner> {
+        let (sender, queue) = mpsc::channel();
+        thread::Builder::new().name(name.into()).spawn(move || {
+            for task in queue {
+                block_on(task);
+                after_each();
+            }
+        })?;
         Ok(Runner(sender))
     }
 
-    pub fn run(&self, work: impl FnOnce() + Send + 'static) {
-        self.0.send(Box::new(work)).expect("the thread lasts as long as the process");
+    pub fn run(&self, task: Task) {
+        self.0.send(task).expect("the thread lasts as long as the process");
+    }
+}
+
+struct Unpark(thread::Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+pub fn block_on(mut task: Task) {
+    let waker = Waker::from(Arc::new(Unpark(thread::current())));
+    while task.as_mut().poll(&mut Context::from_waker(&waker)).is_pending() {
+        thread::park();
     }
 }

@@ -11,7 +11,6 @@ use hawker_config::Config;
 use hawker_engine::store::{SnapshotOrder, SnapshotPiece};
 use hawker_persist::rdb::{self, Encoder, Version};
 
-use super::status::unix_s;
 use crate::files;
 
 const SPILL_BYTES: usize = 256 * 1024;
@@ -63,7 +62,7 @@ pub fn write(out: &mut impl Write, pieces: &mut Pieces, config: &Config, fields:
     encoder.out.extend(version.header().as_bytes());
     encoder.field("hawker-ver", env!("CARGO_PKG_VERSION"));
     encoder.field("redis-bits", &usize::BITS.to_string());
-    encoder.field("ctime", &unix_s(SystemTime::now()).to_string());
+    encoder.field("ctime", &SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().to_string());
     fields.iter().for_each(|(name, value)| encoder.field(name, value));
     starts.iter().flat_map(|start| &start.libraries).for_each(|source| encoder.library(source));
 

@@ -2,7 +2,7 @@
 //!
 //! The shards run commands in parallel, so by the time that one fails, later ones have run.
 
-use std::time::Instant;
+use std::sync::Arc;
 
 use hawker_commands::{CommandError, CommandTable, DryRun, Row};
 use hawker_config::Config;
@@ -12,10 +12,15 @@ use hawker_persist::{Damage, rdb};
 use hawker_resp::{Args, parse_integer};
 use hawker_script::{Library, Vm};
 
+use crate::time::Instant;
+
 /// The server commands that a log may hold. Any data command may be there too.
 const LOGGED: [&str; 5] = ["select", "multi", "exec", "function", "script"];
 /// A library has loaded once already, so on a busy machine it gets this many times as long as a client's.
 const LIBRARY_PATIENCE: u64 = 60;
+
+/// Ends a library that runs for ever.
+pub type Clock = Arc<dyn Fn() -> Instant + Send + Sync>;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Source {
@@ -29,13 +34,15 @@ pub struct ReplayCheck {
     renamed: CommandTable,
     databases: usize,
     dry_run: DryRun,
+    clock: Clock,
 }
 
 impl ReplayCheck {
-    pub fn new(config: &Config, source: Source) -> ReplayCheck {
+    pub fn new(config: &Config, source: Source, clock: Clock) -> ReplayCheck {
         let renamed = command_table().with_renames(&config.declarations.renamed_commands);
         ReplayCheck {
             source,
+            clock,
             renamed: renamed.expect("the names were checked at the start"),
             databases: config.databases,
             dry_run: DryRun::new(command_table(), config.databases),
@@ -64,10 +71,10 @@ impl ReplayCheck {
             "select" if !parse_integer(args.at(1)).is_some_and(|db| (0..self.databases as i64).contains(&db)) => {
                 Err(beyond_databases(args.at(1).escape_ascii()))
             }
-            "function|load" => check_library(args.at(args.len() - 1)),
+            "function|load" => check_library(args.at(args.len() - 1), &*self.clock),
             "function|restore" => {
                 let (body, _) = rdb::unseal(args.at(2)).ok_or_else(|| refused(CommandError::BadLibraryPayload))?;
-                rdb::libraries(body)?.iter().try_for_each(|source| check_library(source))
+                rdb::libraries(body)?.iter().try_for_each(|source| check_library(source, &*self.clock))
             }
             _ => Ok(()),
         }
@@ -78,9 +85,8 @@ pub fn beyond_databases(number: impl std::fmt::Display) -> Damage {
     Damage::Unsupported(format!("keys in database {number}, beyond the setting `databases`"))
 }
 
-pub fn check_library(source: &[u8]) -> Result<(), Damage> {
-    let start = Instant::now();
-    let clock = || start.elapsed().as_nanos() as u64 / LIBRARY_PATIENCE;
+pub fn check_library(source: &[u8], now: &dyn Fn() -> Instant) -> Result<(), Damage> {
+    let clock = || now().0.as_nanos() as u64 / LIBRARY_PATIENCE;
     Library::compile(source, command_table(), &mut Vm::new(0), &clock).map(drop).map_err(|error| {
         let first_line = source.split(|&byte| byte == b'\n').next().unwrap_or_default();
         let (name, reason) = (first_line[..first_line.len().min(128)].escape_ascii(), error.to_string());
@@ -96,7 +102,7 @@ mod tests {
 
     #[test]
     fn an_unknown_option_is_found_after_its_known_relatives() {
-        let mut check = ReplayCheck::new(&Config::default(), Source::Log);
+        let mut check = ReplayCheck::new(&Config::default(), Source::Log, Arc::new(Instant::default));
         let mut verdict = |command: &str| check.check(command.split(' ').collect::<OwnedArgs>().args());
         for (known, unknown) in [
             ("SET k v PXAT 100", "SET k v IFSO 100"),

@@ -2,7 +2,7 @@
 //! is made in the same pass.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
 use bytes::Bytes;
 use hawker_config::{Config, SyncPolicy};
@@ -10,11 +10,12 @@ use hawker_engine::{LogChunk, Merger};
 use hawker_keyspace::Stamp;
 use hawker_persist::aof::Part;
 
-use super::append::{Increment, LogFolder};
-use super::keeper::Input;
-use super::status::unix_s;
-use super::{Lane, Store};
-use crate::files::about;
+use crate::disk::about;
+use crate::handle::StoreHandle;
+use crate::host::{Fatal, TaskKind};
+use crate::input::Input;
+use crate::log_files::{Increment, LogFolder};
+use crate::time::Instant;
 
 const SYNC_PERIOD: Duration = Duration::from_secs(1);
 
@@ -34,13 +35,13 @@ enum FeedCut {
     At(usize),
 }
 
-pub struct Log {
-    store: Arc<Store>,
+pub struct EffectLog {
+    store: Arc<StoreHandle>,
     merger: Merger,
     /// Set while the log is on, and while it is being rewritten.
     folder: Option<LogFolder>,
     /// Held for as long, and while the log is first loaded.
-    claim: Option<std::fs::File>,
+    claim: Option<Box<dyn Send>>,
     /// Whether effects are to be written. The part is there from the first rewrite's cut on.
     is_on: bool,
     increment: Option<Increment>,
@@ -64,10 +65,11 @@ pub struct Log {
     feed_cut: FeedCut,
 }
 
-impl Log {
-    pub fn new(store: Arc<Store>) -> Log {
-        Log {
+impl EffectLog {
+    pub fn new(store: Arc<StoreHandle>) -> EffectLog {
+        EffectLog {
             merger: Merger::new(store.core_count()),
+            last_sync: store.now(),
             store,
             folder: None,
             claim: None,
@@ -79,7 +81,6 @@ impl Log {
             has_unsynced: false,
             is_syncing: false,
             has_failed_sync: [false; 2],
-            last_sync: Instant::now(),
             stamped_s: 0,
             failures: [None, None],
             released_bytes: 0,
@@ -139,7 +140,7 @@ impl Log {
         self.released_bytes
     }
 
-    /// Whether all that was released by the time of this [`Log::released_bytes`] would survive a loss of power.
+    /// Whether all that was released by the time of this [`EffectLog::released_bytes`] would survive a loss of power.
     pub fn has_synced(&self, bytes: u64) -> bool {
         self.is_complete && self.synced_bytes >= bytes && !self.has_failed_sync.contains(&true)
     }
@@ -166,7 +167,7 @@ impl Log {
     /// Keeps other servers from the files.
     pub fn claim(&mut self, config: &Config) -> Result<(), String> {
         if self.claim.is_none() {
-            self.claim = LogFolder::claim(config)?;
+            self.claim = LogFolder::claim(self.store.disk(), config)?;
         }
         Ok(())
     }
@@ -186,8 +187,9 @@ impl Log {
 
     /// Goes on with the log that was just loaded.
     pub fn resume(&mut self, mut folder: LogFolder) -> Result<(), String> {
-        self.increment = Some(folder.resume()?);
-        self.store.status().log_bytes = Some((folder.size(), folder.size()));
+        self.increment = Some(folder.resume(self.store.disk())?);
+        let size = folder.size(self.store.disk());
+        self.store.status().log_bytes = Some((size, size));
         (self.folder, self.is_on, self.is_complete) = (Some(folder), true, true);
         Ok(())
     }
@@ -205,12 +207,12 @@ impl Log {
         if !self.is_on {
             // `dir` may have changed.
             self.claim = None;
-            LogFolder::read(config)?.create()?;
+            LogFolder::read(self.store.disk(), config)?.create(self.store.disk())?;
             self.claim(config)?;
-            self.folder = Some(LogFolder::read(config)?);
+            self.folder = Some(LogFolder::read(self.store.disk(), config)?);
         }
         let folder = self.folder.as_ref().expect("a log that is on has its folder");
-        folder.create()?;
+        folder.create(self.store.disk())?;
         self.has_failed_sync = [false, self.has_failed_sync.contains(&true)];
         (self.is_on, self.rewrite) = (config.appendonly, Some(Rewrite::Before(None)));
         let base = folder.next_base();
@@ -235,10 +237,13 @@ impl Log {
         let (Some(Rewrite::After(rotated)), Some(folder)) = (self.rewrite.take(), &mut self.folder) else {
             panic!("the cut has been passed")
         };
-        let result = saved.and(rotated).and_then(|()| folder.replace_all(base, self.increment.as_ref()));
+        let result =
+            saved.and(rotated).and_then(|()| folder.replace_all(self.store.disk(), base, self.increment.as_ref()));
+        let result = result.map(|spent| self.store.host.discard(Box::new(spent)));
         if result.is_ok() && self.is_on {
             (self.is_complete, self.has_failed_sync[1]) = (true, false);
-            self.store.status().log_bytes = Some((folder.size(), folder.size()));
+            let size = folder.size(self.store.disk());
+            self.store.status().log_bytes = Some((size, size));
         } else if !self.is_complete {
             self.turn_off();
         }
@@ -246,7 +251,7 @@ impl Log {
     }
 
     /// Writes all that is complete, and lets the cores answer for it.
-    pub fn flush(&mut self, config: &Config, may_sync: bool) {
+    pub fn flush(&mut self, config: &Config, may_sync: bool) -> Result<(), Fatal> {
         let complete_number = self.merger.complete_number();
         if let Some(Rewrite::Before(Some(cut))) = self.rewrite {
             self.write(Some(cut), config);
@@ -267,20 +272,19 @@ impl Log {
             self.sync_now();
         }
         if let Some(reason) = self.failure().filter(|_| config.appendfsync == SyncPolicy::Always) {
-            // The clients could only be told a lie, or never be answered.
-            tracing::error!("Cannot log a write, and appendfsync is always, so stopping: {reason}");
-            std::process::exit(1);
+            return Err(Fatal::CannotLog(reason.clone()));
         }
         self.store.set_logged_number(complete_number);
         if self.has_unsynced && may_sync && config.appendfsync == SyncPolicy::EverySecond {
             self.sync_in_background();
         }
         self.has_unsynced &= config.appendfsync != SyncPolicy::Never || self.failures[1].is_some();
+        Ok(())
     }
 
     pub fn sync_now(&mut self) {
         if let Some(increment) = &self.increment {
-            let result = increment.file.sync_data().map_err(about(&increment.path));
+            let result = increment.file.sync().map_err(about(&increment.path));
             self.has_unsynced = false;
             self.note_sync(self.written_bytes(), result);
         }
@@ -302,11 +306,11 @@ impl Log {
 
     fn sync_in_background(&mut self) {
         if let Some(increment) =
-            self.increment.as_ref().filter(|_| !self.is_syncing && self.last_sync.elapsed() >= SYNC_PERIOD)
+            self.increment.as_ref().filter(|_| !self.is_syncing && self.store.now() - self.last_sync >= SYNC_PERIOD)
         {
             let (file, path, bytes) = (increment.file.clone(), increment.path.clone(), self.written_bytes());
-            self.store.spawn(Lane::Sync, move |_| Input::Synced(bytes, file.sync_data().map_err(about(&path))));
-            (self.has_unsynced, self.is_syncing, self.last_sync) = (false, true, Instant::now());
+            self.store.spawn(TaskKind::Sync, async move { Input::Synced(bytes, file.sync().map_err(about(&path))) });
+            (self.has_unsynced, self.is_syncing, self.last_sync) = (false, true, self.store.now());
         }
     }
 
@@ -326,8 +330,8 @@ impl Log {
         let Some(increment) = self.increment.as_mut().filter(|_| !self.unwritten.is_empty()) else {
             return self.unwritten.clear();
         };
-        if config.aof_timestamp_enabled && self.stamped_s != unix_s(SystemTime::now()) {
-            self.stamped_s = unix_s(SystemTime::now());
+        if config.aof_timestamp_enabled && self.stamped_s != self.store.host.unix_time().as_secs() {
+            self.stamped_s = self.store.host.unix_time().as_secs();
             self.unwritten.splice(start..start, format!("#TS:{}\r\n", self.stamped_s).into_bytes());
         }
         self.released_bytes += (self.unwritten.len() - start) as u64;
@@ -349,59 +353,12 @@ impl Log {
         self.sync_now();
         self.failure().cloned().map_or(Ok(()), Err)?;
         let folder = self.folder.as_mut().expect("a rewrite has its folder");
-        let increment = folder.begin_increment()?;
+        let increment = folder.begin_increment(self.store.disk())?;
         if self.is_complete {
-            folder.add(&increment)?;
+            folder.add(self.store.disk(), &increment)?;
         }
         self.increment = Some(increment);
         self.merger.start_afresh();
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_sync_vouches_only_for_what_was_written_before_it_began() {
-        let folder = tempfile::tempdir().unwrap();
-        let config = Config { dir: folder.path().into(), appendonly: true, threads: 1, ..Config::default() };
-        let mut log = Log::new(Arc::new(Store::new(&config)));
-        log.store.start_runners().unwrap();
-        let files = LogFolder::read(&config).unwrap();
-        files.create().and_then(|()| log.resume(files)).unwrap();
-        let begin_sync = |log: &mut Log, bytes| {
-            (log.released_bytes, log.last_sync) = (bytes, Instant::now() - SYNC_PERIOD);
-            log.sync_in_background();
-        };
-        begin_sync(&mut log, 10);
-        log.released_bytes = 20;
-        log.sync_now();
-        begin_sync(&mut log, 30);
-        log.end_background_sync(10, Ok(()));
-        assert_eq!([20, 21].map(|bytes| log.has_synced(bytes)), [true, false]);
-    }
-
-    #[test]
-    fn a_failed_sync_calls_for_a_rewrite_that_begins_after_it() {
-        let folder = tempfile::tempdir().unwrap();
-        let config = Config { dir: folder.path().into(), appendonly: true, threads: 1, ..Config::default() };
-        let mut log = Log::new(Arc::new(Store::new(&config)));
-        let fail_once = |log: &mut Log| {
-            log.note_sync(0, Err("an I/O error".into()));
-            assert!(!log.may_have_hole(), "a rewrite cannot help yet");
-            log.note_sync(0, Ok(()));
-        };
-        fail_once(&mut log);
-        for (saved, fails_meanwhile, has_hole) in [(true, true, true), (false, false, true), (true, false, false)] {
-            let (base, _) = log.begin_rewrite(&config).unwrap();
-            log.rewrite = Some(Rewrite::After(log.rotate()));
-            if fails_meanwhile {
-                fail_once(&mut log);
-            }
-            assert_eq!(log.end_rewrite(base, if saved { Ok(()) } else { Err(String::new()) }).is_ok(), saved);
-            assert_eq!(log.may_have_hole(), has_hole);
-        }
     }
 }

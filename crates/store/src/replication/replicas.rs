@@ -3,22 +3,23 @@
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use hawker_config::{Config, Endpoint};
 use hawker_engine::replication::{Attachment, Closing, Introduction, Link, Order};
 
-use super::Store;
+use crate::handle::StoreHandle;
+use crate::time::Instant;
 
 /// The way to one replica's socket.
-pub struct Outlet {
-    store: Arc<Store>,
+pub struct ReplicaSink {
+    store: Arc<StoreHandle>,
     pub link: Arc<Link>,
     fed_bytes: AtomicU64,
 }
 
-impl Outlet {
+impl ReplicaSink {
     pub fn feed(&self, bytes: impl Into<Bytes>) {
         let bytes = bytes.into();
         self.fed_bytes.fetch_add(bytes.len() as u64, Relaxed);
@@ -42,7 +43,7 @@ impl Outlet {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Stage {
+pub enum ReplicaStage {
     /// For the next snapshot.
     Waiting,
     /// Its snapshot is ordered, and the writes before that are still coming in.
@@ -54,12 +55,12 @@ pub enum Stage {
 }
 
 pub struct Replica {
-    pub outlet: Arc<Outlet>,
+    pub sink: Arc<ReplicaSink>,
     pub address: Endpoint,
     pub introduction: Introduction,
     /// It came with SYNC, so it knows of no offsets and confirms nothing.
     pub is_legacy: bool,
-    pub stage: Stage,
+    pub stage: ReplicaStage,
     /// The stream since its snapshot, until it is online.
     held: Vec<u8>,
     /// The offsets that it has confirmed: as received, and as synced to its append-only file.
@@ -69,41 +70,42 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn new(store: Arc<Store>, attachment: Attachment, stage: Stage) -> Replica {
+    pub fn new(store: Arc<StoreHandle>, attachment: Attachment, stage: ReplicaStage) -> Replica {
         Replica {
-            outlet: Arc::new(Outlet { store, link: attachment.link, fed_bytes: 0.into() }),
+            heard: store.now(),
+            sink: Arc::new(ReplicaSink { store, link: attachment.link, fed_bytes: 0.into() }),
             address: attachment.address,
             introduction: attachment.introduction,
             is_legacy: attachment.resumes.is_none(),
             stage,
             held: Vec::new(),
             confirmed: [None; 2],
-            heard: Instant::now(),
             over_soft_limit_since: None,
         }
     }
 
     pub fn has(&self, offset: u64, is_durable: bool) -> bool {
-        self.stage == Stage::Online && self.confirmed[usize::from(is_durable)] >= Some(offset)
+        self.stage == ReplicaStage::Online && self.confirmed[usize::from(is_durable)] >= Some(offset)
     }
 
     fn go_online(&mut self) {
         tracing::info!("Replica {} is online", self.address);
-        self.stage = Stage::Online;
-        self.outlet.feed(std::mem::take(&mut self.held));
+        self.stage = ReplicaStage::Online;
+        self.sink.feed(std::mem::take(&mut self.held));
     }
 
     /// The bytes that wait for its socket.
     pub fn owed_bytes(&self) -> u64 {
-        self.outlet.unsent_bytes() + self.held.len() as u64
+        self.sink.unsent_bytes() + self.held.len() as u64
     }
 
-    fn is_over_limit(&mut self, config: &Config) -> bool {
+    fn is_over_limit(&mut self, config: &Config, now: Instant) -> bool {
         let limit = config.client_output_buffer_limit.replica;
-        let owed_bytes = if self.stage == Stage::Online { self.outlet.unsent_bytes() } else { self.held.len() as u64 };
+        let owed_bytes =
+            if self.stage == ReplicaStage::Online { self.sink.unsent_bytes() } else { self.held.len() as u64 };
         if limit.soft_bytes == 0 || owed_bytes < limit.soft_bytes {
             self.over_soft_limit_since = None;
-        } else if self.over_soft_limit_since.get_or_insert_with(Instant::now).elapsed().as_secs() > limit.soft_seconds {
+        } else if (now - *self.over_soft_limit_since.get_or_insert(now)).as_secs() > limit.soft_seconds {
             return true;
         }
         // Or a replica that resumes from the start of the backlog would be dropped at once.
@@ -115,7 +117,7 @@ impl Replica {
 pub struct Replicas(pub Vec<Replica>);
 
 impl Replicas {
-    pub fn at(&mut self, stage: Stage) -> impl Iterator<Item = &mut Replica> {
+    pub fn at(&mut self, stage: ReplicaStage) -> impl Iterator<Item = &mut Replica> {
         self.0.iter_mut().filter(move |replica| replica.stage == stage)
     }
 
@@ -126,30 +128,30 @@ impl Replicas {
     pub fn feed(&mut self, bytes: &Bytes) {
         for replica in self.0.iter_mut().filter(|replica| !replica.introduction.wants_snapshot_only) {
             match replica.stage {
-                Stage::Waiting | Stage::Chosen => {}
-                Stage::Receiving | Stage::Loading => replica.held.extend_from_slice(bytes),
-                Stage::Online => replica.outlet.feed(bytes.clone()),
+                ReplicaStage::Waiting | ReplicaStage::Chosen => {}
+                ReplicaStage::Receiving | ReplicaStage::Loading => replica.held.extend_from_slice(bytes),
+                ReplicaStage::Online => replica.sink.feed(bytes.clone()),
             }
         }
     }
 
     /// Tells whether that has brought the replica online.
-    pub fn confirm(&mut self, link: &Arc<Link>) -> bool {
+    pub fn confirm(&mut self, link: &Arc<Link>, now: Instant) -> bool {
         let [offset, synced_offset] = link.take_acknowledged();
         let is_sender =
-            |replica: &&mut Replica| Arc::ptr_eq(&replica.outlet.link, link) && replica.stage >= Stage::Receiving;
+            |replica: &&mut Replica| Arc::ptr_eq(&replica.sink.link, link) && replica.stage >= ReplicaStage::Receiving;
         let Some(replica) = self.0.iter_mut().find(is_sender) else { return false };
         replica.confirmed = [replica.confirmed[0].max(offset), replica.confirmed[1].max(synced_offset)];
-        replica.heard = Instant::now();
-        (replica.stage == Stage::Loading).then(|| replica.go_online()).is_some()
+        replica.heard = now;
+        (replica.stage == ReplicaStage::Loading).then(|| replica.go_online()).is_some()
     }
 
     /// All of a snapshot has been handed to the sockets.
-    pub fn end_transfer(&mut self) {
-        for replica in self.at(Stage::Receiving).filter(|replica| !replica.outlet.is_closed()) {
-            (replica.stage, replica.heard) = (Stage::Loading, Instant::now());
+    pub fn end_transfer(&mut self, now: Instant) {
+        for replica in self.at(ReplicaStage::Receiving).filter(|replica| !replica.sink.is_closed()) {
+            (replica.stage, replica.heard) = (ReplicaStage::Loading, now);
             if replica.introduction.wants_snapshot_only {
-                replica.outlet.close(Closing::WhenWritten);
+                replica.sink.close(Closing::WhenWritten);
             } else if !replica.introduction.takes_end_mark || replica.confirmed[0].is_some() {
                 replica.go_online();
             }
@@ -157,44 +159,44 @@ impl Replicas {
     }
 
     /// Closes those that are at `last` or an earlier stage.
-    pub fn close_up_to(&mut self, last: Stage) {
-        self.0.extract_if(.., |replica| replica.stage <= last).for_each(|replica| replica.outlet.close(Closing::Now));
+    pub fn close_up_to(&mut self, last: ReplicaStage) {
+        self.0.extract_if(.., |replica| replica.stage <= last).for_each(|replica| replica.sink.close(Closing::Now));
     }
 
     /// Forgets those that are gone, and drops those that are owed too much.
-    pub fn prune(&mut self, config: &Config) {
+    pub fn prune(&mut self, config: &Config, now: Instant) {
         self.0.retain_mut(|replica| {
-            if replica.outlet.is_closed() {
+            if replica.sink.is_closed() {
                 tracing::info!("The link to replica {} is closed", replica.address);
-            } else if replica.is_over_limit(config) {
+            } else if replica.is_over_limit(config, now) {
                 tracing::warn!("Dropping replica {}, which has reached its output buffer limit", replica.address);
-                replica.outlet.close(Closing::OverLimit);
+                replica.sink.close(Closing::OverLimit);
             }
-            !replica.outlet.is_closed()
+            !replica.sink.is_closed()
         });
     }
 
     /// Once a second: keeps those that wait from giving up, and gives up on those that are silent.
-    pub fn patrol(&mut self, config: &Config) {
+    pub fn cron(&mut self, config: &Config, now: Instant) {
         let timeout = Duration::from_secs(config.repl_timeout);
         for replica in &self.0 {
-            let is_silent = !replica.is_legacy && replica.heard.elapsed() > timeout;
+            let is_silent = !replica.is_legacy && now - replica.heard > timeout;
             match replica.stage {
-                Stage::Waiting | Stage::Chosen => replica.outlet.feed("\n"),
+                ReplicaStage::Waiting | ReplicaStage::Chosen => replica.sink.feed("\n"),
                 // It sends empty lines while it loads, which only its core sees.
-                Stage::Loading if is_silent => replica.outlet.close(Closing::IfSilentFor(timeout)),
-                Stage::Online if is_silent => {
+                ReplicaStage::Loading if is_silent => replica.sink.close(Closing::IfSilentFor(timeout)),
+                ReplicaStage::Online if is_silent => {
                     tracing::warn!("Dropping replica {}, which has been silent for repl-timeout", replica.address);
-                    replica.outlet.close(Closing::Now);
+                    replica.sink.close(Closing::Now);
                 }
                 _ => {}
             }
         }
     }
 
-    pub fn good_count(&self, config: &Config) -> usize {
+    pub fn good_count(&self, config: &Config, now: Instant) -> usize {
         self.count(|replica| {
-            replica.stage == Stage::Online && replica.heard.elapsed().as_secs() <= config.min_replicas_max_lag
+            replica.stage == ReplicaStage::Online && (now - replica.heard).as_secs() <= config.min_replicas_max_lag
         })
     }
 }

@@ -5,8 +5,6 @@ use std::collections::VecDeque;
 use hawker_keyspace::DbIndex;
 use hawker_resp::parse_integer;
 
-use crate::host::random_id;
-
 pub const ID_BYTES: usize = 40;
 
 /// Names and values, for a snapshot's header.
@@ -54,8 +52,8 @@ pub struct History {
 }
 
 impl History {
-    pub fn new() -> History {
-        History { id: random_id(), earlier: None, offset: 0, db: DbIndex(0), backlog: None }
+    pub fn new(id: String) -> History {
+        History { id, earlier: None, offset: 0, db: DbIndex(0), backlog: None }
     }
 
     /// That of a snapshot from a primary.
@@ -77,16 +75,15 @@ impl History {
         self.backlog.is_some()
     }
 
-    pub fn keep(&mut self) {
-        if !self.is_kept() {
-            // A snapshot may have gone out under the old id, and the writes since then were not counted.
-            *self = History::adopt(random_id(), self.offset, DbIndex(0));
-        }
+    /// Starts to count writes. The id is new, since a snapshot may have gone out under the old one, and the writes since
+    /// then were not counted.
+    pub fn keep(&mut self, id: String) {
+        *self = History::adopt(id, self.offset, DbIndex(0));
     }
 
     /// The data will no longer be what any stream says.
-    pub fn forget(&mut self) {
-        *self = History { offset: self.offset, ..History::new() };
+    pub fn forget(&mut self, id: String) {
+        *self = History { offset: self.offset, ..History::new(id) };
     }
 
     /// Goes on under another id. Replicas that are not ahead can still resume under the old one.

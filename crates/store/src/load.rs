@@ -1,9 +1,8 @@
-//! Reading data files. This thread only finds where each key ends: the shards build their own keys, in parallel.
+//! Reading data files. This task only finds where each key ends: the shards build their own keys, in parallel.
 
-use std::fs::{File, OpenOptions};
-use std::io::{Read, Seek};
 use std::path::Path;
-use std::time::{Duration, Instant};
+use std::sync::Arc;
+use std::time::Duration;
 
 use hawker_config::Config;
 use hawker_engine::store::{LoadChunk, Notice};
@@ -12,11 +11,14 @@ use hawker_persist::rdb::{self, Record, Records, Version};
 use hawker_persist::{Damage, aof};
 use hawker_resp::encode_request;
 
-use super::Store;
-use super::append::LogFolder;
-use super::check::{ReplayCheck, Source, beyond_databases, check_library};
-use super::replication::Position;
-use crate::files::about;
+use crate::check::{Source, beyond_databases, check_library};
+use crate::disk::{self, File, OpenMode, about};
+use crate::handle::StoreHandle;
+use crate::history::Position;
+use crate::input::LoadError;
+use crate::log_files::LogFolder;
+use crate::mailbox::lock;
+use crate::time::Instant;
 
 const READ_BYTES: usize = 4 << 20;
 const CHUNK_BYTES: usize = 256 * 1024;
@@ -25,100 +27,89 @@ const PROGRESS_PERIOD: Duration = Duration::from_secs(2);
 
 /// Loads the append-only file if `from_log` and there is one, and otherwise the snapshot if there is one.
 /// Gives the log's folder if the log can be continued as it is, and a lone snapshot's place in a stream.
-pub fn load(
-    store: &Store,
+pub async fn load(
+    store: &StoreHandle,
     config: &Config,
     from_log: bool,
     is_replicated: bool,
 ) -> Result<(Option<LogFolder>, Position), String> {
     let (old_log, snapshot) = (config.dir.join(&config.appendfilename), config.dir.join(&config.dbfilename));
-    let exists = |path: &Path| path.try_exists().map_err(about(path));
-    let folder =
-        from_log.then(|| LogFolder::read(config)).transpose()?.filter(|folder| folder.manifest.parts().count() > 0);
+    let exists = |path: &Path| disk::exists(store.disk(), path).map_err(about(path));
+    let folder = from_log
+        .then(|| LogFolder::read(store.disk(), config))
+        .transpose()?
+        .filter(|folder| folder.manifest.parts().count() > 0);
     store.status().loaded_keys = 0;
     if let Some(folder) = &folder {
         let count = folder.manifest.parts().count();
         for (index, part) in folder.manifest.parts().enumerate() {
-            load_file(store, config, &folder.path_of(part), Some(index + 1 == count), true)?;
+            load_file(store, config, &folder.path_of(part), Some(index + 1 == count), true).await?;
         }
     } else if from_log && exists(&old_log)? {
-        load_file(store, config, &old_log, Some(true), true)?;
+        load_file(store, config, &old_log, Some(true), true).await?;
     } else if exists(&snapshot)? {
         // An expired key must go by a DEL in the stream, or it would stay on one side.
-        return Ok((None, load_file(store, config, &snapshot, None, is_replicated)?));
+        return Ok((None, load_file(store, config, &snapshot, None, is_replicated).await?));
     }
     Ok((folder, Position::default()))
 }
 
 /// Reads a primary's snapshot as a load would, and keeps nothing.
-pub fn check_snapshot(store: &Store, config: &Config, mut file: &File) -> Result<(), Failure> {
-    let mut loader = Loader::new(store, config, file, 0);
+pub async fn check_snapshot(store: &StoreHandle, config: &Config, file: Arc<dyn File>) -> Result<(), LoadError> {
+    let mut loader = Loader::new(store, config, file.clone())?;
     loader.only_checks = true;
-    loader.snapshot(true)?;
+    loader.snapshot(true).await?;
     Ok(file.rewind()?)
 }
 
 /// Replaces the data with a primary's snapshot, and gives the database that the stream after it has selected.
-pub fn replace_all(store: &Store, config: &Config, file: &File) -> Result<DbIndex, String> {
-    store.empty_all();
+pub async fn replace_all(store: &StoreHandle, config: &Config, file: Arc<dyn File>) -> Result<DbIndex, LoadError> {
+    store.empty_all().await;
     store.status().loaded_keys = 0;
-    let total_bytes = file.metadata().map_or(0, |metadata| metadata.len());
-    let mut loader = Loader::new(store, config, file, total_bytes);
-    let (result, db) = (loader.snapshot(true), loader.position.db);
-    loader.finish(result).map(|()| db).map_err(|failure| failure.to_string()).inspect_err(|_| store.empty_all())
+    let mut loader = Loader::new(store, config, file)?;
+    let (result, db) = (loader.snapshot(true).await, loader.position.db);
+    let result = loader.finish(result).await;
+    if result.is_err() {
+        store.empty_all().await;
+    }
+    result.map(|()| db)
 }
 
 /// `is_last_of_log` is `None` for a snapshot that stands alone.
-fn load_file(
-    store: &Store,
+async fn load_file(
+    store: &StoreHandle,
     config: &Config,
     path: &Path,
     is_last_of_log: Option<bool>,
     keeps_expired: bool,
 ) -> Result<Position, String> {
-    let (file, start) = (File::open(path).map_err(about(path))?, Instant::now());
-    let total_bytes = file.metadata().map_err(about(path))?.len();
-    let mut loader = Loader::new(store, config, file, total_bytes);
-    let result = loader.fill().and_then(|_| {
-        if is_last_of_log.is_none() || Version::parse(loader.unread()).is_ok() {
-            loader.snapshot(keeps_expired)?;
-        }
-        is_last_of_log.map_or(Ok(()), |_| loader.commands())
-    });
+    let (file, start) = (store.disk().open(path, OpenMode::Read), store.now());
+    let mut loader = file.and_then(|file| Loader::new(store, config, file)).map_err(about(path))?;
+    let result = loader.contents(is_last_of_log.is_some(), keeps_expired).await;
     let (offset, is_cut_off) = (loader.offset(), is_last_of_log.is_some() && !loader.unread().is_empty());
     let position = std::mem::take(&mut loader.position);
-    loader.finish(result).map_err(|failure| format!("{path:?}: {failure}"))?;
+    loader.finish(result).await.map_err(|failure| format!("{path:?}: {failure}"))?;
     if is_cut_off && !(config.aof_load_truncated && is_last_of_log == Some(true)) {
         return Err(format!(
             "{path:?}: {}. `redis-check-aof --fix` can remove its end",
-            Failure::Damaged(offset, Damage::Truncated)
+            LoadError::Damaged(offset, Damage::Truncated)
         ));
     } else if is_cut_off {
         tracing::warn!("{path:?} ends in the middle of a command or transaction. Removing all after offset {offset}");
-        OpenOptions::new()
-            .write(true)
-            .open(path)
-            .and_then(|file| file.set_len(offset).and_then(|()| file.sync_all()))
+        store
+            .disk()
+            .open(path, OpenMode::Append)
+            .and_then(|file| file.truncate(offset).and_then(|()| file.sync()))
             .map_err(about(path))?;
     }
-    tracing::info!("Loaded {path:?} in {:.3} seconds", start.elapsed().as_secs_f64());
+    tracing::info!("Loaded {path:?} in {:.3} seconds", (store.now() - start).as_secs_f64());
     Ok(position)
 }
 
-#[derive(Debug, thiserror::Error)]
-pub enum Failure {
-    #[error("at offset {0}, {1}")]
-    Damaged(u64, Damage),
-    #[error("at offset {0} or soon after, {1}")]
-    Replay(u64, Damage),
-    #[error(transparent)]
-    Io(#[from] std::io::Error),
-}
-
-pub struct Loader<'a, R> {
-    store: &'a Store,
+struct Loader<'a> {
+    store: &'a StoreHandle,
     config: &'a Config,
-    source: R,
+    source: Arc<dyn File>,
     total_bytes: u64,
     buffer: Vec<u8>,
     /// The offset of the buffer's start, and how much of the buffer has been used.
@@ -134,28 +125,28 @@ pub struct Loader<'a, R> {
     replay_offset: u64,
 }
 
-impl<'a, R: Read> Loader<'a, R> {
-    pub fn new(store: &'a Store, config: &'a Config, source: R, total_bytes: u64) -> Self {
-        Loader {
+impl<'a> Loader<'a> {
+    fn new(store: &'a StoreHandle, config: &'a Config, source: Arc<dyn File>) -> std::io::Result<Self> {
+        Ok(Loader {
             store,
             config,
+            total_bytes: source.size()?,
             source,
-            total_bytes,
             buffer: Vec::new(),
             base: 0,
             used: 0,
             in_flight: 0,
-            last_progress: Instant::now(),
+            last_progress: store.now(),
             position: Position::default(),
             only_checks: false,
             replay_offset: 0,
-        }
+        })
     }
 
     /// Waits for the cores, whatever the result so far.
-    pub fn finish(mut self, mut result: Result<(), Failure>) -> Result<(), Failure> {
+    async fn finish(mut self, mut result: Result<(), LoadError>) -> Result<(), LoadError> {
         while self.in_flight > 0 {
-            result = result.and(self.wait_until_in_flight(self.in_flight - 1));
+            result = result.and(self.wait_until_in_flight(self.in_flight - 1).await);
         }
         self.store.status().loading_bytes = None;
         result
@@ -169,54 +160,62 @@ impl<'a, R: Read> Loader<'a, R> {
         self.base + self.used as u64
     }
 
-    fn damaged(&self, damage: Damage) -> Failure {
-        Failure::Damaged(self.offset(), damage)
+    fn damaged(&self, damage: Damage) -> LoadError {
+        LoadError::Damaged(self.offset(), damage)
     }
 
     /// Reads more, and tells whether there was any. It reads as much again as is unread, so that measuring a huge value
     /// afresh each time stays linear.
-    fn fill(&mut self) -> Result<bool, Failure> {
+    fn fill(&mut self) -> Result<bool, LoadError> {
         self.buffer.drain(..self.used);
         (self.base, self.used) = (self.offset(), 0);
         self.store.status().loading_bytes = (!self.only_checks).then_some((self.base, self.total_bytes));
-        if !self.only_checks && self.last_progress.elapsed() > PROGRESS_PERIOD {
-            self.last_progress = Instant::now();
+        if !self.only_checks && self.store.now() - self.last_progress > PROGRESS_PERIOD {
+            self.last_progress = self.store.now();
             tracing::info!("Loading: {} of {} MB", self.base >> 20, self.total_bytes >> 20);
         }
         let wanted = self.buffer.len().max(READ_BYTES);
-        self.buffer.reserve_exact(wanted);
-        Ok((&mut self.source).take(wanted as u64).read_to_end(&mut self.buffer)? > 0)
+        Ok(self.source.read_onto(&mut self.buffer, wanted)? > 0)
     }
 
-    fn take<const N: usize>(&mut self) -> Result<[u8; N], Failure> {
+    fn take<const N: usize>(&mut self) -> Result<[u8; N], LoadError> {
         while self.unread().len() < N && self.fill()? {}
         let bytes = *self.unread().first_chunk().ok_or(self.damaged(Damage::Truncated))?;
         self.used += N;
         Ok(bytes)
     }
 
-    fn wait_until_in_flight(&mut self, most: usize) -> Result<(), Failure> {
+    async fn wait_until_in_flight(&mut self, most: usize) -> Result<(), LoadError> {
         while self.in_flight > most {
             self.in_flight -= 1;
-            self.store.outcome().map_err(|(offset, damage)| Failure::Damaged(offset, damage))?;
-            if let Some(damage) = crate::locking::lock(&self.store.replay_failure).take() {
-                return Err(Failure::Replay(self.replay_offset, damage));
+            self.store.done.receive().await.map_err(|(offset, damage)| LoadError::Damaged(offset, damage))?;
+            if let Some(damage) = lock(&self.store.replay_failure).take() {
+                return Err(LoadError::Replay(self.replay_offset, damage));
             }
         }
         Ok(())
     }
 
-    fn send(&mut self, core: usize, notice: Notice, in_flight_max: usize) -> Result<(), Failure> {
-        self.wait_until_in_flight(in_flight_max - 1)?;
-        self.store.post().notify(core, notice);
+    async fn send(&mut self, core: usize, notice: Notice, in_flight_max: usize) -> Result<(), LoadError> {
+        self.wait_until_in_flight(in_flight_max - 1).await?;
+        self.store.host.notify(core, notice);
         self.in_flight += 1;
         Ok(())
     }
 
+    /// Reads a whole file. One of a log has a snapshot, commands, or the one and then the other.
+    async fn contents(&mut self, is_of_log: bool, keeps_expired: bool) -> Result<(), LoadError> {
+        self.fill()?;
+        if !is_of_log || Version::parse(self.unread()).is_ok() {
+            self.snapshot(keeps_expired).await?;
+        }
+        if is_of_log { self.commands().await } else { Ok(()) }
+    }
+
     /// Reads an RDB file.
-    pub fn snapshot(&mut self, keeps_expired: bool) -> Result<(), Failure> {
+    async fn snapshot(&mut self, keeps_expired: bool) -> Result<(), LoadError> {
         let header = self.take::<{ Version::HEADER_BYTES }>()?;
-        let version = Version::parse(&header).map_err(|damage| Failure::Damaged(0, damage))?;
+        let version = Version::parse(&header).map_err(|damage| LoadError::Damaged(0, damage))?;
         let placement = Placement { shard_count: self.config.threads, by_hashtag: self.config.shard_by_hashtag };
         let new_chunk = |db| LoadChunk { db, version, records: Vec::new(), offsets: Vec::new(), keeps_expired };
         let mut chunks: Vec<LoadChunk> = placement.shards().map(|_| new_chunk(DbIndex(0))).collect();
@@ -243,7 +242,7 @@ impl<'a, R: Read> Loader<'a, R> {
                 Ok(Record::Select(number)) if number < self.config.databases as u64 => db = DbIndex(number as u32),
                 Ok(Record::Select(number)) => return Err(self.damaged(beyond_databases(number))),
                 Ok(Record::Library(source)) => {
-                    check_library(&source).map_err(|damage| self.damaged(damage))?;
+                    check_library(&source, &|| self.store.now()).map_err(|damage| self.damaged(damage))?;
                     encode_request(&mut libraries, [&b"FUNCTION"[..], b"LOAD", b"REPLACE", &source])
                 }
                 Ok(Record::Field(name, value)) => position.read(&name, &value, self.config.databases),
@@ -258,7 +257,7 @@ impl<'a, R: Read> Loader<'a, R> {
             }
             self.used += len;
             if let Some((shard, chunk)) = full {
-                self.send(shard, Notice::Load(chunk), CHUNKS_IN_FLIGHT_PER_SHARD * chunks.len())?;
+                self.send(shard, Notice::Load(chunk), CHUNKS_IN_FLIGHT_PER_SHARD * chunks.len()).await?;
             }
         }
         checksum.update(&self.buffer[summed..self.used]);
@@ -266,30 +265,30 @@ impl<'a, R: Read> Loader<'a, R> {
             // Zero means that none was computed.
             let (offset, stored) = (self.offset(), u64::from_le_bytes(self.take()?));
             if self.config.rdbchecksum && stored != 0 && stored != checksum.finalize() {
-                return Err(Failure::Damaged(offset, Damage::Malformed("the checksum is wrong")));
+                return Err(LoadError::Damaged(offset, Damage::Malformed("the checksum is wrong")));
             }
         }
         if self.only_checks {
             return Ok(());
         }
         for (shard, chunk) in chunks.into_iter().enumerate() {
-            self.send(shard, Notice::Load(chunk), usize::MAX)?;
+            self.send(shard, Notice::Load(chunk), usize::MAX).await?;
         }
-        self.send(0, Notice::Replay(libraries), 1)?;
+        self.send(0, Notice::Replay(libraries), 1).await?;
         self.store.status().loaded_keys += key_count;
         self.position = position;
         Ok(())
     }
 
     /// Replays the rest as commands. What is unread afterwards was cut off.
-    fn commands(&mut self) -> Result<(), Failure> {
-        let (mut check, mut commands) = (ReplayCheck::new(self.config, Source::Log), Vec::new());
+    async fn commands(&mut self) -> Result<(), LoadError> {
+        let (mut check, mut commands) = (self.store.replay_check(self.config, Source::Log), Vec::new());
         encode_request(&mut commands, ["SELECT", "0"]);
         loop {
             let start = self.offset();
             let checked = aof::whole_blocks(self.unread(), |args| check.check(args), &mut commands);
-            self.used += checked.map_err(|(offset, damage)| Failure::Damaged(start + offset as u64, damage))?;
-            self.send(0, Notice::Replay(std::mem::take(&mut commands)), 1)?;
+            self.used += checked.map_err(|(offset, damage)| LoadError::Damaged(start + offset as u64, damage))?;
+            self.send(0, Notice::Replay(std::mem::take(&mut commands)), 1).await?;
             self.replay_offset = start;
             if !self.fill()? {
                 return Ok(());

@@ -1,14 +1,15 @@
 //! The append-only file on disk: its parts, its manifest, and the part that is being written.
 
-use std::fs::{self, File, OpenOptions};
-use std::io::{self, Write};
+use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use hawker_config::Config;
 use hawker_persist::aof::{Manifest, Part};
 
-use crate::files::{self, about};
+use crate::disk::{Disk, File, OpenMode, about, sync_folder_of, write_whole};
+
+const MANIFEST_READ_BYTES: usize = 4096;
 
 /// The folder and its manifest, which always names files that together hold all that was logged.
 pub struct LogFolder {
@@ -19,11 +20,16 @@ pub struct LogFolder {
 
 impl LogFolder {
     /// The manifest is empty if there is none.
-    pub fn read(config: &Config) -> Result<LogFolder, String> {
+    pub fn read(disk: &dyn Disk, config: &Config) -> Result<LogFolder, String> {
         let (path, prefix) = (config.dir.join(&config.appenddirname), config.appendfilename.clone());
         let mut folder = LogFolder { path, prefix, manifest: Manifest::default() };
         let path = folder.manifest_path();
-        match fs::read(&path) {
+        let text = disk.open(&path, OpenMode::Read).and_then(|file| {
+            let mut text = Vec::new();
+            while file.read_onto(&mut text, MANIFEST_READ_BYTES)? > 0 {}
+            Ok(text)
+        });
+        match text {
             Ok(text) => folder.manifest = Manifest::parse(&text).map_err(|damage| format!("{path:?}: {damage}"))?,
             Err(error) if error.kind() == io::ErrorKind::NotFound => {}
             Err(error) => return Err(about(&path)(error)),
@@ -32,10 +38,10 @@ impl LogFolder {
     }
 
     /// Keeps other servers from the log until the result is dropped. There is nothing to claim until the folder exists.
-    pub fn claim(config: &Config) -> Result<Option<File>, String> {
+    pub fn claim(disk: &dyn Disk, config: &Config) -> Result<Option<Box<dyn Send>>, String> {
         let path = config.dir.join(&config.appenddirname);
         let name = &config.appendfilename;
-        match files::claim(&path, name) {
+        match disk.claim(&path, name) {
             Ok(None) => Err(format!("the append-only file {name:?} in {path:?}: another server is using it")),
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
             claim => claim.map_err(about(&path)),
@@ -46,8 +52,8 @@ impl LogFolder {
         self.path.join(&part.name)
     }
 
-    pub fn create(&self) -> Result<(), String> {
-        fs::create_dir_all(&self.path).and_then(|()| files::sync_folder_of(&self.path)).map_err(about(&self.path))
+    pub fn create(&self, disk: &dyn Disk) -> Result<(), String> {
+        disk.create_folder(&self.path).and_then(|()| sync_folder_of(disk, &self.path)).map_err(about(&self.path))
     }
 
     pub fn next_base(&self) -> Part {
@@ -56,65 +62,69 @@ impl LogFolder {
     }
 
     /// Makes an empty part, which the manifest does not name yet.
-    pub fn begin_increment(&self) -> Result<Increment, String> {
+    pub fn begin_increment(&self, disk: &dyn Disk) -> Result<Increment, String> {
         let sequence = self.manifest.increments.last().map_or(0, |last| last.sequence) + 1;
-        let increment = self.open(Part { name: format!("{}.{sequence}.incr.aof", self.prefix), sequence })?;
-        increment.file.set_len(0).map_err(about(&increment.path))?;
+        let increment = self.open(disk, Part { name: format!("{}.{sequence}.incr.aof", self.prefix), sequence })?;
+        increment.file.truncate(0).map_err(about(&increment.path))?;
         Ok(Increment { len: 0, ..increment })
     }
 
     /// Goes on with the last part, or adds one if there is only a base.
-    pub fn resume(&mut self) -> Result<Increment, String> {
+    pub fn resume(&mut self, disk: &dyn Disk) -> Result<Increment, String> {
         match self.manifest.increments.last() {
-            Some(last) => self.open(last.clone()),
-            None => self.begin_increment().and_then(|increment| self.add(&increment).map(|()| increment)),
+            Some(last) => self.open(disk, last.clone()),
+            None => self.begin_increment(disk).and_then(|increment| self.add(disk, &increment).map(|()| increment)),
         }
     }
 
-    pub fn add(&mut self, increment: &Increment) -> Result<(), String> {
+    pub fn add(&mut self, disk: &dyn Disk, increment: &Increment) -> Result<(), String> {
         let mut manifest = self.manifest.clone();
         manifest.increments.push(increment.part.clone());
-        self.commit(manifest)
+        self.commit(disk, manifest)
     }
 
-    /// Makes the log these parts alone, and removes the others.
-    pub fn replace_all(&mut self, base: Part, increment: Option<&Increment>) -> Result<(), String> {
+    /// Makes the log these parts alone, and removes the others. Freeing a large file takes long enough to delay replies,
+    /// and happens when it is closed, so they are given back open.
+    pub fn replace_all(
+        &mut self,
+        disk: &dyn Disk,
+        base: Part,
+        increment: Option<&Increment>,
+    ) -> Result<Vec<Arc<dyn File>>, String> {
         let increments = increment.iter().map(|increment| increment.part.clone()).collect();
         let old = self.manifest.clone();
-        self.commit(Manifest { base: Some(base), increments, history: Vec::new() })?;
+        self.commit(disk, Manifest { base: Some(base), increments, history: Vec::new() })?;
         let is_kept = |part: &Part| self.manifest.parts().any(|kept| kept.name == part.name);
-        // The names go now, since a new part may take one. Freeing a large file takes long enough to delay replies, and
-        // happens when it is closed.
+        // The names go now, since a new part may take one.
         let mut spent = Vec::new();
         for path in old.parts().chain(&old.history).filter(|part| !is_kept(part)).map(|part| self.path_of(part)) {
-            spent.push(File::open(&path));
-            _ = fs::remove_file(path);
+            spent.extend(disk.open(&path, OpenMode::Read));
+            _ = disk.remove(&path);
         }
-        // If there is no thread to be had, they are closed here.
-        _ = std::thread::Builder::new().spawn(move || drop(spent));
-        Ok(())
+        Ok(spent)
     }
 
     /// The bytes of all the parts that the manifest names.
-    pub fn size(&self) -> u64 {
-        self.manifest.parts().filter_map(|part| fs::metadata(self.path_of(part)).ok()).map(|file| file.len()).sum()
+    pub fn size(&self, disk: &dyn Disk) -> u64 {
+        self.manifest.parts().filter_map(|part| disk.size(&self.path_of(part)).ok()).sum()
     }
 
     fn manifest_path(&self) -> PathBuf {
         self.path.join(format!("{}.manifest", self.prefix))
     }
 
-    fn commit(&mut self, manifest: Manifest) -> Result<(), String> {
-        files::write_whole(&self.manifest_path(), |file| file.write_all(manifest.to_string().as_bytes()))?;
+    fn commit(&mut self, disk: &dyn Disk, manifest: Manifest) -> Result<(), String> {
+        let path = self.manifest_path();
+        write_whole(disk, &path, manifest.to_string().as_bytes()).map_err(about(&path))?;
         self.manifest = manifest;
         Ok(())
     }
 
-    fn open(&self, part: Part) -> Result<Increment, String> {
+    fn open(&self, disk: &dyn Disk, part: Part) -> Result<Increment, String> {
         let path = self.path_of(&part);
-        let file = OpenOptions::new().append(true).create(true).open(&path).map_err(about(&path))?;
-        let len = file.metadata().map_err(about(&path))?.len();
-        Ok(Increment { part, file: Arc::new(file), path, len, has_torn_end: false })
+        let file = disk.open(&path, OpenMode::Append).map_err(about(&path))?;
+        let len = file.size().map_err(about(&path))?;
+        Ok(Increment { part, file, path, len, has_torn_end: false })
     }
 }
 
@@ -122,7 +132,7 @@ impl LogFolder {
 pub struct Increment {
     part: Part,
     pub path: PathBuf,
-    pub file: Arc<File>,
+    pub file: Arc<dyn File>,
     len: u64,
     has_torn_end: bool,
 }
@@ -131,25 +141,10 @@ impl Increment {
     /// Writes all of `commands` or none.
     pub fn append(&mut self, commands: &[u8]) -> io::Result<()> {
         if self.has_torn_end {
-            self.file.set_len(self.len)?;
+            self.file.truncate(self.len)?;
         }
-        let result = (&*self.file).write_all(commands);
-        self.has_torn_end = result.is_err() && self.file.set_len(self.len).is_err();
+        let result = self.file.append(commands);
+        self.has_torn_end = result.is_err() && self.file.truncate(self.len).is_err();
         result.map(|()| self.len += commands.len() as u64)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_part_may_take_the_name_of_one_that_a_rewrite_has_just_replaced() {
-        let dir = tempfile::tempdir().unwrap();
-        let mut folder = LogFolder::read(&Config { dir: dir.path().into(), ..Config::default() }).unwrap();
-        let old = folder.create().and_then(|()| folder.resume()).unwrap();
-        folder.replace_all(folder.next_base(), None).unwrap();
-        assert!(!old.path.exists());
-        assert_eq!(folder.begin_increment().unwrap().path, old.path);
     }
 }

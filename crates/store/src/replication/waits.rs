@@ -3,16 +3,16 @@
 //! A write's effects reach the store before its reply reaches the client. So a wait is for all effects that the store has
 //! when it hears of the wait, and their offset is known once the merger has released them.
 
-use std::time::Instant;
-
 use hawker_commands::{CommandError, CommandResult};
 use hawker_engine::replication::{Demand, Outcome};
 use hawker_engine::store::Requester;
 
-use super::replicas::{Replicas, Stage};
-use crate::store::log::Log;
+use super::replicas::ReplicaStage;
+use super::stream::Stream;
+use crate::log::EffectLog;
+use crate::time::Instant;
 
-struct Wait {
+struct PendingWait {
     /// There is none for the wait before a shutdown.
     requester: Option<Requester>,
     demand: Demand,
@@ -26,15 +26,15 @@ pub type Answers = Vec<(Requester, CommandResult<Outcome>)>;
 
 #[derive(Default)]
 pub struct Waits {
-    list: Vec<Wait>,
+    list: Vec<PendingWait>,
     /// The replicas have been asked to confirm the stream up to here.
     asked_offset: Option<u64>,
 }
 
 impl Waits {
-    pub fn add(&mut self, demand: Demand, requester: Option<Requester>, log: &Log) {
-        let deadline = demand.timeout.and_then(|timeout| Instant::now().checked_add(timeout));
-        self.list.push(Wait { requester, demand, deadline, number: log.last_number(), ends: None });
+    pub fn add(&mut self, demand: Demand, requester: Option<Requester>, log: &EffectLog, now: Instant) {
+        let deadline = demand.timeout.map(|timeout| now + timeout);
+        self.list.push(PendingWait { requester, demand, deadline, number: log.last_number(), ends: None });
     }
 
     pub fn is_empty(&self) -> bool {
@@ -54,13 +54,13 @@ impl Waits {
         self.asked_offset = None;
     }
 
-    pub fn end_early(&mut self, requester: Requester, with_error: bool, answers: &mut Answers) {
+    pub fn end_early(&mut self, requester: Requester, with_error: bool, answers: &mut Answers, now: Instant) {
         let Some(index) = self.list.iter().position(|wait| wait.requester == Some(requester)) else { return };
         if with_error {
             self.list.remove(index);
             answers.push((requester, Err(CommandError::Unblocked)));
         } else {
-            self.list[index].deadline = Some(Instant::now());
+            self.list[index].deadline = Some(now);
         }
     }
 
@@ -69,12 +69,11 @@ impl Waits {
         answers.extend(self.list.drain(..).filter_map(|wait| Some((wait.requester?, Err(CommandError::Demoted)))));
     }
 
-    /// Answers those that are over, and tells whether the replicas should be asked to confirm. The last write in the
-    /// stream ends at `write_offset`.
-    pub fn review(&mut self, write_offset: u64, log: &Log, replicas: &Replicas, answers: &mut Answers) -> bool {
-        let (now, mut wanted_offset) = (Instant::now(), None);
-        let can_confirm = replicas.count(|replica| replica.stage == Stage::Online && !replica.is_legacy);
-        self.list.retain_mut(|Wait { requester, demand, deadline, number, ends }| {
+    /// Answers those that are over, and tells whether the replicas should be asked to confirm.
+    pub fn review(&mut self, stream: &Stream, log: &EffectLog, answers: &mut Answers, now: Instant) -> bool {
+        let (write_offset, replicas, mut wanted_offset) = (stream.write_offset, &stream.replicas, None);
+        let can_confirm = replicas.count(|replica| replica.stage == ReplicaStage::Online && !replica.is_legacy);
+        self.list.retain_mut(|PendingWait { requester, demand, deadline, number, ends }| {
             if ends.is_none() && log.complete_number() >= *number {
                 *ends = Some((write_offset, log.released_bytes()));
             }

@@ -1,10 +1,12 @@
 //! What INFO shows of the store.
 
-use std::time::{Duration, Instant, SystemTime};
+use std::time::Duration;
 
 use hawker_config::Config;
 use hawker_engine::replication::Facts;
 use hawker_engine::store::StoreFacts;
+
+use crate::time::Instant;
 
 /// Snapshots, or rewrites.
 #[derive(Default)]
@@ -20,7 +22,8 @@ pub struct Runs {
 pub struct Status {
     pub saves: Runs,
     pub rewrites: Runs,
-    pub last_save: SystemTime,
+    /// In Unix time.
+    pub last_save: Duration,
     pub saved_changes: u64,
     pub wants_log: bool,
     /// The bytes of the whole log and of its base, once it is complete on disk.
@@ -35,24 +38,20 @@ pub struct Status {
     pub replication: Facts,
 }
 
-pub fn unix_s(time: SystemTime) -> u64 {
-    time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default().as_secs()
-}
-
 impl Runs {
-    pub fn finish(&mut self, result: &Result<(), String>) {
-        self.last_duration = self.started.take().map(|started| started.elapsed());
-        self.failure = result.clone().err().map(|reason| (Instant::now(), reason));
+    pub fn finish(&mut self, result: &Result<(), String>, now: Instant) {
+        self.last_duration = self.started.take().map(|started| now - started);
+        self.failure = result.clone().err().map(|reason| (now, reason));
         self.count += u64::from(result.is_ok());
     }
 }
 
 impl Status {
-    pub fn new(config: &Config) -> Status {
+    pub fn new(config: &Config, unix_time: Duration) -> Status {
         Status {
             saves: Runs::default(),
             rewrites: Runs::default(),
-            last_save: SystemTime::now(),
+            last_save: unix_time,
             saved_changes: 0,
             wants_log: config.appendonly,
             log_bytes: None,
@@ -66,7 +65,7 @@ impl Status {
     }
 
     /// `queued_bytes` are those of the effects that wait for the store.
-    pub fn facts(&self, queued_bytes: u64) -> StoreFacts {
+    pub fn facts(&self, queued_bytes: u64, now: Instant) -> StoreFacts {
         let Status { saves, rewrites, replication, .. } = self;
         let (for_log, for_replicas) = if self.wants_log { (queued_bytes, 0) } else { (0, queued_bytes) };
         let (log_buffer_bytes, owed_bytes) = (for_log + self.unwritten_bytes, replication.owed_bytes);
@@ -82,14 +81,14 @@ impl Status {
             ("rdb_bgsave_in_progress", flag(saves.started.is_some())),
             ("rdb_last_bgsave_status", health(saves.failure.is_some())),
             ("rdb_last_bgsave_time_sec", seconds(saves.last_duration)),
-            ("rdb_current_bgsave_time_sec", seconds(saves.started.map(|started| started.elapsed()))),
+            ("rdb_current_bgsave_time_sec", seconds(saves.started.map(|started| now - started))),
             ("rdb_saves", saves.count.to_string()),
             ("rdb_last_load_keys_loaded", self.loaded_keys.to_string()),
             ("aof_enabled", flag(self.wants_log)),
             ("aof_rewrite_in_progress", flag(rewrites.started.is_some() || is_starting_log)),
             ("aof_rewrite_scheduled", flag(rewrites.is_scheduled)),
             ("aof_last_rewrite_time_sec", seconds(rewrites.last_duration)),
-            ("aof_current_rewrite_time_sec", seconds(rewrites.started.map(|started| started.elapsed()))),
+            ("aof_current_rewrite_time_sec", seconds(rewrites.started.map(|started| now - started))),
             ("aof_last_bgrewrite_status", health(rewrites.failure.is_some())),
             ("aof_rewrites", rewrites.count.to_string()),
             ("aof_last_write_status", health(self.log_failure.is_some())),
@@ -120,7 +119,7 @@ impl Status {
             ]);
         }
         StoreFacts {
-            last_save_s: unix_s(self.last_save),
+            last_save_s: self.last_save.as_secs(),
             saved_changes: self.saved_changes,
             fields,
             memory_fields: vec![

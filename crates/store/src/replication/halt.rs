@@ -1,6 +1,8 @@
 //! A replica that has stopped following its primary, and when it tries again.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
+
+use crate::time::Instant;
 
 /// Any try can cost the primary a snapshot, so the pause doubles with each halt.
 const FIRST_PAUSE: Duration = Duration::from_secs(60);
@@ -25,8 +27,7 @@ pub struct Halts {
 
 impl Halts {
     /// Gives how long to wait before the next try.
-    pub fn add(&mut self, cause: Cause, reason: String) -> Duration {
-        let now = Instant::now();
+    pub fn add(&mut self, cause: Cause, reason: String, now: Instant) -> Duration {
         let pause = match self.last.filter(|(when, _)| now - *when < 2 * LONGEST_PAUSE) {
             Some((_, pause)) => pause,
             None if cause == Cause::Fault => QUICK_PAUSE,

@@ -1,0 +1,45 @@
+//! All that the store is told.
+
+use std::sync::Arc;
+
+use hawker_config::Config;
+use hawker_engine::store::{StoreRequest, ToStore};
+use hawker_keyspace::DbIndex;
+use hawker_persist::Damage;
+
+use crate::history::Position;
+use crate::log_files::LogFolder;
+use crate::primary_link::{LinkEvent, PrimaryLink};
+
+/// The host only queues these.
+pub enum Input {
+    Engine(ToStore),
+    /// From a signal.
+    Request(StoreRequest),
+    Configure(Arc<Config>),
+    /// A sync of the log has ended, which was for so many of its bytes.
+    Synced(u64, Result<(), String>),
+    Primary(Arc<PrimaryLink>, LinkEvent),
+    /// The running job's task has ended.
+    Finished(Result<JobOutput, String>),
+}
+
+pub enum JobOutput {
+    Nothing,
+    /// The log's folder if the log can be continued as it is, and a lone snapshot's place in a stream.
+    Loaded(Option<LogFolder>, Position),
+    /// Whether a primary's snapshot can be loaded.
+    Checked(Result<(), LoadError>),
+    /// A primary's snapshot is in place, and the stream after it has selected this database.
+    Replaced(Result<DbIndex, LoadError>),
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum LoadError {
+    #[error("at offset {0}, {1}")]
+    Damaged(u64, Damage),
+    #[error("at offset {0} or soon after, {1}")]
+    Replay(u64, Damage),
+    #[error(transparent)]
+    Io(#[from] std::io::Error),
+}
