@@ -1,6 +1,7 @@
 //! Tests of the real binary, over real sockets. `docs/testing.md` says what each module checks.
 
 mod access;
+mod bounds;
 mod clients;
 mod configuration;
 mod containers;
@@ -12,6 +13,7 @@ mod http;
 mod layers;
 mod limits;
 mod memory;
+mod migration;
 mod monitoring;
 mod package;
 mod packing;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hawker_commands::{CommandTable, Context, Environment, FAMILIES, Network, Subscriptions};
+use hawker_commands::{CommandTable, Context, Environment, FAMILIES, Network, Subscriptions, Target};
 use hawker_config::Config;
 use hawker_keyspace::{DbIndex, Journal, Keyspace, Placement, View};
 use hawker_resp::{Frame, OwnedArgs, Protocol, Reply};
@@ -77,7 +77,7 @@ impl Subscriptions for Nobody {
 }
 
 impl Network for Nobody {
-    fn exchange(&self, _: &[u8], _: &[u8], _: Duration, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
+    fn exchange(&self, _: Target, _: &Config, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
         Err("connecting to the client")
     }
 }

@@ -20,14 +20,22 @@ pub trait Subscriptions {
     fn pattern_count(&self) -> usize;
 }
 
+/// Another server, as MIGRATE names it.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    pub host: &'a [u8],
+    pub port: &'a [u8],
+    /// The longest that it may be silent.
+    pub timeout: Duration,
+}
+
 /// The way to other servers.
 pub trait Network {
-    /// Sends requests over a new connection, and waits for `count` replies. An error says what it was doing.
+    /// Sends requests, and waits for `count` replies. An error says what it was doing.
     fn exchange(
         &self,
-        host: &[u8],
-        port: &[u8],
-        timeout: Duration,
+        target: Target,
+        config: &Config,
         requests: &[u8],
         count: usize,
     ) -> Result<Vec<Frame>, &'static str>;

@@ -4,14 +4,13 @@
 //! for each *shape* of a command: which of its words are its keywords, which are numbers, and which are neither.
 
 use std::collections::BTreeSet;
-use std::time::Duration;
 
 use hawker_config::Config;
 use hawker_keyspace::{DbIndex, Expiry, Journal, Keyspace, Placement, View};
 use hawker_resp::{Args, Frame, OwnedArgs, Protocol, Reply, parse_integer};
 
 use crate::{
-    CommandError, CommandResult, CommandTable, Context, Environment, Handler, Network, Row, Subscriptions, is,
+    CommandError, CommandResult, CommandTable, Context, Environment, Handler, Network, Row, Subscriptions, Target, is,
 };
 
 const SHAPES_MAX: usize = 4096;
@@ -199,7 +198,7 @@ impl Subscriptions for Nobody {
 }
 
 impl Network for Nobody {
-    fn exchange(&self, _: &[u8], _: &[u8], _: Duration, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
+    fn exchange(&self, _: Target, _: &Config, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
         unreachable!("an empty keyspace has no key to migrate")
     }
 }

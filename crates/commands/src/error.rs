@@ -182,6 +182,10 @@ pub enum CommandError {
     BadPayload,
     #[error("ERR When using MIGRATE KEYS option, the key argument must be set to the empty string")]
     MigrateKeyAndKeys,
+    #[error("ERR not enough memory")]
+    ScriptCallReplyTooLarge,
+    #[error("ERR SCRIPT LOAD has filled the script cache, and SCRIPT FLUSH empties it")]
+    ScriptCacheFull,
     #[error("IOERR error or timeout {0}")]
     MigrateFailed(&'static str),
     #[error("ERR Target instance replied with error: {0}")]

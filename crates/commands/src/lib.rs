@@ -23,10 +23,10 @@ mod table;
 
 pub use arguments::{Words, database, integer, is, keyword};
 pub use blocking::{Block, BlockedRequest};
-pub use context::{Context, Environment, Network, Subscriptions};
+pub use context::{Context, Environment, Network, Subscriptions, Target};
 pub use dry_run::DryRun;
 pub use error::{CommandError, CommandResult};
-pub use families::{FAMILIES, encoding_of, require_cluster_mode};
+pub use families::{Delivery, Export, FAMILIES, Migration, encoding_of, require_cluster_mode};
 pub use merge::Merge;
 pub use table::{
     Acl, Argument, ArgumentKind, Begin, Command, CommandId, CommandTable, Family, Find, Flags, Handler, KeyFlags,

@@ -1,7 +1,7 @@
 //! Making one reply out of the replies of several shards.
 
 use hawker_collections::{CURSOR_BITS, hash};
-use hawker_resp::{Reply, frame_len, parse_integer};
+use hawker_resp::{BufferChain, Protocol, Reply, frame_len, parse_integer};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Merge {
@@ -62,6 +62,55 @@ impl Merge {
             Merge::ScanPage => scan_page(parts, reply),
         }
     }
+
+    /// As [`Merge::apply`], for parts of which some are large. Their segments are moved and not copied.
+    pub fn apply_to_chains(
+        self,
+        mut parts: Vec<BufferChain>,
+        part_of_key: &[u16],
+        rng: &mut fastrand::Rng,
+        protocol: Protocol,
+    ) -> BufferChain {
+        let mut merged = BufferChain::default();
+        let is_array = |part: &BufferChain| first_slice(part).starts_with(b"*");
+        if !(matches!(self, Merge::Join | Merge::KeyOrder) && parts.iter().all(is_array)) {
+            let parts: Vec<_> = parts.iter().map(BufferChain::to_vec).collect();
+            let parts: Vec<_> = parts.iter().map(Vec::as_slice).collect();
+            self.apply(&parts, part_of_key, rng, &mut Reply::new(merged.tail_mut(), protocol));
+            return merged;
+        }
+        let take_len = |part: &mut BufferChain| {
+            let (len, line_bytes) = number_line(first_slice(part));
+            part.advance(line_bytes);
+            len as usize
+        };
+        Reply::new(merged.tail_mut(), protocol).array(parts.iter_mut().map(take_len).sum());
+        for part in part_of_key.iter().map(|&part| usize::from(part)) {
+            let element_bytes = string_or_null_bytes(first_slice(&parts[part]));
+            parts[part].move_front(element_bytes, &mut merged);
+        }
+        parts.into_iter().for_each(|rest| merged.append(rest));
+        merged
+    }
+}
+
+fn first_slice(chain: &BufferChain) -> &[u8] {
+    chain.slices().next().expect("a reply has a first line")
+}
+
+/// The number on a reply's first line, and the length of that line.
+fn number_line(reply: &[u8]) -> (i64, usize) {
+    let (number, rest) = header(reply);
+    (number, reply.len() - rest.len())
+}
+
+/// The whole length of a reply of which only the first line need be at hand.
+fn string_or_null_bytes(reply: &[u8]) -> usize {
+    if reply.starts_with(b"_") {
+        return b"_\r\n".len();
+    }
+    let (len, line_bytes) = number_line(reply);
+    line_bytes + usize::try_from(len).map_or(0, |len| len + b"\r\n".len())
 }
 
 fn scan_page(parts: &[&[u8]], reply: &mut Reply) {

@@ -110,7 +110,6 @@ macro_rules! settings_and_ignored {
         Ignored "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: String = String::new(), Text;
         Ignored "cluster-blacklist-ttl" => cluster_blacklist_ttl: u64 = 60, COUNT;
         Ignored "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = false, YesNo;
-        Ignored "tls-cluster" => tls_cluster: bool = false, YesNo;
     } };
 }
 

@@ -363,6 +363,9 @@ settings_and_ignored! {
     /// Connect to the primary with TLS. Its certificate must be signed by tls-ca-cert-file or tls-ca-cert-dir.
     Live "tls-replication" => tls_replication: bool = false, YesNo;
 
+    /// MIGRATE connects with TLS, and shows and checks certificates as a replica does.
+    Live "tls-cluster" => tls_cluster: bool = false, YesNo;
+
     /// The certificate chain that a replica shows its primary. Empty means tls-cert-file.
     Live "tls-client-cert-file" => tls_client_cert_file: String = String::new(), Text;
 

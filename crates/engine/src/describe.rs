@@ -2,6 +2,8 @@
 
 use std::fmt::{Display, Formatter, Result};
 
+use hawker_resp::Written;
+
 use crate::key::Key;
 use crate::message::{Batch, Content, Message, ShardMail, Task, Work};
 
@@ -24,7 +26,7 @@ impl Display for Batch {
             }
             Task::Borrow { transaction, borrower } => {
                 let keys: Vec<_> = transaction.keys.iter().map(Key::to_string).collect();
-                let purpose = if matches!(transaction.work, Work::Move) { " for a blocked move" } else { "" };
+                let purpose = if matches!(transaction.work, Work::Move { .. }) { " for a blocked move" } else { "" };
                 format!("bring {} to shard {}{purpose}", keys.join(" "), borrower.0)
             }
             Task::Gather(_) => "gather".into(),
@@ -38,10 +40,11 @@ impl Display for Message {
     fn fmt(&self, f: &mut Formatter) -> Result {
         match &self.0 {
             Content::Parcel(parcel) => {
-                let answers = parcel
-                    .answers
-                    .iter()
-                    .map(|answer| format!("answer {}", parcel.bytes[answer.bytes.clone()].escape_ascii()));
+                let answers = parcel.answers.iter().map(|answer| match &answer.reply {
+                    Written::Inline(range) => format!("answer {}", parcel.bytes[range.clone()].escape_ascii()),
+                    Written::Detached { chain, .. } => format!("an answer of {} bytes", chain.len()),
+                    Written::Refused => "an answer over its limit".into(),
+                });
                 list(
                     f,
                     answers

@@ -1,14 +1,15 @@
 //! The calls that a driver makes.
 
 use hawker_keyspace::ShardId;
+use hawker_resp::{BufferChain, Written};
 
 use crate::coordinator::Coordinator;
 use crate::front::{ServeWhileBusy, Standby};
-use crate::message::{Content, Parcel, ShardMail};
+use crate::message::{Answer, Content, Parcel, ShardMail};
 use crate::shard::Residents;
 use crate::site::Site;
 use crate::store::Notice;
-use crate::{Batch, ConnectionId, Message, Output, Peer, Setup, Time};
+use crate::{Batch, Bounds, ConnectionId, Message, Output, Peer, Setup, Time};
 
 /// One core.
 ///
@@ -81,7 +82,7 @@ impl Engine {
     }
 
     /// All bytes of the connection's last [`Output`] are written, and this is its buffer.
-    pub fn handle_written(&mut self, connection: ConnectionId, buffer: Vec<u8>) {
+    pub fn handle_written(&mut self, connection: ConnectionId, buffer: BufferChain) {
         self.coordinator.written(connection, buffer);
         self.settle();
     }
@@ -107,6 +108,9 @@ impl Engine {
         for letter in batch.letters.drain(..) {
             self.coordinator.read_letter(&mut self.site, number, from, letter);
         }
+        if batch.letter_bytes > 0 {
+            self.site.gauges.letter_bytes.add(-(batch.letter_bytes as i64));
+        }
         self.coordinator.tell_broadcast_clients(&mut self.site);
         if batch.is_marked {
             self.site.log.note_mark(number, from == self.site.core);
@@ -129,6 +133,10 @@ impl Engine {
             self.site.log.begin_mark();
             self.site.round.mark();
         }
+        if self.site.round.letter_bytes > 0 {
+            self.site.gauges.letter_bytes.add(self.site.round.letter_bytes as i64);
+            self.coordinator.review_letters(&mut self.site);
+        }
         self.site.round.finish(self.site.core, self.site.time.unix_offset_ns, batches);
     }
 
@@ -145,7 +153,7 @@ impl Engine {
     /// When [`Engine::handle_time`] is next needed, on the monotonic clock.
     pub fn poll_deadline(&self) -> Option<u64> {
         self.coordinator
-            .next_deadline_ns()
+            .next_deadline_ns(&self.site)
             .into_iter()
             .chain(self.residents.next_deadline_ns(self.site.time.monotonic_ns))
             .min()
@@ -174,6 +182,8 @@ impl Engine {
             "listeners",
             audience.has_subscribers() || !audience.trackers.is_empty() || !audience.monitors.is_empty(),
         )];
+        let moves = [("deferred moves", self.site.gauges.deferred_moves.total() > 0)];
+        let listeners = listeners.into_iter().chain(moves);
         let held = self.coordinator.holdings().into_iter().chain(self.residents.holdings()).chain(listeners);
         held.filter_map(|(name, is_held)| is_held.then_some(name)).collect()
     }
@@ -183,10 +193,8 @@ impl Engine {
         self.settle();
     }
 
-    /// Lowers the number of commands that one connection may have in flight, and the size of a snapshot's steps.
-    pub fn tighten_limits(&mut self, in_flight: u32, snapshot_step_bytes: usize) {
-        self.coordinator.in_flight_max = in_flight.max(1);
-        self.site.snapshot_step_bytes = snapshot_step_bytes.max(1);
+    pub fn set_bounds(&mut self, bounds: Bounds) {
+        self.site.bounds = bounds;
     }
 
     fn read(&mut self, content: Content) {
@@ -211,8 +219,14 @@ impl Engine {
                 return self.unlogged.push(parcel);
             }
         }
-        for answer in &parcel.answers {
-            self.coordinator.answer(answer.reply_to, &parcel.bytes[answer.bytes.clone()]);
+        for Answer { reply_to, reply } in parcel.answers.drain(..) {
+            match reply {
+                Written::Inline(range) => self.coordinator.answer(reply_to, &parcel.bytes[range]),
+                Written::Detached { chain, is_charged } => {
+                    self.coordinator.answer_large(&mut self.site, reply_to, chain, is_charged);
+                }
+                Written::Refused => self.coordinator.answer_refused(&mut self.site, reply_to),
+            }
         }
         for (reply_to, report) in parcel.reports.drain(..) {
             self.coordinator.take_report(&mut self.site, reply_to, report);
@@ -244,7 +258,9 @@ impl Engine {
 
     /// Does all that needs no other core and no new number.
     fn settle(&mut self) {
-        while let Some(content) = self.site.outbox.pop_local() {
+        loop {
+            self.coordinator.review_barriers(&mut self.site);
+            let Some(content) = self.site.outbox.pop_local() else { break };
             let content = self.seal(content);
             self.read(content);
         }

@@ -1,6 +1,7 @@
 //! The side of a core that faces its sockets, which stays open while a slow script holds the rest.
 
 use hawker_keyspace::ShardId;
+use hawker_resp::BufferChain;
 
 use crate::coordinator::Coordinator;
 use crate::site::Site;
@@ -11,7 +12,7 @@ pub trait Front {
     fn handle_connect(&mut self, peer: Peer) -> ConnectionId;
     fn handle_input(&mut self, connection: ConnectionId, bytes: &[u8]);
     fn handle_end_of_input(&mut self, connection: ConnectionId);
-    fn handle_written(&mut self, connection: ConnectionId, buffer: Vec<u8>);
+    fn handle_written(&mut self, connection: ConnectionId, buffer: BufferChain);
     fn handle_close(&mut self, connection: ConnectionId);
     fn wants_input(&self, connection: ConnectionId) -> bool;
     fn poll_output(&mut self) -> Option<Output>;
@@ -68,7 +69,7 @@ impl Front for BusyFront<'_> {
         self.coordinator.end_input(self.site, connection);
     }
 
-    fn handle_written(&mut self, connection: ConnectionId, buffer: Vec<u8>) {
+    fn handle_written(&mut self, connection: ConnectionId, buffer: BufferChain) {
         self.coordinator.written(connection, buffer);
     }
 
@@ -100,7 +101,7 @@ impl Front for Engine {
     }
 
     #[inline]
-    fn handle_written(&mut self, connection: ConnectionId, buffer: Vec<u8>) {
+    fn handle_written(&mut self, connection: ConnectionId, buffer: BufferChain) {
         Engine::handle_written(self, connection, buffer);
     }
 

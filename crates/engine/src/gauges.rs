@@ -5,6 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
 
 use hawker_config::Config;
+use hawker_keyspace::ShardId;
+use hawker_resp::Budget;
+
+use crate::ConnectionId;
 
 /// A sum of shares, each of which has one owner.
 #[derive(Debug, Default)]
@@ -13,6 +17,10 @@ pub(crate) struct Gauge(AtomicI64);
 impl Gauge {
     pub fn total(&self) -> u64 {
         self.0.load(Relaxed).max(0) as u64
+    }
+
+    pub fn add(&self, change: i64) {
+        self.0.fetch_add(change, Relaxed);
     }
 
     /// Replaces an owner's `share` of the total.
@@ -25,16 +33,24 @@ impl Gauge {
 pub struct Gauges {
     /// What stands in for a `maxmemory` of 0.
     default_limit_bytes: u64,
-    /// Without a memory limit, these two lag behind.
+    /// Without a memory limit, these three lag behind.
     pub(crate) key_bytes: Gauge,
     pub(crate) client_bytes: Gauge,
+    /// Cached scripts, and the keys that clients track.
+    pub(crate) cache_bytes: Gauge,
+    /// Published messages and the like that are on their way between cores.
+    pub(crate) letter_bytes: Gauge,
     /// For each core, the memory of its largest client that may be evicted.
     pub(crate) largest_client_bytes: Vec<AtomicU64>,
+    /// By core and connection, as far as connections with an output limit have needed them.
+    reply_budgets: Vec<boxcar::Vec<Arc<Budget>>>,
     peak_bytes: AtomicU64,
     /// Since when memory is full, or 0, and for how long it was before.
     full_since_ns: AtomicU64,
     earlier_full_ns: AtomicU64,
     pub(crate) clients: AtomicU64,
+    /// Blocked moves that a write has made ready, and that are yet to run.
+    pub(crate) deferred_moves: Gauge,
     pub(crate) next_slow_log_id: AtomicU64,
     /// Values that are with the thread that frees them, and those that it has freed.
     pub(crate) pending_garbage: AtomicU64,
@@ -48,6 +64,7 @@ impl Gauges {
             // The rest is for the allocator's waste, the threads, and files that are being written.
             default_limit_bytes: allowance_bytes.map_or(0, |bytes| bytes / 4 * 3),
             largest_client_bytes: (0..cores).map(|_| AtomicU64::new(0)).collect(),
+            reply_budgets: (0..cores).map(|_| boxcar::Vec::new()).collect(),
             ..Gauges::default()
         }
     }
@@ -57,8 +74,19 @@ impl Gauges {
         if config.maxmemory == 0 { self.default_limit_bytes } else { config.maxmemory }
     }
 
+    /// The budget to which shards charge a connection's replies. Its own core asks first, and so makes it.
+    pub(crate) fn reply_budget(&self, core: ShardId, connection: ConnectionId) -> &Arc<Budget> {
+        let budgets = &self.reply_budgets[core.index()];
+        loop {
+            match budgets.get(connection.0 as usize) {
+                Some(budget) => return budget,
+                None => _ = budgets.push(Arc::default()),
+            }
+        }
+    }
+
     pub(crate) fn used_bytes(&self) -> u64 {
-        self.key_bytes.total() + self.client_bytes.total()
+        self.key_bytes.total() + self.client_bytes.total() + self.cache_bytes.total()
     }
 
     /// The highest use so far, this one included.

@@ -8,7 +8,7 @@ use hawker_commands::Network;
 use hawker_config::Config;
 use hawker_keyspace::ShardId;
 
-use crate::store::{StoreFacts, ToStore};
+use crate::store::{Notice, StoreFacts, ToStore};
 
 use crate::{Access, Gauges, SlowScripts};
 
@@ -48,6 +48,8 @@ pub trait Host: Network + Send + Sync {
     fn next_client_id(&self) -> u64;
     /// Frees something large, away from the engine's thread.
     fn discard(&self, garbage: Box<dyn Send>);
+    /// Does something that may wait, away from the engine's thread, and gives the core the notice that it ends with.
+    fn run_in_background(&self, core: ShardId, job: Box<dyn FnOnce() -> Notice + Send>) -> io::Result<()>;
     /// Listens where these settings say, and reads the files of TLS again. A failure changes nothing.
     fn reopen(&self, config: &Config) -> Result<(), String>;
     /// Brings the configuration file up to date with these settings and `user` lines.
@@ -89,6 +91,7 @@ pub struct HostFacts {
     pub threads_in_use: usize,
     pub thread_moves: u64,
     pub allocator: &'static str,
+    pub idle_migration_sockets: usize,
     pub resident_bytes: u64,
     pub system_memory_bytes: u64,
     pub cpu_user_us: u64,

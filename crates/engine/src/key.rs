@@ -14,7 +14,7 @@ pub(crate) struct Key {
     pub name: SmallVec<[u8; 32]>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) struct KeyRef<'a> {
     pub db: DbIndex,
     pub name: &'a [u8],
@@ -113,4 +113,10 @@ pub(crate) fn for_each_key<'a>(
             visit(KeyRef { db, name: args.at(position.index) });
         }
     }
+}
+
+/// About what a name takes in the tables of one core when a client registers on it.
+pub(crate) fn registration_bytes(name: &[u8]) -> usize {
+    const TABLE_ENTRY_BYTES: usize = 128;
+    name.len() + TABLE_ENTRY_BYTES
 }

@@ -5,6 +5,7 @@
 
 mod access;
 mod audience;
+mod bounds;
 mod claim;
 mod coordinator;
 mod describe;
@@ -14,6 +15,7 @@ mod front;
 mod gauges;
 mod host;
 mod key;
+mod key_locks;
 mod log;
 mod message;
 mod observation;
@@ -28,11 +30,13 @@ pub mod store;
 mod survey;
 
 pub use access::Access;
+pub use bounds::Bounds;
 pub use coordinator::{AfterOutput, ConnectionId, Output, command_table};
 pub use engine::Engine;
 pub use front::{Front, ServeWhileBusy};
 pub use gauges::Gauges;
-pub use hawker_commands::Network;
+pub use hawker_commands::{Network, Target};
+pub use hawker_resp::BufferChain;
 pub use host::{Host, HostFacts, Origin, Peer, Setup, Time};
 pub use log::{LogChunk, Merger};
 pub use message::{Batch, Message};

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use hawker_acl::{Denial, Refusal, UserId};
 use hawker_commands::CommandId;
 use hawker_keyspace::{DbIndex, Placement, ShardId};
-use hawker_resp::{Args, Protocol, Span};
+use hawker_resp::{Args, OwnedArgs, Protocol, Span, Written};
 use hawker_script::Script;
 use smallvec::SmallVec;
 
@@ -18,6 +18,7 @@ use crate::claim::{Wait, Watch};
 use crate::eviction::{EvictionLetter, EvictionTask};
 use crate::key::Key;
 use crate::observation::SlowCommand;
+use crate::scripts::Retention;
 use crate::shard::{Loan, Shard};
 use crate::store::{LoadChunk, SnapshotOrder};
 use crate::survey::{Question, Report};
@@ -62,6 +63,10 @@ bitflags! {
         const KEEPS_EXPIRED = 1 << 7;
         /// It comes from a log or a primary, so it neither blocks nor finds a key expired.
         const REPLAYED = 1 << 8;
+        /// Nobody reads its reply.
+        const MUTED = 1 << 9;
+        /// Its reply is charged to its connection's budget.
+        const BUDGETED = 1 << 10;
         /// A script calls it, and hears of its error.
         const FROM_SCRIPT = 1 << 13;
         /// Its effects stay out of the append-only file, or out of the replicas' stream.
@@ -166,7 +171,7 @@ impl Requests {
 /// Work that runs in one step, with all its keys at hand.
 #[derive(Debug)]
 pub(crate) struct Transaction {
-    /// No key stands here twice. A transaction that gathers all shards names none.
+    /// Sorted, and no key stands here twice. A transaction that gathers all shards names none.
     pub keys: Vec<Key>,
     /// The shard of each key.
     pub owners: SmallVec<[ShardId; 24]>,
@@ -176,6 +181,7 @@ pub(crate) struct Transaction {
 impl Transaction {
     #[inline]
     pub fn new(placement: Placement, keys: Vec<Key>, work: Work) -> Transaction {
+        debug_assert!(keys.is_sorted_by(|a, b| a < b));
         Transaction { owners: keys.iter().map(|key| placement.shard_of(&key.name)).collect(), keys, work }
     }
 }
@@ -190,8 +196,21 @@ pub(crate) enum Work {
         watch: Arc<Watch>,
         reply_to: ReplyTo,
     },
-    /// Serves the waiters of the first key, now that the targets of their moves are at hand.
-    Move,
+    /// Serves the waiters of the key with this index, now that the targets of their moves are at hand.
+    Move {
+        source: usize,
+    },
+    /// Reports copies of the keys of this MIGRATE.
+    Export {
+        request: OwnedArgs,
+        db: DbIndex,
+        reply_to: ReplyTo,
+    },
+    /// Removes the keys, which have been migrated, and reports that.
+    Remove {
+        client: ClientId,
+        reply_to: ReplyTo,
+    },
     /// Calls on one key that a script has left to be run after it. Nobody awaits their replies.
     Deferred(Requests),
 }
@@ -289,7 +308,9 @@ pub(crate) enum Letter {
         change: i32,
     },
     /// The sender's core has loaded a script.
-    Script(Arc<Script>),
+    Script(Arc<Script>, Retention),
+    /// The MIGRATE with this reply is over.
+    UnlockKeys(ReplyTo),
     Eviction(EvictionLetter),
     /// To the sender itself, whose standing has changed, so that it learns this round's number.
     Switched,
@@ -303,6 +324,22 @@ pub(crate) enum Letter {
     },
 }
 
+impl Letter {
+    /// The memory of a letter that clients can cause in any number.
+    #[inline]
+    pub fn counted_bytes(&self) -> usize {
+        let text_bytes = match self {
+            Letter::Published { channel, payload, .. } => channel.len() + payload.len(),
+            Letter::Read { key: text, .. } | Letter::Changed { key: text, .. } | Letter::Monitored(text) => text.len(),
+            Letter::Invalidate { keys, .. } => keys.iter().flatten().map(Bytes::len).sum(),
+            Letter::Script(script, _) => script.heap_bytes(),
+            Letter::Refused(_) | Letter::Slow(_) => 1024,
+            _ => return 0,
+        };
+        size_of::<Letter>() + text_bytes
+    }
+}
+
 /// One round's work for one core.
 #[derive(Debug, Default)]
 pub struct Batch {
@@ -311,6 +348,7 @@ pub struct Batch {
     /// The log wants to hear when the shard has passed this batch.
     pub(crate) is_marked: bool,
     pub(crate) letters: Vec<Letter>,
+    pub(crate) letter_bytes: usize,
     pub(crate) parts: Vec<Part>,
     pub(crate) requests: Requests,
 }
@@ -325,6 +363,7 @@ impl Batch {
     pub(crate) fn clear(&mut self) {
         self.is_marked = false;
         self.letters.clear();
+        self.letter_bytes = 0;
         self.parts.clear();
         self.requests.clear();
     }
@@ -333,7 +372,8 @@ impl Batch {
 #[derive(Debug)]
 pub(crate) struct Answer {
     pub reply_to: ReplyTo,
-    pub bytes: Range<usize>,
+    /// A small one lies in its parcel's bytes.
+    pub reply: Written,
 }
 
 /// All that one core has for another after some steps, sent together.

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hawker_collections::hash;
 use hawker_keyspace::{Placement, ShardId};
-use hawker_resp::Args;
+use hawker_resp::{Args, Written};
 use hawker_script::Script;
 use smallvec::SmallVec;
 
@@ -58,13 +58,15 @@ pub(crate) struct Round {
     batches: PerCore<Batch>,
     place: u32,
     op_count: u32,
+    /// The sum of its batches' `letter_bytes`.
+    pub letter_bytes: usize,
     /// Where the round's moves have last taken each key, by the hash of its name.
     borrowers: Map<u64, ShardId>,
 }
 
 impl Round {
     pub fn new(cores: usize) -> Round {
-        Round { batches: PerCore::new(cores), place: 0, op_count: 0, borrowers: Map::default() }
+        Round { batches: PerCore::new(cores), place: 0, op_count: 0, letter_bytes: 0, borrowers: Map::default() }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -165,7 +167,10 @@ impl Round {
     }
 
     pub fn post(&mut self, core: ShardId, letter: Letter) {
-        self.batches.get(core).letters.push(letter);
+        let (batch, bytes) = (self.batches.get(core), letter.counted_bytes());
+        batch.letters.push(letter);
+        batch.letter_bytes += bytes;
+        self.letter_bytes += bytes;
     }
 
     pub fn post_to_all(&mut self, letter: &Letter) {
@@ -177,7 +182,7 @@ impl Round {
             (batch.from, batch.unix_offset_ns) = (from, unix_offset_ns);
             into.push((core, batch));
         }
-        (self.place, self.op_count) = (0, 0);
+        (self.place, self.op_count, self.letter_bytes) = (0, 0, 0);
         if !self.borrowers.is_empty() {
             self.borrowers.clear();
             self.borrowers.shrink_to(BORROWERS_KEPT);
@@ -219,8 +224,14 @@ impl Outbox {
 
     pub fn answer(&mut self, reply_to: ReplyTo, reply: &[u8]) {
         let Parcel { answers, bytes, .. } = self.parcel(reply_to.core);
-        answers.push(Answer { reply_to, bytes: bytes.len()..bytes.len() + reply.len() });
+        answers.push(Answer { reply_to, reply: Written::Inline(bytes.len()..bytes.len() + reply.len()) });
         bytes.extend_from_slice(reply);
+    }
+
+    /// Sends a reply that does not lie in a parcel.
+    pub fn answer_detached(&mut self, reply_to: ReplyTo, reply: Written) {
+        debug_assert!(!matches!(reply, Written::Inline(_)));
+        self.parcel(reply_to.core).answers.push(Answer { reply_to, reply });
     }
 
     /// Messages leave in the order given, and before any parcel that is still open.

@@ -30,6 +30,10 @@ bitflags::bitflags! {
         const ALL_PAUSED = 1 << 10;
         /// Some client, on any core, runs MONITOR.
         const MONITORED = 1 << 11;
+        /// MIGRATE is sending some keys, and commands that would write them wait.
+        const KEYS_LOCKED = 1 << 12;
+        /// Some core is far behind with its published messages and the like, so data commands wait.
+        const LETTERS_BEHIND = 1 << 13;
     }
 }
 

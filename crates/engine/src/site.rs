@@ -11,6 +11,7 @@ use crate::access::Gatekeeper;
 use crate::audience::Audience;
 use crate::front::Standby;
 use crate::key::Key;
+use crate::key_locks::KeyLocks;
 use crate::log::CoreLog;
 use crate::message::Requests;
 use crate::observation::{Spikes, notable_ns};
@@ -18,7 +19,7 @@ use crate::outbox::{Outbox, Round};
 use crate::replication::Standing;
 use crate::scripts::Scripts;
 use crate::stats::Stats;
-use crate::{Gauges, Host, Restrictions, Setup, Time};
+use crate::{Bounds, Gauges, Host, Restrictions, Setup, Time};
 
 /// Every core has its own. `config`, `access` and `audience` are kept alike on all of them by numbered letters.
 pub(crate) struct Site {
@@ -33,6 +34,8 @@ pub(crate) struct Site {
     pub gauges: Arc<Gauges>,
     /// The `maxmemory` in force. 0 is no limit.
     pub memory_limit_bytes: u64,
+    /// Whether `client-output-buffer-limit` or `maxmemory-clients` limits an ordinary client.
+    pub limits_output: bool,
     /// A command that takes this long is of interest to SLOWLOG or LATENCY.
     pub notable_ns: u64,
     pub spikes: Spikes,
@@ -43,12 +46,12 @@ pub(crate) struct Site {
     pub rng: fastrand::Rng,
     pub access: Gatekeeper,
     pub audience: Audience,
+    pub key_locks: KeyLocks,
     pub journal: Journal,
     pub log: CoreLog,
     /// Why writes are refused, under [`Restrictions::DISK_FAILED`].
     pub disk_failure: Option<Arc<str>>,
-    /// About how much of a snapshot a shard takes between two turns.
-    pub snapshot_step_bytes: usize,
+    pub bounds: Bounds,
     pub round: Round,
     pub outbox: Outbox,
     pub stats: Stats,
@@ -78,6 +81,7 @@ impl Site {
             table,
             gauges: host.gauges(),
             memory_limit_bytes: 0,
+            limits_output: false,
             notable_ns: u64::MAX,
             spikes: Spikes::default(),
             expires_actively: true,
@@ -87,10 +91,11 @@ impl Site {
             rng: fastrand::Rng::with_seed(seed),
             access: Gatekeeper { users: access.users, log: hawker_acl::Log::default() },
             audience: Audience::default(),
+            key_locks: KeyLocks::default(),
             journal: Journal::default(),
             log: CoreLog::default(),
             disk_failure: None,
-            snapshot_step_bytes: 256 * 1024,
+            bounds: Bounds::default(),
             round: Round::new(config.threads),
             outbox: Outbox::new(core, config.threads),
             stats: Stats::new(table),
@@ -110,6 +115,8 @@ impl Site {
     pub fn apply_limits(&mut self) {
         self.notable_ns = notable_ns(&self.config);
         self.memory_limit_bytes = self.gauges.memory_limit_bytes(&self.config);
+        self.limits_output = self.config.client_output_buffer_limit.normal.hard_bytes > 0
+            || self.config.maxmemory_clients.bytes_of(self.memory_limit_bytes) > 0;
         self.journal.access_clock = AccessClock::new(&self.config, self.rng.fork());
         self.apply_standing();
     }

@@ -48,6 +48,7 @@ counters! {
     total_writes_processed,
     total_error_replies,
     evicted_clients,
+    evicted_scripts,
     expired_time_cap_reached_count,
     eventloop_cycles,
     client_query_buffer_limit_disconnections,

@@ -76,6 +76,8 @@ pub enum Notice {
     Replay(Vec<u8>),
     Answer(Requester, Result<&'static str, Refusal>),
     Replication(replication::Order),
+    /// Not from the store, but from the thread that has sent the keys of a MIGRATE.
+    Migrated(Requester, hawker_commands::Delivery),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,14 +1,15 @@
 //! What a server command asks of every core or shard, and what they report back.
 
-use hawker_commands::{CommandError, CommandResult};
 use std::cmp::Reverse;
+use std::sync::Arc;
 
+use hawker_commands::{CommandError, CommandResult, Delivery, Export};
 use hawker_config::Setting;
 use hawker_keyspace::{DatabaseSize, KeyStats, ShardId};
 
 use crate::access::AccessChange;
 use crate::coordinator::{ClientCounts, ClientFilter, PauseScope, SlowEntry};
-use crate::key::Key;
+use crate::key::{Key, Set};
 use crate::message::ClientId;
 use crate::observation::Spikes;
 use crate::replication::Outcome;
@@ -39,7 +40,7 @@ pub(crate) enum Question {
         with_error: bool,
     },
     Locate(ClientId),
-    /// Hold commands back until this time.
+    /// Hold commands back until this time, and report when the writes that were let through are done.
     Pause {
         scope: PauseScope,
         until_ns: u64,
@@ -60,6 +61,8 @@ pub(crate) enum Question {
     SetActiveExpiry(bool),
     FlushScripts,
     Libraries(LibraryChange),
+    /// Keep all writes off these keys, until a letter says otherwise.
+    LockKeys(Arc<Set<Key>>),
 }
 
 pub(crate) enum Report {
@@ -75,6 +78,8 @@ pub(crate) enum Report {
     SlowLog(Vec<SlowEntry>),
     Spikes(Spikes),
     Queues(Vec<QueueState>),
+    Exported(Export),
+    Migrated(Delivery),
     Stored(Result<&'static str, Refusal>),
     Replication(CommandResult<Outcome>),
 }

@@ -137,11 +137,21 @@ pub struct KeyStats {
     pub changes: u64,
 }
 
+/// A keyspace's share of the server's count of memory.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Weight {
+    /// What that count holds for it.
+    pub told_bytes: i64,
+    /// Bytes sent away in loans, less those received. With it, a key on its way between shards still counts, once.
+    pub lent_bytes: i64,
+}
+
 /// All the keys of one shard.
 #[derive(Default)]
 pub struct Keyspace {
     pub(crate) databases: Vec<Database>,
     pub stats: KeyStats,
+    pub weight: Weight,
     pub(crate) flushed_while_saving: Vec<(Saving, Arc<Table<Entry>>)>,
 }
 

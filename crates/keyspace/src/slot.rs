@@ -245,6 +245,11 @@ impl<'a> Slot<'a> {
         self.record_change(may_wake);
     }
 
+    /// A copy of the entry as it is now, which shares its memory.
+    pub fn share(&mut self) -> Option<Entry> {
+        self.exists().then(|| self.change_quietly(Entry::share))
+    }
+
     /// Removes the key and gives its entry.
     pub fn take(&mut self) -> Option<Entry> {
         let entry = self.database.remove(self.hash, self.position.take()?);

@@ -62,6 +62,10 @@ pub struct Parser {
 }
 
 impl Parser {
+    pub fn heap_bytes(&self) -> usize {
+        self.spans.capacity() * size_of::<Span>() + self.inline.as_ref().map_or(0, |words| words.heap_bytes())
+    }
+
     /// Reads the request at the start of `input`, and returns its arguments and its length in bytes.
     ///
     /// After `None`, call again with the same bytes and more. An empty request has no arguments.

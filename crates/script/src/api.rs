@@ -103,15 +103,14 @@ fn call<const RAISES: bool>(stack: &mut Stack) -> Outcome {
         let is_result_unused = server.may_defer() && stack.caller_line().is_some_and(proof::is_result_unused);
         let caller = Caller { protocol: session.protocol, propagation: session.propagation, is_result_unused };
         let reply = if session.is_stopped { None } else { server.call(session.scratch.words.args(), caller) };
-        let Some(mut reply) = reply else {
+        let Some(reply) = reply else {
             session.is_stopped = true;
             return Err(raise(stack, "Script killed by user with SCRIPT KILL..."));
         };
-        let is_error = reply.starts_with(b"-");
-        if convert::push_reply(stack, &mut reply).is_err() {
+        let Ok(is_error) = convert::push_reply(stack, reply) else {
             stack.clear();
             return Err(raise(stack, NO_MEMORY));
-        }
+        };
         if is_error { Err(Raise::Top) } else { Ok(()) }
     });
     match result {

@@ -1,6 +1,6 @@
 //! Replies as Lua values, and Lua values as replies.
 
-use hawker_resp::{Args, Mark, Protocol, Reply, parse_integer};
+use hawker_resp::{Args, BufferChain, Mark, Protocol, Reply, parse_integer};
 
 use crate::limits::DEPTH_MAX;
 use crate::lua::{Kind, Raise, Stack};
@@ -40,23 +40,55 @@ pub fn raise(stack: &Stack, message: &str) -> Raise {
     Raise::Top
 }
 
-/// Pushes the reply at the start of `input`, which the server has written, and passes over it. As tables it may take many
-/// times its size, so this gives up once the script's memory is spent.
-pub fn push_reply(stack: &Stack, input: &mut &[u8]) -> Result<(), TooLarge> {
-    let end = input.iter().position(|&byte| byte == b'\r').expect("a reply has a first line");
-    let (kind, line) = (input[0], &input[1..end]);
-    *input = &input[end + 2..];
+/// Reads a reply in segments. The server cuts neither a line nor a string in two.
+struct Input<'a, I> {
+    segment: &'a [u8],
+    later: I,
+}
+
+impl<'a, I: Iterator<Item = &'a [u8]>> Input<'a, I> {
+    #[inline]
+    fn segment(&mut self) -> &'a [u8] {
+        if self.segment.is_empty() {
+            self.segment = self.later.next().expect("the reply is whole");
+        }
+        self.segment
+    }
+
+    /// Takes so many bytes, and passes over the line end behind them.
+    #[inline]
+    fn take(&mut self, len: usize) -> &'a [u8] {
+        let bytes;
+        (bytes, self.segment) = self.segment().split_at(len);
+        self.segment = &self.segment()[2..];
+        bytes
+    }
+}
+
+/// Pushes a reply that the server has written, and tells whether it is an error. As tables it may take many times its
+/// size, so this gives up once the script's memory is spent.
+#[inline]
+pub fn push_reply(stack: &Stack, reply: &BufferChain) -> Result<bool, TooLarge> {
+    match reply.as_contiguous() {
+        Some(segment) => push_next(stack, &mut Input { segment, later: std::iter::empty() }),
+        None => push_next(stack, &mut Input { segment: &[], later: reply.slices() }),
+    }
+}
+
+fn push_next<'a>(stack: &Stack, input: &mut Input<'a, impl Iterator<Item = &'a [u8]>>) -> Result<bool, TooLarge> {
+    let end = input.segment().iter().position(|&byte| byte == b'\r').expect("a reply has a first line");
+    let (&kind, line) = input.take(end).split_first().expect("a line starts with its type");
     let number = || parse_integer(line).expect("the line is a number");
     let length = || Some(number() as usize).filter(|&len| len < stack.spare_bytes()).ok_or(TooLarge);
     match kind {
         b':' => stack.push_number(number() as f64),
         b'$' | b'*' if line == b"-1" => stack.push_boolean(false),
-        b'$' => stack.push_bytes(take_bulk(input, length()?)),
+        b'$' => stack.push_bytes(input.take(length()?)),
         b'*' => {
             let len = length()?;
             let table = stack.push_table(len);
             for index in 1..=len as i32 {
-                push_reply(stack, input)?;
+                push_next(stack, input)?;
                 stack.set_item(table, index);
             }
         }
@@ -75,7 +107,7 @@ pub fn push_reply(stack: &Stack, input: &mut &[u8]) -> Result<(), TooLarge> {
             stack.set_field(table, "double");
         }
         b'=' => {
-            let (table, text) = (stack.push_record(1), take_bulk(input, length()?));
+            let (table, text) = (stack.push_record(1), input.take(length()?));
             push_wrapped(stack, "string", &text[4..]);
             stack.push_bytes(&text[..3]);
             stack.set_field(table + 1, "format");
@@ -84,9 +116,9 @@ pub fn push_reply(stack: &Stack, input: &mut &[u8]) -> Result<(), TooLarge> {
         b'%' | b'~' => {
             let (table, pairs) = (stack.push_record(1), stack.push_table(0));
             for _ in 0..length()? {
-                push_reply(stack, input)?;
+                push_next(stack, input)?;
                 if kind == b'%' {
-                    push_reply(stack, input)?
+                    _ = push_next(stack, input)?
                 } else {
                     stack.push_boolean(true)
                 }
@@ -96,14 +128,7 @@ pub fn push_reply(stack: &Stack, input: &mut &[u8]) -> Result<(), TooLarge> {
         }
         _ => panic!("a command replied with the unknown type {kind}"),
     }
-    Ok(())
-}
-
-#[inline]
-fn take_bulk<'a>(input: &mut &'a [u8], len: usize) -> &'a [u8] {
-    let (bulk, rest) = input.split_at(len);
-    *input = &rest[2..];
-    bulk
+    Ok(kind == b'-')
 }
 
 #[cold]

@@ -2,7 +2,7 @@
 
 use bitflags::bitflags;
 use hawker_commands::CommandError;
-use hawker_resp::{Args, Protocol};
+use hawker_resp::{Args, BufferChain, Protocol};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Verdict {
@@ -29,7 +29,7 @@ pub struct Caller {
 }
 
 /// The encoded reply, which may be an error. There is none if the script has been killed.
-pub type CallResult<'a> = Option<&'a [u8]>;
+pub type CallResult<'a> = Option<&'a BufferChain>;
 
 /// The server, as a running script sees it.
 pub trait Server {

@@ -8,11 +8,11 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, OnceLock, mpsc};
-use std::time::Duration;
 use std::{env, fs, process, thread};
 
+use hawker_commands::Target;
 use hawker_config::Config;
-use hawker_engine::store::{StoreFacts, ToStore};
+use hawker_engine::store::{Notice, StoreFacts, ToStore};
 use hawker_engine::{Access, Gauges, Host, HostFacts, Network, SlowScripts};
 use hawker_keyspace::ShardId;
 use hawker_resp::Frame;
@@ -21,9 +21,10 @@ use nix::sys::time::TimeValLike;
 use nix::sys::{sysinfo::sysinfo, utsname::uname};
 use nix::unistd::{SysconfVar, sysconf};
 
-use crate::core::Crew;
+use crate::core::{Crew, Order};
 use crate::listeners::Listeners;
 use crate::logging::Log;
+use crate::migration::MigrationPool;
 use crate::signals::Signals;
 use crate::store::StoreThread;
 use crate::tls::Tls;
@@ -51,6 +52,7 @@ pub struct Machine {
     log: Log,
     signals: Signals,
     slow_scripts: SlowScripts,
+    migrations: MigrationPool,
     gauges: Arc<Gauges>,
     keepalive_s: AtomicU32,
     next_client_id: AtomicU64,
@@ -81,6 +83,7 @@ impl Machine {
             stopwatch_start: stopwatch.raw(),
             stopwatch,
             slow_scripts: SlowScripts::default(),
+            migrations: MigrationPool::default(),
             gauges: Arc::new(cgroup::gauges(config)),
             log,
             signals,
@@ -125,13 +128,12 @@ impl Machine {
 impl Network for Machine {
     fn exchange(
         &self,
-        host: &[u8],
-        port: &[u8],
-        timeout: Duration,
+        target: Target,
+        config: &Config,
         requests: &[u8],
         count: usize,
     ) -> Result<Vec<Frame>, &'static str> {
-        crate::network::exchange(host, port, timeout, requests, count)
+        self.migrations.exchange(target, config, requests, count)
     }
 }
 
@@ -156,6 +158,7 @@ impl Host for Machine {
             threads_in_use: self.crew().threads_in_use(),
             thread_moves: self.crew().moves(),
             allocator: allocator::NAME,
+            idle_migration_sockets: self.migrations.idle_count(),
             resident_bytes: resident_bytes().unwrap_or(0),
             system_memory_bytes: sysinfo().map_or(0, |system| system.ram_total()),
             cpu_user_us: usage.user_time().num_microseconds().cast_unsigned(),
@@ -173,6 +176,12 @@ impl Host for Machine {
 
     fn discard(&self, garbage: Box<dyn Send>) {
         self.garbage.send(garbage).expect("the freeing thread lives as long as the process");
+    }
+
+    fn run_in_background(&self, core: ShardId, job: Box<dyn FnOnce() -> Notice + Send>) -> io::Result<()> {
+        let crew = self.crew.get().expect("no client is served before the threads are up").0.clone();
+        let run = move || crew.order(core.index(), Order::Notify(job()));
+        thread::Builder::new().name("hawker-migrate".into()).spawn(run).map(drop)
     }
 
     fn reopen(&self, config: &Config) -> Result<(), String> {

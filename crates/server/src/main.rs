@@ -23,6 +23,7 @@ mod listener;
 mod listeners;
 mod locking;
 mod logging;
+mod migration;
 mod network;
 mod service;
 mod signals;

@@ -7,14 +7,18 @@ use hawker_engine::{AfterOutput, ConnectionId, Engine, Output, Peer};
 use hawker_resp::{Frame, encode_request};
 
 use crate::cluster::Sequence;
-use crate::history::{Answer, Ending, NEVER, Operation, Session};
-use crate::plan::{ClientPlan, Role};
+use crate::history::{Ending, NEVER, Operation, Session};
+use crate::padding::Padding;
+use crate::plan::{ClientPlan, Plan, Role};
 use crate::trace::Trace;
 
 pub struct Client {
     /// Its id on the server.
     name: usize,
     pub plan: ClientPlan,
+    padding: Padding,
+    /// The limit on what it leaves unread, if one applies to it.
+    limit_bytes: Option<u64>,
     /// `None` once the server has been told that the socket is gone.
     pub connection: Option<ConnectionId>,
     pub session: Session,
@@ -34,11 +38,20 @@ pub struct Client {
 }
 
 impl Client {
-    pub fn connect(name: usize, plan: ClientPlan, engine: &mut Engine, now_ns: u64, rng: &mut Rng) -> Client {
+    pub fn connect(
+        name: usize,
+        plan: ClientPlan,
+        world: &Plan,
+        engine: &mut Engine,
+        now_ns: u64,
+        rng: &mut Rng,
+    ) -> Client {
         let (leaves_ns, ending) =
             plan.leaves.map_or((NEVER, Ending::Shutdown), |(after_ns, ending)| (now_ns + after_ns, ending));
         Client {
             name,
+            padding: world.padding,
+            limit_bytes: Some(world.output_limit_bytes()).filter(|&bytes| bytes > 0 && name <= world.clients.len()),
             connection: Some(engine.handle_connect(Peer::default())),
             session: Session {
                 db: plan.db,
@@ -89,7 +102,7 @@ impl Client {
             let request = self.plan.requests[self.session.operations.len()].clone();
             trace.note(now_ns, format_args!("client {} on core {} sends {request}", self.name, self.plan.core));
             let mut bytes = Vec::new();
-            request.on_the_wire().iter().for_each(|command| encode_request(&mut bytes, command));
+            request.on_the_wire(self.padding).iter().for_each(|command| encode_request(&mut bytes, command));
             self.wire.extend(bytes);
             self.sent_at = sequence;
             self.session.operations.push(Operation { request, sent_ns: now_ns, reply: None, logged_bytes: 0 });
@@ -135,20 +148,32 @@ impl Client {
         rng: &mut Rng,
         trace: &mut Trace,
     ) -> Result<(), String> {
+        if let Some(limit_bytes) = self.limit_bytes {
+            if output.bytes.len() as u64 >= limit_bytes {
+                return Err(format!("client {} was left {} bytes to read", self.name, output.bytes.len()));
+            } else if output.then == AfterOutput::Abort {
+                trace.note(now_ns, format_args!("client {} is over its output limit", self.name));
+                // The server has ended it at some time since the first request that it has not answered.
+                let first_ns = self.session.operations.get(self.answered).map_or(now_ns, |operation| operation.sent_ns);
+                (self.session.ending, self.session.ended_ns) = (Ending::Reset, self.session.ended_ns.min(first_ns));
+                (self.has_told_end, self.unread) = (false, None);
+                return Ok(());
+            }
+        }
         if self.unread.is_some()
             || output.then == AfterOutput::Abort
             || (output.then == AfterOutput::Close && !self.has_ended())
         {
             return Err(format!("client {} got an output that was not due: {output:?}", self.name));
         }
-        self.received.extend(&output.bytes);
+        self.received.extend(output.bytes.to_vec());
         self.unread = Some((now_ns + rng.u64(..self.plan.read_delay_ns), output));
         while let Some((frame, len)) =
             Frame::decode(&self.received).map_err(|error| format!("client {}: {error}", self.name))?
         {
             self.received.drain(..len);
             if matches!(frame, Frame::Push(_)) || (self.plan.role == Role::Subscriber && self.answered > 0) {
-                let push = Answer::from(frame);
+                let push = self.padding.answer(frame);
                 trace.note(now_ns, format_args!("client {} is told {push:?}", self.name));
                 self.session.pushes.push((self.answered, push));
                 continue;
@@ -160,7 +185,7 @@ impl Client {
                 .ok_or_else(|| format!("client {} got a reply to nothing", self.name))?;
             self.partial_replies += 1;
             if self.partial_replies == operation.request.reply_count() {
-                let answer = Answer::from(frame);
+                let answer = self.padding.answer(frame);
                 trace.note(now_ns, format_args!("client {} gets {answer:?} for {}", self.name, operation.request));
                 (operation.reply, operation.logged_bytes) = (Some((now_ns, answer)), logged_bytes);
                 (self.answered, self.partial_replies) = (self.answered + 1, 0);

@@ -5,13 +5,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::time::Duration;
 
 use fastrand::Rng;
 use hawker_config::Config;
-use hawker_engine::Network;
-use hawker_engine::store::{StoreFacts, ToStore};
+use hawker_engine::store::{Notice, StoreFacts, ToStore};
 use hawker_engine::{Access, Batch, Engine, Gauges, Host, HostFacts, Message, Setup, SlowScripts, Time};
+use hawker_engine::{Network, Target};
 use hawker_keyspace::ShardId;
 use hawker_resp::Frame;
 
@@ -26,7 +25,7 @@ struct VirtualHost {
 }
 
 impl Network for VirtualHost {
-    fn exchange(&self, _: &[u8], _: &[u8], _: Duration, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
+    fn exchange(&self, _: Target, _: &Config, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
         panic!("no workload migrates keys");
     }
 }
@@ -49,6 +48,10 @@ impl Host for VirtualHost {
     }
 
     fn discard(&self, _: Box<dyn Send>) {}
+
+    fn run_in_background(&self, _: ShardId, _: Box<dyn FnOnce() -> Notice + Send>) -> io::Result<()> {
+        panic!("no workload migrates keys");
+    }
 
     fn reopen(&self, _: &Config) -> Result<(), String> {
         panic!("no workload moves the listeners");

@@ -191,7 +191,8 @@ impl Machine {
         for (Core { engine, .. }, clients) in self.cores.iter_mut().zip(self.clients.chunks_mut(CLIENTS_PER_SHARD)) {
             while let Some(output) = engine.poll_output() {
                 let client = clients.iter_mut().find(|client| client.connection == output.connection);
-                let (client, mut bytes) = (client.expect("the connection is open"), &output.bytes[..]);
+                let (client, mut bytes) =
+                    (client.expect("the connection is open"), output.bytes.as_contiguous().expect("replies are small"));
                 while let Some(len) = frame_len(bytes) {
                     assert!(bytes[0] != b'-', "{}", bytes.escape_ascii());
                     (bytes, client.awaited_replies) = (&bytes[len..], client.awaited_replies - 1);

@@ -54,7 +54,8 @@ impl Stage {
         self.cluster.send(core, usize::MAX);
         let engine = &mut self.cluster.cores[core].engine;
         while let Some(output) = engine.poll_output() {
-            self.received.push((Client(core, output.connection), String::from_utf8_lossy(&output.bytes).into()));
+            self.received
+                .push((Client(core, output.connection), String::from_utf8_lossy(&output.bytes.to_vec()).into()));
             engine.handle_written(output.connection, output.bytes);
         }
     }

@@ -5,6 +5,7 @@ use std::sync::LazyLock;
 
 use hawker_resp::Frame;
 
+use crate::padding::Padding;
 use crate::script::ScriptStyle;
 use crate::store::Files;
 
@@ -83,6 +84,8 @@ pub enum Form {
     Single,
     Exec,
     Script(ScriptStyle),
+    /// Separate commands between CLIENT REPLY OFF and ON, so that only the last word is answered.
+    Muted,
 }
 
 /// One command, or one transaction or script.
@@ -98,15 +101,22 @@ impl Request {
     }
 
     /// The commands as they are sent. The last one's reply is the request's.
-    pub fn on_the_wire(&self) -> Vec<Vec<String>> {
-        let owned = |commands: &[Command]| -> Vec<Vec<String>> {
-            commands.iter().map(|command| command.iter().map(|&word| word.into()).collect()).collect()
+    pub fn on_the_wire(&self, padding: Padding) -> Vec<Vec<String>> {
+        let padded = |command: &Command| {
+            let is_score = |index| command[0] == "ZADD" && index == 2;
+            let word =
+                |(index, word): (usize, &Word)| if is_score(index) { word.to_string() } else { padding.add(word) };
+            command.iter().enumerate().map(word).collect()
         };
-        match self.form {
-            Form::Single => owned(&self.commands),
-            Form::Exec => owned(&[&[vec!["MULTI"]], &self.commands[..], &[vec!["EXEC"]]].concat()),
-            Form::Script(style) => vec![style.eval(&self.commands)],
-        }
+        let (first, last) = match self.form {
+            Form::Single => return vec![padded(&self.commands[0])],
+            Form::Script(style) => {
+                return vec![style.eval(&self.commands, &self.commands.iter().map(padded).collect::<Vec<_>>())];
+            }
+            Form::Exec => (vec!["MULTI"], vec!["EXEC"]),
+            Form::Muted => (vec!["CLIENT", "REPLY", "OFF"], vec!["CLIENT", "REPLY", "ON"]),
+        };
+        [&first].into_iter().chain(&self.commands).chain([&last]).map(padded).collect()
     }
 
     pub fn reply_count(&self) -> usize {

@@ -10,6 +10,7 @@ mod counts;
 #[cfg(test)]
 mod directed;
 mod history;
+mod padding;
 mod plan;
 mod script;
 mod store;

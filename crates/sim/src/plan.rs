@@ -2,8 +2,10 @@
 
 use fastrand::Rng;
 use hawker_config::{Config, EvictionOrder, EvictionPolicy, ScriptLocality};
+use hawker_engine::Bounds;
 
 use crate::history::{Ending, Request, Word};
+use crate::padding::Padding;
 use crate::workload::{Generator, Profile};
 
 /// Virtual time starts here, and is also Unix time.
@@ -46,7 +48,10 @@ pub struct Plan {
     pub clients: Vec<ClientPlan>,
     /// Whether the history is short enough to search for a serial order.
     pub is_small: bool,
-    pub in_flight_max: u32,
+    pub bounds: Bounds,
+    pub padding: Padding,
+    /// How many shards the server has that is started from the files.
+    pub recovery_threads: usize,
     /// The most virtual time that one step takes.
     pub step_ns: u64,
     /// How long the engines have been up at the start. Their first sweep then falls into the workload.
@@ -83,6 +88,22 @@ impl Plan {
         let is_small = rng.u32(..8) > 0 && profile != Profile::Limits;
         let mut generator =
             Generator::new(rng.fork(), profile, if is_small { rng.usize(3..=9) } else { rng.usize(4..=24) });
+        // A full server would refuse a muted push unheard.
+        generator.mutes = !is_small && !matches!(profile, Profile::Limits | Profile::Messages);
+        // Above the sizes at which a reply is charged, a string is shared, and a reply is cut into segments.
+        let bytes_max =
+            if rng.u32(..4) > 0 { 0 } else { pick(rng, &[300, 3_000, 3_000, 3_000, 3_000, 30_000, 30_000, 90_000]) };
+        if bytes_max > 0 && profile != Profile::Messages && rng.u32(..3) == 0 {
+            config.client_output_buffer_limit.normal.hard_bytes = (bytes_max * rng.usize(1..8)) as u64;
+        }
+        let usual = Bounds::default();
+        let bounds = Bounds {
+            in_flight_commands: pick(rng, &[1, 2, 4, 1024, 1024, 1024]),
+            in_flight_bytes: pick(rng, &[1, 200, usual.in_flight_bytes, usual.in_flight_bytes, usual.in_flight_bytes]),
+            unread_bytes: pick(rng, &[0, 40, 5_000, usual.unread_bytes, usual.unread_bytes]),
+            letter_bytes: pick(rng, &[0, 300, usual.letter_bytes]),
+            snapshot_step_bytes: 1,
+        };
         let requests_max = if is_small { 7 } else { 40 };
         let cores = if rng.bool() { threads } else { threads.min(2) };
         let client_count = generator.client_count;
@@ -91,7 +112,8 @@ impl Plan {
             let (all, volatile) = (EvictionPolicy::AllKeys(order), EvictionPolicy::Volatile(order));
             config.maxmemory_policy = pick(rng, &[all, all, all, volatile, EvictionPolicy::NoEviction]);
             // About what the connections take, and room for a few keys.
-            config.maxmemory = client_count as u64 * rng.u64(350..450) + rng.u64(200..1200);
+            config.maxmemory =
+                client_count as u64 * rng.u64(350..450) + rng.u64(200..1200) + rng.u64(..=8 * bytes_max as u64);
         }
         let (divides_labour, step_ns) = (rng.u32(..4) > 0, pick(rng, &[200, 5_000, 40_000]));
         let client = |index: usize| {
@@ -119,7 +141,9 @@ impl Plan {
             keys: generator.keys,
             clients,
             is_small,
-            in_flight_max: pick(rng, &[1, 2, 4, 1024, 1024, 1024]),
+            bounds,
+            padding: Padding { bytes_max },
+            recovery_threads: pick(rng, &[1, 2, 3, 4]),
             step_ns,
             uptime_ns: 100_000_000 - rng.u64(..4_000_000),
             steps_per_stall: pick(rng, &[5, 30, u32::MAX]),
@@ -133,6 +157,11 @@ impl Plan {
         self.config.threads == 1 || (self.config.shard_by_hashtag && self.keys.iter().all(|key| key.starts_with("{t}")))
     }
 
+    /// 0 is no limit.
+    pub fn output_limit_bytes(&self) -> u64 {
+        self.config.client_output_buffer_limit.normal.hard_bytes
+    }
+
     pub fn summary(&self) -> String {
         let Config { threads, shard_by_hashtag, multi_exec_squash, lua_auto_async, script_locality, .. } = self.config;
         let placement = hawker_keyspace::Placement { shard_count: threads, by_hashtag: shard_by_hashtag };
@@ -140,11 +169,13 @@ impl Plan {
             self.keys.iter().map(|key| format!("{key} on shard {}", placement.shard_of(key.as_bytes()).0)).collect();
         format!(
             "seed {}: {:?} on {threads} shards, multi_exec_squash={multi_exec_squash}, pipeline_squash={}, \
-             lua_auto_async={lua_auto_async}, script-locality={script_locality:?}, {} in flight; {}",
+             lua_auto_async={lua_auto_async}, script-locality={script_locality:?}, {:?}, {:?}, an output limit of {}; {}",
             self.seed,
             self.profile,
             self.config.pipeline_squash(),
-            self.in_flight_max,
+            self.bounds,
+            self.padding,
+            self.output_limit_bytes(),
             keys.join(", ")
         )
     }

@@ -19,18 +19,19 @@ pub enum ScriptStyle {
 impl ScriptStyle {
     pub const ALL: &[ScriptStyle] = &[ScriptStyle::Declared, ScriptStyle::DroppingResults, ScriptStyle::Undeclared];
 
-    pub fn eval(self, commands: &[Command]) -> Vec<String> {
+    /// `sent` has the same commands as they go on the wire.
+    pub fn eval(self, commands: &[Command], sent: &[Vec<String>]) -> Vec<String> {
         let mut keys: Vec<Word> = commands.iter().flatten().copied().filter(|word| is_key(word)).collect();
         keys.sort_unstable();
         keys.dedup();
         let mut body = "local replies = {}\n".to_owned();
-        for (place, command) in (1..).zip(commands) {
-            let term = |word: &Word| match keys.iter().position(|key| key == word) {
+        for (place, command) in (1..).zip(sent) {
+            let term = |word: &String| match keys.iter().position(|key| key == word) {
                 Some(index) if self != ScriptStyle::Undeclared => format!("KEYS[{}]", index + 1),
                 _ => format!("'{word}'"),
             };
             let call = format!("redis.pcall({})", command.iter().map(term).collect::<Vec<_>>().join(", "));
-            let is_simple_write = ["LPUSH", "RPUSH", "SET", "DEL", "SADD", "ZADD"].contains(&command[0]);
+            let is_simple_write = ["LPUSH", "RPUSH", "SET", "DEL", "SADD", "ZADD"].contains(&&command[0][..]);
             body += &match self {
                 ScriptStyle::DroppingResults if is_simple_write => format!("{call} replies[{place}] = '{UNUSED}'\n"),
                 _ => format!("replies[{place}] = {call}\n"),

@@ -35,6 +35,8 @@ impl Counter {
 #[derive(Default)]
 pub struct Files {
     pub log: Vec<u8>,
+    /// When the cores handed effects over.
+    pub written_ns: Vec<u64>,
     /// A snapshot's RDB records, and how much of the log comes before its cut.
     pub snapshot: Option<(Vec<u8>, usize)>,
 }
@@ -43,6 +45,9 @@ pub struct Store {
     counter: Arc<Counter>,
     merger: Merger,
     log: Vec<u8>,
+    written_ns: Vec<u64>,
+    /// How much of the inbox [`Store::note_effects`] has seen.
+    noted_inputs: usize,
     pub order: Arc<SnapshotOrder>,
     records: Encoder,
     finished_shards: usize,
@@ -60,6 +65,8 @@ impl Store {
             counter,
             merger,
             log: Vec::new(),
+            written_ns: Vec::new(),
+            noted_inputs: 0,
             order,
             records: Encoder::new(false),
             finished_shards: 0,
@@ -72,9 +79,18 @@ impl Store {
         self.log.len()
     }
 
+    /// Notes the time if a core has just handed over effects.
+    pub fn note_effects(&mut self, now_ns: u64) {
+        let inbox = self.counter.inbox.lock().expect("one thread");
+        let new = &inbox[std::mem::replace(&mut self.noted_inputs, inbox.len())..];
+        let has_effects = new.iter().any(|input| matches!(input, ToStore::Log(chunk) if chunk.waiting_bytes() > 0));
+        self.written_ns.extend(has_effects.then_some(now_ns));
+    }
+
     /// Takes all that has come, and gives the cores that are to be woken.
     pub fn work(&mut self) -> Vec<usize> {
         let inputs = std::mem::take(&mut *self.counter.inbox.lock().expect("one thread"));
+        self.noted_inputs = 0;
         for input in inputs {
             match input {
                 ToStore::Log(chunk) => self.merger.add(chunk),
@@ -114,6 +130,10 @@ impl Store {
         if was_ordered && snapshot.is_none() {
             return Err("no progress: the snapshot is never finished".into());
         }
-        Ok(Files { log: self.log, snapshot: snapshot.map(|offset| (self.records.out, offset)) })
+        Ok(Files {
+            log: self.log,
+            written_ns: self.written_ns,
+            snapshot: snapshot.map(|offset| (self.records.out, offset)),
+        })
     }
 }

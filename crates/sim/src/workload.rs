@@ -10,7 +10,7 @@ const KEYS: [Word; 8] = ["a", "b", "c", "d", "e", "f", "g", "h"];
 const TAGGED_KEYS: [Word; 4] = ["{t}a", "{t}b", "{t}c", "{t}d"];
 pub const CHANNEL: Word = "news";
 /// Values all have five digits, so that they sort alike as numbers and as text.
-const FIRST_VALUE: usize = 10_000;
+pub const FIRST_VALUE: usize = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Profile {
@@ -95,6 +95,8 @@ pub struct Generator {
     next_value: usize,
     /// How many of four groups of commands are scripts, not transactions.
     scripts_in_four: u32,
+    /// Whether some groups are muted. The search for a serial order could not place their commands.
+    pub mutes: bool,
 }
 
 impl Generator {
@@ -113,7 +115,7 @@ impl Generator {
             .collect();
         // A full server refuses single calls of a script, which the check on elements would take for losses.
         let scripts_in_four = if profile == Profile::Limits { 0 } else { pick(&mut rng, &[0, 1, 2, 4]) };
-        Generator { rng, profile, names, keys, client_count, next_value: FIRST_VALUE, scripts_in_four }
+        Generator { rng, profile, names, keys, client_count, next_value: FIRST_VALUE, scripts_in_four, mutes: false }
     }
 
     pub fn requests(&mut self, role: Role, db: usize, count: usize) -> Vec<Request> {
@@ -141,6 +143,13 @@ impl Generator {
         } else if (last.ends_with("PUSH") || last == "BLMOVE") && self.rng.bool() {
             // What a writer sees right after its reply shows whether the waiters were served first.
             Request { form: Form::Exec, commands: self.keys.iter().map(|key| vec!["LRANGE", key, "0", "-1"]).collect() }
+        } else if self.mutes && last != "WATCH" && role != Role::Consumer && self.rng.u32(..4) == 0 {
+            // An element that is popped unheard would look lost.
+            let mut commands: Vec<_> = (0..self.rng.usize(4..16)).map(|_| self.command(db, Form::Muted)).collect();
+            commands.retain(|command| {
+                !command[0].contains("POP") && Request::single(command.clone()).timeout_ns().is_none()
+            });
+            Request { form: Form::Muted, commands }
         } else if last == "WATCH" || (role != Role::Consumer && self.rng.u32(..10) < execs_in_ten) {
             let is_script = last != "WATCH" && self.rng.u32(..4) < self.scripts_in_four;
             let form = if is_script { Form::Script(pick(&mut self.rng, ScriptStyle::ALL)) } else { Form::Exec };
@@ -231,7 +240,7 @@ pub fn is_key(word: Word) -> bool {
 }
 
 /// Reads everything that one database holds, whatever the types.
-pub fn audit(profile: Profile, keys: &[Word], db: usize) -> Vec<Request> {
+pub fn audit(keys: &[Word], db: usize) -> Vec<Request> {
     let reads = |key| {
         [
             vec!["LRANGE", key, "0", "-1"],
@@ -241,11 +250,10 @@ pub fn audit(profile: Profile, keys: &[Word], db: usize) -> Vec<Request> {
             vec!["XLEN", key],
         ]
     };
-    // A full server would refuse the transaction.
-    let opening =
-        if profile == Profile::Limits { vec!["CONFIG", "SET", "maxmemory", "0"] } else { vec!["SELECT", number(db)] };
+    // A full server would refuse the transaction, and an output limit its reply.
     vec![
-        Request::single(opening),
+        Request::single(vec!["CONFIG", "SET", "maxmemory", "0", "client-output-buffer-limit", "normal 0 0 0"]),
+        Request::single(vec!["SELECT", number(db)]),
         Request { form: Form::Exec, commands: keys.iter().copied().flat_map(reads).collect() },
     ]
 }

@@ -45,7 +45,7 @@ impl<'a> World<'a> {
         let (now_ns, cores) = (START_MS as u64 * 1_000_000, plan.config.threads);
         let (rng, mut cluster) =
             (Rng::with_seed(!plan.seed), Cluster::new(plan.config.clone(), plan.seed, now_ns - plan.uptime_ns));
-        cluster.cores.iter_mut().for_each(|core| core.engine.tighten_limits(plan.in_flight_max, 1));
+        cluster.cores.iter_mut().for_each(|core| core.engine.set_bounds(plan.bounds));
         World {
             plan,
             trace,
@@ -68,8 +68,7 @@ impl<'a> World<'a> {
         self.come_to_rest(QUIET_NS)?;
         let rest_ns = self.now_ns;
         for db in 0..=self.plan.clients.iter().map(|client| client.db).max().unwrap_or(0) {
-            let (requests, core) =
-                (audit(self.plan.profile, &self.plan.keys, db), self.rng.usize(..self.cluster.cores.len()));
+            let (requests, core) = (audit(&self.plan.keys, db), self.rng.usize(..self.cluster.cores.len()));
             self.connect(ClientPlan {
                 role: Role::Worker,
                 core,
@@ -105,7 +104,7 @@ impl<'a> World<'a> {
 
     fn connect(&mut self, plan: ClientPlan) {
         let engine = &mut self.cluster.cores[plan.core].engine;
-        self.clients.push(Client::connect(self.clients.len() + 1, plan, engine, self.now_ns, &mut self.rng));
+        self.clients.push(Client::connect(self.clients.len() + 1, plan, self.plan, engine, self.now_ns, &mut self.rng));
     }
 
     /// Steps until nothing is left to do but timers that are more than `quiet_ns` after the last thing a client did.
@@ -187,7 +186,8 @@ impl<'a> World<'a> {
         while self.cluster.is_behind(core, client.sent_at) {
             self.cluster.deliver(core, self.slow_sender, &mut self.rng, self.now_ns, self.trace);
         }
-        let most_bytes = if self.plan.splits_reads { self.rng.usize(1..80) } else { usize::MAX };
+        let most_bytes =
+            if self.plan.splits_reads { self.rng.usize(1..80 + self.plan.padding.bytes_max) } else { usize::MAX };
         client.drive(&mut self.cluster.cores[core].engine, self.now_ns, most_bytes);
         self.note_due(core);
     }
@@ -202,6 +202,7 @@ impl<'a> World<'a> {
             return Ok(());
         }
         self.cluster.publish(core, self.now_ns, self.trace);
+        self.store.note_effects(self.now_ns);
         self.cluster.send(core, pick(&mut self.rng, &[0, 1, usize::MAX, usize::MAX]));
         while self.rng.u32(..8) > 0
             && let Some(output) = self.cluster.cores[core].engine.poll_output()

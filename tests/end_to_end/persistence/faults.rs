@@ -128,19 +128,20 @@ fn writes_wait_while_the_log_is_far_behind() {
         // The store stops at this, as on a disk that hangs, until somebody opens the other end.
         let next = folder.path().join("appendonlydir/appendonly.aof.2.incr.aof");
         assert!(std::process::Command::new("mkfifo").arg(&next).status().unwrap().success());
-        let (mut writer, mut observer) = (server.client(), server.client());
+        // One connection alone would stop sooner, at its own bound.
+        let (mut writers, mut observer) = ([(); 20].map(|()| server.client()), server.client());
         observer.run("BGREWRITEAOF");
         // No reply leaves meanwhile, so the writes count themselves in the server's log.
         let (script, value) =
             ("redis.log(3, 'one more') return redis.call('SET', KEYS[1], ARGV[1])", "x".repeat(1 << 20));
         let count = || server.log().matches("one more").count();
         for sent in 1..=100 {
-            writer.send(&[["EVAL", script, "1", "large", &value]]);
+            writers[sent % 20].send(&[["EVAL", script, "1", "large", &value]]);
             wait_until("it has run", || count() >= sent.min(32));
         }
         assert!(count() < 70, "{} MB wait for the disk", count());
         fs::File::open(&next).unwrap();
-        (0..100).for_each(|_| assert_eq!(hawker_tests::render(&writer.read()), "+OK"));
+        (0..100).for_each(|n| assert_eq!(hawker_tests::render(&writers[n % 20].read()), "+OK"));
         observer.wait_for_info("mem_aof_buffer", 0);
     }
 }

@@ -17,6 +17,7 @@ mod string;
 
 pub use self::cluster::require_cluster_mode;
 pub use self::keys::encoding_of;
+pub use self::keys::migrate::{Delivery, Export, Migration};
 use crate::Family;
 
 pub const FAMILIES: &[Family] = &[

@@ -58,6 +58,9 @@ pub struct Command {
     pub(crate) key_finder: Option<fn(Args, &mut KeyPositions)>,
     pub route: Route,
     pub(crate) reach: Option<fn(Args) -> Reach>,
+    pub(crate) expands: bool,
+    /// It is MIGRATE. Outside a transaction the engine runs its parts, so that no shard waits for the other server.
+    pub migrates: bool,
     /// The Redis version that brought it.
     pub since: &'static str,
     /// The arguments, as in `key [NX|XX] [EX seconds:int|KEEPTTL] score:double member [score:double member ...]`.
@@ -104,6 +107,8 @@ impl Command {
             key_finder: None,
             route: Route::Together,
             reach: None,
+            expands: false,
+            migrates: false,
             since: "",
             syntax: "",
             summary: "",
@@ -138,6 +143,17 @@ impl Command {
         self
     }
 
+    /// Says that a short request can make a large value, by an offset or by unpacking.
+    pub const fn expands(mut self) -> Command {
+        self.expands = true;
+        self
+    }
+
+    pub(crate) const fn migrates(mut self) -> Command {
+        self.migrates = true;
+        self
+    }
+
     pub const fn docs(mut self, since: &'static str, syntax: &'static str, summary: &'static str) -> Command {
         (self.since, self.syntax, self.summary) = (since, syntax, summary);
         self
@@ -155,6 +171,11 @@ impl Command {
         matches!(self.key_specs, [spec] if *spec == KeySpec::at(1, spec.flags))
             && self.reach.is_none()
             && self.route == Route::Together
+    }
+
+    pub(crate) fn amplifies(&self) -> bool {
+        let copies_keys = self.flags.contains(Flags::DENYOOM) && self.key_specs.len() > 1 && !self.is_move();
+        self.expands || copies_keys || self.runs_script()
     }
 
     /// Whether the key specifications alone tell every key that it touches.

@@ -42,8 +42,10 @@ pub struct Row {
     pub subcommands: Vec<CommandId>,
     /// The first argument is the only key, whatever the others are.
     pub has_one_key: bool,
-    /// A data command that no setting guards, as one does DEBUG's.
+    /// A data command that no setting guards, as one does DEBUG's, and that waits for no other server.
     pub is_plain: bool,
+    /// It can take far more memory than its request does, as SETBIT, COPY and scripts can.
+    pub amplifies: bool,
 }
 
 impl Deref for Row {
@@ -83,7 +85,7 @@ impl CommandTable {
             let family_acl = if matches!(command.handler, Handler::Container) { Acl::empty() } else { acl };
             let categories = command.acl.unwrap_or(family_acl) | command.flags.implied_categories();
             let has_one_key = command.has_one_key();
-            let is_plain = command.is_data() && !command.flags.contains(Flags::ADMIN);
+            let is_plain = command.is_data() && !command.flags.contains(Flags::ADMIN) && !command.migrates;
             let called = command.name;
             table.rows.push(Row {
                 command,
@@ -94,6 +96,7 @@ impl CommandTable {
                 subcommands: Vec::new(),
                 has_one_key,
                 is_plain,
+                amplifies: command.amplifies(),
             });
         }
         table

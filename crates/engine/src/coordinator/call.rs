@@ -9,7 +9,7 @@ use super::commands::server_command;
 use super::connection::Connection;
 use super::dispatch::Flow;
 use super::replies::{BUFFER_KEPT_BYTES, Sort};
-use super::{ConnectionId, Coordinator};
+use super::{ConnectionId, Coordinator, migrate};
 use crate::message::{Letter, ReplyTo, SlotId, Task};
 use crate::replication::{Event, Request};
 use crate::site::Site;
@@ -40,7 +40,7 @@ pub(super) struct Survey {
     missing: usize,
     reports: Vec<Report>,
     then: Stage,
-    command: CommandId,
+    pub command: CommandId,
     words: OwnedArgs,
     /// What the earlier stages wrote.
     reply: Vec<u8>,
@@ -98,6 +98,11 @@ impl Call<'_> {
         self.ask_cores(question, |_, _, _| Ok(()));
     }
 
+    /// Where the reports of its earlier stages came to.
+    pub fn address(&self) -> ReplyTo {
+        ReplyTo { core: self.site.core, connection: self.id, slot: self.slot.expect("it has had a survey") }
+    }
+
     /// Whether the command runs inside EXEC. Ask this in the first stage, before any survey.
     pub fn is_in_transaction(&self) -> bool {
         self.slot.is_some()
@@ -108,7 +113,8 @@ impl Call<'_> {
         self.reports.iter().map(|report| if let Report::Count(count) = report { *count } else { 0 }).sum()
     }
 
-    fn begin_survey(&mut self, reports: usize, then: Stage) -> ReplyTo {
+    /// Expects so many more reports, and gives the address for them.
+    pub fn begin_survey(&mut self, reports: usize, then: Stage) -> ReplyTo {
         let missing = self.asked.map_or(0, |(missing, _)| missing) + reports;
         self.asked = Some((missing, then));
         let slot = *self.slot.get_or_insert_with(|| self.coordinator.connection(self.id).replies.reserve());
@@ -192,7 +198,7 @@ impl Coordinator {
             slot,
             asked: None,
         };
-        if call.run(server_command(row).stage, row.id, args, written) {
+        if call.run(if row.migrates { migrate::lock } else { server_command(row).stage }, row.id, args, written) {
             call.connection().in_flight += 1;
             call.flow = Flow::Fence;
             // A survey can take long, so earlier replies do not wait for it.

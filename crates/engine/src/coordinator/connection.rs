@@ -11,6 +11,7 @@ use hawker_resp::{Parser, Protocol};
 use super::call::Survey;
 use super::login::Login;
 use super::multi::{AgendaItem, Queue, Watching};
+use super::output_limits::OutputBudget;
 use super::replication::Ties;
 use super::replies::Replies;
 use super::route::Lane;
@@ -79,6 +80,10 @@ pub(super) struct Connection {
     pub pause: Pause,
     /// Answers that are still to come, from shards or from a survey.
     pub in_flight: u32,
+    /// How many there may be. It narrows when replies are large, and doubles each time that it is used up.
+    pub window: u32,
+    /// The size of the requests since it last had none in flight.
+    pub in_flight_bytes: usize,
     /// Its last requests were started while earlier ones were in flight.
     pub is_overlapping: bool,
     /// Where the commands in flight went, and where those of them that may publish went.
@@ -89,6 +94,8 @@ pub(super) struct Connection {
     /// The length of the output that the driver is writing.
     pub writing_bytes: usize,
     pub spare_buffer: Vec<u8>,
+    /// There is none until a limit applies to it.
+    pub budget: Option<Box<OutputBudget>>,
     pub over_soft_limit_since_ns: Option<u64>,
     /// It is in the coordinator's list of connections with output.
     pub is_listed: bool,
@@ -103,6 +110,8 @@ pub(super) struct Connection {
     pub agenda: VecDeque<AgendaItem>,
     pub survey: Option<Box<Survey>>,
     pub subscriptions: Option<Box<ByName<()>>>,
+    /// What they take, on all cores.
+    pub subscription_bytes: usize,
     pub tracking: Option<Box<Tracking>>,
     pub ties: Option<Box<Ties>>,
     pub reply_mode: ReplyMode,
@@ -149,12 +158,15 @@ impl Connection {
             input: BytesMut::new(),
             pause: Pause::None,
             in_flight: 0,
+            window: u32::MAX,
+            in_flight_bytes: 0,
             is_overlapping: false,
             lane: Lane::Several,
             publishing_lane: None,
             replies: Replies::default(),
             writing_bytes: 0,
             spare_buffer: Vec::new(),
+            budget: None,
             over_soft_limit_since_ns: None,
             is_listed: false,
             wait: None,
@@ -164,6 +176,7 @@ impl Connection {
             agenda: VecDeque::new(),
             survey: None,
             subscriptions: None,
+            subscription_bytes: 0,
             tracking: None,
             ties: None,
             reply_mode: ReplyMode::On,
@@ -192,6 +205,11 @@ impl Connection {
         self.op_flags.set(OpFlags::TRACKS_READS, self.tracking.as_ref().is_some_and(|tracking| tracking.wants_reads()));
     }
 
+    pub fn set_muted(&mut self, is_muted: bool) {
+        self.replies.set_muted(is_muted);
+        self.op_flags.set(OpFlags::MUTED, self.replies.is_muted());
+    }
+
     /// Reserves the slot for an answer that is to come.
     #[inline]
     pub fn expect_answer(&mut self, core: ShardId) -> ReplyTo {
@@ -212,6 +230,18 @@ impl Connection {
 
     pub fn unsent_bytes(&self) -> usize {
         self.replies.unsent_bytes() + self.writing_bytes
+    }
+
+    /// Whether this slot's command is the one that is blocked.
+    #[inline]
+    pub fn is_blocked_in(&self, slot: SlotId) -> bool {
+        self.wait.as_ref().is_some_and(|wait| wait.reply_to.slot == slot)
+    }
+
+    /// The memory of its subscriptions, watched keys and tracked prefixes.
+    pub fn registered_bytes(&self) -> usize {
+        let watched_bytes = self.watching.as_ref().map_or(0, |watching| watching.bytes);
+        self.subscription_bytes + watched_bytes + self.tracking.as_ref().map_or(0, |tracking| tracking.prefix_bytes)
     }
 
     /// Whether it counts in `blocked_clients`.

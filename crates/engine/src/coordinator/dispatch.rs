@@ -64,7 +64,7 @@ impl Coordinator {
         // Hawker logs commands under their original names, and Redis under those of `rename-command`.
         let may_be_renamed = connection.is_replaying() && !site.config.declarations.renamed_commands.is_empty();
         let found = if may_be_renamed { command_table().find(args).or(found) } else { found };
-        connection.replies.set_muted(matches!(connection.reply_mode, ReplyMode::Off | ReplyMode::Skipping));
+        connection.set_muted(matches!(connection.reply_mode, ReplyMode::Off | ReplyMode::Skipping));
         connection.last_command = found.as_ref().ok().map(|row| row.id);
         let flow = match found {
             Ok(row) if connection.is_replaying() && row.check_arity(args).is_ok() => {
@@ -99,7 +99,12 @@ impl Coordinator {
             };
             connection.end_command(site);
         }
-        if connection.state > State::InputEnded { Flow::Fence } else { flow }
+        // A reply that was written here, or a request that was queued, is checked before the next is.
+        self.enforce_input_limit(site, id);
+        self.enforce_output_limit(site, id);
+        let connection = self.connection(id);
+        let must_stop = flow == Flow::Next && connection.is_far_ahead_of_reader(site);
+        if must_stop || connection.state > State::InputEnded { Flow::Fence } else { flow }
     }
 
     /// Runs a command from a log or a primary, which nothing refuses or holds back.
@@ -180,6 +185,8 @@ impl Coordinator {
                 });
                 Flow::Next
             }
+            None if row.migrates && connection.in_flight > 0 => Flow::Retry,
+            None if row.migrates => self.call(site, id, row, args, None),
             None => connection.send(site, row, args),
             Some(Timing::Fenced | Timing::FencedControl) if connection.in_flight > 0 => Flow::Retry,
             Some(_) => self.call(site, id, row, args, None),

@@ -12,6 +12,8 @@ use crate::site::Site;
 
 /// A connection that waits for the shards is not read beyond this.
 const READ_AHEAD_BYTES: usize = 256 * 1024;
+/// The most that one client's subscriptions, watched keys and tracked prefixes may take.
+const REGISTERED_BYTES_MAX: usize = 1 << 30;
 
 impl Coordinator {
     pub fn receive(&mut self, site: &mut Site, id: ConnectionId, bytes: &[u8]) {
@@ -37,14 +39,23 @@ impl Coordinator {
             }
         }
 
+        self.enforce_input_limit(site, id);
+        self.note_client_growth(site, bytes.len());
+    }
+
+    /// Closes a client whose requests that have not run, or whose subscriptions and watched keys, take too much.
+    #[inline]
+    pub(super) fn enforce_input_limit(&mut self, site: &mut Site, id: ConnectionId) {
         let connection = self.connection(id);
-        let queued_bytes = connection.queue.as_ref().map_or(0, |queue| queue.bytes);
+        let queued_bytes = connection.queue.as_ref().map_or(0, |queue| queue.counted_bytes());
         let limit_bytes = if connection.login.needs_password {
             UNAUTHENTICATED_INPUT_BYTES_MAX
         } else {
             site.config.client_query_buffer_limit
         };
-        if (connection.input.len() + queued_bytes) as u64 > limit_bytes {
+        let is_over = (connection.input.len() + queued_bytes) as u64 > limit_bytes
+            || connection.registered_bytes() > REGISTERED_BYTES_MAX;
+        if is_over && !connection.is_replaying() {
             tracing::warn!(client = connection.client.0, "closing a client that reached the query buffer limit");
             site.stats.counters.client_query_buffer_limit_disconnections += 1;
             self.stop(site, id, State::Aborting);
@@ -93,7 +104,10 @@ impl Coordinator {
             self.check_memory(site);
         }
         let connection = self.connection(id);
+        connection.review_budget(site);
         connection.is_overlapping = connection.in_flight > 0;
+        let window = connection.window.min(site.bounds.in_flight_commands);
+        let room_bytes = site.bounds.in_flight_bytes.saturating_sub(connection.in_flight_bytes);
         if connection.is_overlapping && !connection.replies.out.is_empty() {
             self.list(id);
         }
@@ -113,18 +127,28 @@ impl Coordinator {
                 };
                 let flow = if args.is_empty() { Flow::Next } else { this.dispatch(site, id, args) };
                 used += if flow.has_run() { len } else { 0 };
-                let in_flight_max = this.in_flight_max;
                 let connection = this.connection(id);
                 limits.unauthenticated = connection.login.needs_password;
                 if flow != Flow::Next {
                     break connection.pause = if flow == Flow::Suspend { Pause::Suspended } else { Pause::InFlight(0) };
                 }
-                if connection.in_flight >= in_flight_max {
-                    break connection.pause = Pause::InFlight(in_flight_max / 2);
+                if used >= room_bytes && connection.in_flight > 0 {
+                    break connection.pause = Pause::InFlight(0);
+                }
+                if connection.in_flight >= window {
+                    connection.window = window.saturating_mul(2);
+                    break connection.pause = Pause::InFlight(window / 2);
                 }
             }
         });
-        self.connection(id).parser = parser;
+        let connection = self.connection(id);
+        connection.parser = parser;
+        if connection.in_flight > 0 {
+            connection.in_flight_bytes += used;
+        } else if connection.pause == Pause::InFlight(0) && connection.wait.is_none() {
+            // No answer will come to end this pause.
+            self.runnable.extend((self.connections[id.0 as usize].state <= State::InputEnded).then_some(id));
+        }
         used
     }
 
@@ -140,7 +164,7 @@ impl Coordinator {
         {
             return false;
         }
-        connection.pause = if connection.is_far_ahead_of_reader(&site.config) { Pause::Output } else { Pause::None };
+        connection.pause = if connection.is_far_ahead_of_reader(site) { Pause::Output } else { Pause::None };
         connection.pause == Pause::None
     }
 

@@ -6,6 +6,7 @@ use hawker_commands::CommandError;
 use hawker_keyspace::{Destinations, ShardId};
 use hawker_resp::{Protocol, Reply};
 
+use super::barrier::AfterBarrier;
 use super::commands::names_event;
 use super::connection::State;
 use super::{ClientFilter, ConnectionId, Coordinator};
@@ -34,13 +35,20 @@ impl Coordinator {
                 site.restrictions.set(Restrictions::MONITORED, !site.audience.monitors.is_empty());
                 site.choose_events();
             }
-            Letter::Script(script) => site.scripts.add(script),
+            Letter::Script(script, retention) => {
+                site.scripts.cache.add(script, retention);
+                site.stats.counters.evicted_scripts += site.scripts.cache.evict(site.memory_limit_bytes);
+            }
+            Letter::UnlockKeys(owner) => {
+                site.unlock_keys(owner);
+                self.wake_suspended();
+            }
             Letter::Eviction(letter) => self.read_eviction_letter(site, from, letter),
             Letter::Switched => site.tell_store(Event::Switched(number)),
             Letter::Monitored(line) => self.show_monitors(&line),
             Letter::Slow(command) => self.log_slow(site, *command),
             Letter::Ask { question, reply_to } => {
-                let report = self.consider(site, &question, reply_to);
+                let Some(report) = self.consider(site, &question, reply_to) else { return };
                 if let Question::Libraries(change) = &*question
                     && !matches!(report, Report::Refused(_))
                     && from == site.core
@@ -54,10 +62,19 @@ impl Coordinator {
         }
     }
 
-    fn consider(&mut self, site: &mut Site, question: &Question, asker: ReplyTo) -> Report {
+    /// Holds data commands back while other cores are far behind with the letters that such commands cause.
+    pub fn review_letters(&mut self, site: &mut Site) {
+        let is_behind = site.gauges.letter_bytes.total() > site.bounds.letter_bytes;
+        if is_behind != site.restrictions.contains(Restrictions::LETTERS_BEHIND) {
+            self.restrict(site, Restrictions::LETTERS_BEHIND, is_behind);
+        }
+    }
+
+    /// Gives the report, unless that comes later.
+    fn consider(&mut self, site: &mut Site, question: &Question, asker: ReplyTo) -> Option<Report> {
         let is_asked_here = asker.core == site.core;
         let is_asker = |id| is_asked_here && id == asker.connection;
-        match question {
+        Some(match question {
             Question::Confirm => Report::Done,
             Question::Stats { with_latency } => {
                 self.check_clients(site);
@@ -114,7 +131,8 @@ impl Coordinator {
             Question::Unblock { client, with_error } => Report::Count(self.unblock(site, *client, *with_error).into()),
             Question::Pause { scope, until_ns } => {
                 self.pause_clients(site, *scope, *until_ns);
-                Report::Done
+                self.begin_barrier(AfterBarrier::Report(asker));
+                return None;
             }
             Question::Unpause => {
                 self.unpause_clients(site);
@@ -151,7 +169,11 @@ impl Coordinator {
             Question::Libraries(change) => {
                 site.scripts.change_libraries(change).map_or_else(Report::Refused, |()| Report::Done)
             }
-        }
+            Question::LockKeys(keys) => {
+                site.lock_keys(keys.clone(), asker);
+                return None;
+            }
+        })
     }
 
     fn matching(&self, site: &Site, filter: &ClientFilter) -> Vec<ConnectionId> {

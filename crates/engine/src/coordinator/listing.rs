@@ -149,9 +149,10 @@ impl Connection {
     pub(super) fn describe(&self, site: &Site) -> String {
         let details = &self.details;
         let [sub, psub, ssub] = Kind::ALL.map(|kind| self.subscription_count(kind));
-        let (multi, multi_bytes) = self.queue.as_ref().map_or((-1, 0), |queue| (queue.len() as i64, queue.bytes));
+        let (multi, multi_bytes) =
+            self.queue.as_ref().map_or((-1, 0), |queue| (queue.len() as i64, queue.heap_bytes()));
         let (output_room, unsent_bytes) =
-            (self.replies.out.capacity() + self.spare_buffer.capacity(), self.unsent_bytes());
+            (self.replies.out.heap_bytes() + self.spare_buffer.capacity(), self.unsent_bytes());
         let fields: [(&str, &dyn std::fmt::Display); 30] = [
             ("id", &self.client.0),
             ("addr", &details.peer.address),
@@ -168,7 +169,7 @@ impl Connection {
             ("multi", &multi),
             ("qbuf", &self.input.len()),
             ("qbuf-free", &(self.input.capacity() - self.input.len())),
-            ("argv-mem", &0),
+            ("argv-mem", &self.in_flight_bytes),
             ("multi-mem", &multi_bytes),
             ("rbs", &output_room),
             ("rbp", &self.replies.out.len()),
@@ -188,8 +189,10 @@ impl Connection {
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
-        let buffers =
-            self.input.capacity() + self.spare_buffer.capacity() + self.unsent_bytes().max(self.replies.out.capacity());
-        size_of::<Connection>() + buffers + self.queue.as_ref().map_or(0, |queue| queue.bytes)
+        let input_bytes = self.input.capacity() + self.parser.heap_bytes() + self.in_flight_bytes;
+        let output_bytes = self.replies.heap_bytes() + self.writing_bytes + self.spare_buffer.capacity();
+        let queued_bytes = self.queue.as_ref().map_or(0, |queue| queue.heap_bytes());
+        let blocked_bytes = self.wait.as_ref().map_or(0, |wait| wait.keys.heap_bytes());
+        size_of::<Connection>() + input_bytes + output_bytes + queued_bytes + blocked_bytes + self.registered_bytes()
     }
 }

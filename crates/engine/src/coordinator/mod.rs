@@ -1,5 +1,6 @@
 //! A core's connections: reading their commands, sending them to the shards, and putting the replies in order.
 
+mod barrier;
 mod blocked;
 mod busy;
 mod call;
@@ -12,10 +13,12 @@ mod letters;
 mod listing;
 mod login;
 mod memory;
+mod migrate;
 mod monitor;
 mod multi;
 mod notices;
 mod output;
+mod output_limits;
 mod patrol;
 mod pause;
 mod pubsub;
@@ -30,6 +33,7 @@ mod tracking;
 use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 
+use barrier::Barrier;
 use bytes::BytesMut;
 pub use commands::command_table;
 pub(crate) use commands::{ClientCounts, answer_cluster, wait_in_script, write_local_info};
@@ -56,10 +60,14 @@ use crate::message::{ClientId, ReplyTo};
 use crate::site::Site;
 use crate::{Peer, Restrictions};
 
+/// How often a core looks at a shared gauge for which it waits.
+const GAUGE_POLL_NS: u64 = 1_000_000;
+
 /// A connection's number on its core. It is used again after the connection is closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ConnectionId(pub u32);
 
+#[derive(Default)]
 pub(crate) struct Coordinator {
     connections: Slab<Connection>,
     /// The connections whose socket is not yet gone.
@@ -74,6 +82,7 @@ pub(crate) struct Coordinator {
     subscribers: ByName<Set<ConnectionId>>,
     trackers: Trackers,
     errands: Errands,
+    barriers: Vec<Barrier>,
     follower: Follower,
     shortage: Shortage,
     pass: Pass,
@@ -86,34 +95,6 @@ pub(crate) struct Coordinator {
     busy: usize,
     /// A buffer in which replies are built.
     scratch: Vec<u8>,
-    pub in_flight_max: u32,
-}
-
-impl Default for Coordinator {
-    fn default() -> Coordinator {
-        Coordinator {
-            connections: Slab::new(),
-            by_client: Map::default(),
-            runnable: Vec::new(),
-            listed: Vec::new(),
-            timeouts: BTreeSet::new(),
-            idle_check_ns: None,
-            subscribers: ByName::default(),
-            trackers: Trackers::default(),
-            shortage: Shortage::default(),
-            pass: Pass::default(),
-            patrol: Patrol::default(),
-            rates: Rates::default(),
-            client_pause: ClientPause::default(),
-            slow_log: SlowLog::default(),
-            monitors: Set::default(),
-            errands: Errands::default(),
-            follower: Follower::default(),
-            busy: 0,
-            scratch: Vec::new(),
-            in_flight_max: 1024,
-        }
-    }
 }
 
 impl Coordinator {
@@ -154,18 +135,23 @@ impl Coordinator {
         self.end_due_waits(site);
         self.close_idle_clients(site);
         self.end_due_pause(site);
+        if site.restrictions.contains(Restrictions::LETTERS_BEHIND) {
+            self.review_letters(site);
+        }
         site.stats.counters.eventloop_cycles += 1;
         if self.patrol.due_ns().is_some_and(|due_ns| due_ns <= site.time.monotonic_ns) {
             self.patrol(site);
         }
     }
 
-    pub fn next_deadline_ns(&self) -> Option<u64> {
+    pub fn next_deadline_ns(&self, site: &Site) -> Option<u64> {
+        let awaits_gauge = !self.barriers.is_empty() || site.restrictions.contains(Restrictions::LETTERS_BEHIND);
         self.next_timeout_ns()
             .into_iter()
             .chain(self.patrol.due_ns())
             .chain(self.client_pause.next_end_ns())
             .chain(self.idle_check_ns)
+            .chain(awaits_gauge.then(|| site.time.monotonic_ns + GAUGE_POLL_NS))
             .min()
     }
 
@@ -196,7 +182,7 @@ impl Coordinator {
     #[inline]
     pub fn answer(&mut self, reply_to: ReplyTo, reply: &[u8]) {
         let connection = self.connection(reply_to.connection);
-        if connection.wait.as_ref().is_some_and(|wait| wait.reply_to.slot == reply_to.slot) {
+        if connection.is_blocked_in(reply_to.slot) {
             self.finish_wait(reply_to.connection, reply);
         } else if connection.forsaken.take_if(|slot| *slot == reply_to.slot).is_some() {
             self.runnable.push(reply_to.connection);
@@ -217,6 +203,7 @@ impl Coordinator {
             let connection = self.connection(id);
             if connection.state == State::Gone
                 && connection.in_flight == 0
+                && connection.agenda.is_empty()
                 && connection.wait.is_none()
                 && connection.forsaken.is_none()
             {
@@ -237,7 +224,7 @@ impl Coordinator {
         let connection = &mut self.connections[id.0 as usize];
         connection.in_flight -= 1;
         if connection.in_flight == 0 {
-            connection.publishing_lane = None;
+            (connection.publishing_lane, connection.in_flight_bytes) = (None, 0);
             self.busy -= 1;
         }
         if connection.pause == Pause::InFlight(connection.in_flight) {
@@ -258,8 +245,13 @@ impl Coordinator {
     /// Runs no more of a connection's commands, and takes it out of everything that it waits for or listens to.
     fn stop(&mut self, site: &mut Site, id: ConnectionId, state: State) {
         let connection = self.connection(id);
+        debug_assert!(!connection.is_replaying(), "a replay is no client, and nothing stops it");
         connection.state = connection.state.max(state);
         connection.input = BytesMut::new();
+        if state >= State::Aborting {
+            connection.replies.discard();
+            connection.set_muted(true);
+        }
         connection.pause = Pause::InFlight(0);
         connection.queue = None;
         connection.unwatch();

@@ -5,25 +5,28 @@ use std::sync::Arc;
 use hawker_acl::{Denial, Place};
 use hawker_commands::{CommandError, CommandId, CommandResult, Flags, Row, database};
 use hawker_keyspace::DbIndex;
-use hawker_resp::{Args, OwnedArgs, Reply};
+use hawker_resp::{Args, OwnedArgs, Reply, Span};
 use smallvec::SmallVec;
 
 use super::call::Call;
-use super::connection::Connection;
+use super::connection::{Connection, Pause};
 use super::dispatch::Flow;
 use super::replies::Sort;
 use super::route::{Lane, Need, may_publish, send_transaction, send_work};
 use super::{ConnectionId, Coordinator};
 use crate::claim::Watch;
-use crate::key::{Key, KeyRef, Set};
-use crate::message::{Guard, OpFlags, Requests, SlotId, Work};
+use crate::key::{Key, KeyRef, Set, registration_bytes};
+use crate::message::{Guard, OpFlags, Request, Requests, SlotId, Work};
+use crate::scripts::Retention;
 use crate::site::Site;
 
 /// The commands since MULTI.
 #[derive(Default)]
 pub(super) struct Queue {
-    commands: Vec<(CommandId, OwnedArgs)>,
-    pub bytes: usize,
+    /// Each with the ends of its part of the next two.
+    commands: Vec<(CommandId, usize, usize)>,
+    bytes: Vec<u8>,
+    spans: Vec<Span>,
     /// A command was refused, so EXEC will be too.
     pub is_spoilt: bool,
 }
@@ -31,8 +34,9 @@ pub(super) struct Queue {
 impl Queue {
     pub fn push(&mut self, row: &Row, args: Args) {
         if !self.is_spoilt {
-            self.bytes += args.bytes().len();
-            self.commands.push((row.id, args.into()));
+            self.bytes.extend_from_slice(args.bytes());
+            self.spans.extend_from_slice(args.spans());
+            self.commands.push((row.id, self.bytes.len(), self.spans.len()));
         }
     }
 
@@ -40,9 +44,24 @@ impl Queue {
         self.commands.len()
     }
 
+    /// What counts against `client-query-buffer-limit`: the commands, and the room that EXEC needs to send them.
+    #[inline]
+    pub fn counted_bytes(&self) -> usize {
+        let command_bytes = size_of::<(CommandId, usize, usize)>() + size_of::<Request>();
+        self.bytes.len() + size_of_val(&self.spans[..]) + self.len() * command_bytes
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        let command_bytes = self.commands.capacity() * size_of::<(CommandId, usize, usize)>();
+        self.bytes.capacity() + self.spans.capacity() * size_of::<Span>() + command_bytes
+    }
+
     fn iter<'a>(&'a self, site: &Site) -> impl Iterator<Item = (&'static Row, Args<'a>)> + Clone + use<'a> {
         let table = site.table;
-        self.commands.iter().map(move |(command, words)| (&table[*command], words.args()))
+        self.commands.iter().scan((0, 0), move |starts, &(command, byte_end, span_end)| {
+            let (byte_start, span_start) = std::mem::replace(starts, (byte_end, span_end));
+            Some((&table[command], Args::new(&self.bytes[byte_start..byte_end], &self.spans[span_start..span_end])))
+        })
     }
 }
 
@@ -50,6 +69,8 @@ impl Queue {
 pub(super) struct Watching {
     pub watch: Arc<Watch>,
     pub keys: Set<Key>,
+    /// What they take, here and on their shards.
+    pub bytes: usize,
 }
 
 /// The WATCH of an EXEC that is yet to be sent.
@@ -70,6 +91,26 @@ pub(super) enum AgendaItem {
     Verdict(Arc<Watch>),
 }
 
+impl AgendaItem {
+    pub fn may_write(&self, site: &Site) -> bool {
+        let may_write =
+            |command: &CommandId| site.table[*command].flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
+        match self {
+            AgendaItem::Server(_, command, _) => may_write(command),
+            AgendaItem::Data(commands, _) => commands.iter().any(|(_, command, ..)| may_write(command)),
+            AgendaItem::Denied(..) | AgendaItem::Verdict(_) => false,
+        }
+    }
+
+    fn is_locked_out(&self, site: &mut Site) -> bool {
+        let AgendaItem::Data(commands, _) = self else { return false };
+        commands.iter().any(|(_, command, db, words)| site.is_locked_out(&site.table[*command], *db, words.args()))
+    }
+}
+
+/// These wait until all admitted writes are done, so in an EXEC they come after its own. UNPAUSE keeps its place among them.
+const AWAITING_WRITES: [&str; 5] = ["client|pause", "client|unpause", "failover", "debug|reload", "debug|loadaof"];
+
 /// The flags of a command, or of an EXEC and the commands that it would run.
 pub(super) struct RunFlags {
     pub any: Flags,
@@ -88,6 +129,16 @@ impl Connection {
         let queued = queued.into_iter().flatten().map(|(row, args)| site.flags_of(row, args));
         queued
             .fold(RunFlags { any: own, all: own }, |sum, flags| RunFlags { any: sum.any | flags, all: sum.all & flags })
+    }
+
+    /// Whether a command, or an EXEC with the commands that it would run, might write a key that is being migrated.
+    pub(super) fn is_locked_out(&self, site: &mut Site, row: &Row, args: Args) -> bool {
+        let Some(queue) = &self.queue else { return site.is_locked_out(row, self.db, args) };
+        let mut db = self.db;
+        queue.iter(site).any(|(row, args)| {
+            db = database_after(site, db, row, args);
+            row.is_data() && site.is_locked_out(row, db, args)
+        })
     }
 
     /// Shows MONITOR the commands of a transaction that is being sent.
@@ -178,7 +229,7 @@ impl Connection {
     /// before all the data commands, and the others after them.
     fn plan_exec(&mut self, site: &mut Site, queue: &Queue) {
         let guard = self.begin_reply(queue);
-        let (mut db, mut data, mut after) = (self.db, Vec::new(), Vec::new());
+        let (mut db, mut data, mut after, mut last) = (self.db, Vec::new(), Vec::new(), Vec::new());
         for (row, args) in queue.iter(site) {
             let slot = self.replies.reserve();
             if let Some(denial) = self.denial(site, row, args) {
@@ -192,16 +243,22 @@ impl Connection {
             db = database_after(site, db, row, args);
             if row.name == "script|load" {
                 // An EVALSHA behind it may run first. If it fails, it does so again in its own turn.
-                _ = site.load_script(args.at(2));
+                _ = site.load_script(args.at(2), Retention::Pinned);
             }
             let item = AgendaItem::Server(slot, row.id, args.into());
-            if data.is_empty() && guard.is_none() { self.agenda.push_back(item) } else { after.push(item) }
+            if AWAITING_WRITES.contains(&row.name) {
+                last.push(item);
+            } else if data.is_empty() && guard.is_none() {
+                self.agenda.push_back(item);
+            } else {
+                after.push(item);
+            }
         }
         let verdict = guard.as_ref().map(|condition| AgendaItem::Verdict(condition.watching.watch.clone()));
         if !data.is_empty() || guard.is_some() {
             self.agenda.push_back(AgendaItem::Data(data, guard));
         }
-        self.agenda.extend(verdict.into_iter().chain(after));
+        self.agenda.extend(verdict.into_iter().chain(after).chain(last));
     }
 }
 
@@ -211,8 +268,14 @@ impl Coordinator {
         while self.connection(id).in_flight == 0
             && let Some(item) = self.connection(id).agenda.pop_front()
         {
+            if item.is_locked_out(site) {
+                self.connection(id).agenda.push_front(item);
+                return self.connection(id).pause = Pause::Suspended;
+            }
+            self.connection(id).pause = Pause::InFlight(0);
             self.sending(id, |this| this.run_item(site, id, item));
             self.connection(id).end_command(site);
+            self.enforce_output_limit(site, id);
             self.list(id);
         }
     }
@@ -290,6 +353,9 @@ pub(super) fn exec(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
         connection.queue = Some(queue);
         call.flow = Flow::Retry;
         return Ok(());
+    } else if call.site.memory_limit_bytes != 0 && queue.iter(call.site).any(|(row, _)| row.amplifies) {
+        // A shard cannot refuse a part of a transaction, so what comes next must find out here how much this one took.
+        call.flow = Flow::Fence;
     }
     if is_shown {
         call.coordinator.connection(call.id).show_queue(call.site, &queue);
@@ -297,14 +363,19 @@ pub(super) fn exec(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-pub(super) fn watch(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
+pub(super) fn watch(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     let connection = call.coordinator.connection(call.id);
     if connection.queue.is_some() {
         return Err(CommandError::WatchInMulti);
     }
-    let keys: Vec<Key> = args.iter().skip(1).map(|name| KeyRef { db: connection.db, name }.into()).collect();
-    let watching = connection.watching.get_or_insert_default();
-    watching.keys.extend(keys.iter().cloned());
+    let (db, watching) = (connection.db, connection.watching.get_or_insert_default());
+    let keys = args.iter().skip(1).map(|name| Key::from(KeyRef { db, name }));
+    let keys: Vec<Key> = keys.filter(|key| watching.keys.insert(key.clone())).collect();
+    if keys.is_empty() {
+        reply.ok();
+        return Ok(());
+    }
+    watching.bytes += keys.iter().map(|key| 2 * registration_bytes(&key.name)).sum::<usize>();
     let watch = watching.watch.clone();
     let reply_to = connection.expect_answer(call.site.core);
     send_work(call.site, keys, Work::Watch { watch, reply_to }, None);

@@ -1,5 +1,6 @@
 //! Doing what the store asks.
 
+use super::barrier::AfterBarrier;
 use super::connection::{Connection, ReplyMode};
 use super::{ConnectionId, Coordinator};
 use crate::message::{ClientId, OpFlags, Task};
@@ -14,7 +15,7 @@ pub(super) struct Errands {
     /// The connection, with no socket, that runs the commands of a log.
     replayer: Option<ConnectionId>,
     replays: usize,
-    drains: usize,
+    pub drains: usize,
 }
 
 impl Connection {
@@ -37,7 +38,7 @@ impl Coordinator {
                 self.restrict(site, Restrictions::DISK_FAILED, reason.is_some());
                 site.disk_failure = reason;
             }
-            Notice::Drain => self.errands.drains += 1,
+            Notice::Drain => self.begin_barrier(AfterBarrier::Drain),
             Notice::Snapshot(order) => {
                 site.round.task_all(|| Task::Snapshot(order.clone()));
                 site.round.mark();
@@ -54,6 +55,7 @@ impl Coordinator {
                 self.runnable.push(id);
             }
             Notice::Answer(requester, answer) => self.take_report(site, requester.0, Report::Stored(answer)),
+            Notice::Migrated(requester, delivery) => self.take_report(site, requester.0, Report::Migrated(delivery)),
             Notice::Replication(order) => self.obey(site, order),
         }
     }

@@ -1,19 +1,17 @@
-//! Handing replies to the driver, and the limits on what a client leaves unread.
+//! Handing replies to the driver.
 
 use std::fmt::Display;
 use std::sync::atomic::Ordering::Relaxed;
 
-use hawker_config::{Config, OutputLimit};
-use hawker_resp::Reply;
+use hawker_resp::{BufferChain, Reply};
 
 use super::connection::{Connection, Pause, State};
-use super::login::UNAUTHENTICATED_OUTPUT_BYTES_MAX;
 use super::replies::{BUFFER_KEPT_BYTES, Sort};
 use super::{ConnectionId, Coordinator};
 use crate::site::Site;
 
-/// Where no limit is set, a client's commands wait while it has this much left to read.
-const UNREAD_BYTES_MAX: usize = 64 << 20;
+/// An output in segments has at most so many bytes, so that memory comes back while a long reply is written.
+const OUTPUT_BYTES_MAX: usize = 2 << 20;
 /// Replies of this size are worth a write of their own.
 const HELD_BYTES_MAX: usize = 16 << 10;
 
@@ -21,8 +19,13 @@ const HELD_BYTES_MAX: usize = 16 << 10;
 #[derive(Debug)]
 pub struct Output {
     pub connection: ConnectionId,
-    pub bytes: Vec<u8>,
+    pub bytes: BufferChain,
     pub then: AfterOutput,
+}
+
+impl Output {
+    /// Its bytes are in no more pieces than this.
+    pub const SEGMENTS_MAX: usize = 128;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -35,23 +38,6 @@ pub enum AfterOutput {
 }
 
 impl Connection {
-    fn output_limit(&self, config: &Config) -> OutputLimit {
-        if self.login.needs_password && !self.login.was_authenticated {
-            return OutputLimit { hard_bytes: UNAUTHENTICATED_OUTPUT_BYTES_MAX, soft_bytes: 0, soft_seconds: 0 };
-        }
-        if self.link().is_some() {
-            // The store applies a replica's limit, since it holds a part of what the replica is owed.
-            return OutputLimit { hard_bytes: u64::MAX, soft_bytes: 0, soft_seconds: 0 };
-        }
-        let limits = &config.client_output_buffer_limit;
-        if self.subscriptions.is_some() { limits.pubsub } else { limits.normal }
-    }
-
-    #[inline]
-    pub(super) fn is_far_ahead_of_reader(&self, config: &Config) -> bool {
-        self.unsent_bytes() > UNREAD_BYTES_MAX && self.output_limit(config).hard_bytes == 0
-    }
-
     /// Whether the replies so far should wait for the shards' others, so that requests that were read together are
     /// answered in one write, as by Redis. A client that keeps sending may never have nothing in flight.
     #[inline]
@@ -59,17 +45,12 @@ impl Connection {
         self.in_flight > 0 && !self.is_overlapping && self.survey.is_none() && self.replies.out.len() < HELD_BYTES_MAX
     }
 
-    fn is_over_output_limit(&mut self, site: &Site) -> bool {
-        let (limit, unsent_bytes) = (self.output_limit(&site.config), self.unsent_bytes() as u64);
-        if limit.soft_bytes == 0 || unsent_bytes < limit.soft_bytes {
-            self.over_soft_limit_since_ns = None;
-        } else {
-            let since_ns = *self.over_soft_limit_since_ns.get_or_insert(site.time.monotonic_ns);
-            if site.time.monotonic_ns - since_ns > limit.soft_seconds * 1_000_000_000 {
-                return true;
-            }
+    #[inline]
+    fn take_output(&mut self) -> BufferChain {
+        if self.replies.out.as_contiguous().is_none() {
+            return self.replies.out.split_front(OUTPUT_BYTES_MAX, Output::SEGMENTS_MAX);
         }
-        limit.hard_bytes > 0 && unsent_bytes >= limit.hard_bytes
+        std::mem::replace(&mut self.replies.out, std::mem::take(&mut self.spare_buffer).into())
     }
 }
 
@@ -80,12 +61,10 @@ impl Coordinator {
 
     pub fn poll_output(&mut self, site: &mut Site) -> Option<Output> {
         while let Some(id) = self.listed.pop() {
-            let Some(connection) = self.connections.get_mut(id.0 as usize) else { continue };
-            if connection.state < State::Aborting && connection.is_over_output_limit(site) {
-                tracing::warn!(client = connection.client.0, "closing a client that reached its output buffer limit");
-                site.stats.counters.client_output_buffer_limit_disconnections += 1;
-                self.stop(site, id, State::Aborting);
+            if !self.connections.contains(id.0 as usize) {
+                continue;
             }
+            self.enforce_output_limit(site, id);
             let connection = &mut self.connections[id.0 as usize];
             connection.is_listed = false;
             self.patrol.is_wanted = true;
@@ -94,21 +73,17 @@ impl Coordinator {
             let is_finished = connection.replies.is_complete() && connection.wait.is_none();
             let then = match connection.state {
                 State::Aborting => AfterOutput::Abort,
-                State::Released | State::Gone => {
-                    connection.replies.out = Vec::new();
-                    continue;
-                }
+                State::Released | State::Gone => continue,
                 _ if connection.writing_bytes > 0 => continue,
                 State::Closing if is_finished => AfterOutput::Close,
                 _ if connection.replies.out.is_empty() || connection.awaits_rest_of_replies() => continue,
                 _ => AfterOutput::KeepOpen,
             };
-            let mut bytes =
-                std::mem::replace(&mut connection.replies.out, std::mem::take(&mut connection.spare_buffer));
-            match then {
-                AfterOutput::KeepOpen => {}
-                AfterOutput::Close => connection.state = State::Released,
-                AfterOutput::Abort => (connection.state, bytes) = (State::Released, Vec::new()),
+            let bytes = connection.take_output();
+            let then = if connection.replies.out.is_empty() { then } else { AfterOutput::KeepOpen };
+            if then != AfterOutput::KeepOpen {
+                connection.state = State::Released;
+                connection.replies.discard();
             }
             connection.writing_bytes = bytes.len();
             connection.active_ns = site.time.monotonic_ns;
@@ -122,16 +97,19 @@ impl Coordinator {
         None
     }
 
-    pub fn written(&mut self, id: ConnectionId, mut buffer: Vec<u8>) {
+    pub fn written(&mut self, id: ConnectionId, written: BufferChain) {
         let connection = &mut self.connections[id.0 as usize];
         if let Some(link) = connection.link() {
             link.written_bytes.fetch_add(connection.writing_bytes as u64, Relaxed);
         }
         connection.writing_bytes = 0;
-        if buffer.capacity() <= BUFFER_KEPT_BYTES {
-            buffer.clear();
-            let is_needed_next = connection.replies.out.capacity() == 0;
-            *if is_needed_next { &mut connection.replies.out } else { &mut connection.spare_buffer } = buffer;
+        connection.settle_budget();
+        let buffer = written.into_buffer();
+        if buffer.capacity() > BUFFER_KEPT_BYTES {
+        } else if connection.replies.out.heap_bytes() == 0 {
+            connection.replies.out = buffer.into();
+        } else {
+            connection.spare_buffer = buffer;
         }
         if connection.pause == Pause::Output {
             self.runnable.push(id);

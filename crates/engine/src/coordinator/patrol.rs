@@ -2,7 +2,7 @@
 
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::connection::State;
+use super::connection::{Connection, State};
 use super::{ConnectionId, Coordinator};
 use crate::site::Site;
 
@@ -17,8 +17,11 @@ pub(super) struct Patrol {
     pub is_wanted: bool,
     /// Some client may be above its soft output limit.
     pub watches_output: bool,
-    /// This core's share of the gauge.
+    /// This core's shares of the gauges.
     client_bytes: i64,
+    cache_bytes: i64,
+    /// The large replies and requests that have come since it was last told.
+    grown_bytes: usize,
 }
 
 impl Patrol {
@@ -27,7 +30,7 @@ impl Patrol {
     }
 }
 
-fn client_limit_bytes(site: &Site) -> Option<u64> {
+pub(super) fn client_limit_bytes(site: &Site) -> Option<u64> {
     let limit_bytes = site.config.maxmemory_clients.bytes_of(site.memory_limit_bytes);
     (limit_bytes != 0).then_some(limit_bytes.max(CLIENT_LIMIT_MIN_BYTES))
 }
@@ -49,9 +52,17 @@ impl Coordinator {
         }
     }
 
+    /// The memory of its tracked keys and, on one core, of the scripts, which all cores share.
+    pub(super) fn cache_bytes(&self, site: &Site) -> usize {
+        self.trackers.heap_bytes() + if site.core.index() == 0 { site.scripts.cache.heap_bytes() } else { 0 }
+    }
+
     /// Brings the gauges up to date, and gives the largest client that may be evicted, with its size.
     fn weigh_clients(&mut self, site: &Site) -> Option<(u64, ConnectionId)> {
         let (mut total_bytes, mut largest) = (0, None);
+        let cache_bytes = self.cache_bytes(site);
+        site.gauges.cache_bytes.update(&mut self.patrol.cache_bytes, cache_bytes as i64);
+        self.patrol.grown_bytes = 0;
         // Evicting keys to make room for a replica's stream would only lengthen that stream.
         let connections = self.by_client.values().map(|id| &self.connections[id.0 as usize]);
         for connection in connections.filter(|connection| connection.link().is_none()) {
@@ -70,9 +81,29 @@ impl Coordinator {
             && client_limit_bytes(site).is_some_and(|limit_bytes| site.gauges.client_bytes.total() > limit_bytes)
             && site.gauges.largest_client_bytes.iter().all(|largest| largest.load(Relaxed) <= bytes)
         {
-            tracing::warn!(client = self.connection(id).client.0, bytes, "closing a client for maxmemory-clients");
-            site.stats.counters.evicted_clients += 1;
-            self.stop(site, id, State::Aborting);
+            self.evict_client(site, id);
         }
+    }
+
+    /// Weighs the clients early when they may have grown by a good part of `maxmemory-clients`.
+    #[inline]
+    pub(super) fn note_client_growth(&mut self, site: &mut Site, bytes: usize) {
+        if site.limits_output {
+            self.patrol.grown_bytes += bytes;
+            // The look at every connection is paid for by bytes.
+            let least_bytes = self.by_client.len() * size_of::<Connection>();
+            let is_due = |limit_bytes| self.patrol.grown_bytes > least_bytes.max(limit_bytes as usize / 8);
+            if client_limit_bytes(site).is_some_and(is_due) {
+                self.check_clients(site);
+            }
+        }
+    }
+
+    pub(super) fn evict_client(&mut self, site: &mut Site, id: ConnectionId) {
+        let connection = self.connection(id);
+        let (client, bytes) = (connection.client.0, connection.heap_bytes());
+        tracing::warn!(client, bytes, "closing a client for maxmemory-clients");
+        site.stats.counters.evicted_clients += 1;
+        self.stop(site, id, State::Aborting);
     }
 }

@@ -76,7 +76,7 @@ pub(super) fn pause(call: &mut Call, args: Args, reply: &mut Reply) -> CommandRe
     let timeout_ms = number::timeout_from_ms(args.at(2), call.site.time.unix_us() / 1000)?.unwrap_or(0);
     let until_ns = call.site.time.monotonic_ns.saturating_add(timeout_ms.saturating_mul(1_000_000));
     reply.ok();
-    // The reply waits for the writes that other cores had already sent, so that nothing changes after it.
+    // The reply waits for the writes that were admitted, and for a pass of eviction, so that nothing changes after it.
     call.ask_cores(Question::Pause { scope, until_ns }, |call, _, _| {
         call.await_shards();
         Ok(())

@@ -2,19 +2,28 @@
 
 use bytes::Bytes;
 use hawker_commands::{CommandError, CommandResult};
-use hawker_resp::{Args, Protocol, Reply};
+use hawker_resp::{Args, BufferChain, Protocol, Reply};
 
 use super::call::Call;
 use super::connection::Connection;
 use super::replies::Sort;
 use super::{ConnectionId, Coordinator};
 use crate::audience::{Kind, Topic};
+use crate::key::registration_bytes;
 use crate::message::Letter;
 use crate::site::Site;
 
+/// A larger payload is shared by its subscribers, and not copied for each.
+const COPIED_PAYLOAD_BYTES_MAX: usize = 8 << 10;
+
+/// The name is kept once. The connection, its core and every core's index have an entry for it.
+fn subscription_bytes(site: &Site, name: &[u8]) -> usize {
+    registration_bytes(name) + (site.placement.shard_count + 1) * registration_bytes(b"")
+}
+
 impl Coordinator {
     /// Queues a message for this core's subscribers. One that does not read is cut off at its output limit.
-    pub(super) fn deliver(&mut self, channel: &[u8], payload: &[u8], sharded: bool) {
+    pub(super) fn deliver(&mut self, channel: &[u8], payload: &Bytes, sharded: bool) {
         for (pattern, subscribers) in self.subscribers.reached(channel, sharded) {
             let message = &mut self.scratch;
             let mut reply = Reply::new(message, Protocol::Resp2);
@@ -26,12 +35,24 @@ impl Coordinator {
             } else {
                 b"message"
             });
-            pattern.into_iter().map(|pattern| &pattern[..]).chain([channel, payload]).for_each(|word| reply.bulk(word));
+            pattern.into_iter().map(|pattern| &pattern[..]).chain([channel]).for_each(|word| reply.bulk(word));
+            let is_shared = payload.len() > COPIED_PAYLOAD_BYTES_MAX;
+            if is_shared {
+                reply.raw(format!("${}\r\n", payload.len()).as_bytes())
+            } else {
+                reply.bulk(payload)
+            }
             for &id in subscribers {
                 let connection = &mut self.connections[id.0 as usize];
                 // The two protocols differ in this byte alone.
                 message[0] = if connection.protocol == Protocol::Resp3 { b'>' } else { b'*' };
                 connection.replies.append(message, Sort::Push);
+                if is_shared {
+                    let mut rest = BufferChain::default();
+                    rest.push(payload.clone());
+                    connection.replies.append_large(rest, Sort::Push);
+                    connection.replies.append(b"\r\n", Sort::Push);
+                }
                 if !std::mem::replace(&mut connection.is_listed, true) {
                     self.listed.push(id);
                 }
@@ -49,6 +70,7 @@ impl Coordinator {
     fn add_subscription(&mut self, site: &mut Site, id: ConnectionId, kind: Kind, name: &[u8]) {
         let name = Bytes::copy_from_slice(name);
         if self.subscribers.of_mut(kind).entry(name.clone()).or_default().insert(id) {
+            self.connection(id).subscription_bytes += subscription_bytes(site, &name);
             self.connection(id).subscriptions.get_or_insert_default().of_mut(kind).insert(name.clone(), ());
             site.round.post_to_all(&Letter::Listeners { topic: Topic::Subscription(kind, name), change: 1 });
         }
@@ -60,6 +82,7 @@ impl Coordinator {
             return;
         };
         subscriptions.take_if(|all| all.is_empty());
+        self.connection(id).subscription_bytes -= subscription_bytes(site, &name);
         let names = self.subscribers.of_mut(kind);
         let subscribers = names.get_mut(&name).expect("the name has this subscriber");
         subscribers.swap_remove(&id);

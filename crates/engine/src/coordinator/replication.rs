@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use hawker_commands::{CommandError, CommandResult, Flags};
 use hawker_resp::{Protocol, Reply};
 
+use super::barrier::AfterBarrier;
 use super::connection::{Connection, State};
 use super::multi::RunFlags;
 use super::replies::Sort;
@@ -89,6 +90,10 @@ impl Coordinator {
                         .collect::<Vec<_>>()
                         .into_iter()
                         .for_each(|id| self.dismiss(site, id));
+                }
+                if site.standing.is_failing_over {
+                    // The replica that takes over must get all of every write that was admitted.
+                    return self.begin_barrier(AfterBarrier::Switch);
                 }
                 site.round.post(site.core, Letter::Switched);
                 site.round.mark();

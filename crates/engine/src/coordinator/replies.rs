@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use hawker_commands::Merge;
-use hawker_resp::{Protocol, Reply};
+use hawker_resp::{BufferChain, Protocol, Reply};
 use smallvec::SmallVec;
 
 use crate::message::SlotId;
@@ -30,25 +30,38 @@ pub(super) enum Sort {
 
 enum Slot {
     Awaited,
+    /// Awaited, and dropped when it comes.
+    Muted,
     /// These bytes of the stash.
-    Ready(Range<usize>, Sort),
+    Ready(Range<usize>),
+    Large(Box<BufferChain>),
     Merge(Box<Merging>),
-    /// Replies after this are dropped, or sent again.
-    Mute(bool),
 }
 
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Audibility {
+    #[default]
+    Everything,
+    /// CLIENT REPLY has turned the replies off.
+    Pushes,
+    /// The client is gone, or is being dropped.
+    Nothing,
+}
+
+/// Only bytes that will be sent are kept, so a muted connection holds none.
 #[derive(Default)]
 pub(super) struct Replies {
     /// What can be written now.
-    pub out: Vec<u8>,
+    pub out: BufferChain,
     slots: VecDeque<Slot>,
     /// The id of the first slot.
     head: u32,
-    /// Replies that came before their turn.
+    /// Small replies that came before their turn.
     stash: Vec<u8>,
     stashed_bytes: usize,
-    is_muted: bool,
-    is_muted_at_end: bool,
+    /// The same for large ones, which are in their slots.
+    large_bytes: usize,
+    audibility: Audibility,
 }
 
 impl Replies {
@@ -58,13 +71,18 @@ impl Replies {
         self.slots.is_empty()
     }
 
+    #[inline]
     pub fn unsent_bytes(&self) -> usize {
-        self.out.len() + self.stashed_bytes
+        self.out.len() + self.stashed_bytes + self.large_bytes
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.out.heap_bytes() + self.stash.capacity() + self.large_bytes + self.slots.capacity() * size_of::<Slot>()
     }
 
     #[inline]
     pub fn reserve(&mut self) -> SlotId {
-        self.slots.push_back(Slot::Awaited);
+        self.slots.push_back(if self.is_muted() { Slot::Muted } else { Slot::Awaited });
         SlotId(self.head.wrapping_add(self.slots.len() as u32 - 1))
     }
 
@@ -76,46 +94,90 @@ impl Replies {
 
     /// The caller reserves the slots of the parts next.
     pub fn merge_next(&mut self, merging: Merging) {
-        self.slots.push_back(Slot::Merge(Box::new(merging)));
+        if !self.is_muted() {
+            self.slots.push_back(Slot::Merge(Box::new(merging)));
+        }
     }
 
+    #[inline]
+    pub fn is_muted(&self) -> bool {
+        self.audibility != Audibility::Everything
+    }
+
+    /// Holds for the replies that are reserved or appended from now on.
     pub fn set_muted(&mut self, is_muted: bool) {
-        if std::mem::replace(&mut self.is_muted_at_end, is_muted) != is_muted {
-            self.slots.push_back(Slot::Mute(is_muted));
-            self.drain();
+        if self.audibility != Audibility::Nothing {
+            self.audibility = if is_muted { Audibility::Pushes } else { Audibility::Everything };
         }
+    }
+
+    /// Frees all that is unsent, and drops all that is to come.
+    pub fn discard(&mut self) {
+        for slot in &mut self.slots {
+            *slot = if matches!(slot, Slot::Awaited | Slot::Muted) { Slot::Muted } else { Slot::Ready(0..0) };
+        }
+        let (slots, head) = (std::mem::take(&mut self.slots), self.head);
+        *self = Replies { slots, head, audibility: Audibility::Nothing, ..Replies::default() };
+        self.drain();
+    }
+
+    fn sends(&self, sort: Sort) -> bool {
+        self.audibility == Audibility::Everything || (self.audibility, sort) == (Audibility::Pushes, Sort::Push)
     }
 
     /// Adds bytes behind everything that is reserved.
     pub fn append(&mut self, bytes: &[u8], sort: Sort) {
-        if self.slots.is_empty() {
-            self.emit(bytes, sort);
-        } else if !bytes.is_empty() {
+        if !self.sends(sort) || bytes.is_empty() {
+        } else if self.slots.is_empty() {
+            self.out.extend_from_slice(bytes);
+        } else {
             let range = self.keep(bytes);
-            self.slots.push_back(Slot::Ready(range, sort));
+            self.slots.push_back(Slot::Ready(range));
+        }
+    }
+
+    pub fn append_large(&mut self, chain: BufferChain, sort: Sort) {
+        if !self.sends(sort) {
+        } else if self.slots.is_empty() {
+            self.out.append(chain);
+        } else {
+            self.large_bytes += chain.len();
+            self.slots.push_back(Slot::Large(chain.into()));
+        }
+    }
+
+    /// Whether the reply for an open slot is to be sent.
+    #[inline]
+    pub fn wants(&self, slot: SlotId, sort: Sort) -> bool {
+        match self.slots.get(slot.0.wrapping_sub(self.head) as usize) {
+            Some(Slot::Awaited) => true,
+            Some(Slot::Muted) => sort == Sort::Push && self.sends(sort),
+            _ => panic!("a slot is answered once"),
         }
     }
 
     #[inline]
     pub fn fill(&mut self, slot: SlotId, bytes: &[u8], sort: Sort) {
+        let bytes = if self.wants(slot, sort) { bytes } else { &[] };
         let index = slot.0.wrapping_sub(self.head) as usize;
-        assert!(matches!(self.slots.get(index), Some(Slot::Awaited)), "a slot is answered once");
         if index == 0 {
-            self.emit(bytes, sort);
+            self.out.extend_from_slice(bytes);
             self.pop();
         } else {
-            self.slots[index] = Slot::Ready(self.keep(bytes), sort);
+            self.slots[index] = Slot::Ready(self.keep(bytes));
         }
-        if !matches!(self.slots.front(), Some(Slot::Awaited) | None) {
+        if !matches!(self.slots.front(), Some(Slot::Awaited | Slot::Muted) | None) {
             self.drain();
         }
     }
 
-    #[inline]
-    fn emit(&mut self, bytes: &[u8], sort: Sort) {
-        if !self.is_muted || sort == Sort::Push {
-            self.out.extend_from_slice(bytes);
+    pub fn fill_large(&mut self, slot: SlotId, chain: Box<BufferChain>) {
+        if !self.wants(slot, Sort::Reply) {
+            return self.fill(slot, b"", Sort::Reply);
         }
+        self.large_bytes += chain.len();
+        self.slots[slot.0.wrapping_sub(self.head) as usize] = Slot::Large(chain);
+        self.drain();
     }
 
     #[inline]
@@ -134,39 +196,58 @@ impl Replies {
     fn drain(&mut self) {
         loop {
             match self.slots.front() {
-                None | Some(Slot::Awaited) => break,
-                Some(Slot::Mute(is_muted)) => self.is_muted = *is_muted,
-                Some(Slot::Ready(range, sort)) => {
+                None | Some(Slot::Awaited | Slot::Muted) => break,
+                Some(Slot::Ready(range)) => {
                     self.stashed_bytes -= range.len();
-                    if !self.is_muted || *sort == Sort::Push {
-                        self.out.extend_from_slice(&self.stash[range.clone()]);
-                    }
+                    self.out.extend_from_slice(&self.stash[range.clone()]);
+                    self.pop();
+                }
+                Some(Slot::Large(_)) => {
+                    let chain = self.pop_chain();
+                    self.out.append(chain);
                 }
                 Some(Slot::Merge(merging)) => {
-                    let ready = |slot: &Slot| {
-                        if let Slot::Ready(range, _) = slot { Some(&self.stash[range.clone()]) } else { None }
-                    };
-                    let parts: SmallVec<[_; 8]> =
-                        self.slots.iter().skip(1).take(merging.parts).map_while(ready).collect();
-                    let count = parts.len();
-                    if count < merging.parts {
+                    if self.slots.range(1..=merging.parts).any(|part| matches!(part, Slot::Awaited)) {
                         break;
                     }
-                    self.stashed_bytes -= parts.iter().map(|part| part.len()).sum::<usize>();
-                    if !self.is_muted {
-                        let (rng, reply) = (
-                            &mut fastrand::Rng::with_seed(merging.seed),
-                            &mut Reply::new(&mut self.out, merging.protocol),
-                        );
-                        merging.merge.apply(&parts, &merging.part_of_key, rng, reply);
-                    }
-                    drop(parts);
-                    (0..count).for_each(|_| drop(self.pop()));
+                    let Some(Slot::Merge(merging)) = self.pop() else { unreachable!() };
+                    self.merge(&merging);
                 }
             }
-            self.pop();
         }
         self.tidy();
+    }
+
+    /// Takes the first slot, which is answered.
+    fn pop_chain(&mut self) -> BufferChain {
+        match self.pop() {
+            Some(Slot::Large(chain)) => {
+                self.large_bytes -= chain.len();
+                *chain
+            }
+            Some(Slot::Ready(range)) => {
+                self.stashed_bytes -= range.len();
+                self.stash[range].to_vec().into()
+            }
+            _ => panic!("the slot is not answered"),
+        }
+    }
+
+    /// Makes one reply out of the first slots.
+    fn merge(&mut self, &Merging { merge, parts: count, ref part_of_key, protocol, seed }: &Merging) {
+        let rng = &mut fastrand::Rng::with_seed(seed);
+        let small = |slot: &Slot| if let Slot::Ready(range) = slot { Some(&self.stash[range.clone()]) } else { None };
+        let parts: SmallVec<[_; 8]> = self.slots.range(..count).map_while(small).collect();
+        if parts.len() == count {
+            self.stashed_bytes -= parts.iter().map(|part| part.len()).sum::<usize>();
+            merge.apply(&parts, part_of_key, rng, &mut Reply::new(self.out.tail_mut(), protocol));
+            drop(parts);
+            (0..count).for_each(|_| drop(self.pop()));
+        } else {
+            drop(parts);
+            let parts = (0..count).map(|_| self.pop_chain()).collect();
+            self.out.append(merge.apply_to_chains(parts, part_of_key, rng, protocol));
+        }
     }
 
     /// Gives back the stash's room, also for a connection whose pipeline never runs dry.
@@ -178,7 +259,7 @@ impl Replies {
         } else if self.stash.len() > BUFFER_KEPT_BYTES.max(2 * self.stashed_bytes) {
             let old = std::mem::take(&mut self.stash);
             for slot in &mut self.slots {
-                if let Slot::Ready(range, _) = slot {
+                if let Slot::Ready(range) = slot {
                     let start = self.stash.len();
                     self.stash.extend_from_slice(&old[range.clone()]);
                     *range = start..self.stash.len();

@@ -1,4 +1,4 @@
-//! Running a command while clients are paused, memory is full, or somebody runs MONITOR.
+//! Running a command while clients are paused, memory is full, keys are locked, or somebody runs MONITOR.
 
 use hawker_commands::{CommandError, Flags, Row, flags};
 use hawker_resp::Args;
@@ -10,7 +10,8 @@ use crate::message::OpFlags;
 use crate::site::Site;
 
 /// The restrictions that are dealt with here.
-pub(super) const LIMITS: Restrictions = flags!(Restrictions: MEMORY_FULL | WRITES_PAUSED | MONITORED | STORE_BEHIND);
+pub(super) const LIMITS: Restrictions =
+    flags!(Restrictions: MEMORY_FULL | WRITES_PAUSED | MONITORED | KEYS_LOCKED | LETTERS_BEHIND | STORE_BEHIND);
 
 const CHANGES: Flags = flags!(Flags: WRITE | MAY_REPLICATE);
 
@@ -28,6 +29,11 @@ impl Coordinator {
             return Flow::Suspend;
         }
         if restrictions.contains(Restrictions::STORE_BEHIND) && flags.intersects(CHANGES) {
+            return Flow::Suspend;
+        }
+        let is_sent = !connection.queues(row) && (row.is_data() || row.name == "exec");
+        let is_behind = restrictions.contains(Restrictions::LETTERS_BEHIND);
+        if is_sent && (is_behind || connection.is_locked_out(site, row, args)) {
             return Flow::Suspend;
         }
         if restrictions.contains(Restrictions::MEMORY_FULL) {

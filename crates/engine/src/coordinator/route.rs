@@ -2,6 +2,7 @@
 
 use hawker_collections::Entry;
 use hawker_commands::{Flags, Merge, Reach, Route, Row};
+use hawker_config::EvictionPolicy;
 use hawker_keyspace::{DbIndex, ShardId};
 use hawker_resp::{Args, OwnedArgs};
 use smallvec::SmallVec;
@@ -135,6 +136,13 @@ impl Connection {
             self.add_ops(site, row, self.db, args, need, site.core, OpFlags::CAN_BLOCK);
         } else {
             self.send_dependent(site, row, args, need);
+            if row.amplifies
+                && site.memory_limit_bytes != 0
+                && site.config.maxmemory_policy != EvictionPolicy::NoEviction
+            {
+                // A shard can evict nothing in the turn of a borrowed key, so the next command must find out here.
+                return Flow::Fence;
+            }
         }
         if row.flags.contains(Flags::BLOCKING) { Flow::Fence } else { Flow::Next }
     }

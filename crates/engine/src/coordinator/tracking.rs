@@ -11,9 +11,12 @@ use smallvec::SmallVec;
 use super::replies::Sort;
 use super::{ConnectionId, Coordinator};
 use crate::audience::Topic;
-use crate::key::{Map, Set};
+use crate::key::{Map, Set, registration_bytes};
 use crate::message::{ClientId, Letter};
 use crate::site::Site;
+
+/// Whatever `tracking-table-max-keys` allows, one core remembers no more than this.
+const READERS_BYTES_MAX: usize = 256 << 20;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(super) enum Mode {
@@ -30,6 +33,7 @@ pub(super) enum Mode {
 pub(super) struct Tracking {
     pub mode: Mode,
     pub prefixes: Vec<Bytes>,
+    pub prefix_bytes: usize,
     pub no_loop: bool,
     pub redirect: Option<(ShardId, ClientId)>,
     pub is_redirect_broken: bool,
@@ -53,8 +57,9 @@ impl Tracking {
 #[derive(Default)]
 pub(super) struct Trackers {
     clients: Set<ConnectionId>,
-    /// A client that has stopped tracking stays listed until the key changes, or until nobody tracks.
+    /// Sorted. A client that has stopped tracking stays listed until the key changes, or until nobody tracks.
     readers: Map<Bytes, SmallVec<[ClientId; 2]>>,
+    readers_bytes: usize,
     by_prefix: Map<Bytes, Set<ConnectionId>>,
     /// Broadcast clients with changed keys.
     to_tell: Vec<ConnectionId>,
@@ -63,6 +68,15 @@ pub(super) struct Trackers {
 impl Trackers {
     pub fn is_empty(&self) -> bool {
         self.clients.is_empty() && self.readers.is_empty() && self.by_prefix.is_empty()
+    }
+
+    pub fn heap_bytes(&self) -> usize {
+        self.readers_bytes
+    }
+
+    fn forget_readers(&mut self, site: &Site) {
+        site.host.discard(Box::new(std::mem::take(&mut self.readers)));
+        self.readers_bytes = 0;
     }
 
     pub fn sizes(&self) -> TrackingSizes {
@@ -96,6 +110,7 @@ impl Coordinator {
         }
         for prefix in prefixes {
             if self.trackers.by_prefix.entry(prefix.clone()).or_default().insert(id) {
+                tracking.prefix_bytes += registration_bytes(&prefix);
                 tracking.prefixes.push(prefix);
             }
         }
@@ -105,7 +120,7 @@ impl Coordinator {
 
     pub(super) fn stop_tracking(&mut self, site: &mut Site, id: ConnectionId) {
         let Some(tracking) = self.connection(id).tracking.take() else { return };
-        let Trackers { clients, readers, by_prefix, .. } = &mut self.trackers;
+        let Trackers { clients, by_prefix, .. } = &mut self.trackers;
         clients.swap_remove(&id);
         for prefix in &tracking.prefixes {
             by_prefix[prefix].swap_remove(&id);
@@ -117,16 +132,25 @@ impl Coordinator {
             site.round.post_to_all(&Letter::Listeners { topic: Topic::Broadcasts, change: -1 });
         }
         if clients.is_empty() {
-            site.host.discard(Box::new(std::mem::take(readers)));
+            self.trackers.forget_readers(site);
         }
         site.round.post_to_all(&Letter::Listeners { topic: Topic::Changes, change: -1 });
     }
 
     pub(super) fn remember_read(&mut self, site: &mut Site, key: Bytes, by: ClientId) {
         if self.tracker(by).is_some() {
+            let key_bytes = registration_bytes(&key);
             let readers = self.trackers.readers.entry(key).or_default();
-            if !readers.contains(&by) {
-                readers.push(by);
+            if let Err(place) = readers.binary_search(&by) {
+                let earlier_bytes = if readers.is_empty() { 0 } else { key_bytes + size_of_val(&readers[..]) };
+                readers.insert(place, by);
+                if readers.spilled() && readers.len() == readers.capacity() {
+                    // A key that never changes would else list every client that has ever read it.
+                    readers.retain(|reader| self.by_client.contains_key(reader));
+                    readers.reserve(readers.len());
+                }
+                self.trackers.readers_bytes += key_bytes + size_of_val(&readers[..]);
+                self.trackers.readers_bytes -= earlier_bytes;
             }
             self.limit_tracked_keys(site);
         }
@@ -136,7 +160,7 @@ impl Coordinator {
     pub(super) fn limit_tracked_keys(&mut self, site: &mut Site) {
         let most =
             (site.config.tracking_table_max_keys as usize).div_ceil(site.audience.trackers.cores().count().max(1));
-        while most > 0 && self.trackers.readers.len() > most {
+        while (most > 0 && self.trackers.readers.len() > most) || self.trackers.readers_bytes > READERS_BYTES_MAX {
             let index = site.rng.usize(..self.trackers.readers.len());
             let key = self.trackers.readers.get_index(index).expect("the index is in range").0.clone();
             self.tell_readers(site, &key, ClientId::default());
@@ -174,7 +198,7 @@ impl Coordinator {
     }
 
     pub(super) fn invalidate_all(&mut self, site: &mut Site) {
-        site.host.discard(Box::new(std::mem::take(&mut self.trackers.readers)));
+        self.trackers.forget_readers(site);
         self.trackers.clients.clone().into_iter().for_each(|id| self.invalidate(site, id, None));
     }
 
@@ -211,7 +235,9 @@ impl Coordinator {
     }
 
     fn tell_readers(&mut self, site: &mut Site, key: &Bytes, by: ClientId) {
-        for reader in self.trackers.readers.swap_remove(key).unwrap_or_default() {
+        let Some(readers) = self.trackers.readers.swap_remove(key) else { return };
+        self.trackers.readers_bytes -= registration_bytes(key) + size_of_val(&readers[..]);
+        for reader in readers {
             if let Some((id, tracking)) = self.tracker(reader)
                 && tracking.mode != Mode::Broadcast
                 && !(tracking.no_loop && reader == by)

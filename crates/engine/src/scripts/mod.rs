@@ -3,13 +3,16 @@
 //! Every core has its own registry, and numbered letters keep them alike. A request takes its [`Script`] along from the
 //! coordinator, so routing and execution cannot disagree about it.
 
+mod cache;
 mod invocation;
 mod libraries;
 mod slow;
 
 use std::sync::Arc;
 
-use hawker_commands::{CommandResult, Flags, Row};
+pub(crate) use cache::Retention;
+use cache::ScriptCache;
+use hawker_commands::{CommandError, CommandResult, Flags, Row};
 use hawker_resp::Args;
 use hawker_script::{Script, ScriptFlags, Vm};
 pub(crate) use invocation::{Reach, Source, refuse, split_arguments};
@@ -18,15 +21,12 @@ pub use slow::SlowScripts;
 pub(crate) use slow::{Busy, SlowScript};
 use smallvec::SmallVec;
 
-use crate::key::Map;
 use crate::message::Letter;
 use crate::site::Site;
 
 #[derive(Default)]
 pub(crate) struct Scripts {
-    by_sha: Map<Box<[u8]>, Arc<Script>>,
-    /// So that EVAL need not work out a SHA-1.
-    by_source: Map<Arc<[u8]>, Arc<Script>>,
+    pub cache: ScriptCache,
     pub libraries: Libraries,
     /// Scripts and functions have an interpreter each, made when it is first needed, which a flush drops.
     script_vm: Option<Vm>,
@@ -41,31 +41,18 @@ pub(crate) struct VmSizes {
 }
 
 impl Scripts {
-    pub fn by_sha(&self, sha: &[u8]) -> Option<&Arc<Script>> {
-        self.by_sha.get(sha).or_else(|| self.by_sha.get(&lower_case(sha)[..]))
-    }
-
     /// What a request of EVAL, FCALL or one of their kin would run.
     pub fn find(&self, row: &Row, args: Args) -> Option<&Arc<Script>> {
         split_arguments(row, args).ok()?;
         match Source::of(row) {
-            Source::Text => self.by_source.get(args.at(1)),
-            Source::Sha => self.by_sha(args.at(1)),
+            Source::Text => self.cache.by_source(args.at(1)),
+            Source::Sha => self.cache.by_sha(args.at(1)),
             Source::Function => self.libraries.function(args.at(1)),
         }
     }
 
-    pub fn cached(&self) -> impl ExactSizeIterator<Item = &Arc<Script>> {
-        self.by_sha.values()
-    }
-
-    pub fn add(&mut self, script: Arc<Script>) {
-        self.by_source.entry(script.source().clone()).or_insert_with(|| script.clone());
-        self.by_sha.entry(script.name.as_bytes().into()).or_insert(script);
-    }
-
     pub fn flush(&mut self) {
-        (self.by_sha, self.by_source, self.script_vm) = Default::default();
+        (self.cache, self.script_vm) = Default::default();
     }
 
     pub fn change_libraries(&mut self, change: &LibraryChange) -> CommandResult {
@@ -88,15 +75,18 @@ impl Scripts {
 
 impl Site {
     /// Compiles a script that is new. The other cores hear of it in this round, and so before any client does.
-    pub fn load_script(&mut self, source: &[u8]) -> CommandResult<Arc<Script>> {
-        if let Some(script) = self.scripts.by_source.get(source) {
-            return Ok(script.clone());
-        }
-        let script = Arc::new(Script::compile(source, self.table)?);
+    pub fn load_script(&mut self, source: &[u8], retention: Retention) -> CommandResult<Arc<Script>> {
+        let cache = &mut self.scripts.cache;
+        let script = match cache.by_source(source) {
+            Some(script) if retention == Retention::Evictable || cache.is_pinned(source) => return Ok(script.clone()),
+            _ if retention == Retention::Pinned && !cache.may_pin_more() => return Err(CommandError::ScriptCacheFull),
+            Some(script) => script.clone(),
+            None => Arc::new(Script::compile(source, self.table)?),
+        };
         tracing::debug!("Script {} is loaded: {}", script.name, script.proof());
-        self.scripts.add(script.clone());
+        cache.add(script.clone(), retention);
         // This core gets the letter too, or a flush that is on its way would leave it alone without the script.
-        self.round.post_to_all(&Letter::Script(script.clone()));
+        self.round.post_to_all(&Letter::Script(script.clone(), retention));
         Ok(script)
     }
 
@@ -118,7 +108,7 @@ impl Site {
     #[inline]
     pub fn meet_script(&mut self, row: &Row, args: Args) {
         if row.runs_script() && Source::of(row) == Source::Text && split_arguments(row, args).is_ok() {
-            _ = self.load_script(args.at(1));
+            _ = self.load_script(args.at(1), Retention::Evictable);
         }
     }
 

@@ -5,7 +5,7 @@
 
 use hawker_collections::{Hash, List, Object, Set, SortedSet};
 use hawker_commands::{Row, number};
-use hawker_resp::Args;
+use hawker_resp::{Args, BufferChain};
 
 use super::step::{AtHand, Step};
 use crate::key::{Key, KeyRef, Map, for_each_key};
@@ -70,7 +70,11 @@ impl Step<'_> {
     }
 
     pub(super) fn run_deferred(&mut self, requests: &Requests) {
-        requests.list.iter().for_each(|request| self.execute_for_script(&request.op, requests.args(request), |_| ()));
+        let mut replies = BufferChain::default();
+        for request in &requests.list {
+            self.execute_for_script(&request.op, requests.args(request), &mut replies);
+            replies = replies.into_buffer().into();
+        }
     }
 }
 

@@ -1,17 +1,23 @@
 //! Who waits for a key, and who watches it.
 //!
 //! A registration whose claim was won elsewhere is not removed by a message. It is dropped when its key is next served,
-//! when its list has doubled, or by the sweep: constant time each, on average.
+//! when its list has doubled, or by the sweep: constant time each, on average. Every new key moves the sweep on, so spent
+//! registrations never outgrow the live ones by much, however fast they are made.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::wake::Hold;
+use super::holds::Holds;
 use crate::claim::{Claimed, Wait, Watch};
 use crate::key::{Key, KeyRef, Map};
 
 /// About how many registrations one sweep looks at, among the waiters and again among the watchers.
 const SWEEP_BUDGET: usize = 20_000;
+
+/// How many other keys a new one looks at. A long name looks at more, since the bound is in bytes.
+fn keys_swept_by(key: KeyRef) -> usize {
+    3 + key.name.len() / 64
+}
 
 /// Registrations on one key, oldest first.
 pub(super) struct Registrations<T> {
@@ -43,6 +49,14 @@ impl<T: Claimed> Registrations<T> {
         self.list.shrink_to(4 * self.len_when_pruned.max(2));
     }
 
+    /// Drops the spent ones at the front, and tells whether that leaves none.
+    fn trim(&mut self) -> bool {
+        while self.list.front().is_some_and(|item| item.is_spent()) {
+            self.list.pop_front();
+        }
+        self.list.is_empty()
+    }
+
     pub fn live(&self) -> impl Iterator<Item = &Arc<T>> {
         self.list.iter().filter(|item| !item.is_spent())
     }
@@ -56,7 +70,7 @@ pub(super) struct Waiters {
     /// The running step has noted that this key is to be served.
     pub is_ready: bool,
     /// A transaction is on its way to serve a move, and these replies wait for it.
-    pub pending_move: Option<Vec<Arc<Hold>>>,
+    pub pending_move: Option<Holds>,
 }
 
 impl Waiters {
@@ -75,8 +89,11 @@ pub(super) struct KeyInterests {
 pub(super) struct Interests {
     pub waiters: Map<Key, Waiters>,
     pub watchers: Map<Key, Registrations<Watch>>,
+    /// Where the periodic sweep goes on, and where that of the next new key does.
     next_waiters: usize,
     next_watchers: usize,
+    next_new_waiters: usize,
+    next_new_watchers: usize,
 }
 
 impl Interests {
@@ -92,10 +109,20 @@ impl Interests {
 
     pub fn add_waiter(&mut self, key: KeyRef, wait: &Arc<Wait>) {
         let index = self.waiters.get_index_of(&key);
-        let index = index.unwrap_or_else(|| self.waiters.insert_full(key.into(), Waiters::default()).0);
+        let index = index.unwrap_or_else(|| {
+            // A key that is marked ready has to be there when the step serves it.
+            let is_forgotten = |waiters: &mut Waiters| !waiters.is_ready && waiters.queue.trim() && waiters.is_unused();
+            sweep(&mut self.waiters, &mut self.next_new_waiters, keys_swept_by(key), |it| (0, is_forgotten(it)));
+            self.waiters.insert_full(key.into(), Waiters::default()).0
+        });
         let waiters = &mut self.waiters[index];
         waiters.minds_removal |= wait.request.ends_when_key_is_gone();
         waiters.queue.add(wait);
+    }
+
+    pub fn add_watcher(&mut self, key: &Key, watch: &Arc<Watch>) {
+        sweep(&mut self.watchers, &mut self.next_new_watchers, keys_swept_by(key.borrow()), |it| (0, it.trim()));
+        self.watchers.entry(key.clone()).or_default().add(watch);
     }
 
     /// Makes the EXEC of everybody who watches this key fail.
@@ -119,12 +146,12 @@ impl Interests {
 
     /// Drops some spent registrations, going on from where the last sweep stopped.
     pub fn sweep(&mut self) {
-        sweep(&mut self.waiters, &mut self.next_waiters, |waiters| {
+        sweep(&mut self.waiters, &mut self.next_waiters, SWEEP_BUDGET, |waiters| {
             let seen = waiters.queue.list.len();
             waiters.queue.prune();
             (seen, waiters.is_unused())
         });
-        sweep(&mut self.watchers, &mut self.next_watchers, |watchers| {
+        sweep(&mut self.watchers, &mut self.next_watchers, SWEEP_BUDGET, |watchers| {
             let seen = watchers.list.len();
             watchers.prune();
             (seen, watchers.list.is_empty())
@@ -141,12 +168,19 @@ impl Interests {
 }
 
 /// `prune` gives how many registrations it looked at, and whether the key can be forgotten.
-fn sweep<T>(map: &mut Map<Key, T>, next: &mut usize, mut prune: impl FnMut(&mut T) -> (usize, bool)) {
-    let mut budget = SWEEP_BUDGET;
+fn sweep<T>(
+    map: &mut Map<Key, T>,
+    next: &mut usize,
+    mut budget: usize,
+    mut prune: impl FnMut(&mut T) -> (usize, bool),
+) {
     while budget > 0 {
         let Some((_, item)) = map.get_index_mut(*next) else {
             *next = 0;
-            return map.shrink_to(4 * map.len().max(16));
+            if map.capacity() > 8 * map.len().max(16) {
+                map.shrink_to(2 * map.len().max(16));
+            }
+            return;
         };
         let (seen, is_unused) = prune(item);
         budget = budget.saturating_sub(seen + 1);

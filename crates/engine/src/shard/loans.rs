@@ -245,13 +245,13 @@ impl Shard {
 
     fn take_state(&mut self, key: Key, turns: VecDeque<Turn>) -> Loan {
         let entry = self.keyspace.lend(key.db, &key.name);
-        self.weight.lent_bytes += entry.as_ref().map_or(0, Entry::heap_bytes) as i64;
+        self.keyspace.weight.lent_bytes += entry.as_ref().map_or(0, Entry::heap_bytes) as i64;
         Loan { entry, interests: self.interests.take(&key), key, turns }
     }
 
     fn put_state(&mut self, key: &Key, entry: Option<Entry>, interests: KeyInterests) {
         if let Some(entry) = entry {
-            self.weight.lent_bytes -= entry.heap_bytes() as i64;
+            self.keyspace.weight.lent_bytes -= entry.heap_bytes() as i64;
             self.keyspace.receive(key.db, entry);
         }
         self.interests.put(key, interests);

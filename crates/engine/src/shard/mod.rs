@@ -3,6 +3,7 @@
 mod busiest;
 mod deferred;
 mod eviction;
+mod holds;
 mod interests;
 mod loans;
 mod news;
@@ -16,7 +17,6 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use eviction::Weight;
 use hawker_config::Config;
 use hawker_keyspace::{Destinations, KeyStats, Keyspace, ShardId};
 use interests::Interests;
@@ -72,7 +72,6 @@ pub(crate) struct Shard {
     interests: Interests,
     queues: Queues,
     saving: Saving,
-    weight: Weight,
     /// The longest queues of the last report, with which the next one starts.
     long_queues: Vec<Key>,
     /// Batches wait here behind a part that needs the whole shard.
@@ -96,7 +95,6 @@ impl Shard {
             interests: Interests::default(),
             queues: Queues::default(),
             saving,
-            weight: Weight::default(),
             long_queues: Vec::new(),
             backlog: VecDeque::new(),
             gathering: None,
@@ -138,7 +136,7 @@ impl Shard {
             self.advance_queues(site);
         }
         self.report_progress(site);
-        self.weigh(site);
+        eviction::weigh(&mut self.keyspace, site);
     }
 
     fn run_batch(&mut self, site: &mut Site, progress: &mut Progress) {

@@ -132,7 +132,7 @@ impl Residents {
                 site.host.store(ToStore::Changes(shard.id, shard.keyspace.stats.changes));
             }
             shard.is_behind = false;
-            shard.tell_weight(site, 0);
+            super::eviction::tell_weight(&mut shard.keyspace, site, 0);
             let has_deadlines = shard.keyspace.has_deadlines();
             if has_deadlines || !shard.interests.is_empty() {
                 site.round.next_ticket();

@@ -98,8 +98,8 @@ impl Shard {
     pub(super) fn save_some(&mut self, site: &mut Site) {
         let Some(order) = &self.saving.snapshot else { return };
         let (mut encoder, mut selected) = (Encoder::new(site.config.rdbcompression), None);
-        encoder.out.reserve(site.snapshot_step_bytes);
-        let is_done = self.keyspace.save_some(site.snapshot_step_bytes, |db, saved| match saved {
+        encoder.out.reserve(site.bounds.snapshot_step_bytes);
+        let is_done = self.keyspace.save_some(site.bounds.snapshot_step_bytes, |db, saved| match saved {
             Saved::Small(entry) => {
                 if selected.replace(db) != Some(db) {
                     encoder.select(db.0);

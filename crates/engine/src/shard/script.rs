@@ -3,15 +3,15 @@
 use hawker_acl::Denial;
 use hawker_commands::{CommandError, CommandResult, Flags, Route, Row, database, flags};
 use hawker_keyspace::{DbIndex, hash_tag};
-use hawker_resp::{Args, Protocol, Reply};
+use hawker_resp::{Args, Budget, BufferChain, Protocol, Reply, Written};
 use hawker_script::{CallResult, Caller, Propagation, Script, ScriptFlags, Server, Verdict};
 
 use super::deferred::Deferred;
-use super::step::{AtHand, Step};
+use super::step::{AtHand, Recipient, Step, reply_budget};
 use crate::Restrictions;
 use crate::coordinator::{answer_cluster, wait_in_script, write_local_info};
 use crate::key::for_each_key;
-use crate::message::{Answer, Letter, Op, OpFlags};
+use crate::message::{Letter, Op, OpFlags};
 use crate::replication::UNUSUAL;
 use crate::scripts::{Busy, Reach, SlowScript, split_arguments};
 
@@ -31,23 +31,26 @@ struct Run<'r, 'a> {
     /// There is none unless calls may be deferred.
     deferred: Option<Deferred>,
     /// The reply to the last call.
-    reply: &'r mut Vec<u8>,
+    reply: &'r mut BufferChain,
 }
 
 impl Step<'_> {
     #[inline(never)]
     pub(super) fn run_script(&mut self, op: &Op, args: Args, script: &Script) {
         let row = &self.site.table[op.command];
-        let [mut result, mut reply] = std::mem::take(&mut self.site.script_buffers);
+        let [mut buffer, reply] = std::mem::take(&mut self.site.script_buffers);
+        let gauges = op.flags.intersects(OpFlags::MUTED | OpFlags::BUDGETED).then(|| self.site.gauges.clone());
+        let budget = gauges.as_deref().and_then(|gauges| reply_budget(gauges, op));
+        let (mut result, mut reply) = (Reply::detachable(&mut buffer, op.protocol(), budget), BufferChain::from(reply));
         let started_ns = self.site.stopwatch_ns;
         if row.flags.contains(Flags::READONLY) && script.flags.is_some() && !script.has_flag(ScriptFlags::NO_WRITES) {
-            Reply::new(&mut result, op.protocol()).error(CommandError::WritingScriptAsReadOnly);
+            result.error(CommandError::WritingScriptAsReadOnly);
             self.site.stats.record_failure(op.command, &CommandError::WritingScriptAsReadOnly);
         } else {
             let (keys, arguments) = split_arguments(row, args).expect("only a sound request has a script");
             let mut vm = self.site.take_vm(script.is_function());
             let mut run = Run::new(self, op, args, script, keys, &mut reply);
-            let failure = vm.run(script, (keys, arguments), &mut run, &mut Reply::new(&mut result, op.protocol()));
+            let failure = vm.run(script, (keys, arguments), &mut run, &mut result);
             run.finish();
             self.site.put_vm_back(script.is_function(), vm);
             match failure {
@@ -56,7 +59,10 @@ impl Step<'_> {
                 None => {}
             }
         }
-        self.answer(op.reply_to, &result);
+        match result.finish() {
+            Written::Inline(range) => self.answer(op.reply_to, &buffer[range]),
+            detached => self.site.outbox.answer_detached(op.reply_to, detached),
+        }
         let site = &mut *self.site;
         site.stopwatch_ns = started_ns;
         let duration_ns = site.lap_ns();
@@ -64,23 +70,28 @@ impl Step<'_> {
         if duration_ns >= site.notable_ns {
             site.note_slow_op(op, self.moment.ticket, args, duration_ns);
         }
-        site.script_buffers = [result, reply].map(|mut buffer| {
+        site.script_buffers = [buffer, reply.into_buffer()].map(|mut buffer| {
             buffer.clear();
             buffer.shrink_to(64 * 1024);
             buffer
         });
     }
 
-    /// Runs an op whose reply is not for the client.
+    /// Runs an op whose reply is not for the client, and puts that into `reply`, which is empty. Gives false, and no
+    /// reply, if that would not fit an interpreter's memory.
     #[inline]
-    pub(super) fn execute_for_script(&mut self, op: &Op, args: Args, read_reply: impl FnOnce(&[u8])) {
+    pub(super) fn execute_for_script(&mut self, op: &Op, args: Args, reply: &mut BufferChain) -> bool {
         // The time since the last command was Lua's.
         self.site.lap_ns();
-        assert!(self.execute(op, args), "a script cannot block");
-        let parcel = self.site.outbox.parcel(op.reply_to.core);
-        let Answer { bytes, .. } = parcel.answers.pop().expect("the op was answered");
-        read_reply(&parcel.bytes[bytes.clone()]);
-        parcel.bytes.truncate(bytes.start);
+        let (budget, mut written) = (Budget::new(self.site.config.script_memory_limit), Written::Refused);
+        let recipient = Recipient::Script(reply.tail_mut(), &budget, &mut written);
+        assert!(self.execute(op, args, recipient), "a script cannot block");
+        match written {
+            Written::Inline(_) => {}
+            Written::Detached { chain, .. } => *reply = *chain,
+            Written::Refused => return false,
+        }
+        true
     }
 }
 
@@ -91,7 +102,7 @@ impl<'r, 'a> Run<'r, 'a> {
         args: Args<'r>,
         script: &'r Script,
         keys: Args<'r>,
-        reply: &'r mut Vec<u8>,
+        reply: &'r mut BufferChain,
     ) -> Run<'r, 'a> {
         let site = &mut *step.site;
         let reach = Reach::of(site, script, keys);
@@ -201,7 +212,7 @@ impl<'r, 'a> Run<'r, 'a> {
     /// Runs one of the few server commands that need neither the connection nor another core.
     #[cold]
     fn call_server(&mut self, row: &Row, words: Args, protocol: Protocol) -> CommandResult {
-        let (site, mut reply) = (&mut *self.step.site, Reply::new(self.reply, protocol));
+        let (site, mut reply) = (&mut *self.step.site, Reply::new(self.reply.tail_mut(), protocol));
         site.stats.command(row.id).record(0, false);
         if row.name == "info" {
             write_local_info(site, words, &mut reply);
@@ -239,13 +250,15 @@ impl<'r, 'a> Run<'r, 'a> {
                 _ = self.step.view(key.db).peek(key.name)
             });
         }
-        self.step.execute_for_script(&op, words, |reply| self.reply.extend_from_slice(reply));
+        if !self.step.execute_for_script(&op, words, self.reply) {
+            self.fail(&CommandError::ScriptCallReplyTooLarge);
+        }
     }
 
     #[cold]
     fn fail(&mut self, error: &CommandError) -> CallResult<'_> {
         self.step.site.stats.record_error(error);
-        Reply::new(self.reply, Protocol::Resp2).error(error);
+        Reply::new(self.reply.tail_mut(), Protocol::Resp2).error(error);
         Some(self.reply)
     }
 
@@ -268,7 +281,7 @@ impl<'r, 'a> Run<'r, 'a> {
 
 impl Server for Run<'_, '_> {
     fn call(&mut self, words: Args, caller: Caller) -> CallResult<'_> {
-        self.reply.clear();
+        *self.reply = std::mem::take(self.reply).into_buffer().into();
         let Ok(row) = self.step.site.table.find(words) else { return self.fail(&CommandError::UnknownScriptCall) };
         if let Err(error) = self.admit(row, words) {
             self.step.site.stats.command(row.id).rejected += 1;

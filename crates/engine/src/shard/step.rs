@@ -1,30 +1,53 @@
 //! One atomic step: some commands, then the waiters that they have made ready.
 
 use std::ops::Range;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
-use hawker_commands::{Block, Context, Environment, Route};
+use hawker_commands::{Block, Context, Environment, Migration, Route};
 use hawker_keyspace::{DbIndex, Keyspace, ShardId, Stamp, View};
-use hawker_resp::{Args, Reply};
+use hawker_resp::{Args, Budget, Reply, Written};
 
 use super::Moment;
 use super::interests::Interests;
 use super::loans::Queues;
 use super::wake::Aftermath;
+use crate::Gauges;
 use crate::claim::{Claim, Wait};
 use crate::key::{Key, KeyRef};
-use crate::message::{Answer, ClientId, Content, Guard, Op, OpFlags, ReplyTo, Requests, Transaction, Work};
+use crate::message::{Answer, ClientId, Content, Guard, Op, OpFlags, Parcel, ReplyTo, Requests, Transaction, Work};
 use crate::replication::UNUSUAL;
 use crate::site::Site;
+use crate::survey::Report;
 
 /// About how many keys one sweep looks at.
 const EXPIRY_BUDGET: usize = 1000;
+
+/// The budget that a client's op charges its reply to. That of a muted one refuses all but a small reply.
+#[inline]
+pub(super) fn reply_budget<'a>(gauges: &'a Gauges, op: &Op) -> Option<&'a Budget> {
+    static NOTHING: LazyLock<Budget> = LazyLock::new(|| Budget::new(0));
+    if !op.flags.intersects(OpFlags::MUTED | OpFlags::BUDGETED) {
+        None
+    } else if op.flags.contains(OpFlags::MUTED) {
+        Some(&NOTHING)
+    } else {
+        Some(gauges.reply_budget(op.reply_to.core, op.reply_to.connection))
+    }
+}
+
+/// Where an op's reply goes.
+pub(super) enum Recipient<'a> {
+    Client,
+    /// The reply is written to the buffer, within the budget, and the last field is told what became of it.
+    Script(&'a mut Vec<u8>, &'a Budget, &'a mut Written),
+}
 
 /// The keys that a step may touch besides those that its commands name.
 #[derive(Clone, Copy)]
 pub(super) enum AtHand<'a> {
     /// This shard's keys that are neither lent nor waited for.
     FreeKeys(ShardId, &'a Queues),
+    /// A transaction's, which are sorted.
     Held(&'a [Key]),
     Everything,
 }
@@ -69,7 +92,7 @@ impl<'a> Step<'a> {
     pub fn is_at_hand(&self, key: KeyRef) -> bool {
         match self.at_hand {
             AtHand::FreeKeys(shard, queues) => self.site.placement.shard_of(key.name) == shard && !queues.contains(key),
-            AtHand::Held(keys) => keys.iter().any(|held| held.borrow() == key),
+            AtHand::Held(keys) => keys.binary_search_by(|held| held.borrow().cmp(&key)).is_ok(),
             AtHand::Everything => true,
         }
     }
@@ -80,11 +103,17 @@ impl<'a> Step<'a> {
         let (mut coordinator, mut answers) = (self.site.core, 0);
         for request in &requests.list[range] {
             coordinator = request.op.reply_to.core;
-            if let Some(script) = requests.script(request) {
-                self.run_script(&request.op, requests.args(request), script);
+            let (args, script) = (requests.args(request), requests.script(request));
+            let is_memory_full = self.site.memory_limit_bytes != 0 && self.lacks_memory_for(&request.op);
+            if is_memory_full && self.refuse_for_memory(&request.op, script.map(|script| &**script)) {
+                answers += 1;
+            } else if let Some(script) = script {
+                let mut op = request.op;
+                op.flags |= if is_memory_full { OpFlags::MEMORY_FULL } else { OpFlags::empty() };
+                self.run_script(&op, args, script);
                 answers += 1;
             } else {
-                answers += usize::from(self.execute(&request.op, requests.args(request)));
+                answers += usize::from(self.execute(&request.op, args, Recipient::Client));
             }
         }
         self.conclude(coordinator, answers);
@@ -100,11 +129,23 @@ impl<'a> Step<'a> {
                 // A key that has already expired must not count as changed when it is removed.
                 self.expire_keys(&transaction.keys);
                 for key in &transaction.keys {
-                    self.interests_of(&key.name).watchers.entry(key.clone()).or_default().add(watch);
+                    self.interests_of(&key.name).add_watcher(key, watch);
                 }
                 self.site.outbox.answer(*reply_to, b"+OK\r\n");
             }
-            Work::Move => self.resume_move(&transaction.keys[0]),
+            Work::Move { source } => self.resume_move(&transaction.keys[*source]),
+            Work::Export { request, db, reply_to } => {
+                let migration = Migration::parse(request.args());
+                let export = migration.map(|migration| migration.export(&mut self.view(*db)));
+                self.read_journal(ClientId::default(), reply_to.core);
+                let report = Report::Exported(export.expect("the request was checked"));
+                self.site.outbox.parcel(reply_to.core).reports.push((*reply_to, report));
+            }
+            Work::Remove { client, reply_to } => {
+                transaction.keys.iter().for_each(|key| self.view(key.db).slot(&key.name).delete());
+                self.read_journal(*client, reply_to.core);
+                self.site.outbox.parcel(reply_to.core).reports.push((*reply_to, Report::Done));
+            }
             Work::Deferred(calls) => self.run_deferred(calls),
         }
         self.conclude(self.site.core, 0);
@@ -127,14 +168,18 @@ impl<'a> Step<'a> {
 
     /// Runs one op, a client's or a script's, and tells whether it was answered.
     #[inline(always)]
-    pub fn execute(&mut self, op: &Op, args: Args) -> bool {
+    pub fn execute(&mut self, op: &Op, args: Args, recipient: Recipient) -> bool {
         let site = &mut *self.site;
         let is_unusual = op.flags.intersects(UNUSUAL) || site.is_replica();
         if is_unusual {
             site.begin_unusual_op(op.command, op.flags);
         }
-        let parcel = site.outbox.parcel(op.reply_to.core);
-        let start = parcel.bytes.len();
+        let Parcel { answers, bytes, .. } = site.outbox.parcel(op.reply_to.core);
+        let (buffer, budget, written) = match recipient {
+            Recipient::Client => (bytes, reply_budget(&site.gauges, op), None),
+            Recipient::Script(buffer, budget, written) => (buffer, Some(budget), Some(written)),
+        };
+        let mut reply = Reply::detachable(buffer, op.protocol(), budget);
         site.journal.effects.stamp.order = op.order;
         let mut view = View::new(self.keyspaces, site.placement, &mut site.journal, op.db, self.now_us / 1000);
         view.set_touches(!op.flags.contains(OpFlags::NO_TOUCH));
@@ -150,11 +195,13 @@ impl<'a> Step<'a> {
             tracks_reads: op.flags.contains(OpFlags::TRACKS_READS),
         };
         let mut context = Context::new(view, environment);
-        let error = context.execute(&site.table[op.command], args, &mut Reply::new(&mut parcel.bytes, op.protocol()));
+        let error = context.execute(&site.table[op.command], args, &mut reply);
         let block = context.take_block();
         let is_answered = block.is_none();
-        if is_answered {
-            parcel.answers.push(Answer { reply_to: op.reply_to, bytes: start..parcel.bytes.len() });
+        match (reply.finish(), written) {
+            (reply, Some(written)) => *written = reply,
+            (reply, None) if is_answered => answers.push(Answer { reply_to: op.reply_to, reply }),
+            _ => {}
         }
         if is_unusual {
             site.end_unusual_op();

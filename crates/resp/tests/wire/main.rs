@@ -1,3 +1,4 @@
+mod chains;
 mod feed;
 mod replies;
 mod requests;

@@ -4,6 +4,7 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 
+use hawker_engine::BufferChain;
 use nix::errno::Errno;
 use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use slab::Slab;
@@ -79,12 +80,16 @@ impl Epoll {
     fn write(&mut self, token: Token) {
         let socket = &mut self.sockets[token.index()];
         let Some(mut unsent) = socket.unsent.take() else { return };
-        match socket.stream.write(unsent.rest()) {
+        let result = match unsent.contiguous_rest() {
+            Some(rest) => socket.stream.write(rest),
+            None => socket.stream.write_vectored(&unsent.rest()),
+        };
+        match result {
             Ok(len) => unsent.written += len,
             Err(error) if is_transient(&error) => {}
             Err(_) => return self.events.push((token, Event::Failed)),
         }
-        if unsent.rest().is_empty() {
+        if unsent.is_written() {
             self.events.push((token, Event::Written(unsent.bytes)));
         } else {
             socket.unsent = Some(unsent);
@@ -125,7 +130,7 @@ impl Driver for Epoll {
         self.update_registration(token);
     }
 
-    fn send(&mut self, token: Token, bytes: Vec<u8>) {
+    fn send(&mut self, token: Token, bytes: BufferChain) {
         let earlier = self.sockets[token.index()].unsent.replace(Unsent::new(bytes));
         assert!(earlier.is_none(), "a socket has one buffer under way at a time");
         self.write(token);

@@ -5,11 +5,12 @@ mod epoll;
 mod tests;
 mod uring;
 
-use std::io;
+use std::io::{self, IoSlice};
 use std::ops::Range;
 use std::time::Duration;
 
 pub use epoll::Epoll;
+use hawker_engine::{BufferChain, Output};
 pub use uring::Uring;
 
 /// One snapshot holds at most so many reads, of at most so many bytes each.
@@ -37,7 +38,7 @@ pub enum Interest {
     Nothing,
 }
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub enum Event {
     /// Bytes for [`Driver::input`], which are there until the next poll.
     Input(Range<usize>),
@@ -45,8 +46,8 @@ pub enum Event {
     HungUp,
     /// All input has been reported, and the socket's interest is now [`Interest::Nothing`].
     EndOfInput,
-    /// The buffer given to [`Driver::send`], all of it written.
-    Written(Vec<u8>),
+    /// The buffer given to [`Driver::send`], all of it written. Only its room is of use.
+    Written(BufferChain),
     /// The socket is of no more use, and must be closed.
     Failed,
 }
@@ -63,7 +64,7 @@ pub struct Detached {
     pub socket: socket2::Socket,
     pub interest: Interest,
     /// The rest of the buffer that was under way.
-    pub unsent: Option<Vec<u8>>,
+    pub unsent: Option<BufferChain>,
 }
 
 pub trait Driver {
@@ -73,7 +74,7 @@ pub trait Driver {
     fn set_interest(&mut self, token: Token, interest: Interest);
 
     /// Starts to write, at the next poll at the latest. A socket has one buffer under way at a time.
-    fn send(&mut self, token: Token, bytes: Vec<u8>);
+    fn send(&mut self, token: Token, bytes: BufferChain);
 
     /// Drops whatever is unwritten. No poll reports anything more about the socket.
     fn close(&mut self, token: Token);
@@ -92,21 +93,40 @@ pub trait Driver {
 
 /// A buffer that is being written.
 struct Unsent {
-    bytes: Vec<u8>,
+    bytes: BufferChain,
     written: usize,
 }
 
 impl Unsent {
-    fn new(bytes: Vec<u8>) -> Self {
+    #[inline]
+    fn new(bytes: BufferChain) -> Self {
         Self { bytes, written: 0 }
     }
 
-    fn into_rest(mut self) -> Vec<u8> {
-        self.bytes.drain(..self.written);
+    #[inline]
+    fn is_written(&self) -> bool {
+        self.written == self.bytes.len()
+    }
+
+    fn into_rest(mut self) -> BufferChain {
+        self.bytes.advance(self.written);
         self.bytes
     }
 
-    fn rest(&self) -> &[u8] {
-        &self.bytes[self.written..]
+    /// The rest of a buffer that is in one piece.
+    #[inline]
+    fn contiguous_rest(&self) -> Option<&[u8]> {
+        self.bytes.as_contiguous().map(|bytes| &bytes[self.written..])
+    }
+
+    /// The rest of any buffer, or as much as one system call takes.
+    fn rest(&self) -> Vec<IoSlice<'_>> {
+        let mut skipped = self.written;
+        let rest = self.bytes.slices().map(|slice| {
+            let written = skipped.min(slice.len());
+            skipped -= written;
+            IoSlice::new(&slice[written..])
+        });
+        rest.filter(|slice| !slice.is_empty()).take(Output::SEGMENTS_MAX).collect()
     }
 }

@@ -11,7 +11,15 @@ use crate::core::Bell;
 #[derive(Default)]
 struct Record {
     input: Vec<u8>,
-    others: Vec<Event>,
+    others: Vec<Other>,
+}
+
+#[derive(Debug, PartialEq)]
+enum Other {
+    HungUp,
+    EndOfInput,
+    Written { len: usize },
+    Failed,
 }
 
 struct Bench {
@@ -40,7 +48,10 @@ impl Bench {
         for (token, event) in events {
             match event {
                 Event::Input(range) => self.records[token.index()].input.extend(self.driver.input(range)),
-                other => self.records[token.index()].others.push(other),
+                Event::HungUp => self.records[token.index()].others.push(Other::HungUp),
+                Event::EndOfInput => self.records[token.index()].others.push(Other::EndOfInput),
+                Event::Written(bytes) => self.records[token.index()].others.push(Other::Written { len: bytes.len() }),
+                Event::Failed => self.records[token.index()].others.push(Other::Failed),
             }
         }
     }
@@ -87,7 +98,7 @@ fn input_arrives_whole_and_in_order_through_pauses_and_a_shortage_of_buffers() {
             bench.driver.set_interest(*token, Interest::Input);
             peer.shutdown(Shutdown::Write).unwrap();
         }
-        bench.poll_until(|records| records.iter().all(|record| record.others.contains(&Event::EndOfInput)));
+        bench.poll_until(|records| records.iter().all(|record| record.others.contains(&Other::EndOfInput)));
         assert!(peers.iter().all(|((token, _), sent)| bench.records[token.index()].input == *sent));
     });
 }
@@ -103,10 +114,10 @@ fn a_paused_socket_is_not_read_but_its_hang_up_is_seen() {
         peer.write_all(b"late").unwrap();
         drop(peer);
         bench.poll_until(|records| !records[0].others.is_empty());
-        assert_eq!((&bench.records[0].input[..], &bench.records[0].others[..]), (&b"early "[..], &[Event::HungUp][..]));
+        assert_eq!((&bench.records[0].input[..], &bench.records[0].others[..]), (&b"early "[..], &[Other::HungUp][..]));
 
         bench.driver.set_interest(token, Interest::Input);
-        bench.poll_until(|records| records[0].others.contains(&Event::EndOfInput));
+        bench.poll_until(|records| records[0].others.contains(&Other::EndOfInput));
         assert_eq!(bench.records[0].input, b"early late");
     });
 }
@@ -117,7 +128,7 @@ fn a_buffer_comes_back_when_its_last_byte_is_written() {
         let (token, mut peer) = bench.connect();
         let mut bytes = vec![0; 16 << 20];
         fastrand::Rng::with_seed(1).fill(&mut bytes);
-        bench.driver.send(token, bytes.clone());
+        bench.driver.send(token, bytes.clone().into());
         bench.poll(Wait::No);
         assert!(bench.records[0].others.is_empty());
 
@@ -126,7 +137,7 @@ fn a_buffer_comes_back_when_its_last_byte_is_written() {
             assert_eq!(peer.read_to_end(&mut received).unwrap_err().kind(), ErrorKind::WouldBlock);
             received.len() == bytes.len() && !records[0].others.is_empty()
         });
-        assert!(received == bytes && bench.records[0].others == [Event::Written(bytes)]);
+        assert!(received == bytes && bench.records[0].others == [Other::Written { len: bytes.len() }]);
     });
 }
 
@@ -134,7 +145,7 @@ fn a_buffer_comes_back_when_its_last_byte_is_written() {
 fn a_close_gives_up_a_stuck_send_and_frees_the_token() {
     on_each_driver(|bench| {
         let (token, mut peer) = bench.connect();
-        bench.driver.send(token, vec![0; 32 << 20]);
+        bench.driver.send(token, vec![0; 32 << 20].into());
         bench.poll(Wait::No);
         bench.driver.close(token);
         let mut received = Vec::new();
@@ -150,7 +161,10 @@ fn a_socket_that_is_detached_and_added_again_loses_no_byte_either_way() {
         let (mut token, mut peer) = bench.connect();
         let mut bytes = vec![0; 16 << 20];
         fastrand::Rng::with_seed(1).fill(&mut bytes);
-        bench.driver.send(token, bytes.clone());
+        // More segments than one system call takes, and a tail.
+        let mut chain = BufferChain::default();
+        bytes.chunks(50_000).for_each(|chunk| chain.extend_from_slice(chunk));
+        bench.driver.send(token, chain);
         let (mut sent, mut received, mut moves_in_mid_send) = (0, Vec::new(), 0);
         while bench.records[0].input.len() < bytes.len() || received.len() < bytes.len() {
             bench.poll(Wait::No);

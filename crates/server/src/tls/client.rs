@@ -1,4 +1,4 @@
-//! The client's end, for a replica's link to its primary.
+//! The client's end, for a replica's link to its primary and for MIGRATE.
 
 use std::io;
 use std::net::TcpStream;
@@ -36,7 +36,7 @@ pub fn connect(
 pub fn client_config(config: &Config) -> Result<ClientConfig, String> {
     let (provider, roots) = (Arc::new(provider(config)?), authorities(config)?);
     if roots.is_empty() {
-        return Err("tls-replication needs an authority, in tls-ca-cert-file or tls-ca-cert-dir".into());
+        return Err("a connection with TLS needs an authority, in tls-ca-cert-file or tls-ca-cert-dir".into());
     }
     let identity = if config.tls_client_cert_file.is_empty() {
         identity(&provider, &config.tls_cert_file, &config.tls_key_file)?

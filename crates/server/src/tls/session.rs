@@ -3,6 +3,7 @@
 use std::io::{BufRead, Write};
 use std::mem;
 
+use hawker_engine::BufferChain;
 use rustls::Connection;
 
 /// What some bytes from the socket came to.
@@ -24,7 +25,7 @@ pub struct Session {
     has_failed: bool,
     /// The peer is still to be told of the end.
     owes_close: bool,
-    plain_buffer: Option<Vec<u8>>,
+    plain_buffer: Option<BufferChain>,
 }
 
 impl Session {
@@ -66,9 +67,9 @@ impl Session {
     }
 
     /// Encrypts the engine's output. [`Session::handle_written`] gives the buffer back.
-    pub fn send(&mut self, plain: Vec<u8>) {
+    pub fn send(&mut self, plain: BufferChain) {
         // The buffer has no limit, so this fails only in a session that is broken, and whose alert is on its way.
-        self.has_failed |= self.connection.writer().write_all(&plain).is_err();
+        self.has_failed |= plain.slices().any(|slice| self.connection.writer().write_all(slice).is_err());
         self.plain_buffer = Some(plain);
     }
 
@@ -97,7 +98,7 @@ impl Session {
     }
 
     /// The socket has written the last buffer. Gives the engine's, if that is now written too.
-    pub fn handle_written(&mut self, mut records: Vec<u8>) -> Option<Vec<u8>> {
+    pub fn handle_written(&mut self, mut records: Vec<u8>) -> Option<BufferChain> {
         const KEPT_BYTES: usize = 64 << 10;
         if records.capacity() <= KEPT_BYTES {
             records.clear();
@@ -130,9 +131,9 @@ mod tests {
         assert!(matches!(session.receive(b"no record of TLS", |_| {}), Received::Failed(_)));
         let alert = session.poll_records().unwrap();
 
-        session.send(b"+PONG\r\n".to_vec());
+        session.send(b"+PONG\r\n".to_vec().into());
         session.close();
-        assert_eq!(session.handle_written(alert).unwrap(), b"+PONG\r\n");
+        assert_eq!(session.handle_written(alert).unwrap().to_vec(), b"+PONG\r\n");
         assert_eq!(session.poll_records(), None);
     }
 }

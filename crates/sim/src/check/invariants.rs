@@ -127,3 +127,15 @@ pub fn elements_are_conserved(history: &History, evicts: bool) -> Result<(), Str
     let lost: Vec<_> = elements.iter().filter(|&(_, &state)| state == (0, true)).map(|(element, _)| element).collect();
     if lost.len() > may_be_lost && !evicts { Err(format!("lost elements: {lost:?}")) } else { Ok(()) }
 }
+
+/// From the answer to CLIENT PAUSE until its millisecond is over, nothing has an effect to log.
+pub fn pauses_stop_all_writes(history: &History) -> Result<(), String> {
+    const PAUSE_NS: u64 = 1_000_000;
+    for pause in history.operations().filter(|operation| operation.request.alone().starts_with(&["CLIENT", "PAUSE"])) {
+        let during = pause.answered_ns()..pause.sent_ns.saturating_add(PAUSE_NS);
+        if let Some(written_ns) = history.files.written_ns.iter().find(|written_ns| during.contains(written_ns)) {
+            return Err(format!("something was written at {written_ns}, after {} was answered", pause.request));
+        }
+    }
+    Ok(())
+}

@@ -26,7 +26,7 @@ pub fn messages_arrive_in_order(history: &History) -> Result<(), String> {
     }
     for session in &history.sessions {
         let Some(subscribe) =
-            session.operations.first().filter(|first| first.request.commands[0][0].ends_with("SUBSCRIBE"))
+            session.operations.first().filter(|first| matches!(first.request.alone(), ["SUBSCRIBE" | "PSUBSCRIBE", _]))
         else {
             continue;
         };

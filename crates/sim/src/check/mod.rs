@@ -31,6 +31,7 @@ pub fn all(plan: &Plan, history: &History) -> Result<Verdict, String> {
             matches!(plan.config.maxmemory_policy, EvictionPolicy::AllKeys(_)),
         )?;
     }
+    invariants::pauses_stop_all_writes(history)?;
     listeners::messages_arrive_in_order(history)?;
     listeners::caches_are_current(history)?;
     recovery::answers_follow_the_log(plan, history)?;

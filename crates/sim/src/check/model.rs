@@ -196,7 +196,8 @@ impl Data {
 
     /// Runs a command. `None` is a reply that the model has no opinion on. A command that would block gives nil.
     pub fn run(&mut self, db: usize, command: &[Word]) -> Option<Answer> {
-        let is_unchecked = matches!(command[0], "SELECT" | "HELLO" | "CLIENT" | "PUBLISH" | "SUBSCRIBE" | "PSUBSCRIBE");
+        let is_unchecked =
+            matches!(command[0], "SELECT" | "CONFIG" | "HELLO" | "CLIENT" | "PUBLISH" | "SUBSCRIBE" | "PSUBSCRIBE");
         (!is_unchecked).then(|| self.try_run(db, command).unwrap_or(Answer::Error))
     }
 

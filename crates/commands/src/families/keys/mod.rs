@@ -3,6 +3,7 @@
 mod databases;
 mod deadlines;
 mod inspect;
+pub mod migrate;
 mod names;
 pub mod transfer;
 

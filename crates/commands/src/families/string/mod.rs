@@ -36,7 +36,7 @@ pub const FAMILY: Family = Family {
         Command::new("digest", 2, READ, conditions::digest).keys(KeySpec::READ).docs("8.4.0", "key", "Gives a string's XXH3 hash, for IFDEQ and IFDNE."),
         Command::new("strlen", 2, READ, edits::strlen).keys(KeySpec::INSPECT).docs("2.2.0", "key", "Counts a string's bytes."),
         Command::new("append", 3, QUICK_STORE, edits::append).keys(KeySpec::INSERT).docs("2.0.0", "key value", "Adds bytes at a string's end."),
-        Command::new("setrange", 4, STORE, edits::setrange).keys(KeySpec::UPDATE).docs("2.2.0", "key offset:int value", "Overwrites part of a string, padding it with zeros if need be."),
+        Command::new("setrange", 4, STORE, edits::setrange).expands().keys(KeySpec::UPDATE).docs("2.2.0", "key offset:int value", "Overwrites part of a string, padding it with zeros if need be."),
         Command::new("getrange", 4, Flags::READONLY, edits::getrange).keys(KeySpec::READ).docs("2.4.0", "key start:int end:int", "Gives part of a string."),
         Command::new("substr", 4, Flags::READONLY, edits::getrange).keys(KeySpec::READ).docs("1.0.0", "key start:int end:int", "An older name for GETRANGE."),
         Command::new("incr", 2, QUICK_STORE, |db, args, reply| edits::add(db, args, reply, 1)).keys(KeySpec::READ_UPDATE).docs("1.0.0", "key", "Adds one to a counter."),

@@ -1,6 +1,7 @@
 //! Reading and storing whole strings.
 
-use hawker_keyspace::Slot;
+use hawker_collections::Entry;
+use hawker_keyspace::{Slot, WrongType};
 
 use super::conditions::Condition;
 use crate::expiry::{self, Lifetime, TimeFormat};
@@ -8,7 +9,20 @@ use crate::prelude::*;
 use crate::{KeyPosition, KeyPositions, keyword, number};
 
 pub fn get(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    reply.optional_bulk(db.read_string(args.at(1))?);
+    write_string(db.lookup(args.at(1)), reply)
+}
+
+/// A large string is shared with the reply, and not copied.
+#[inline]
+fn write_string(entry: Option<&Entry>, reply: &mut Reply) -> CommandResult {
+    match entry.map(|entry| entry.as_string().ok_or(WrongType)).transpose()? {
+        Some(string) if string.len() < Entry::LARGE_STRING_BYTES => reply.bulk(string),
+        Some(string) => match entry.and_then(Entry::shared_string) {
+            Some(shared) => reply.shared_bulk(shared),
+            None => reply.bulk(string),
+        },
+        None => reply.null(),
+    }
     Ok(())
 }
 
@@ -22,8 +36,7 @@ fn store(slot: &mut Slot, value: &[u8], deadline_ms: Option<u64>) {
 /// Answers the string that a write is about to change.
 fn reply_with_old(slot: &mut Slot, reply: &mut Reply) -> CommandResult {
     slot.count_read();
-    reply.optional_bulk(slot.string()?);
-    Ok(())
+    write_string(slot.entry(), reply)
 }
 
 /// The commands that share their options.
@@ -182,7 +195,7 @@ pub fn getex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
 
 pub fn mget(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     reply.array(args.len() - 1);
-    args.slice(1..).iter().for_each(|key| reply.optional_bulk(db.read_string(key).unwrap_or(None)));
+    args.slice(1..).iter().for_each(|key| write_string(db.lookup(key), reply).unwrap_or_else(|_| reply.null()));
     Ok(())
 }
 

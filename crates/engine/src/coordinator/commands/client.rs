@@ -144,7 +144,7 @@ fn set_reply_mode(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResu
     let connection = call.connection();
     if !is(args.at(2), "skip") && on_or_off(args.at(2))? {
         connection.reply_mode = ReplyMode::On;
-        connection.replies.set_muted(false);
+        connection.set_muted(false);
         reply.ok();
     } else if connection.reply_mode != ReplyMode::Off {
         connection.reply_mode = if is(args.at(2), "skip") { ReplyMode::SkipNext } else { ReplyMode::Off };

@@ -171,6 +171,7 @@ fn stats(survey: &Survey, page: &mut Page) {
     for (name, kind) in ["pubsub_channels", "pubsub_patterns", "pubsubshard_channels"].into_iter().zip(Kind::ALL) {
         page.field(name, survey.site.audience.name_count(kind));
     }
+    page.field("migrate_cached_sockets", survey.facts.idle_migration_sockets);
     page.field("tracking_total_keys", survey.of_cores(|core| core.tracking.keys));
     page.field("tracking_total_items", survey.of_cores(|core| core.tracking.readings));
     page.field("tracking_total_prefixes", survey.of_cores(|core| core.tracking.prefixes));

@@ -58,7 +58,8 @@ impl Usage {
         };
         let (dataset_bytes, client_bytes) =
             (of_databases(|db| db.entry_bytes), survey.of_cores(|core| core.heap_bytes) as u64);
-        let used_bytes = dataset_bytes + of_databases(|db| db.table_bytes) + client_bytes;
+        let cache_bytes = survey.of_cores(|core| core.cache_bytes) as u64;
+        let used_bytes = dataset_bytes + of_databases(|db| db.table_bytes) + client_bytes + cache_bytes;
         let (peak_bytes, resident_bytes) = (survey.site.gauges.peak_bytes(used_bytes), survey.facts.resident_bytes);
         Usage { keys: of_databases(|db| db.keys), dataset_bytes, client_bytes, used_bytes, peak_bytes, resident_bytes }
     }
@@ -98,7 +99,7 @@ fn script_memory(survey: &Survey, page: &mut Page) {
     let scripts = &survey.site.scripts;
     let script_vm_bytes = survey.of_cores(|core| core.vms.script_bytes);
     let function_vm_bytes = survey.of_cores(|core| core.vms.function_bytes);
-    let script_bytes: usize = scripts.cached().map(|script| script.heap_bytes()).sum();
+    let script_bytes: usize = scripts.cache.heap_bytes();
     let function_bytes: usize = scripts.libraries.iter().map(|library| library.functions[0].heap_bytes()).sum();
     page.bytes("used_memory_lua", script_vm_bytes as u64);
     page.field("used_memory_vm_eval", script_vm_bytes);
@@ -107,7 +108,7 @@ fn script_memory(survey: &Survey, page: &mut Page) {
     page.field("used_memory_scripts_eval", script_bytes);
     page.field("used_memory_functions", function_bytes);
     page.bytes("used_memory_scripts", (script_bytes + function_bytes) as u64);
-    page.field("number_of_cached_scripts", scripts.cached().len());
+    page.field("number_of_cached_scripts", scripts.cache.len());
     page.field("number_of_functions", scripts.libraries.function_count());
     page.field("number_of_libraries", scripts.libraries.iter().len());
 }

@@ -4,7 +4,7 @@ use hawker_commands::prelude::*;
 
 use super::{ServerCommand, Timing};
 use crate::coordinator::call::Call;
-use crate::scripts::{self, Busy};
+use crate::scripts::{self, Busy, Retention};
 use crate::survey::Question;
 
 const RUNS: Flags = flags!(Flags: NOSCRIPT | STALE | SKIP_MONITOR | NO_MANDATORY_KEYS);
@@ -55,17 +55,17 @@ pub(super) const COMMANDS: &[ServerCommand] = &[
 ];
 
 fn load(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
-    reply.bulk(call.site.load_script(args.at(2))?.name.as_bytes());
+    reply.bulk(call.site.load_script(args.at(2), Retention::Pinned)?.name.as_bytes());
     Ok(())
 }
 
 fn exists(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
-    reply.array_of(args.slice(2..), |reply, sha| reply.integer(call.site.scripts.by_sha(sha).is_some()));
+    reply.array_of(args.slice(2..), |reply, sha| reply.integer(call.site.scripts.cache.by_sha(sha).is_some()));
     Ok(())
 }
 
 fn show(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
-    reply.bulk(call.site.scripts.by_sha(args.at(2)).ok_or(CommandError::NoScript)?.source());
+    reply.bulk(call.site.scripts.cache.by_sha(args.at(2)).ok_or(CommandError::NoScript)?.source());
     Ok(())
 }
 

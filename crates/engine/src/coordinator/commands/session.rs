@@ -118,7 +118,7 @@ fn reset(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     connection.unwatch();
     (connection.queue, connection.db, connection.protocol) = (None, DbIndex(0), Protocol::Resp2);
     connection.reply_mode = ReplyMode::On;
-    connection.replies.set_muted(false);
+    connection.set_muted(false);
     connection.details.name.clear();
     (connection.details.no_evict, connection.details.no_touch) = (false, false);
     reply.status("RESET");

@@ -21,6 +21,7 @@ pub(crate) struct ClientCounts {
     pub(super) subscribed: usize,
     pub(super) watching: usize,
     pub(super) heap_bytes: usize,
+    pub(super) cache_bytes: usize,
     pub(super) largest_input_bytes: usize,
     pub(super) largest_output_bytes: usize,
     pub(super) tracking: TrackingSizes,
@@ -36,6 +37,7 @@ impl Coordinator {
         let mut counts = ClientCounts {
             with_timeout: self.timeouts.len(),
             tracking: self.trackers.sizes(),
+            cache_bytes: self.cache_bytes(site),
             vms: site.scripts.vm_sizes(),
             core: site.core,
             calls: site.stats.calls(),

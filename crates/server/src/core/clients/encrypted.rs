@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use hawker_engine::{AfterOutput, Front};
+use hawker_engine::{AfterOutput, BufferChain, Front};
 
 use super::{Clients, Input};
 use crate::driver::{Driver, Token};
@@ -41,7 +41,7 @@ impl<D: Driver> Clients<D> {
     pub(super) fn encrypt(
         &mut self,
         token: Token,
-        bytes: Vec<u8>,
+        bytes: BufferChain,
         then: AfterOutput,
         engine: &mut (impl Front + ?Sized),
     ) {
@@ -54,8 +54,8 @@ impl<D: Driver> Clients<D> {
     }
 
     #[inline(never)]
-    pub(super) fn finish_records(&mut self, token: Token, records: Vec<u8>, engine: &mut (impl Front + ?Sized)) {
-        if let Some(buffer) = self.session(token).handle_written(records) {
+    pub(super) fn finish_records(&mut self, token: Token, records: BufferChain, engine: &mut (impl Front + ?Sized)) {
+        if let Some(buffer) = self.session(token).handle_written(records.into_buffer()) {
             engine.handle_written(self.client(token).id, buffer);
         }
         self.send_records(token, engine);
@@ -63,7 +63,7 @@ impl<D: Driver> Clients<D> {
 
     fn send_records(&mut self, token: Token, engine: &mut (impl Front + ?Sized)) {
         if let Some(records) = self.session(token).poll_records() {
-            self.driver.send(token, records);
+            self.driver.send(token, records.into());
         } else if self.client(token).closes_when_written
             && !(self.session(token).is_writing() || self.session(token).is_handshaking())
         {

@@ -8,9 +8,10 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::{io, mem};
 
+use hawker_engine::BufferChain;
 use io_uring::types::Fd;
 use io_uring::{cqueue, opcode};
-use nix::libc::{EAGAIN, ECANCELED, EINTR, ENOBUFS, MSG_NOSIGNAL};
+use nix::libc::{EAGAIN, ECANCELED, EINTR, ENOBUFS, MSG_NOSIGNAL, iovec, msghdr};
 use slab::Slab;
 
 use self::buffers::Buffers;
@@ -42,6 +43,24 @@ impl Operation {
     }
 }
 
+/// The arguments of a vectored send.
+struct Message {
+    header: msghdr,
+    _pieces: Vec<iovec>,
+}
+
+impl Message {
+    #[allow(unsafe_code)]
+    fn of(unsent: &Unsent) -> Box<Message> {
+        let piece = |slice: &io::IoSlice| iovec { iov_base: slice.as_ptr().cast_mut().cast(), iov_len: slice.len() };
+        let mut pieces: Vec<_> = unsent.rest().iter().map(piece).collect();
+        // SAFETY: a `msghdr` is pointers and integers, and with zeros it names no address and no control data.
+        let mut header: msghdr = unsafe { mem::zeroed() };
+        (header.msg_iov, header.msg_iovlen) = (pieces.as_mut_ptr(), pieces.len() as _);
+        Box::new(Message { header, _pieces: pieces })
+    }
+}
+
 /// It stays, with its descriptor and token, until the kernel has finished with it.
 struct Socket {
     stream: socket2::Socket,
@@ -52,10 +71,12 @@ struct Socket {
     reader: Option<Operation>,
     /// Present exactly while a send is in the kernel, which reads it.
     unsent: Option<Unsent>,
+    /// What describes that send to the kernel, if its bytes are in several pieces.
+    message: Option<Box<Message>>,
     is_closed: bool,
     is_frozen: bool,
     /// What a frozen socket's last send left unwritten.
-    left_over: Option<Vec<u8>>,
+    left_over: Option<BufferChain>,
 }
 
 impl Socket {
@@ -121,12 +142,16 @@ impl Uring {
     fn start_send(&mut self, token: Token, unsent: Unsent) {
         let socket = &mut self.sockets[token.index()];
         assert!(socket.unsent.is_none(), "a socket has one buffer under way at a time");
-        let rest = socket.unsent.insert(unsent).rest();
-        let len = rest.len().min(SEND_MAX_BYTES) as u32;
-        let send = opcode::Send::new(Fd(socket.stream.as_raw_fd()), rest.as_ptr(), len).flags(MSG_NOSIGNAL);
-        // SAFETY: the bytes are on the heap, and only this send's completion takes them out of `socket.unsent`.
+        let (unsent, fd) = (socket.unsent.insert(unsent), Fd(socket.stream.as_raw_fd()));
+        let send = if let Some(rest) = unsent.contiguous_rest() {
+            opcode::Send::new(fd, rest.as_ptr(), rest.len().min(SEND_MAX_BYTES) as u32).flags(MSG_NOSIGNAL).build()
+        } else {
+            let message = socket.message.insert(Message::of(unsent));
+            opcode::SendMsg::new(fd, &raw const message.header).flags(MSG_NOSIGNAL as u32).build()
+        };
+        // SAFETY: the bytes and the message are on the heap, and only this send's completion takes them out of the socket.
         // Until then the socket is not removed, and `drop` leaks them.
-        unsafe { self.ring.push_entry(&send.build().user_data(Operation::Send.on(token))) };
+        unsafe { self.ring.push_entry(&send.user_data(Operation::Send.on(token))) };
     }
 
     #[inline]
@@ -170,6 +195,7 @@ impl Uring {
     fn complete_send(&mut self, token: Token, result: i32) -> Option<Event> {
         let socket = &mut self.sockets[token.index()];
         let mut unsent = socket.unsent.take().expect("a send has its buffer");
+        socket.message = None;
         if socket.is_closed {
             self.unsettled.push(token);
             return None;
@@ -179,7 +205,7 @@ impl Uring {
             Err(_) if matches!(-result, EINTR | EAGAIN | ECANCELED) => {}
             Err(_) => return Some(Event::Failed),
         }
-        if unsent.rest().is_empty() {
+        if unsent.is_written() {
             return Some(Event::Written(unsent.bytes));
         }
         if socket.is_frozen {
@@ -194,9 +220,18 @@ impl Uring {
 impl Driver for Uring {
     fn add(&mut self, stream: socket2::Socket) -> io::Result<Token> {
         let is_unix = stream.local_addr()?.is_unix();
-        let (reader, unsent, is_closed, is_frozen, left_over) = Default::default();
-        let socket =
-            Socket { stream, is_unix, interest: Interest::Input, reader, unsent, is_closed, is_frozen, left_over };
+        let (reader, unsent, message, is_closed, is_frozen, left_over) = Default::default();
+        let socket = Socket {
+            stream,
+            is_unix,
+            interest: Interest::Input,
+            reader,
+            unsent,
+            message,
+            is_closed,
+            is_frozen,
+            left_over,
+        };
         let token = Token(self.sockets.insert(socket) as u32);
         self.unsettled.push(token);
         Ok(token)
@@ -212,7 +247,7 @@ impl Driver for Uring {
     }
 
     #[inline]
-    fn send(&mut self, token: Token, bytes: Vec<u8>) {
+    fn send(&mut self, token: Token, bytes: BufferChain) {
         self.start_send(token, Unsent::new(bytes));
     }
 
@@ -260,6 +295,6 @@ impl Driver for Uring {
 impl Drop for Uring {
     fn drop(&mut self) {
         // The kernel may go on reading a send's bytes for a moment after the ring is closed.
-        self.sockets.iter_mut().for_each(|(_, socket)| mem::forget(socket.unsent.take()));
+        self.sockets.iter_mut().for_each(|(_, socket)| mem::forget((socket.unsent.take(), socket.message.take())));
     }
 }
