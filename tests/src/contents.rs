@@ -18,10 +18,12 @@ fn items(reply: Frame) -> Vec<Frame> {
 
 fn without_internals(reply: Frame) -> Frame {
     let Frame::Array(items) = reply else { return reply };
-    let (mut items, mut kept) = (items.into_iter(), Vec::new());
+    let (mut items, mut kept) = (items.into_iter().peekable(), Vec::new());
     while let Some(item) = items.next() {
         let name = if let Frame::Bulk(name) = &item { str::from_utf8(name).unwrap_or_default() } else { "" };
-        if STREAM_INTERNALS.contains(&name) || Contents::is_only_in_redis_8(name) {
+        if STREAM_INTERNALS.contains(&name)
+            || items.peek().is_some_and(|value| Contents::is_unused_field_of_redis_8(name, value))
+        {
             items.next();
         } else {
             kept.push(without_internals(item));
@@ -48,9 +50,10 @@ impl Contents {
         Contents(all)
     }
 
-    /// Whether this field of XINFO is one that the other servers lack.
-    pub fn is_only_in_redis_8(field: &str) -> bool {
-        ["idmp-", "pids-", "iids-", "nacked-"].iter().any(|start| field.starts_with(start))
+    /// Whether this is a field of XINFO that only Redis 8 and Hawker have, with the value that it has until it is used.
+    pub fn is_unused_field_of_redis_8(field: &str, value: &Frame) -> bool {
+        let unused = [("idmp-", 100), ("pids-", 0), ("iids-", 0), ("nacked-", 0)];
+        unused.iter().any(|&(start, unused)| field.starts_with(start) && *value == Frame::Integer(unused))
     }
 
     pub fn key_count(&self) -> usize {

@@ -11,11 +11,13 @@ mod object;
 
 use std::alloc::{self, Layout};
 use std::fmt;
+use std::ops::Range;
 use std::ptr::{self, NonNull};
 use std::slice;
 
 use bytes::Bytes;
 
+pub use self::large_string::FrozenString;
 use crate::{Keyed, Value};
 
 const HEADER_BYTES: usize = size_of::<Header>();
@@ -224,7 +226,14 @@ impl Entry {
 
     /// Cuts a string to `len` bytes or pads it with zeros, and lets `edit` change it. That takes amortised constant
     /// time for each byte added, unless a [handle](Self::shared_string) to the string lives. Panics on an object.
-    pub fn edit_string<R>(&mut self, len: usize, edit: impl FnOnce(&mut [u8]) -> R) -> R {
+    ///
+    /// `edit` may change only the new bytes and those in the `touched` ranges: a running snapshot keeps just those.
+    pub fn edit_string<R>(
+        &mut self,
+        len: usize,
+        touched: impl IntoIterator<Item = Range<usize>>,
+        edit: impl FnOnce(&mut [u8]) -> R,
+    ) -> R {
         let old = self.as_string().expect("the entry holds an object");
         let (old_len, is_large, deadline_ms) = (old.len(), len >= Entry::LARGE_STRING_BYTES, self.deadline_ms());
         match (self.large_string().is_some(), is_large) {
@@ -234,7 +243,7 @@ impl Entry {
         }
         if is_large {
             self.reshape(self.header().with(Header::IS_ROOMY, true), deadline_ms);
-            return self.large_string_mut().expect("the string is large").edit(len, edit);
+            return self.large_string_mut().expect("the string is large").edit(len, touched, edit);
         }
         self.reshape(self.header().with_string_len(len).with(Header::IS_ROOMY, true), deadline_ms);
         // SAFETY: `reshape` made room for `len` bytes, and those beyond `old_len` are zeroed before they are read.
@@ -244,6 +253,10 @@ impl Entry {
             }
             slice::from_raw_parts_mut(self.string_start(), len)
         })
+    }
+
+    pub(crate) fn freeze_string(&mut self) -> Option<FrozenString> {
+        self.large_string_mut().map(large_string::LargeString::freeze)
     }
 
     /// Whether the string has been edited in place, which Redis reports as the `raw` encoding.
@@ -362,7 +375,7 @@ mod tests {
                         let (handle, old) = (entry.shared_string().filter(|_| rng.bool()), value.clone());
                         value.resize([rng.usize(1..3000), rng.usize(16_000..20_000)][rng.usize(..2)], 0);
                         value[0] = rng.u8(..);
-                        entry.edit_string(value.len(), |string| string[0] = value[0]);
+                        entry.edit_string(value.len(), Some(0..1), |string| string[0] = value[0]);
                         assert!(entry.is_edited_string() && handle.is_none_or(|handle| handle == old));
                     }
                     2 => {
@@ -390,12 +403,12 @@ mod tests {
     fn a_large_string_is_shared_and_appended_to_without_copies() {
         let mut entry = Entry::string(b"key", &[7; Entry::LARGE_STRING_BYTES], None);
         let place = |entry: &Entry| entry.as_string().unwrap().as_ptr();
-        assert_eq!(place(&entry.share()), place(&entry));
+        assert_eq!(place(&entry.copied(b"copy")), place(&entry));
         let mut moves = 0;
         for len in Entry::LARGE_STRING_BYTES..2 * Entry::LARGE_STRING_BYTES {
             let before = entry.shared_string().unwrap().as_ptr();
             assert_eq!(before, place(&entry));
-            entry.edit_string(len + 1, |string| string[len] = 1);
+            entry.edit_string(len + 1, None, |string| string[len] = 1);
             moves += usize::from(before != place(&entry));
         }
         assert!(moves <= 7, "it moved {moves} times");

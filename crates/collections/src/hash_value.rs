@@ -9,8 +9,12 @@ mod tests;
 use either::Either::{self, Left, Right};
 use pairs::Pairs;
 
-use crate::entry_table::{EntryTable, value_of};
-use crate::{End, Entry, Keyed, SortedSet};
+use crate::arena::{ANY_LEN, FrozenItems, Item};
+use crate::item_table::ItemTable;
+use crate::{End, SortedSet};
+
+/// Its items repeat their deadlines, so that a snapshot needs nothing else.
+type Fields = ItemTable<ANY_LEN>;
 
 #[derive(Clone)]
 pub struct Hash(Repr);
@@ -26,7 +30,7 @@ enum Repr {
 
 #[derive(Clone)]
 struct Full {
-    fields: Either<Pairs, EntryTable>,
+    fields: Either<Pairs, Box<Fields>>,
     /// The fields that expire, scored by their deadlines.
     deadlines: SortedSet,
     /// The first so many of `deadlines` have expired, and wait to be freed.
@@ -41,9 +45,15 @@ impl Full {
         self.hidden_len > 0 && self.deadlines.score(field).is_some_and(|ms| (ms as u64) < self.hidden_before_ms)
     }
 
+    /// The fields with an earlier deadline than this are hidden.
+    #[inline]
+    fn hides_before_ms(&self) -> u64 {
+        if self.hidden_len > 0 { self.hidden_before_ms } else { 0 }
+    }
+
     fn free_hidden(&mut self, count: usize) {
         let Full { fields, deadlines, .. } = self;
-        deadlines.range(0..count).for_each(|(field, _)| _ = remove_field(fields.as_mut(), field));
+        deadlines.range(0..count).for_each(|(field, _)| _ = remove_field(unboxed(fields), field));
         deadlines.remove_range(0..count);
         self.hidden_len -= count;
     }
@@ -55,13 +65,27 @@ impl Default for Hash {
     }
 }
 
-fn pair_of(entry: &Entry) -> (&[u8], &[u8]) {
-    (entry.key(), value_of(entry))
+fn pair_of(item: Item<'_>) -> (&[u8], &[u8]) {
+    (item.name, item.value)
+}
+
+fn is_hidden(item: Item, hidden_before_ms: u64) -> bool {
+    item.deadline_ms.is_some_and(|ms| ms < hidden_before_ms)
+}
+
+fn set_deadline(fields: &mut Fields, name: &[u8], deadline_ms: Option<u64>) {
+    let value = fields.get(name).expect("the field exists").value.to_vec();
+    fields.insert(Item { name, value: &value, deadline_ms });
 }
 
 #[inline]
-fn remove_field(fields: Either<&mut Pairs, &mut EntryTable>, field: &[u8]) -> bool {
-    fields.either(|small| small.remove(field), |large| large.remove(field).is_some())
+fn unboxed(fields: &mut Either<Pairs, Box<Fields>>) -> Either<&mut Pairs, &mut Fields> {
+    fields.as_mut().map_right(|large| &mut **large)
+}
+
+#[inline]
+fn remove_field(fields: Either<&mut Pairs, &mut Fields>, field: &[u8]) -> bool {
+    fields.either(|small| small.remove(field), |large| large.remove(field))
 }
 
 impl Hash {
@@ -70,25 +94,25 @@ impl Hash {
 
     /// With the hidden ones.
     #[inline]
-    fn fields(&self) -> Either<&Pairs, &EntryTable> {
+    fn fields(&self) -> Either<&Pairs, &Fields> {
         match &self.0 {
             Repr::Bare(pairs) => Left(pairs),
-            Repr::Full(full) => full.fields.as_ref(),
+            Repr::Full(full) => full.fields.as_ref().map_right(|large| &**large),
         }
     }
 
     /// The fields, of which `field` is not a hidden one.
     #[inline]
-    fn fields_to_write(&mut self, field: &[u8]) -> Either<&mut Pairs, &mut EntryTable> {
+    fn fields_to_write(&mut self, field: &[u8]) -> Either<&mut Pairs, &mut Fields> {
         match &mut self.0 {
             Repr::Bare(pairs) => Left(pairs),
             Repr::Full(full) => {
                 if full.hides(field) {
-                    remove_field(full.fields.as_mut(), field);
+                    remove_field(unboxed(&mut full.fields), field);
                     full.deadlines.remove(field);
                     full.hidden_len -= 1;
                 }
-                full.fields.as_mut()
+                unboxed(&mut full.fields)
             }
         }
     }
@@ -124,8 +148,13 @@ impl Hash {
     }
 
     #[inline]
+    fn shows(&self, item: Item) -> bool {
+        !self.full().is_some_and(|full| is_hidden(item, full.hides_before_ms()))
+    }
+
+    #[inline]
     fn stored_len(&self) -> usize {
-        self.fields().either(|small| small.iter().count(), |large| large.table().len())
+        self.fields().either(|small| small.iter().count(), |large| large.len())
     }
 
     #[inline]
@@ -140,7 +169,7 @@ impl Hash {
 
     #[inline]
     pub fn heap_bytes(&self) -> usize {
-        self.fields().either(Pairs::heap_bytes, EntryTable::heap_bytes)
+        self.fields().either(Pairs::heap_bytes, |large| size_of::<Fields>() + large.heap_bytes())
             + self.full().map_or(0, |full| size_of::<Full>() + full.deadlines.heap_bytes())
     }
 
@@ -154,45 +183,65 @@ impl Hash {
 
     #[inline]
     pub fn get(&self, field: &[u8]) -> Option<&[u8]> {
-        self.fields()
-            .either(|small| small.get(field), |large| large.get(field).map(value_of))
-            .filter(|_| !self.hides(field))
+        match self.fields() {
+            Left(small) => small.get(field).filter(|_| !self.hides(field)),
+            Right(large) => large.get(field).filter(|&item| self.shows(item)).map(|item| item.value),
+        }
     }
 
     /// Sets a field, which then has no deadline, and tells whether it is new.
     #[inline]
     pub fn insert(&mut self, field: &[u8], value: &[u8]) -> bool {
-        self.persist(field);
-        self.update(field, value)
+        self.forget_deadline(field);
+        self.write(Item::new(field, value))
     }
 
     /// As [`Hash::insert`], but the field keeps its deadline.
     #[inline]
     pub fn update(&mut self, field: &[u8], value: &[u8]) -> bool {
-        let small = match self.fields_to_write(field) {
-            Right(large) => return large.insert(field, value),
-            Left(small) => small,
-        };
-        if let Some(is_new) = small.insert(field, value) {
-            return is_new;
+        self.write(Item { name: field, value, deadline_ms: self.deadline_ms(field) })
+    }
+
+    /// The item's deadline must be the one that is noted for its field.
+    #[inline]
+    fn write(&mut self, item: Item) -> bool {
+        match self.fields_to_write(item.name) {
+            Right(large) => large.insert(item),
+            Left(small) => small.insert(item.name, item.value).unwrap_or_else(|| self.make_large().insert(item)),
         }
-        let mut large = EntryTable::default();
-        small.iter().for_each(|(field, value)| large.insert_new(Entry::string(field, value, None)));
-        let is_new = large.insert(field, value);
-        self.make_full().fields = Right(large);
-        is_new
+    }
+
+    #[cold]
+    fn make_large(&mut self) -> &mut Fields {
+        let Full { fields, deadlines, .. } = self.make_full();
+        let mut large = Box::<Fields>::default();
+        for (name, value) in fields.as_ref().left().into_iter().flat_map(Pairs::iter) {
+            large.insert(Item { name, value, deadline_ms: deadlines.score(name).map(|score| score as u64) });
+        }
+        *fields = Right(large);
+        fields.as_mut().right().expect("it was just put there")
     }
 
     /// Removes a field, and tells whether it was there.
     #[inline]
     pub fn remove(&mut self, field: &[u8]) -> bool {
-        self.persist(field);
+        self.forget_deadline(field);
         remove_field(self.fields_to_write(field), field)
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], &[u8])> {
-        let pairs = self.fields().map_either(Pairs::iter, |large| large.table().iter().map(pair_of));
-        pairs.filter(|(field, _)| !self.hides(field))
+        self.fields().map_either(
+            |small| small.iter().filter(|(field, _)| !self.hides(field)),
+            |large| large.iter().filter(|&item| self.shows(item)).map(pair_of),
+        )
+    }
+
+    /// The fields with their values and deadlines.
+    pub fn items(&self) -> impl Iterator<Item = Item<'_>> {
+        self.fields().map_either(
+            |_| self.iter().map(|(name, value)| Item { name, value, deadline_ms: self.deadline_ms(name) }),
+            |large| large.iter().filter(|&item| self.shows(item)),
+        )
     }
 
     /// One step of [`Table::scan`](crate::Table::scan). A small hash is visited whole.
@@ -201,9 +250,9 @@ impl Hash {
             self.iter().for_each(visit);
             return 0;
         };
-        large.table().scan(cursor, |entry| {
-            if !self.hides(entry.key()) {
-                visit(pair_of(entry));
+        large.scan(cursor, |item| {
+            if self.shows(item) {
+                visit(pair_of(item));
             }
         })
     }
@@ -213,16 +262,15 @@ impl Hash {
         assert!(!self.is_empty());
         match self.fields() {
             Left(_) => self.iter().nth(rng.usize(..self.len())),
-            Right(large) => {
-                std::iter::from_fn(|| large.table().random(rng)).map(pair_of).find(|(field, _)| !self.hides(field))
-            }
+            Right(large) => std::iter::from_fn(|| large.random(rng)).find(|&item| self.shows(item)).map(pair_of),
         }
         .expect("the hash is not empty")
     }
 
     /// The last Unix millisecond in which a field is alive.
     pub fn deadline_ms(&self, field: &[u8]) -> Option<u64> {
-        self.full()?.deadlines.score(field).filter(|_| !self.hides(field)).map(|score| score as u64)
+        let full = self.full().filter(|full| !full.deadlines.is_empty())?;
+        full.deadlines.score(field).map(|score| score as u64).filter(|&ms| ms >= full.hides_before_ms())
     }
 
     /// The earliest deadline of any field, or of one that has expired and is yet to be freed.
@@ -246,11 +294,23 @@ impl Hash {
             full.free_hidden(full.hidden_len);
         }
         full.deadlines.insert(field, deadline_ms as f64);
+        if let Right(large) = &mut full.fields {
+            set_deadline(large, field, Some(deadline_ms));
+        }
     }
 
     /// Clears a field's deadline, and tells whether it had one.
-    #[inline]
     pub fn persist(&mut self, field: &[u8]) -> bool {
+        let had_deadline = self.forget_deadline(field);
+        if had_deadline && let Right(large) = self.fields_to_write(field) {
+            set_deadline(large, field, None);
+        }
+        had_deadline
+    }
+
+    /// As [`Hash::persist`], for a field that is about to be written anew or removed.
+    #[inline]
+    fn forget_deadline(&mut self, field: &[u8]) -> bool {
         let Repr::Full(full) = &mut self.0 else { return false };
         let had_deadline = !full.deadlines.is_empty() && !full.hides(field) && full.deadlines.remove(field);
         if had_deadline {
@@ -283,5 +343,28 @@ impl Hash {
         let has_more = full.hidden_len > 0;
         self.drop_unused_deadlines();
         has_more
+    }
+
+    pub(crate) fn freeze(&mut self) -> Option<FrozenHash> {
+        let (len, next_deadline_ms) = (self.len(), self.next_deadline_ms());
+        let Repr::Full(full) = &mut self.0 else { return None };
+        let items = full.fields.as_mut().right()?.freeze();
+        Some(FrozenHash { items, len, hidden_before_ms: full.hides_before_ms(), next_deadline_ms })
+    }
+}
+
+/// What a large hash held at one moment.
+pub struct FrozenHash {
+    items: FrozenItems<ANY_LEN>,
+    len: usize,
+    hidden_before_ms: u64,
+    /// As [`Hash::next_deadline_ms`].
+    pub next_deadline_ms: Option<u64>,
+}
+
+impl FrozenHash {
+    /// How many fields there are, and the fields.
+    pub fn items(&self) -> (usize, impl Iterator<Item = Item<'_>>) {
+        (self.len, self.items.iter().filter(|&item| !is_hidden(item, self.hidden_before_ms)))
     }
 }

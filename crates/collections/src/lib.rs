@@ -2,11 +2,15 @@
 
 #![allow(unsafe_code)]
 
+mod arena;
 mod entry;
-mod entry_table;
+mod features;
+mod frozen;
 mod hash_value;
 mod hashing;
+mod item_table;
 mod list;
+mod ordered_map;
 mod packed;
 mod set;
 mod shared;
@@ -15,12 +19,16 @@ pub mod stream;
 mod table;
 mod value;
 
-pub use entry::Entry;
-pub use hash_value::Hash;
+pub use arena::Item;
+pub use entry::{Entry, FrozenString};
+pub use features::Features;
+pub use frozen::{Contents, Frozen, FrozenValue};
+pub use hash_value::{FrozenHash, Hash};
 pub use hashing::{hash, seed_hashing};
 pub use list::List;
+pub use ordered_map::OrderedMap;
 pub use packed::{End, Packed};
-pub use set::{Member, Set};
-pub use sorted_set::{Scored, SortedSet};
-pub use table::{CURSOR_BITS, Keyed, Position, Table};
+pub use set::{FrozenSet, Member, Set};
+pub use sorted_set::{FrozenSortedSet, Scored, SortedSet, SortedSetBuilder};
+pub use table::{CURSOR_BITS, Keyed, Keys, OwnKeys, Position, Table};
 pub use value::{Object, Value};

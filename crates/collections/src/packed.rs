@@ -97,18 +97,26 @@ impl Packed {
 
     #[inline]
     pub fn push_back(&mut self, item: &[u8]) {
-        self.grow_by(Self::encoded_len(item.len()));
-        if item.len() < 0x80 {
-            self.buffer.push(item.len() as u8);
-            self.buffer.extend_from_slice(item);
-            self.buffer.push(item.len() as u8);
+        self.push_back_with(item.len(), |buffer| buffer.extend_from_slice(item));
+    }
+
+    /// Adds the item that `write` appends to the buffer, which must be `len` bytes long.
+    #[inline]
+    pub(crate) fn push_back_with(&mut self, len: usize, write: impl FnOnce(&mut Vec<u8>)) {
+        self.grow_by(Self::encoded_len(len));
+        let end = self.buffer.len() + Self::encoded_len(len);
+        if len < 0x80 {
+            self.buffer.push(len as u8);
+            write(&mut self.buffer);
+            self.buffer.push(len as u8);
         } else {
-            write_varint(&mut self.buffer, item.len() as u64);
-            self.buffer.extend_from_slice(item);
+            write_varint(|byte| self.buffer.push(byte), len as u64);
+            write(&mut self.buffer);
             let trailer = self.buffer.len();
-            write_varint(&mut self.buffer, item.len() as u64);
+            write_varint(|byte| self.buffer.push(byte), len as u64);
             self.buffer[trailer..].reverse();
         }
+        debug_assert_eq!(self.buffer.len(), end);
         self.len += 1;
     }
 
@@ -185,6 +193,12 @@ impl Packed {
 
     pub(crate) fn shrink_to_fit(&mut self) {
         self.lay_out(0, self.byte_len());
+    }
+
+    /// Removes all items, and keeps the buffer.
+    pub(crate) fn clear(&mut self) {
+        self.buffer.clear();
+        (self.start, self.len) = (0, 0);
     }
 
     /// The bytes that can be pushed at `end` without moving anything.
@@ -317,16 +331,17 @@ fn encode(slot: &mut [u8], item: &[u8]) {
 }
 
 #[inline]
-fn varint_len(value: u64) -> usize {
+pub(crate) fn varint_len(value: u64) -> usize {
     if value < 0x80 { 1 } else { value.ilog2() as usize / 7 + 1 }
 }
 
-pub(crate) fn write_varint(out: &mut Vec<u8>, mut value: u64) {
+#[inline]
+pub(crate) fn write_varint(mut put: impl FnMut(u8), mut value: u64) {
     while value >= 0x80 {
-        out.push(value as u8 | 0x80);
+        put(value as u8 | 0x80);
         value >>= 7;
     }
-    out.push(value as u8);
+    put(value as u8);
 }
 
 /// Returns the value and the number of bytes that held it.

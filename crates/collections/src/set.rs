@@ -1,11 +1,15 @@
 //! Sets: sorted integers or one packed buffer while small, a table when large.
 
+mod integers;
+
 use std::ops::Deref;
 
 use either::Either::{Left, Right};
 
-use crate::entry_table::EntryTable;
-use crate::{Keyed, Packed};
+use self::integers::Integers;
+use crate::Packed;
+use crate::arena::{FrozenItems, Item};
+use crate::item_table::ItemTable;
 
 // Redis's default limits. Users see them, in the order of a small set's members.
 const MAX_INTEGERS: usize = 512;
@@ -19,11 +23,10 @@ pub struct Set(Repr);
 
 #[derive(Clone)]
 enum Repr {
-    /// In ascending order.
-    Integers(Vec<i64>),
+    Integers(Integers),
     /// In the order of insertion.
     Small(Packed),
-    Large(Box<EntryTable>),
+    Large(Box<ItemTable<0>>),
 }
 
 /// A member of a set, which derefs to its bytes.
@@ -87,7 +90,7 @@ fn offset_in(packed: &Packed, member: &[u8]) -> Option<usize> {
 
 impl Default for Set {
     fn default() -> Self {
-        Set(Repr::Integers(Vec::new()))
+        Set(Repr::Integers(Integers::default()))
     }
 }
 
@@ -97,7 +100,7 @@ impl Set {
         match &self.0 {
             Repr::Integers(integers) => integers.len(),
             Repr::Small(packed) => packed.len(),
-            Repr::Large(large) => large.table().len(),
+            Repr::Large(large) => large.len(),
         }
     }
 
@@ -109,9 +112,9 @@ impl Set {
     #[inline]
     pub fn heap_bytes(&self) -> usize {
         match &self.0 {
-            Repr::Integers(integers) => integers.capacity() * size_of::<i64>(),
+            Repr::Integers(integers) => integers.heap_bytes(),
             Repr::Small(packed) => packed.heap_bytes(),
-            Repr::Large(large) => size_of::<EntryTable>() + large.heap_bytes(),
+            Repr::Large(large) => size_of::<ItemTable<0>>() + large.heap_bytes(),
         }
     }
 
@@ -126,7 +129,7 @@ impl Set {
     #[inline]
     pub fn contains(&self, member: &[u8]) -> bool {
         match &self.0 {
-            Repr::Integers(integers) => as_integer(member).is_some_and(|n| integers.binary_search(&n).is_ok()),
+            Repr::Integers(integers) => as_integer(member).is_some_and(|n| integers.search(n).is_ok()),
             Repr::Small(packed) => offset_in(packed, member).is_some(),
             Repr::Large(large) => large.get(member).is_some(),
         }
@@ -136,15 +139,10 @@ impl Set {
     #[inline]
     pub fn insert(&mut self, member: &[u8]) -> bool {
         match &mut self.0 {
-            Repr::Large(large) => return large.insert(member, b""),
-            Repr::Integers(integers) => match as_integer(member).map(|n| (n, integers.binary_search(&n))) {
+            Repr::Large(large) => return large.insert(Item::new(member, b"")),
+            Repr::Integers(integers) => match as_integer(member).map(|n| (n, integers.search(n))) {
                 Some((_, Ok(_))) => return false,
-                Some((integer, Err(index))) if integers.len() < MAX_INTEGERS => {
-                    if integers.len() == integers.capacity() {
-                        integers.reserve_exact((integers.len() / 8).max(2));
-                    }
-                    integers.insert(index, integer);
-                }
+                Some((integer, Err(index))) if integers.len() < MAX_INTEGERS => integers.insert(index, integer),
                 _ => self.outgrow(member),
             },
             Repr::Small(packed) if offset_in(packed, member).is_some() => return false,
@@ -174,30 +172,27 @@ impl Set {
     pub fn remove(&mut self, member: &[u8]) -> bool {
         match &mut self.0 {
             Repr::Integers(integers) => {
-                let Some(Ok(index)) = as_integer(member).map(|n| integers.binary_search(&n)) else { return false };
+                let Some(Ok(index)) = as_integer(member).map(|n| integers.search(n)) else { return false };
                 integers.remove(index);
-                if integers.len() < integers.capacity() / 4 {
-                    integers.shrink_to_fit();
-                }
                 true
             }
             Repr::Small(packed) => offset_in(packed, member).map(|offset| packed.remove(offset, 1)).is_some(),
-            Repr::Large(large) => large.remove(member).is_some(),
+            Repr::Large(large) => large.remove(member),
         }
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Member<'_>> {
         match &self.0 {
-            Repr::Integers(integers) => Left(Left(integers.iter().copied().map(Member::of_integer))),
+            Repr::Integers(integers) => Left(Left(integers.iter().map(Member::of_integer))),
             Repr::Small(packed) => Left(Right(packed.iter().map(Member::Bytes))),
-            Repr::Large(large) => Right(large.table().iter().map(|entry| Member::Bytes(entry.key()))),
+            Repr::Large(large) => Right(large.iter().map(|item| Member::Bytes(item.name))),
         }
     }
 
     /// One step of [`Table::scan`](crate::Table::scan). A small set is visited whole.
     pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(Member<'a>)) -> u64 {
         if let Repr::Large(large) = &self.0 {
-            return large.table().scan(cursor, |entry| visit(Member::Bytes(entry.key())));
+            return large.scan(cursor, |item| visit(Member::Bytes(item.name)));
         }
         self.iter().for_each(visit);
         0
@@ -206,11 +201,25 @@ impl Set {
     /// A uniformly chosen member of a set that is not empty.
     pub fn random(&self, rng: &mut fastrand::Rng) -> Member<'_> {
         match &self.0 {
-            Repr::Integers(integers) => rng.choice(integers).copied().map(Member::of_integer),
+            Repr::Integers(integers) => Some(Member::of_integer(integers.get(rng.usize(..integers.len())))),
             Repr::Small(packed) => packed.iter().nth(rng.usize(..packed.len())).map(Member::Bytes),
-            Repr::Large(large) => large.table().random(rng).map(|entry| Member::Bytes(entry.key())),
+            Repr::Large(large) => large.random(rng).map(|item| Member::Bytes(item.name)),
         }
         .expect("the set is not empty")
+    }
+
+    pub(crate) fn freeze(&mut self) -> Option<FrozenSet> {
+        if let Repr::Large(large) = &mut self.0 { Some(FrozenSet(large.freeze())) } else { None }
+    }
+}
+
+/// What a large set held at one moment.
+pub struct FrozenSet(FrozenItems<0>);
+
+impl FrozenSet {
+    /// How many members there are, and the members.
+    pub fn members(&self) -> (usize, impl Iterator<Item = &[u8]>) {
+        (self.0.len, self.0.iter().map(|item| item.name))
     }
 }
 

@@ -17,7 +17,23 @@ pub(crate) trait Unshare: Sized {
     fn copy(&self) -> Self;
 }
 
+impl Unshare for Vec<u8> {
+    fn placeholder() -> Self {
+        Vec::new()
+    }
+
+    fn copy(&self) -> Self {
+        self.clone()
+    }
+}
+
 impl<T: Unshare> Shareable<T> {
+    /// The value, unless changing it would take a copy.
+    #[inline]
+    pub fn get_mut(&mut self) -> Option<&mut T> {
+        if matches!(self, Shareable::Shared(shared) if Arc::strong_count(shared) > 1) { None } else { Some(self) }
+    }
+
     /// A second owner.
     pub fn share(&mut self) -> Shareable<T> {
         let shared = match std::mem::take(self) {

@@ -10,10 +10,13 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use either::Either::{Left, Right};
-use large::Large;
+use large::{Large, SCORE_BYTES, Unordered};
 use small::Small;
 
 use crate::End;
+use crate::arena::FrozenItems;
+
+const NEVER_NAN: &str = "a score is never NaN";
 
 /// A member and its score, which is never NaN.
 pub type Scored<'a> = (&'a [u8], f64);
@@ -46,7 +49,7 @@ impl SortedSet {
     /// The order of a sorted set's elements.
     #[inline]
     pub fn compare(a: Scored, b: Scored) -> Ordering {
-        a.1.partial_cmp(&b.1).expect("a score is never NaN").then_with(|| a.0.cmp(b.0))
+        a.1.partial_cmp(&b.1).expect(NEVER_NAN).then_with(|| a.0.cmp(b.0))
     }
 
     #[inline]
@@ -117,24 +120,22 @@ impl SortedSet {
     /// Gives a member the score that `choose` makes of its old one, if it makes any. Returns the old one.
     #[inline]
     pub fn update(&mut self, member: &[u8], choose: impl FnOnce(Option<f64>) -> Option<f64>) -> Option<f64> {
-        let (rank, old) = match &self.0 {
-            Repr::Small(small) => small.find(member).unzip(),
-            Repr::Large(large) => (None, large.score(member)),
+        let choose = |old| {
+            choose(old).filter(|&score| Some(score) != old).inspect(|score| assert!(!score.is_nan(), "{NEVER_NAN}"))
         };
-        let Some(score) = choose(old).filter(|&score| Some(score) != old) else { return old };
-        assert!(!score.is_nan(), "a score is never NaN");
+        let small = match &mut self.0 {
+            Repr::Small(small) => small,
+            Repr::Large(large) => return large.update(member, choose),
+        };
+        let (rank, old) = small.find(member).unzip();
+        let Some(score) = choose(old) else { return old };
         if let Some(rank) = rank {
-            self.remove_range(rank..rank + 1);
+            small.remove_range(rank..rank + 1);
         }
-        match (&mut self.0, old) {
-            (Repr::Small(small), _) if Small::fits(small.0.len(), member) => small.insert_new((member, score)),
-            (Repr::Small(small), _) => {
-                let mut large = Box::new(Large::from_sorted(small.iter()));
-                large.insert_new((member, score));
-                self.0 = Repr::Large(large);
-            }
-            (Repr::Large(large), None) => large.insert_new((member, score)),
-            (Repr::Large(large), Some(old)) => large.rescore((member, old), score),
+        if Small::fits(small.0.len(), member) {
+            small.insert_new((member, score));
+        } else {
+            self.0 = Repr::Large(Box::new(small.iter().chain([(member, score)]).collect::<Unordered>().sort()));
         }
         old
     }
@@ -192,7 +193,7 @@ impl SortedSet {
     /// One step of [`Table::scan`](crate::Table::scan). A small sorted set is visited whole.
     pub fn scan<'a>(&'a self, cursor: u64, mut visit: impl FnMut(Scored<'a>)) -> u64 {
         if let Repr::Large(large) = &self.0 {
-            return large.table().scan(cursor, |entry| visit(large::scored(entry)));
+            return large.table().scan(cursor, |item| visit(large::scored(item)));
         }
         self.iter().for_each(visit);
         0
@@ -205,6 +206,42 @@ impl SortedSet {
             Repr::Large(large) => large.table().random(rng).map(large::scored),
         }
         .expect("the sorted set is not empty")
+    }
+
+    pub(crate) fn freeze(&mut self) -> Option<FrozenSortedSet> {
+        if let Repr::Large(large) = &mut self.0 { Some(FrozenSortedSet(large.freeze())) } else { None }
+    }
+}
+
+/// What a large sorted set held at one moment.
+pub struct FrozenSortedSet(FrozenItems<SCORE_BYTES>);
+
+impl FrozenSortedSet {
+    /// How many elements there are, and the elements in no useful order.
+    pub fn elements(&self) -> (usize, impl Iterator<Item = Scored<'_>>) {
+        (self.0.len, self.0.iter().map(large::scored))
+    }
+}
+
+/// Builds a sorted set from elements in any order, faster and more densely than inserting them would.
+#[derive(Default)]
+pub struct SortedSetBuilder {
+    small: Small,
+    large: Option<Unordered>,
+}
+
+impl SortedSetBuilder {
+    /// Returns false, and changes nothing, if the member is there already.
+    pub fn add(&mut self, member: &[u8], score: f64) -> bool {
+        assert!(!score.is_nan(), "{NEVER_NAN}");
+        if self.large.is_some() || !Small::fits(self.small.0.len(), member) {
+            return self.large.get_or_insert_with(|| self.small.iter().collect()).add((member, score));
+        }
+        self.small.find(member).is_none().then(|| self.small.insert_new((member, score))).is_some()
+    }
+
+    pub fn finish(self) -> SortedSet {
+        SortedSet(self.large.map_or(Repr::Small(self.small), |large| Repr::Large(Box::new(large.sort()))))
     }
 }
 

@@ -2,13 +2,17 @@
 
 mod block;
 mod group;
+mod idempotence;
 mod log;
 
-use std::collections::BTreeMap;
+use std::sync::Arc;
 
 pub use block::{Fields, StreamEntry};
 pub use group::{Consumer, Group, Pending};
+pub use idempotence::{Idempotence, IdempotenceLimits, Producer};
 pub use log::{BlockLimits, Log, Threshold, Trim};
+
+use crate::{Features, OrderedMap};
 
 /// Names an entry: the time at which it was added, and its number within that millisecond.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -36,11 +40,15 @@ impl StreamId {
     }
 }
 
+/// A copy takes constant time, and shares all that neither changes.
 #[derive(Clone, Debug, Default)]
 pub struct Stream {
     pub log: Log,
-    groups: BTreeMap<Box<[u8]>, Group>,
+    /// There is none until a command has asked for it.
+    pub idempotence: Option<Box<Idempotence>>,
+    groups: OrderedMap<Arc<[u8]>, Group>,
     group_bytes: usize,
+    released_len: usize,
 }
 
 impl Stream {
@@ -54,15 +62,29 @@ impl Stream {
     }
 
     pub fn heap_bytes(&self) -> usize {
-        self.log.heap_bytes() + self.group_bytes
+        let idempotence_bytes = self.idempotence.as_deref().map_or(0, Idempotence::heap_bytes);
+        self.log.heap_bytes() + self.groups.heap_bytes() + self.group_bytes + idempotence_bytes
     }
 
     pub fn encoding(&self) -> &'static str {
         "stream"
     }
 
+    #[inline]
+    pub fn features(&self) -> Features {
+        let matters = |state: &Idempotence| state.id_count() > 0 || state.limits() != IdempotenceLimits::DEFAULT;
+        let mut features = Features::empty();
+        features.set(Features::IDEMPOTENCE, self.idempotence.as_deref().is_some_and(matters));
+        features.set(Features::RELEASED_ENTRIES, self.released_len > 0);
+        features
+    }
+
+    pub fn group_count(&self) -> usize {
+        self.groups.len()
+    }
+
     /// The groups, in the order of their names.
-    pub fn groups(&self) -> impl ExactSizeIterator<Item = (&[u8], &Group)> {
+    pub fn groups(&self) -> impl Iterator<Item = (&[u8], &Group)> {
         self.groups.iter().map(|(name, group)| (&**name, group))
     }
 
@@ -72,32 +94,49 @@ impl Stream {
 
     /// Returns false, and changes nothing, if the name is taken.
     pub fn add_group(&mut self, name: &[u8], group: Group) -> bool {
-        if self.groups.contains_key(name) {
+        if self.group(name).is_some() {
             return false;
         }
         self.group_bytes += name.len() + group.heap_bytes();
+        self.released_len += group.released_len();
         self.groups.insert(name.into(), group);
         true
     }
 
     pub fn remove_group(&mut self, name: &[u8]) -> bool {
-        let removed = self.groups.remove(name);
-        removed.inspect(|group| self.group_bytes -= name.len() + group.heap_bytes()).is_some()
+        let Some(group) = self.groups.remove(name) else { return false };
+        self.group_bytes -= name.len() + group.heap_bytes();
+        self.released_len -= group.released_len();
+        true
     }
 
     /// Lets `change` work on a group, if there is one of that name, with the entries at hand.
     pub fn change_group<R>(&mut self, name: &[u8], change: impl FnOnce(&Log, &mut Group) -> R) -> Option<R> {
         let group = self.groups.get_mut(name)?;
         self.group_bytes -= group.heap_bytes();
+        self.released_len -= group.released_len();
         let result = change(&self.log, group);
         self.group_bytes += group.heap_bytes();
+        self.released_len += group.released_len();
         Some(result)
     }
-}
 
-/// An estimate of what one element costs in a standard B-tree, whose nodes are on average two thirds full.
-const fn tree_slot_bytes<T>() -> usize {
-    size_of::<T>() * 3 / 2
+    /// Whether any group has yet to read an entry, or to acknowledge it.
+    pub fn is_needed(&self, id: StreamId) -> bool {
+        self.groups.values().any(|group| group.needs(id))
+    }
+
+    /// Trims only entries that no group [needs](Self::is_needed). Gives how many, and the last of them.
+    pub fn trim_acknowledged(&mut self, threshold: Threshold, trim: Trim) -> (usize, StreamId) {
+        let read_by_all = self.groups.values().map(|group| group.last_delivered).min().unwrap_or(StreamId::MAX);
+        let mut last = StreamId::MIN;
+        let removed = self.log.trim_where(threshold, trim, read_by_all, |id| {
+            let may_go = !self.groups.values().any(|group| group.needs(id));
+            last = if may_go { id } else { last };
+            may_go
+        });
+        (removed, last)
+    }
 }
 
 #[cfg(test)]

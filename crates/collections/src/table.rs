@@ -2,7 +2,7 @@
 //!
 //! This is extendible hashing. The top bits of a hash index a directory of segments, and the bits after a
 //! segment's prefix choose the home bucket, so hash order is table order. Growing or shrinking rebuilds one or
-//! two segments of at most 784 items, never the whole table.
+//! two segments of about a thousand items at most, never the whole table.
 
 mod bucket;
 mod segment;
@@ -12,14 +12,12 @@ mod tests;
 use std::mem;
 
 pub(crate) use bucket::prefetch;
-use bucket::{Bucket, SLOTS, Tag};
-use segment::{MAX_BUCKET_BITS, Place, Probe, Segment, capacity, top_bits};
+use bucket::{Bucket, Tag};
+use segment::{MAX_BUCKET_BITS, Place, Probe, Segment, top_bits};
 
 /// Scan cursors are below `1 << CURSOR_BITS`.
 pub const CURSOR_BITS: u8 = 40;
 const MAX_DEPTH: u8 = 32;
-/// Two buddies merge when they hold no more than this together: far enough from a split that neither repeats.
-const MERGE_LEN: usize = capacity(MAX_BUCKET_BITS) / 2;
 const STALE: &str = "a table position was used after the table changed";
 
 /// An item that holds its own key.
@@ -31,6 +29,30 @@ pub trait Keyed {
     fn prefetch(&self) {}
 }
 
+/// Tells the keys of a table's items.
+pub trait Keys<T> {
+    fn key<'a>(&'a self, item: &'a T) -> &'a [u8];
+
+    /// Starts loading the memory that [`Self::key`] reads.
+    fn prefetch(&self, item: &T);
+}
+
+/// For items that are [`Keyed`].
+#[derive(Clone, Default)]
+pub struct OwnKeys;
+
+impl<T: Keyed> Keys<T> for OwnKeys {
+    #[inline]
+    fn key<'a>(&'a self, item: &'a T) -> &'a [u8] {
+        item.key()
+    }
+
+    #[inline]
+    fn prefetch(&self, item: &T) {
+        item.prefetch();
+    }
+}
+
 /// Where an item is. It is valid until the next insertion or removal, and using it later panics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Position {
@@ -40,12 +62,15 @@ pub struct Position {
 }
 
 /// A set of items found by key. Every `hash` argument must be [`hash`](crate::hash) of the key.
+///
+/// `SLOTS` items, a byte for each and one byte more should fill a cache line.
 #[derive(Clone)]
-pub struct Table<T: Keyed> {
+pub struct Table<T, K = OwnKeys, const SLOTS: usize = 7> {
+    pub(crate) keys: K,
     /// For each value of the top `depth` hash bits, an index into `segments`. Empty before the first insertion.
     directory: Vec<u32>,
     /// Only a lone segment has fewer than the most buckets.
-    segments: Vec<Segment<T>>,
+    segments: Vec<Segment<T, SLOTS>>,
     len: usize,
     /// How many segments have the directory's depth. At zero the directory halves.
     deepest: u32,
@@ -53,17 +78,24 @@ pub struct Table<T: Keyed> {
     depth: u8,
 }
 
-impl<T: Keyed> Default for Table<T> {
+impl<T, K: Default, const SLOTS: usize> Default for Table<T, K, SLOTS> {
+    /// An empty table, which allocates nothing. Once used it keeps one bucket, for the key that comes and goes.
     fn default() -> Self {
-        Self::new()
+        Self {
+            keys: K::default(),
+            directory: Vec::new(),
+            segments: Vec::new(),
+            len: 0,
+            deepest: 0,
+            version: 0,
+            depth: 0,
+        }
     }
 }
 
-impl<T: Keyed> Table<T> {
-    /// An empty table, which allocates nothing. Once used it keeps one bucket, for the key that comes and goes.
-    pub const fn new() -> Self {
-        Self { directory: Vec::new(), segments: Vec::new(), len: 0, deepest: 0, version: 0, depth: 0 }
-    }
+impl<T, K: Keys<T>, const SLOTS: usize> Table<T, K, SLOTS> {
+    /// Two buddies merge when they hold no more than this together: far enough from a split that neither repeats.
+    const MERGE_LEN: usize = Segment::<T, SLOTS>::capacity(MAX_BUCKET_BITS) / 2;
 
     #[inline]
     pub fn len(&self) -> usize {
@@ -78,20 +110,20 @@ impl<T: Keyed> Table<T> {
     /// The table's own allocations, without whatever the items point to.
     pub fn heap_bytes(&self) -> usize {
         let buckets = self.segments.first().map_or(0, |first| first.buckets.len() * self.segments.len());
-        buckets * size_of::<Bucket<T>>()
-            + self.segments.capacity() * size_of::<Segment<T>>()
+        buckets * size_of::<Bucket<T, SLOTS>>()
+            + self.segments.capacity() * size_of::<Segment<T, SLOTS>>()
             + self.directory.capacity() * size_of::<u32>()
     }
 
     #[inline]
-    fn segment_of(&self, hash: u64) -> Option<(u32, &Segment<T>)> {
+    fn segment_of(&self, hash: u64) -> Option<(u32, &Segment<T, SLOTS>)> {
         let index = *self.directory.get(top_bits(hash, self.depth))?;
         Some((index, &self.segments[index as usize]))
     }
 
     #[inline]
     pub fn get(&self, hash: u64, key: &[u8]) -> Option<&T> {
-        Some(self.segment_of(hash)?.1.find(hash, key)?.1)
+        Some(self.segment_of(hash)?.1.find(&self.keys, hash, key)?.1)
     }
 
     #[inline]
@@ -102,7 +134,7 @@ impl<T: Keyed> Table<T> {
     #[inline]
     pub fn find(&self, hash: u64, key: &[u8]) -> Option<Position> {
         let (index, segment) = self.segment_of(hash)?;
-        Some(Position { segment: index, version: self.version, place: segment.find(hash, key)?.0 })
+        Some(Position { segment: index, version: self.version, place: segment.find(&self.keys, hash, key)?.0 })
     }
 
     #[inline]
@@ -127,8 +159,8 @@ impl<T: Keyed> Table<T> {
     /// Like [`Self::insert_new`], but tells where the item went.
     #[inline]
     pub fn insert_at_new(&mut self, hash: u64, item: T) -> Position {
-        debug_assert_eq!(hash, crate::hash(item.key()), "the hash is not the key's");
-        debug_assert!(self.get(hash, item.key()).is_none(), "the key is already in the table");
+        debug_assert_eq!(hash, crate::hash(self.keys.key(&item)), "the hash is not the key's");
+        debug_assert!(self.get(hash, self.keys.key(&item)).is_none(), "the key is already in the table");
         let segment = loop {
             match self.segment_of(hash) {
                 Some((index, segment)) if !segment.is_full() => break index,
@@ -153,7 +185,8 @@ impl<T: Keyed> Table<T> {
         let item = segment.remove(position.place).expect(STALE);
         self.len -= 1;
         self.version = self.version.wrapping_add(1);
-        if segment.bucket_bits > 0 && usize::from(segment.len) <= capacity(segment.bucket_bits) / 4 {
+        if segment.bucket_bits > 0 && usize::from(segment.len) <= Segment::<T, SLOTS>::capacity(segment.bucket_bits) / 4
+        {
             self.shrink(position.segment as usize);
         }
         item
@@ -173,7 +206,7 @@ impl<T: Keyed> Table<T> {
         let Some((_, segment)) = self.segment_of(hash) else { return };
         segment.probe(segment.home(hash), |bucket| {
             bucket.matching(Tag::of(hash)).fold(Probe::Continue, |_, (_, item)| {
-                item.prefetch();
+                self.keys.prefetch(item);
                 Probe::Stop
             })
         });
@@ -193,8 +226,11 @@ impl<T: Keyed> Table<T> {
         let Some((_, segment)) = self.segment_of(first) else { return 0 };
         let last = first | u64::MAX >> (segment.depth + segment.bucket_bits);
         segment.probe(segment.home(first), |bucket| {
-            bucket.items().for_each(T::prefetch);
-            bucket.items().filter(|item| (first..=last).contains(&crate::hash(item.key()))).for_each(&mut visit);
+            bucket.items().for_each(|item| self.keys.prefetch(item));
+            bucket
+                .items()
+                .filter(|item| (first..=last).contains(&crate::hash(self.keys.key(item))))
+                .for_each(&mut visit);
             Probe::Continue
         });
         last.wrapping_add(1) >> (64 - CURSOR_BITS)
@@ -237,7 +273,7 @@ impl<T: Keyed> Table<T> {
 
     fn resize_lone(&mut self, bucket_bits: u8) {
         let old = mem::replace(&mut self.segments[0], Segment::new(0, 0, bucket_bits));
-        self.segments[0].absorb(old);
+        self.segments[0].absorb(&self.keys, old);
     }
 
     fn split(&mut self, index: usize) {
@@ -253,7 +289,7 @@ impl<T: Keyed> Table<T> {
         }
         let mut high = Segment::new(prefix | 1, depth, MAX_BUCKET_BITS);
         let low = &mut self.segments[index];
-        mem::replace(low, Segment::new(prefix, depth, MAX_BUCKET_BITS)).rehash(|hash, item| {
+        mem::replace(low, Segment::new(prefix, depth, MAX_BUCKET_BITS)).rehash(&self.keys, |hash, item| {
             if top_bits(hash, depth) & 1 == 0 { &mut *low } else { &mut high }.insert(hash, item);
         });
         self.segments.push(high);
@@ -274,14 +310,14 @@ impl<T: Keyed> Table<T> {
             return self.resize_lone(bucket_bits - 1);
         }
         let buddy = self.directory[((prefix ^ 1) as usize) << (self.depth - depth)] as usize;
-        if self.segments[buddy].depth != depth || usize::from(len + self.segments[buddy].len) > MERGE_LEN {
+        if self.segments[buddy].depth != depth || usize::from(len + self.segments[buddy].len) > Self::MERGE_LEN {
             return;
         }
         let (kept, freed) = (index.min(buddy), index.max(buddy));
         let mut merged = Segment::new(prefix >> 1, depth - 1, MAX_BUCKET_BITS);
-        merged.absorb(self.segments.swap_remove(freed));
+        merged.absorb(&self.keys, self.segments.swap_remove(freed));
         let old = mem::replace(&mut self.segments[kept], merged);
-        self.segments[kept].absorb(old);
+        self.segments[kept].absorb(&self.keys, old);
         self.enter_in_directory(kept);
         if freed < self.segments.len() {
             self.enter_in_directory(freed);

@@ -25,6 +25,11 @@ pub trait BlockedRequest: Debug + Send + Sync {
     fn ends_when_key_is_gone(&self) -> bool {
         false
     }
+
+    /// Whether `is_ready` can become true without a write to the key. It is then asked about ten times a second.
+    fn may_end_with_time(&self) -> bool {
+        false
+    }
 }
 
 /// A command's request to wait, in place of a reply. A timeout is answered with a null array.

@@ -131,8 +131,15 @@ impl DryRun {
         };
         // These look for their group before they read their options.
         let key_index = if is(args.at(0), "xgroup") { 2 } else { 1 };
-        if matches!(row.name, "xclaim" | "xautoclaim" | "xack" | "xgroup|setid") {
-            let words = [b"XGROUP", b"CREATE", args.at(key_index), args.at(key_index + 1), b"0", b"MKSTREAM"];
+        if matches!(row.name, "xclaim" | "xautoclaim" | "xack" | "xnack" | "xcfgset" | "xgroup|setid") {
+            let words = [
+                b"XGROUP",
+                b"CREATE",
+                args.at(key_index),
+                args.get(key_index + 1).unwrap_or_default(),
+                b"0",
+                b"MKSTREAM",
+            ];
             let create = self.table.by_full_name(b"xgroup|create").expect("it is in the table");
             call(create, words.into_iter().collect::<OwnedArgs>().args())?;
         }
@@ -151,6 +158,8 @@ impl CommandError {
                 | SubcommandSyntax(_)
                 | UnsupportedOption(_)
                 | UnknownClaimOption(_)
+                | UnknownReleaseOption(_)
+                | InvalidReleaseMode
                 | UnknownLoadOption(_)
                 | UnknownPfdebugSubcommand(_)
                 | UnknownUnit

@@ -190,6 +190,8 @@ pub enum CommandError {
     MigrateFailed(&'static str),
     #[error("ERR Target instance replied with error: {0}")]
     MigrateRefused(Box<str>),
+    #[error("ERR {0}")]
+    Inexpressible(Box<str>),
 
     // Streams, bitmaps and HyperLogLog.
     #[error("ERR Invalid stream ID specified as stream command argument")]
@@ -234,6 +236,40 @@ pub enum CommandError {
     NoGroupToRead(Box<KeyAndGroup>),
     #[error("ERR The {0} option is only supported by XREADGROUP. You called XREAD instead.")]
     OnlyInXreadgroup(&'static str),
+    #[error("ERR min-idle-time {0}")]
+    InvalidClaimTime(&'static str),
+    #[error("ERR Number of IDs must be a positive integer")]
+    InvalidIdCount,
+    #[error("ERR The `numids` parameter must match the number of arguments")]
+    IdCountMismatch,
+    #[error("ERR IDS option is required")]
+    IdsMissing,
+    #[error("ERR mode must be SILENT, FAIL, or FATAL")]
+    InvalidReleaseMode,
+    #[error("ERR numids must be a positive integer")]
+    InvalidReleaseCount,
+    #[error("ERR number of IDs doesn't match numids")]
+    ReleaseCountMismatch,
+    #[error("ERR syntax error, expected IDS keyword")]
+    ReleasedIdsMissing,
+    #[error("ERR Unrecognized XNACK option '{0}'")]
+    UnknownReleaseOption(Box<str>),
+    #[error("ERR Invalid RETRYCOUNT value, must be >= 0")]
+    NegativeRetryCount,
+    #[error("ERR syntax error, {0}")]
+    InvalidIdempotence(&'static str),
+    #[error("ERR {0} ID must be non-empty")]
+    EmptyProducerId(&'static str),
+    #[error("ERR No such message in stream")]
+    NoSuchEntry,
+    #[error("ERR IID already exists for this producer with a different stream ID")]
+    ProducerIdTaken,
+    #[error("ERR {0} specified multiple times")]
+    RepeatedStreamLimit(&'static str),
+    #[error("ERR {0}")]
+    StreamLimitRange(Box<str>),
+    #[error("ERR At least one parameter must be specified")]
+    NoStreamLimit,
     #[error("ERR Missing GROUP option for XREADGROUP")]
     MissingGroup,
     #[error("ERR Unbalanced 'xread' list of streams: for each stream key an ID or '$' must be specified.")]
@@ -611,6 +647,8 @@ pub enum CommandError {
     UnknownSnapshotFilter(Box<str>),
     #[error("ERR Unrecognized REPLCONF option: {0}")]
     UnknownReplconfOption(Box<str>),
+    #[error("ERR Unrecognized version format: {0}")]
+    UnknownReplicaVersion(Box<str>),
     #[error("ERR value is out of range, value must between 0 and 1")]
     NotAFlag,
     #[error(

@@ -3,6 +3,8 @@
 use hawker_collections::{CURSOR_BITS, hash};
 use hawker_resp::{BufferChain, Protocol, Reply, frame_len, parse_integer};
 
+use crate::scan;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Merge {
     /// All shards answer alike: MSET, FLUSHALL.
@@ -114,18 +116,16 @@ fn string_or_null_bytes(reply: &[u8]) -> usize {
 }
 
 fn scan_page(parts: &[&[u8]], reply: &mut Reply) {
-    const END: i64 = 1 << CURSOR_BITS;
+    const END: u64 = 1 << CURSOR_BITS;
     let (mut cursor, mut keys) = (END, Vec::new());
     for part in parts {
         let mut page = header(part).1;
         let reached = parse_integer(bulk_text(next_element(&mut page))).expect("a page starts with its cursor");
-        cursor = cursor.min(if reached == 0 { END } else { reached });
+        cursor = cursor.min(if reached == 0 { END } else { scan::reverse(reached as u64) });
         let (len, mut elements) = header(page);
         keys.extend((0..len).map(|_| bulk_text(next_element(&mut elements))));
     }
-    keys.retain(|key| ((hash(key) >> (64 - CURSOR_BITS)) as i64) < cursor);
-    reply.array(2);
-    reply.bulk_integer(cursor % END);
-    reply.array(keys.len());
+    keys.retain(|key| hash(key) >> (64 - CURSOR_BITS) < cursor);
+    scan::begin_page(reply, cursor % END, keys.len());
     keys.iter().for_each(|key| reply.bulk(key));
 }

@@ -1,8 +1,15 @@
 //! What SCAN, HSCAN, SSCAN and ZSCAN share: the cursor, the options, the size of a page and its reply.
 
+use hawker_collections::CURSOR_BITS;
 use hawker_resp::{Args, Reply};
 
 use crate::{CommandError, CommandResult, Words, glob, is};
+
+/// Turns a position in hash space into the cursor that clients see, and back. A table of few buckets uses only the top
+/// bits of a position, so with the bits reversed its cursors are small numbers. Some clients keep them in 32 bits.
+pub(crate) fn reverse(cursor: u64) -> u64 {
+    cursor.reverse_bits() >> (64 - CURSOR_BITS)
+}
 
 /// Reads a cursor as C's `strtoul` does, for which a sign or no digits at all are fine.
 pub fn cursor(argument: &[u8]) -> CommandResult<u64> {
@@ -12,7 +19,7 @@ pub fn cursor(argument: &[u8]) -> CommandResult<u64> {
         [b'-', b'0'..=b'9', ..] => parse(&argument[1..]).map(u64::wrapping_neg),
         _ => parse(argument),
     };
-    cursor.ok_or(CommandError::InvalidCursor)
+    cursor.map(reverse).ok_or(CommandError::InvalidCursor)
 }
 
 /// What a scan runs over, which decides its options.
@@ -79,6 +86,6 @@ impl<'a> Options<'a> {
 /// Begins a page's reply. Its `len` elements must follow.
 pub fn begin_page(reply: &mut Reply, cursor: u64, len: usize) {
     reply.array(2);
-    reply.bulk(itoa::Buffer::new().format(cursor).as_bytes());
+    reply.bulk(itoa::Buffer::new().format(reverse(cursor)).as_bytes());
     reply.array(len);
 }

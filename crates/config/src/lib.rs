@@ -26,7 +26,7 @@ pub use example::example_file;
 pub use file::{BadText, Line, quote, read_lines};
 pub use memory::{EvictionOrder, EvictionPolicy, Portion};
 pub use output_limits::{OutputLimit, OutputLimits};
-pub use persistence::{SavePoint, ShutdownOptions, SyncPolicy};
+pub use persistence::{RdbDialect, SavePoint, ShutdownOptions, SyncPolicy};
 pub use reader::{Declarations, Problem, Reader, is_directive, nearest_name};
 pub use replication::Endpoint;
 pub use rewrite::rewrite;

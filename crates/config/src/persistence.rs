@@ -49,6 +49,17 @@ pub enum SyncPolicy {
 pub(crate) const SYNC_POLICIES: OneOf<SyncPolicy> =
     OneOf(&[("everysec", SyncPolicy::EverySecond), ("always", SyncPolicy::Always), ("no", SyncPolicy::Never)]);
 
+/// Whose RDB to write, where Redis's and Valkey's differ.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RdbDialect {
+    Automatic,
+    Redis,
+    Valkey,
+}
+
+pub(crate) const RDB_DIALECTS: OneOf<RdbDialect> =
+    OneOf(&[("auto", RdbDialect::Automatic), ("redis", RdbDialect::Redis), ("valkey", RdbDialect::Valkey)]);
+
 /// Hawker always checks what it loads.
 pub(crate) const SANITIZING: OneOf<&str> = OneOf(&[("no", "no"), ("yes", "yes"), ("clients", "clients")]);
 

@@ -15,7 +15,8 @@ use crate::ignored::settings_and_ignored;
 use crate::memory::{EVICTION_POLICIES, EvictionPolicy, MemoryOrPercent, Portion};
 use crate::output_limits::LimitsByClass;
 use crate::persistence::{
-    FileName, Folder, SANITIZING, SYNC_POLICIES, SavePoint, SavePoints, ShutdownOptions, ShutdownWords, SyncPolicy,
+    FileName, Folder, RDB_DIALECTS, RdbDialect, SANITIZING, SYNC_POLICIES, SavePoint, SavePoints, ShutdownOptions,
+    ShutdownWords, SyncPolicy,
 };
 use crate::replication::{Endpoint, HostAndPort};
 use crate::setting::Role;
@@ -296,6 +297,12 @@ settings_and_ignored! {
     /// The most entries in one block of a stream. 0 means no limit.
     Live "stream-node-max-entries" => stream_node_max_entries: u64 = 100, COUNT;
 
+    /// For how many seconds a stream remembers an idempotent producer's ids, unless XCFGSET says otherwise.
+    Live "stream-idmp-duration" => stream_idmp_duration: u64 = 100, Integer(1, 86_400);
+
+    /// How many ids a stream remembers for each idempotent producer, unless XCFGSET says otherwise.
+    Live "stream-idmp-maxsize" => stream_idmp_maxsize: u64 = 100, Integer(1, 10_000);
+
     /// A HyperLogLog that would outgrow this takes its dense form, of 12 KB.
     Live "hll-sparse-max-bytes" => hll_sparse_max_bytes: u64 = 3000, Memory(0);
 
@@ -320,6 +327,9 @@ settings_and_ignored! {
 
     /// Compress strings of 4 KB or more in snapshots and DUMP.
     Live "rdbcompression" => rdbcompression: bool = true, YesNo;
+
+    /// Whose RDB to write where Redis's and Valkey's differ: redis, valkey, or auto for that of the data last loaded or of the replica that asks.
+    Live "rdb-dialect" => rdb_dialect: RdbDialect = RdbDialect::Automatic, RDB_DIALECTS;
 
     /// Write a snapshot's checksum, and check it when loading.
     Fixed "rdbchecksum" => rdbchecksum: bool = true, YesNo;

@@ -11,6 +11,7 @@ use bytes::Bytes;
 use hawker_commands::{CommandError, CommandId, CommandResult, Flags, flags};
 use hawker_config::Endpoint;
 use hawker_keyspace::{DbIndex, Destinations, Expiry, ShardId};
+use hawker_persist::rdb::Recipient;
 
 use crate::message::{ClientId, OpFlags};
 use crate::site::Site;
@@ -66,6 +67,20 @@ pub struct Introduction {
     pub takes_new_id: bool,
     pub wants_snapshot_only: bool,
     pub wants_functions_only: bool,
+    /// The first number of its `REPLCONF version`, which Valkey and Hawker send.
+    pub major_version: Option<u8>,
+    pub is_hawker: bool,
+}
+
+impl Introduction {
+    /// What it is, as far as RDB goes.
+    pub fn recipient(&self) -> Recipient {
+        if self.is_hawker {
+            Recipient::Anyone
+        } else {
+            self.major_version.map_or(Recipient::Redis, Recipient::of_valkey)
+        }
+    }
 }
 
 /// SYNC or PSYNC.

@@ -1,9 +1,10 @@
 //! What engines and the *store* say to each other. The store is the part of the driver that keeps data on disk
 //! and on replicas.
 
-use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
+use std::sync::{Arc, OnceLock};
 
+use hawker_collections::Features;
 use hawker_commands::{CommandError, Row};
 use hawker_keyspace::{DbIndex, Detached, ShardId, Stamp};
 use hawker_persist::{Damage, rdb};
@@ -127,6 +128,8 @@ pub struct SnapshotOrder {
     pub starts_logging: bool,
     /// The same, for replicas.
     pub starts_feeding: bool,
+    /// The store sets it once every shard has begun, and the shards wait for that.
+    pub version: OnceLock<rdb::Version>,
     /// Bytes that the shards have handed over, and that the store has yet to write. They pause while these are many.
     pub backlog_bytes: AtomicUsize,
 }
@@ -137,7 +140,30 @@ pub enum SnapshotPiece {
     /// Whole RDB records, starting with the choice of a database.
     Records(Vec<u8>),
     Detached(DbIndex, Detached),
+    /// The snapshot cannot be whole.
+    Failed(rdb::Inexpressible),
     End,
+}
+
+impl SnapshotPiece {
+    /// What it adds to [`SnapshotOrder::backlog_bytes`] until it has been written. A value counts in full even while it
+    /// shares its memory, since a write may leave the snapshot as its only owner.
+    pub fn backlog_bytes(&self) -> usize {
+        match self {
+            SnapshotPiece::Records(records) => records.capacity(),
+            SnapshotPiece::Detached(_, keys) => keys.heap_bytes(),
+            SnapshotPiece::Begin(_) | SnapshotPiece::Failed(_) | SnapshotPiece::End => 0,
+        }
+    }
+}
+
+/// Writes the keys of a [`SnapshotPiece::Detached`].
+pub fn encode_detached(encoder: &mut rdb::Encoder, db: DbIndex, keys: &Detached) -> Result<(), rdb::Inexpressible> {
+    encoder.select(db.0);
+    match keys {
+        Detached::Large(frozen) => encoder.frozen_key(frozen),
+        Detached::Flushed(flushed) => flushed.entries().try_for_each(|entry| encoder.key(entry)),
+    }
 }
 
 pub struct SnapshotStart {
@@ -145,7 +171,10 @@ pub struct SnapshotStart {
     pub cut: Stamp,
     pub shard: ShardId,
     pub changes: u64,
-    pub has_field_deadlines: bool,
+    /// All that any of its keys has.
+    pub features: Features,
+    /// The dialect of the data that it last loaded.
+    pub origin: rdb::Dialect,
     /// The sources of the function libraries, from one of the shards.
     pub libraries: Vec<Vec<u8>>,
 }

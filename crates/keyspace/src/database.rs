@@ -1,11 +1,9 @@
 //! A shard's numbered databases, and the totals kept beside their tables.
 
-use std::sync::Arc;
-
-use hawker_collections::{Entry, Keyed, Position, Table, Value, hash};
+use hawker_collections::{Entry, Features, Keyed, Position, Table, Value, hash};
 
 use crate::deadlines::Deadlines;
-use crate::saving::Saving;
+use crate::saving::{Flushed, Saving};
 
 /// The number that SELECT takes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -29,24 +27,27 @@ pub(crate) struct Footprint {
     bytes: usize,
     deadline_ms: Option<u64>,
     next_expiry_ms: Option<u64>,
-    has_field_deadline: bool,
+    features: Features,
 }
 
 impl Footprint {
     #[inline]
     pub(crate) fn of(entry: &Entry) -> Footprint {
         let deadline_ms = entry.deadline_ms();
-        let has_field_deadline =
-            matches!(entry.as_object(), Some(Value::Hash(hash)) if hash.next_deadline_ms().is_some());
-        Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: next_expiry_ms(entry), has_field_deadline }
+        let features = entry.features();
+        Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: next_expiry_ms(entry), features }
     }
 }
 
 /// The last millisecond in which all of an entry is alive.
 #[inline]
 pub(crate) fn next_expiry_ms(entry: &Entry) -> Option<u64> {
-    let Some(Value::Hash(hash)) = entry.as_object() else { return entry.deadline_ms() };
-    entry.deadline_ms().into_iter().chain(hash.next_deadline_ms()).min()
+    let part_deadline_ms = match entry.as_object() {
+        Some(Value::Hash(hash)) => hash.next_deadline_ms(),
+        Some(Value::Stream(stream)) => stream.idempotence.as_ref().and_then(|state| state.next_deadline_ms()),
+        _ => return entry.deadline_ms(),
+    };
+    entry.deadline_ms().into_iter().chain(part_deadline_ms).min()
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -69,9 +70,10 @@ pub(crate) struct Database {
     pub(crate) volatile: usize,
     pub(crate) saving: Option<Box<Saving>>,
     pub(crate) keys_with_deadline: usize,
-    keys_with_field_deadline: usize,
+    /// For each bit of [`Features`], how many keys have it.
+    keys_with_feature: [usize; Features::all().bits().count_ones() as usize],
     deadline_sum_ms: u128,
-    entry_bytes: usize,
+    pub(crate) entry_bytes: usize,
 }
 
 impl Database {
@@ -101,25 +103,38 @@ impl Database {
         self.exempt(hash, position);
     }
 
+    fn keys_with(&self, feature: Features) -> usize {
+        self.keys_with_feature[feature.bits().ilog2() as usize]
+    }
+
+    #[inline]
+    fn count_features(&mut self, features: Features, change: isize) {
+        if !features.is_empty() {
+            for (bit, count) in self.keys_with_feature.iter_mut().enumerate() {
+                *count = count.wrapping_add_signed(change * isize::from(features.bits() >> bit & 1));
+            }
+        }
+    }
+
     #[inline]
     fn add(&mut self, hash: u64, footprint: Footprint) {
+        self.count_features(footprint.features, 1);
         self.entry_bytes += footprint.bytes;
         if let Some(expiry_ms) = footprint.next_expiry_ms {
             self.volatile += 1;
             self.deadlines.note(hash, expiry_ms, self.table.len());
             self.keys_with_deadline += usize::from(footprint.deadline_ms.is_some());
-            self.keys_with_field_deadline += usize::from(footprint.has_field_deadline);
             self.deadline_sum_ms += u128::from(footprint.deadline_ms.unwrap_or(0));
         }
     }
 
     #[inline]
     fn subtract(&mut self, footprint: Footprint) {
+        self.count_features(footprint.features, -1);
         self.entry_bytes -= footprint.bytes;
         if footprint.next_expiry_ms.is_some() {
             self.volatile -= 1;
             self.keys_with_deadline -= usize::from(footprint.deadline_ms.is_some());
-            self.keys_with_field_deadline -= usize::from(footprint.has_field_deadline);
             self.deadline_sum_ms -= u128::from(footprint.deadline_ms.unwrap_or(0));
         }
     }
@@ -152,7 +167,9 @@ pub struct Keyspace {
     pub(crate) databases: Vec<Database>,
     pub stats: KeyStats,
     pub weight: Weight,
-    pub(crate) flushed_while_saving: Vec<(Saving, Arc<Table<Entry>>)>,
+    /// Whether the data last loaded came in Valkey's dialect, in which it is then written.
+    pub is_from_valkey: bool,
+    pub(crate) flushed_while_saving: Vec<(Saving, Flushed)>,
 }
 
 impl Keyspace {
@@ -209,6 +226,14 @@ impl Keyspace {
         self.databases.iter().any(|database| database.volatile > 0)
     }
 
+    /// All that any key has.
+    pub fn features(&self) -> Features {
+        Features::all()
+            .iter()
+            .filter(|&feature| self.databases.iter().any(|database| database.keys_with(feature) > 0))
+            .collect()
+    }
+
     /// The memory of all entries and tables.
     pub fn heap_bytes(&self) -> usize {
         self.sizes().map(|size| size.entry_bytes + size.table_bytes).sum()
@@ -218,7 +243,7 @@ impl Keyspace {
         self.databases.iter().map(|database| DatabaseSize {
             keys: database.table.len(),
             keys_with_deadline: database.keys_with_deadline,
-            keys_with_field_deadline: database.keys_with_field_deadline,
+            keys_with_field_deadline: database.keys_with(Features::FIELD_DEADLINES),
             deadline_sum_ms: database.deadline_sum_ms,
             entry_bytes: database.entry_bytes,
             table_bytes: database.table.heap_bytes() + database.deadlines.heap_bytes(),

@@ -24,6 +24,6 @@ pub use hawker_config::EventClasses;
 pub use journal::{Expiry, Journal, Record};
 pub use placement::{Placement, SLOT_COUNT, ShardId, hash_slot, hash_tag};
 pub use sampling::Population;
-pub use saving::{Detached, Saved};
+pub use saving::{Detached, Flushed, Saved};
 pub use slot::Slot;
 pub use view::{View, WrongType};

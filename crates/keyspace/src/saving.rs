@@ -5,20 +5,17 @@
 
 use std::sync::Arc;
 
-use hawker_collections::{CURSOR_BITS, Entry, Keyed, Position, Table, hash};
+use hawker_collections::{CURSOR_BITS, Entry, Frozen, Keyed, Position, Table, hash};
 
 use crate::database::Database;
 use crate::{DbIndex, Keyspace};
-
-/// A larger value is handed over whole, to be written on another thread.
-const SMALL_VALUE_BYTES: usize = 64 * 1024;
 
 /// One database's part in the snapshot. It stays with the keys through SWAPDB.
 pub(crate) struct Saving {
     db: DbIndex,
     cursor: u64,
-    /// Copies made before a change.
-    preserved: Vec<Entry>,
+    /// Copies made before a change: one for each key at most.
+    preserved: Vec<Frozen>,
 }
 
 /// A piece of a snapshot.
@@ -27,20 +24,32 @@ pub enum Saved<'a> {
     Detached(Detached),
 }
 
-/// Keys of a snapshot that no longer need their shard.
+/// Keys of a snapshot that no longer need their shard, and are written on another thread.
 pub enum Detached {
-    Large(Entry),
-    /// A table that was flushed, and how far it had been walked.
-    Flushed(Arc<Table<Entry>>, u64),
+    Large(Frozen),
+    Flushed(Flushed),
+}
+
+/// A table that was flushed before the walk had come to its end.
+pub struct Flushed {
+    table: Arc<Table<Entry>>,
+    cursor: u64,
+    heap_bytes: usize,
+}
+
+impl Flushed {
+    /// The keys that the snapshot still lacks.
+    pub fn entries(&self) -> impl Iterator<Item = &Entry> {
+        self.table.iter().filter(|entry| is_ahead(self.cursor, hash(entry.key())) && !entry.is_marked())
+    }
 }
 
 impl Detached {
-    pub fn for_each(&self, mut visit: impl FnMut(&Entry)) {
+    /// How much memory it may keep alive.
+    pub fn heap_bytes(&self) -> usize {
         match self {
-            Detached::Large(entry) => visit(entry),
-            Detached::Flushed(table, cursor) => {
-                table.iter().filter(|entry| is_ahead(*cursor, hash(entry.key())) && !entry.is_marked()).for_each(visit)
-            }
+            Detached::Large(frozen) => frozen.heap_bytes(),
+            Detached::Flushed(flushed) => flushed.heap_bytes,
         }
     }
 }
@@ -69,23 +78,23 @@ impl Database {
     /// Walks on for about `budget` bytes, and tells whether the database is done.
     fn save_some(&mut self, budget: &mut usize, emit: &mut impl FnMut(DbIndex, Saved)) -> bool {
         let Some(saving) = &mut self.saving else { return true };
-        saving.hand_over(emit);
+        saving.hand_over(budget, emit);
         let mut to_touch = Vec::new();
         while *budget > 0 {
             saving.cursor = self.table.scan(saving.cursor, |entry| {
                 let heap_bytes = entry.heap_bytes();
-                if entry.is_marked() || heap_bytes > SMALL_VALUE_BYTES {
+                if entry.is_marked() || heap_bytes > Frozen::COPIED_BYTES_MAX {
                     to_touch.push(entry.key().to_vec());
                 } else {
                     emit(saving.db, Saved::Small(entry));
                 }
-                *budget = budget.saturating_sub(heap_bytes);
+                *budget = budget.saturating_sub(if entry.is_marked() { 0 } else { heap_bytes });
             });
             *budget = budget.saturating_sub(16);
             for key in to_touch.drain(..) {
                 let entry = self.table.at_mut(self.table.find(hash(&key), &key).expect("the key was just seen"));
                 if !entry.is_marked() {
-                    emit(saving.db, Saved::Detached(Detached::Large(entry.share())));
+                    emit(saving.db, Saved::Detached(Detached::Large(entry.freeze())));
                 }
                 entry.set_marked(false);
             }
@@ -102,19 +111,30 @@ impl Saving {
     #[inline(never)]
     fn preserve(&mut self, hash: u64, entry: &mut Entry) {
         if is_ahead(self.cursor, hash) && !entry.is_marked() {
-            self.preserved.push(entry.share());
+            self.preserved.push(entry.freeze());
             entry.set_marked(true);
         }
     }
 
-    fn hand_over(&mut self, emit: &mut impl FnMut(DbIndex, Saved)) {
-        for entry in self.preserved.drain(..) {
-            if entry.heap_bytes() > SMALL_VALUE_BYTES {
-                emit(self.db, Saved::Detached(Detached::Large(entry)));
-            } else {
-                emit(self.db, Saved::Small(&entry));
+    /// Gives about `budget` bytes of the copies. None is left unless the budget is spent.
+    fn hand_over(&mut self, budget: &mut usize, emit: &mut impl FnMut(DbIndex, Saved)) {
+        while *budget > 0
+            && let Some(frozen) = self.preserved.pop()
+        {
+            *budget = budget.saturating_sub(frozen.heap_bytes());
+            match frozen {
+                Frozen::Whole(entry) if entry.heap_bytes() <= Frozen::COPIED_BYTES_MAX => {
+                    emit(self.db, Saved::Small(&entry))
+                }
+                large => emit(self.db, Saved::Detached(Detached::Large(large))),
             }
         }
+    }
+
+    /// What is left to save of a database that is being flushed.
+    pub(crate) fn flushed(self, table: Arc<Table<Entry>>, entry_bytes: usize) -> (Saving, Flushed) {
+        let flushed = Flushed { cursor: self.cursor, heap_bytes: entry_bytes + table.heap_bytes(), table };
+        (self, flushed)
     }
 }
 
@@ -130,9 +150,11 @@ impl Keyspace {
 
     /// Gives about `budget` bytes more of the snapshot, and tells whether that was the last of it.
     pub fn save_some(&mut self, mut budget: usize, mut emit: impl FnMut(DbIndex, Saved)) -> bool {
-        for (mut saving, table) in self.flushed_while_saving.drain(..) {
-            saving.hand_over(&mut emit);
-            emit(saving.db, Saved::Detached(Detached::Flushed(table, saving.cursor)));
+        while let Some((saving, _)) = self.flushed_while_saving.last_mut() {
+            saving.hand_over(&mut budget, &mut emit);
+            let Some((saving, flushed)) = self.flushed_while_saving.pop_if(|_| budget > 0) else { return false };
+            budget = budget.saturating_sub(flushed.heap_bytes);
+            emit(saving.db, Saved::Detached(Detached::Flushed(flushed)));
         }
         self.databases
             .iter_mut()
@@ -173,7 +195,7 @@ mod tests {
             300..700 => view.slot(&key).set_string(&[byte], None),
             700..850 => _ = view.write_or_create::<List>(&key[1..]).map(|mut list| list.push(End::Back, &[byte; 3000])),
             850..900 => _ = view.write::<List>(&key[1..]).map(|list| list.map(|mut list| list.pop(End::Front, |_| ()))),
-            _ => _ = view.slot(&key).edit_string(2, |bytes| bytes[1] = byte),
+            _ => _ = view.slot(&key).edit_string(2, Some(1..2), |bytes| bytes[1] = byte),
         }
     }
 
@@ -193,14 +215,20 @@ mod tests {
                 assert!(found.insert((db.0, entry.key().to_vec()), contents(entry)).is_none())
             };
             keyspace.begin_snapshot();
-            while !keyspace.save_some(100, |db, saved| match saved {
+            while !keyspace.save_some(400, |db, saved| match saved {
                 Saved::Small(entry) => note(db, entry),
                 Saved::Detached(keys) => detached.push((db, keys)),
             }) {
                 (0..20).for_each(|_| write_at_random(&mut keyspace, rng));
             }
             (0..100).for_each(|_| write_at_random(&mut keyspace, rng));
-            detached.iter().for_each(|(db, keys)| keys.for_each(|entry| note(*db, entry)));
+            for (db, keys) in &detached {
+                match keys {
+                    Detached::Large(Frozen::Whole(entry)) => note(*db, entry),
+                    Detached::Large(Frozen::Contents(_)) => panic!("only lists are large here"),
+                    Detached::Flushed(flushed) => flushed.entries().for_each(|entry| note(*db, entry)),
+                }
+            }
             assert!(found == expected, "round {round}");
         }
     }

@@ -1,6 +1,9 @@
 //! One key's place in a database. Every write goes through here.
 
-use hawker_collections::{Entry, Hash, Keyed, Object, Position};
+use std::ops::Range;
+
+use hawker_collections::stream::Stream;
+use hawker_collections::{Entry, Frozen, Hash, Keyed, Object, Position};
 use hawker_resp::OwnedArgs;
 
 use crate::database::{Database, Footprint, next_expiry_ms};
@@ -8,6 +11,8 @@ use crate::{AccessClock, DbIndex, Edit, EffectWords, EventClasses, Expiry, Journ
 
 /// How many of a hash's expired fields one lookup frees. The others are hidden until later lookups, or the sweep's.
 pub(crate) const FIELDS_FREED_AT_ONCE: usize = 32;
+/// Likewise for the ids of a stream's producers, which still tell duplicates until then.
+const IDS_FORGOTTEN_AT_ONCE: usize = 256;
 
 /// A key that has been looked up once, present or not. An expired key has already been removed.
 ///
@@ -31,7 +36,7 @@ impl<'a> Slot<'a> {
         }
     }
 
-    /// Deals with the key or, if its own time has not come, with the fields of its hash that are due.
+    /// Deals with the key or, if its own time has not come, with the parts of its value that are due.
     #[cold]
     fn expire(&mut self) {
         let is_due = |deadline_ms: Option<u64>| deadline_ms.is_some_and(|deadline_ms| deadline_ms < self.now_ms);
@@ -39,6 +44,8 @@ impl<'a> Slot<'a> {
         match self.journal.expiry {
             Expiry::HideKeys | Expiry::Hide if is_due(self.deadline_ms()) => self.position = None,
             Expiry::Hide if is_due(hash.and_then(Hash::last_deadline_ms)) => self.position = None,
+            // Each server forgets them by its own clock. A log says itself which entries were duplicates.
+            _ if !is_due(self.deadline_ms()) && hash.is_none() => self.forget_producer_ids(),
             Expiry::Hide | Expiry::Ignore => {}
             Expiry::Remove | Expiry::HideKeys => {
                 // This is not the doing of the command that looked.
@@ -49,6 +56,14 @@ impl<'a> Slot<'a> {
         }
     }
 
+    fn forget_producer_ids(&mut self) {
+        let now_ms = self.now_ms;
+        self.change_quietly(|entry| {
+            let state = entry.object_mut::<Stream>().and_then(|stream| stream.idempotence.as_mut());
+            state.expect("only a hash or a stream expires in part").forget_expired(now_ms, IDS_FORGOTTEN_AT_ONCE);
+        });
+    }
+
     fn remove_due(&mut self) {
         let now_ms = self.now_ms;
         if self.deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms) {
@@ -56,7 +71,7 @@ impl<'a> Slot<'a> {
             self.stats.expired += 1;
             return self.notify(EventClasses::EXPIRED, "expired");
         }
-        let hash = self.entry().and_then(Entry::as_object).and_then(Hash::of).expect("only a hash expires in part");
+        let hash = self.entry().and_then(Entry::as_object).and_then(Hash::of).expect("it is a hash");
         let due =
             self.journal.wants_fields().then(|| hash.expired_fields(now_ms).collect::<OwnedArgs>()).unwrap_or_default();
         if hash.last_deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms) {
@@ -218,11 +233,18 @@ impl<'a> Slot<'a> {
     }
 
     /// Edits a string in place after cutting it to `len` bytes or padding it with zeros. Creates a missing one.
-    pub fn edit_string<R>(&mut self, len: usize, edit: impl FnOnce(&mut [u8]) -> R) -> Result<R, WrongType> {
+    ///
+    /// Of the bytes that were there, `edit` may change only those in the `touched` ranges.
+    pub fn edit_string<R>(
+        &mut self,
+        len: usize,
+        touched: impl IntoIterator<Item = Range<usize>>,
+        edit: impl FnOnce(&mut [u8]) -> R,
+    ) -> Result<R, WrongType> {
         if self.string()?.is_none() {
             self.store(Entry::string(self.key, b"", None));
         }
-        Ok(self.change_in_place(|entry| entry.edit_string(len, edit)))
+        Ok(self.change_in_place(|entry| entry.edit_string(len, touched, edit)))
     }
 
     /// Makes the key this object, with no deadline, whatever it was. The object must not be empty.
@@ -246,8 +268,8 @@ impl<'a> Slot<'a> {
     }
 
     /// A copy of the entry as it is now, which shares its memory.
-    pub fn share(&mut self) -> Option<Entry> {
-        self.exists().then(|| self.change_quietly(Entry::share))
+    pub fn freeze(&mut self) -> Option<Frozen> {
+        self.exists().then(|| self.change_quietly(Entry::freeze))
     }
 
     /// Removes the key and gives its entry.

@@ -283,11 +283,22 @@ impl View<'_> {
         }
     }
 
+    /// As [`Keyspace::is_from_valkey`].
+    pub fn is_from_valkey(&self) -> bool {
+        self.keyspaces[0].is_from_valkey
+    }
+
+    pub fn set_from_valkey(&mut self, is_from_valkey: bool) {
+        self.keyspaces[0].is_from_valkey = is_from_valkey;
+    }
+
     /// Empties one database.
     pub fn flush(&mut self, db: DbIndex) {
-        let Database { table, saving, .. } = std::mem::take(&mut self.databases()[db.index()]);
+        let Database { table, saving, entry_bytes, .. } = std::mem::take(&mut self.databases()[db.index()]);
         let entries = Arc::new(table);
-        self.keyspaces[0].flushed_while_saving.extend(saving.map(|saving| (*saving, entries.clone())));
+        self.keyspaces[0]
+            .flushed_while_saving
+            .extend(saving.map(|saving| saving.flushed(entries.clone(), entry_bytes)));
         self.journal.effects.command.has_changed = true;
         self.keyspaces[0].stats.changes += entries.len() as u64;
         self.journal.records.push(Record::Flushed { db, entries });

@@ -12,8 +12,24 @@ pub enum Damage {
     Truncated,
     #[error("{0}")]
     Malformed(&'static str),
+    #[error("{0}, in the key \"{key}\"", key = .1.escape_ascii())]
+    MalformedKey(&'static str, Box<[u8]>),
     #[error("it has {0}, which Hawker cannot load")]
     Unsupported(String),
+}
+
+impl Damage {
+    /// The same, naming the key in which it was found.
+    #[cold]
+    pub fn in_key(self, key: &[u8]) -> Damage {
+        const KEY_BYTES_MAX: usize = 256;
+        let key = &key[..key.len().min(KEY_BYTES_MAX)];
+        match self {
+            Damage::Malformed(what) => Damage::MalformedKey(what, key.into()),
+            Damage::Unsupported(what) => Damage::Unsupported(format!("{what} in the key \"{}\"", key.escape_ascii())),
+            other => other,
+        }
+    }
 }
 
 pub type Result<T> = std::result::Result<T, Damage>;

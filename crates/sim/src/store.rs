@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
 
 use hawker_engine::Merger;
-use hawker_engine::store::{SnapshotOrder, SnapshotPiece, ToStore};
+use hawker_engine::store::{SnapshotOrder, SnapshotPiece, ToStore, encode_detached};
 use hawker_keyspace::Stamp;
-use hawker_persist::rdb::Encoder;
+use hawker_persist::rdb::{Encoder, Version};
 
 /// The engines' end of the store.
 pub struct Counter {
@@ -49,7 +49,7 @@ pub struct Store {
     /// How much of the inbox [`Store::note_effects`] has seen.
     noted_inputs: usize,
     pub order: Arc<SnapshotOrder>,
-    records: Encoder,
+    records: Encoder<'static>,
     finished_shards: usize,
     cut: Option<Stamp>,
     cut_offset: Option<usize>,
@@ -59,7 +59,11 @@ impl Store {
     pub fn new(counter: Arc<Counter>) -> Store {
         let (merger, order) = (
             Merger::new(counter.is_waiting.len()),
-            Arc::new(SnapshotOrder { starts_logging: true, ..SnapshotOrder::default() }),
+            Arc::new(SnapshotOrder {
+                starts_logging: true,
+                version: Version::NEWEST.into(),
+                ..SnapshotOrder::default()
+            }),
         );
         Store {
             counter,
@@ -68,7 +72,7 @@ impl Store {
             written_ns: Vec::new(),
             noted_inputs: 0,
             order,
-            records: Encoder::new(false),
+            records: Encoder::new(Version::NEWEST, false),
             finished_shards: 0,
             cut: None,
             cut_offset: None,
@@ -92,14 +96,17 @@ impl Store {
         let inputs = std::mem::take(&mut *self.counter.inbox.lock().expect("one thread"));
         self.noted_inputs = 0;
         for input in inputs {
+            if let ToStore::Snapshot(piece) = &input {
+                self.order.backlog_bytes.fetch_sub(piece.backlog_bytes(), Relaxed);
+            }
             match input {
                 ToStore::Log(chunk) => self.merger.add(chunk),
                 ToStore::Snapshot(SnapshotPiece::Begin(start)) => self.cut = Some(start.cut),
                 ToStore::Snapshot(SnapshotPiece::Records(records)) => self.records.out.extend(records),
                 ToStore::Snapshot(SnapshotPiece::Detached(db, keys)) => {
-                    self.records.select(db.0);
-                    keys.for_each(|entry| self.records.key(entry, &mut |_| {}));
+                    encode_detached(&mut self.records, db, &keys).expect("this version holds everything");
                 }
+                ToStore::Snapshot(SnapshotPiece::Failed(reason)) => panic!("{reason}"),
                 ToStore::Snapshot(SnapshotPiece::End) => self.finished_shards += 1,
                 ToStore::Changes(..)
                 | ToStore::Request(..)

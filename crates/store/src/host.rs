@@ -10,6 +10,7 @@ use std::time::Duration;
 use hawker_config::{Config, Endpoint};
 use hawker_engine::Peer;
 use hawker_engine::store::{Notice, SnapshotOrder, SnapshotPiece};
+use hawker_persist::rdb::Recipient;
 
 use crate::disk::Disk;
 use crate::input::Input;
@@ -35,6 +36,7 @@ pub struct SnapshotPieces {
     pub order: Arc<SnapshotOrder>,
     /// Only the function libraries are wanted.
     pub skips_keys: bool,
+    pub asker: Recipient,
 }
 
 pub trait Host: Send + Sync {

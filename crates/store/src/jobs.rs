@@ -8,6 +8,7 @@ use hawker_engine::Restrictions;
 use hawker_engine::store::{Notice, Refusal, Requester, SnapshotOrder, SnapshotPiece, StoreRequest};
 use hawker_keyspace::DbIndex;
 use hawker_persist::aof::Part;
+use hawker_persist::rdb::Recipient;
 
 use crate::handle::StoreHandle;
 use crate::host::{Fatal, SnapshotPieces};
@@ -289,7 +290,7 @@ fn begin_snapshot(running: &mut Running, path: PathBuf, base: Option<Part>, part
         if let Some(position) = position {
             fields.extend(position.receive().await);
         }
-        let pieces = SnapshotPieces { receiver, order, skips_keys: false };
+        let pieces = SnapshotPieces { receiver, order, skips_keys: false, asker: Recipient::Anyone };
         store.host.save_snapshot(&target, pieces, &config, &fields).map(|()| JobOutput::Nothing)
     });
     (running.pieces, running.file) = (Some(sender), Some(SnapshotFile { path, base, changes: 0 }));

@@ -216,6 +216,7 @@ impl<'a> Loader<'a> {
     async fn snapshot(&mut self, keeps_expired: bool) -> Result<(), LoadError> {
         let header = self.take::<{ Version::HEADER_BYTES }>()?;
         let version = Version::parse(&header).map_err(|damage| LoadError::Damaged(0, damage))?;
+        let mut origin = version;
         let placement = Placement { shard_count: self.config.threads, by_hashtag: self.config.shard_by_hashtag };
         let new_chunk = |db| LoadChunk { db, version, records: Vec::new(), offsets: Vec::new(), keeps_expired };
         let mut chunks: Vec<LoadChunk> = placement.shards().map(|_| new_chunk(DbIndex(0))).collect();
@@ -245,7 +246,10 @@ impl<'a> Loader<'a> {
                     check_library(&source, &|| self.store.now()).map_err(|damage| self.damaged(damage))?;
                     encode_request(&mut libraries, [&b"FUNCTION"[..], b"LOAD", b"REPLACE", &source])
                 }
-                Ok(Record::Field(name, value)) => position.read(&name, &value, self.config.databases),
+                Ok(Record::Field(name, value)) => {
+                    origin.read_field(&name, &value);
+                    position.read(&name, &value, self.config.databases);
+                }
                 Ok(Record::Hint) => {}
                 Ok(Record::End) => break self.used += len,
                 Err(damage) => {
@@ -272,7 +276,8 @@ impl<'a> Loader<'a> {
             return Ok(());
         }
         for (shard, chunk) in chunks.into_iter().enumerate() {
-            self.send(shard, Notice::Load(chunk), usize::MAX).await?;
+            // Every shard gets one, and so learns the dialect.
+            self.send(shard, Notice::Load(LoadChunk { version: origin, ..chunk }), usize::MAX).await?;
         }
         self.send(0, Notice::Replay(libraries), 1).await?;
         self.store.status().loaded_keys += key_count;

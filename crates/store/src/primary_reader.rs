@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use hawker_config::{Config, Endpoint};
 use hawker_keyspace::DbIndex;
+use hawker_persist::rdb::Version;
 use hawker_persist::{Damage, aof};
 use hawker_resp::parse_integer;
 
@@ -111,7 +112,9 @@ impl PrimaryReader {
         if !config.replica_announce_ip.is_empty() {
             socket.ask(&["REPLCONF", "ip-address", &config.replica_announce_ip]).await?;
         }
-        socket.ask(&["REPLCONF", "capa", "eof", "capa", "psync2"]).await.map(drop)
+        socket.ask(&["REPLCONF", "capa", "eof", "capa", "psync2", "capa", "hawker"]).await?;
+        // Valkey sends its newer types only to a replica that it takes for a Valkey that reads them.
+        socket.ask(&["REPLCONF", "version", Version::NEWEST_VALKEY_READ]).await.map(drop)
     }
 
     /// The old data stays until the whole snapshot is here, since the primary may die before that.

@@ -35,6 +35,9 @@ const FROM_OLD_REDIS: &[(&str, Test)] = &[
         m.is("xreadgroup xclaim xautoclaim") && m.differs_by_idle_consumers()
     }),
     ("7.2 keeps a stream's last id above its deleted ones", |m| m.ours.contains("current max_deleted_entry_id")),
+    ("7.0 miscounts what a group has read once entries are gone", |m| {
+        m.ours.contains("\"lag\"") && m.ours.split("entries-read").next() == m.theirs.split("entries-read").next()
+    }),
     ("WITHSCORE came in 7.2", |m| m.is("zrank zrevrank") && m.request.0.len() > 3),
     ("NOVALUES came in 7.4", |m| m.is("hscan") && m.request.has("novalues")),
     ("NOSCORES came in Valkey 8", |m| m.is("zscan") && m.request.has("noscores")),
@@ -46,9 +49,6 @@ const FROM_OLD_REDIS: &[(&str, Test)] = &[
 ];
 
 const FROM_REDIS: &[(&str, Test)] = &[
-    ("a group's lag is counted as in 7.0", |m| {
-        m.ours.contains("\"lag\"") && m.ours.split("entries-read").next() == m.theirs.split("entries-read").next()
-    }),
     ("8.8 words a bad list of fields otherwise than 7.4", |m| {
         m.is("hexpire hpexpire hexpireat hpexpireat") && m.are_both_errors() && m.ours.to_lowercase().contains("fields")
     }),

@@ -7,6 +7,7 @@ mod generate;
 mod log;
 mod normalize;
 mod replicas;
+mod streams;
 mod vocabulary;
 mod words;
 

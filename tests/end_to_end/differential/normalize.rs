@@ -65,6 +65,7 @@ pub fn normalize(request: &Request, mut replies: [Frame; 2], oracle: Oracle) -> 
             "randomkey" | "spop" | "srandmember" | "hrandfield" | "zrandmember" | "time" | "memory|usage"
             | "object|encoding" | "object|idletime" | "object|refcount" => visit(reply, &blank),
             "xpending" if request.0.len() > 3 => items(reply).iter_mut().for_each(blank_delivery_time),
+            "xreadgroup" if request.has("claim") => visit(reply, &blank_idle_time),
             "xinfo|stream" | "xinfo|consumers" => visit(reply, &drop_stream_internals),
             _ => {}
         }
@@ -140,6 +141,13 @@ fn blank_delivery_time(pending: &mut Frame) {
     }
 }
 
+/// A claimed entry has its id, its fields, its idle time and its number of deliveries.
+fn blank_idle_time(frame: &mut Frame) {
+    if let [Frame::Bulk(_), Frame::Array(_), idle @ Frame::Integer(_), Frame::Integer(_)] = items(frame) {
+        blank(idle);
+    }
+}
+
 fn drop_stream_internals(frame: &mut Frame) {
     let keep = |name: &Frame, value: &mut Frame| {
         let name = render(name);
@@ -147,7 +155,7 @@ fn drop_stream_internals(frame: &mut Frame) {
             items(value).iter_mut().for_each(blank_delivery_time);
         }
         let name = name.trim_matches('"');
-        !STREAM_INTERNALS.contains(&name) && !Contents::is_only_in_redis_8(name)
+        !STREAM_INTERNALS.contains(&name) && !Contents::is_unused_field_of_redis_8(name, value)
     };
     match frame {
         Frame::Map(pairs) => pairs.retain_mut(|(name, value)| keep(name, value)),

@@ -104,10 +104,12 @@ pub fn is_repeatable(request: &Request) -> bool {
         "expire" | "pexpire" | "setex" | "psetex" | "hexpire" | "hpexpire" => index == 2,
         "xclaim" | "xautoclaim" if index == 4 => true,
         "expireat" | "hexpireat" => false,
-        _ => ["ex", "px", "idle"].contains(&&*request.word(index - 1).to_lowercase()),
+        _ => ["ex", "px", "idle", "claim"].contains(&&*request.word(index - 1).to_lowercase()),
     };
     let is_short = |index| (1..i64::MAX).contains(&number(index)) && number(index) % LONG_TIME != 0;
     let takes_clock_id = request.name() == "xadd" && request.has("*");
+    // The entries here are from 1970, so such a record lasts only until the next sweep.
+    let is_soon_forgotten = request.name() == "xidmprecord";
     let draws_for_ever = request.name().contains("rand") && number(2) < -1000;
     // Redis 8.8 answers twice if a digest has the wrong length and there is a GET.
     let is_bad_digest =
@@ -117,6 +119,7 @@ pub fn is_repeatable(request: &Request) -> bool {
     let is_far = |word: &String| ["179.9", "-122.2", "-33.1", "85.0"].iter().any(|start| word.starts_with(start));
     let is_vast = request.has("bypolygon") && request.0.iter().any(is_far);
     !(takes_clock_id
+        || is_soon_forgotten
         || is_vast
         || is_answered_twice
         || draws_for_ever

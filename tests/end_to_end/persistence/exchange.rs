@@ -1,12 +1,13 @@
-//! Moving data between Hawker and the real Redis, and from earlier releases.
+//! Moving data between Hawker and the real Redis, and from the files of earlier releases and of the peers.
 
 use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use hawker_tests::{Client, Contents, Frame, Launch, Server};
+use hawker_tests::{Client, Contents, Frame, Launch, Peer, Server};
 use tempfile::TempDir;
 
+use super::dialects::{add_newest, assert_knows_producers};
 use super::{FAR_OFF_MS, LOGGING, fill, hawker, wait_for_rewrite};
 
 const LARGE: usize = 1500;
@@ -146,21 +147,34 @@ fn the_older_single_file_is_loaded_and_replaced() {
     }
 }
 
-/// Each release adds a folder to `tests/data`, by running this with `UPDATE_EXPECT=1`. No folder is ever changed.
+/// Fills a new folder with a snapshot, an append-only file and a list of what they hold.
+fn write_files(folder: &Path, launch: Launch, peer: Peer) {
+    fs::create_dir_all(folder).unwrap();
+    let server = launch.in_folder(folder).flags(LOGGING).start();
+    let mut client = server.client();
+    fill(&mut client, 150);
+    add_newest(&mut client, peer);
+    client.pipeline(&["PERSIST relative", "BGREWRITEAOF"]);
+    wait_for_rewrite(&mut client);
+    client.pipeline(&["MULTI", "RPUSH last a b", "SET key:1 changed", "EXEC", "BLPOP last 0", "SAVE"]);
+    fs::write(folder.join("contents.txt"), format!("{:#?}\n", Contents::of(&mut client))).unwrap();
+}
+
+/// Each release adds a folder to `tests/data`, by running this with `UPDATE_EXPECT=1`, and so does each new version of
+/// a peer. No folder is ever changed.
 #[test]
 fn the_files_of_every_release_load() {
     let data = Path::new(env!("CARGO_MANIFEST_DIR")).join("data");
     let this_release = data.join(env!("CARGO_PKG_VERSION"));
-    let timed_field = format!("HPEXPIREAT hash:small {FAR_OFF_MS} FIELDS 1 field:0");
-    if std::env::var_os("UPDATE_EXPECT").is_some() && !this_release.exists() {
-        fs::create_dir_all(&this_release).unwrap();
-        let server = Launch::hawker(2).in_folder(&this_release).flags(LOGGING).start();
-        let mut client = server.client();
-        fill(&mut client, 150);
-        client.pipeline(&[&timed_field, "PERSIST relative", "BGREWRITEAOF"]);
-        wait_for_rewrite(&mut client);
-        client.pipeline(&["MULTI", "RPUSH last a b", "SET key:1 changed", "EXEC", "BLPOP last 0", "SAVE"]);
-        fs::write(this_release.join("contents.txt"), format!("{:#?}\n", Contents::of(&mut client))).unwrap();
+    if std::env::var_os("UPDATE_EXPECT").is_some() {
+        let peers = Peer::each().map(|(peer, launch)| {
+            let version = launch.start().client().info(&format!("{}_version", peer.name()));
+            (data.join(format!("{}-{version}", peer.name())), launch, peer)
+        });
+        let writers = peers.chain([(this_release.clone(), Launch::hawker(2), Peer::Redis)]);
+        writers
+            .filter(|(folder, ..)| !folder.exists())
+            .for_each(|(folder, launch, peer)| write_files(&folder, launch, peer));
     }
     assert!(this_release.exists(), "run UPDATE_EXPECT=1 cargo test -p hawker-tests every_release");
     for release in fs::read_dir(&data).unwrap().map(|entry| entry.unwrap().path()) {
@@ -175,6 +189,9 @@ fn the_files_of_every_release_load() {
                 "{release:?} {flags:?}"
             );
             assert_eq!(client.run("HPEXPIRETIME hash:small FIELDS 2 field:0 field:1"), format!("[{FAR_OFF_MS} -1]"));
+            if client.run("EXISTS sent") == "1" {
+                assert_knows_producers(&mut client);
+            }
         }
     }
 }

@@ -2,8 +2,10 @@
 
 mod commands;
 mod crashes;
+mod dialects;
 mod exchange;
 mod faults;
+mod sharing;
 
 use std::process::Command;
 

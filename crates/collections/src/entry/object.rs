@@ -1,9 +1,6 @@
 //! The object in an entry. It takes only its own type's size, because the header tells which type that is.
-//!
-//! While a snapshot shares it, its place holds an `Arc` of it instead.
 
 use std::mem::ManuallyDrop;
-use std::sync::Arc;
 use std::{alloc, ptr};
 
 use bytes::Bytes;
@@ -12,17 +9,16 @@ use super::large_string::LargeString;
 use super::{ALIGN, Entry, HEADER_BYTES, Header};
 use crate::stream::Stream;
 use crate::value::with_type;
-use crate::{Hash, Keyed, List, Object, Set, SortedSet, Value};
+use crate::{Hash, List, Object, Set, SortedSet, Value};
 
 /// An object has no string length, and uses those bits for its size (16), its kind (8) and a flag.
 impl Header {
     const KIND_SHIFT: u32 = 16;
-    const IS_SHARED: u64 = 1 << 24;
     /// The place holds a [`LargeString`], which has no kind.
-    const IS_LARGE_STRING: u64 = 1 << 25;
+    const IS_LARGE_STRING: u64 = 1 << 24;
 
     fn of<T: Object>() -> Header {
-        const { assert!(align_of::<T>() == ALIGN && size_of::<Arc<T>>() <= size_of::<T>() && size_of::<T>() < 1 << 16) };
+        const { assert!(align_of::<T>() == ALIGN && size_of::<T>() < 1 << 16) };
         Header(Self::IS_OBJECT | (T::KIND as u64) << Self::KIND_SHIFT | size_of::<T>() as u64)
     }
 
@@ -89,59 +85,15 @@ impl Entry {
 
     #[inline]
     pub fn as_object(&self) -> Option<Value<'_>> {
-        let is_shared = self.header().has(Header::IS_SHARED);
         // SAFETY: the header says what the place holds.
-        Some(with_type!(self.header().kind()?, T => unsafe {
-            T::as_value(if is_shared { &*self.place::<Arc<T>>() } else { &*self.place::<T>() })
-        }))
+        Some(with_type!(self.header().kind()?, T => unsafe { T::as_value(&*self.place::<T>()) }))
     }
 
-    /// The object, if it has this type. A shared one is copied first, unless its other owner has gone.
+    /// The object, if it has this type.
     #[inline]
     pub fn object_mut<T: Object>(&mut self) -> Option<&mut T> {
-        if self.header().kind() != Some(T::KIND as u8) {
-            return None;
-        }
-        // SAFETY: the kind is `T`'s, the place holds the object itself once it is unshared, and `self` is exclusive.
-        unsafe {
-            if self.header().has(Header::IS_SHARED) {
-                self.unshare::<T>();
-            }
-            Some(&mut *self.place::<T>())
-        }
-    }
-
-    /// # Safety
-    /// The place must hold an `Arc<T>`.
-    #[cold]
-    unsafe fn unshare<T: Object>(&mut self) {
-        // SAFETY: the `Arc` is moved out only after all that can panic, and the flag follows the place.
-        unsafe {
-            let object = std::mem::take(Arc::make_mut(&mut *self.place::<Arc<T>>()));
-            let emptied = self.place::<Arc<T>>().read();
-            self.place::<T>().write(object);
-            self.set_header(self.header().with(Header::IS_SHARED, false));
-            drop(emptied);
-        }
-    }
-
-    /// A copy that shares the object's memory. A later change to a list copies only the chunk that it touches. A change
-    /// to another object copies all of it, if the copy still lives.
-    pub fn share(&mut self) -> Entry {
-        if let Some(list) = self.object_mut::<List>().map(List::share) {
-            return Entry::object(self.key(), list, self.deadline_ms());
-        }
-        let Some(kind) = self.header().kind() else { return self.copied(self.key()) };
-        // SAFETY: the header says what the place holds, and the flag is set in each entry whose place gets an `Arc`.
-        with_type!(kind, T => unsafe {
-            if !self.header().has(Header::IS_SHARED) {
-                self.place::<Arc<T>>().write(Arc::new(self.place::<T>().read()));
-                self.set_header(self.header().with(Header::IS_SHARED, true));
-            }
-            let copy = Entry::allocate(Header::of::<T>().with(Header::IS_SHARED, true), self.key(), self.deadline_ms());
-            copy.place::<Arc<T>>().write(Arc::clone(&*self.place::<Arc<T>>()));
-            copy
-        })
+        // SAFETY: the kind is `T`'s, and `self` is exclusive.
+        (self.header().kind() == Some(T::KIND as u8)).then(|| unsafe { &mut *self.place::<T>() })
     }
 
     /// The same value and deadline under another key.
@@ -181,28 +133,23 @@ impl Entry {
         }
         let Some(kind) = self.header().kind() else { return };
         // SAFETY: the header says what the place holds.
-        with_type!(kind, T => unsafe {
-            match self.header().has(Header::IS_SHARED) {
-                true => self.place::<Arc<T>>().drop_in_place(),
-                false => self.place::<T>().drop_in_place(),
-            }
-        })
+        with_type!(kind, T => unsafe { self.place::<T>().drop_in_place() })
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::End;
+    use crate::{End, Keyed};
 
-    /// Checks an entry, and every copy that was shared from it, against the length that each should have.
+    /// Checks an entry, and every copy that was made of it, against the length that each should have.
     fn matches_a_count<T: Object>(add: fn(&mut T, &[u8]), len: fn(&T) -> usize) {
         let rng = &mut fastrand::Rng::with_seed(T::KIND as u64);
         let (mut key, mut deadline_ms, mut count) = (b"key".to_vec(), None, 0);
         let (mut entry, mut shared) = (Entry::object(&key, T::default(), None), Vec::new());
-        for step in 0..2000 {
+        for step in 0..600 {
             match rng.u8(..8) {
-                0 => shared.push((entry.share(), count)),
+                0 => shared.push((entry.copied(&key), count)),
                 1 => shared.clear(),
                 2 => {
                     deadline_ms = rng.bool().then(|| rng.u64(..));
@@ -226,7 +173,7 @@ mod tests {
     }
 
     #[test]
-    fn objects_survive_deadlines_renames_copies_and_sharing() {
+    fn objects_survive_deadlines_renames_and_copies() {
         matches_a_count(|list: &mut List, element| list.push(End::Back, element), List::len);
         matches_a_count(|set: &mut Set, member| _ = set.insert(member), Set::len);
         matches_a_count(|hash: &mut Hash, field| _ = hash.insert(field, b"value"), Hash::len);

@@ -45,9 +45,19 @@ fn behaves_like_a_map_with_deadlines() {
                     assert!(!hash.update(&field, &value));
                     model.insert(field, (value, deadline_ms));
                 }
+                (7, Some((value, deadline_ms))) => {
+                    assert_eq!(hash.persist(&field), deadline_ms.is_some());
+                    model.insert(field, (value, None));
+                }
                 _ => assert_eq!(hash.insert(&field, &value), model.insert(field, (value, None)).is_none()),
             }
             assert_eq!((hash.len(), hash.is_empty()), (model.len(), model.is_empty()), "seed {seed}");
+        }
+        let owned = |item: Item| (item.name.to_vec(), (item.value.to_vec(), item.deadline_ms));
+        assert_eq!(hash.items().map(owned).collect::<BTreeMap<_, _>>(), model);
+        if let Some(frozen) = hash.freeze() {
+            let (len, items) = frozen.items();
+            assert_eq!((len, &items.map(owned).collect()), (model.len(), &model));
         }
         let copy = hash.clone();
         let seen = copy.iter().map(|(field, value)| (field.to_vec(), (value.to_vec(), copy.deadline_ms(field))));

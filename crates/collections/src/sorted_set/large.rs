@@ -1,54 +1,47 @@
 //! A large sorted set: a table finds a member's score, and a tree keeps the order. Both use one copy of the member.
 
-use std::mem::ManuallyDrop;
 use std::ops::Range;
 
 use super::tree::RankTree;
-use super::{Scored, precedes};
-use crate::entry_table::{EntryTable, value_of};
-use crate::{Entry, Keyed, Table};
+use super::{Scored, SortedSet, precedes};
+use crate::arena::{Address, Arena, FrozenItems, Item};
+use crate::item_table::ItemTable;
+use crate::table::Position;
 
-/// A score, and a borrowed pointer to the table's entry.
-///
-/// It is valid while the entry is in the table: every method here takes an item out of the tree before it drops
-/// or changes the entry.
+pub(super) const SCORE_BYTES: usize = size_of::<f64>();
+
+/// A score, and where its member is. It has no alignment, and so no padding.
+#[derive(Clone, Copy)]
 struct Ranked {
-    score: f64,
-    entry: ManuallyDrop<Entry>,
+    score: [u8; SCORE_BYTES],
+    address: Address,
 }
 
 impl Ranked {
-    fn of(entry: &Entry, score: f64) -> Ranked {
-        // SAFETY: the copy is never dropped or written through, and is read only while the original is alive.
-        Ranked { score, entry: ManuallyDrop::new(unsafe { std::ptr::read(entry) }) }
+    #[inline]
+    fn score(&self) -> f64 {
+        f64::from_ne_bytes(self.score)
     }
 }
 
-impl Clone for Ranked {
-    fn clone(&self) -> Ranked {
-        Ranked::of(&self.entry, self.score)
-    }
-}
-
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(super) struct Large {
-    scores: EntryTable,
+    scores: ItemTable<SCORE_BYTES>,
     order: RankTree<Ranked>,
 }
 
 #[inline]
-pub(super) fn scored(entry: &Entry) -> Scored<'_> {
-    (entry.key(), f64::from_ne_bytes(value_of(entry).try_into().expect("a score is eight bytes")))
+pub(super) fn scored(item: Item<'_>) -> Scored<'_> {
+    (item.name, f64::from_ne_bytes(item.value.try_into().expect("a score is eight bytes")))
+}
+
+/// The rank that an element has or would have. Members are loaded only where scores tie.
+#[inline]
+fn rank_in(order: &RankTree<Ranked>, arena: &Arena<SCORE_BYTES>, element: Scored) -> usize {
+    order.partition_point(|item| precedes(item.score(), || arena.name(item.address), element))
 }
 
 impl Large {
-    /// From distinct members in order.
-    pub(super) fn from_sorted<'a>(elements: impl Iterator<Item = Scored<'a>>) -> Large {
-        let mut large = Large::default();
-        elements.enumerate().for_each(|(rank, element)| large.insert_at(rank, element));
-        large
-    }
-
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.order.len()
@@ -59,81 +52,129 @@ impl Large {
         size_of::<Large>() + self.scores.heap_bytes() + self.order.heap_bytes()
     }
 
-    pub(super) fn table(&self) -> &Table<Entry> {
-        self.scores.table()
+    pub(super) fn table(&self) -> &ItemTable<SCORE_BYTES> {
+        &self.scores
+    }
+
+    /// The members and scores alone. A snapshot needs neither the table nor the order.
+    pub(super) fn freeze(&mut self) -> FrozenItems<SCORE_BYTES> {
+        self.scores.freeze()
     }
 
     #[inline]
     pub(super) fn score(&self, member: &[u8]) -> Option<f64> {
-        self.scores.get(member).map(|entry| scored(entry).1)
+        self.scores.get(member).map(|item| scored(item).1)
     }
 
     #[inline]
     pub(super) fn first_score(&self) -> Option<f64> {
-        self.order.first().map(|item| item.score)
+        self.order.first().map(Ranked::score)
     }
 
     pub(super) fn count_by_score(&self, is_before: impl Fn(f64) -> bool) -> usize {
-        self.order.partition_point(|item| is_before(item.score))
+        self.order.partition_point(|item| is_before(item.score()))
     }
 
     pub(super) fn count_by_member(&self, is_before: impl Fn(&[u8]) -> bool) -> usize {
-        self.order.partition_point(|item| is_before(item.entry.key()))
+        self.order.partition_point(|item| is_before(self.scores.arena().name(item.address)))
     }
 
-    /// The rank that an element has or would have. Members are loaded only where scores tie.
     pub(super) fn rank_of(&self, element: Scored) -> usize {
-        self.order.partition_point(|item| precedes(item.score, || item.entry.key(), element))
+        rank_in(&self.order, self.scores.arena(), element)
     }
 
-    fn insert_at(&mut self, rank: usize, (member, score): Scored) {
-        let entry = Entry::string(member, &score.to_ne_bytes(), None);
-        self.order.insert(rank, Ranked::of(&entry, score));
-        self.scores.insert_new(entry);
-    }
-
-    /// Adds a member that is absent.
-    pub(super) fn insert_new(&mut self, element: Scored) {
-        self.insert_at(self.rank_of(element), element);
-    }
-
-    /// Changes the score of an element that is present.
-    pub(super) fn rescore(&mut self, element @ (member, _): Scored, score: f64) {
-        self.unlink(element);
-        let rank = self.rank_of((member, score));
-        self.scores.insert(member, &score.to_ne_bytes());
-        self.order.insert(rank, Ranked::of(self.scores.get(member).expect("the member is present"), score));
+    /// As [`SortedSet::update`], but `choose` gives only a score that differs.
+    #[inline]
+    pub(super) fn update(&mut self, member: &[u8], choose: impl FnOnce(Option<f64>) -> Option<f64>) -> Option<f64> {
+        let found = self.scores.find(member);
+        let old = found.ok().map(|position| scored(self.scores.at(position)).1);
+        let Some(new) = choose(old) else { return old };
+        let score = new.to_ne_bytes();
+        let address = match found {
+            Ok(position) => {
+                self.unlink(position);
+                self.scores.replace_at(position, Item::new(member, &score))
+            }
+            Err(hash) => self.scores.insert_new(hash, Item::new(member, &score)),
+        };
+        self.order.insert(self.rank_of((member, new)), Ranked { score, address });
+        self.compact();
+        old
     }
 
     pub(super) fn remove(&mut self, member: &[u8]) -> bool {
-        let Some(entry) = self.scores.remove(member) else { return false };
-        self.unlink(scored(&entry));
+        let Ok(position) = self.scores.find(member) else { return false };
+        self.unlink(position);
+        self.scores.remove_at(position);
+        self.compact();
         true
     }
 
-    /// Takes an element out of the tree. Taking the wrong one would leave a pointer dangling.
-    fn unlink(&mut self, element: Scored) {
+    /// Takes an element out of the tree.
+    fn unlink(&mut self, position: Position) {
+        let element = scored(self.scores.at(position));
         let item = self.order.remove(self.rank_of(element));
-        assert!(item.entry.key() == element.0, "the tree and the table of a sorted set disagree");
+        assert!(self.scores.arena().name(item.address) == element.0, "the tree and the table of a sorted set disagree");
     }
 
     pub(super) fn remove_range(&mut self, ranks: Range<usize>) {
-        for rank in ranks.rev() {
-            let item = self.order.remove(rank);
-            // The entry is dropped only after the lookup by its own key is over.
-            let entry = self.scores.remove(item.entry.key());
-            drop(entry);
+        for rank in ranks.clone().rev() {
+            let member = self.scores.arena().name(self.order.remove(rank).address);
+            self.scores.remove_at(self.scores.find(member).expect("every member in the tree is in the table"));
         }
+        // Only now, so that no member is moved just before it is removed.
+        ranks.for_each(|_| self.compact());
+    }
+
+    #[inline]
+    fn compact(&mut self) {
+        self.scores.compact(|arena, address| {
+            let element = scored(arena.get(address));
+            let rank = rank_in(&self.order, arena, element);
+            self.order.replace(rank, Ranked { score: element.1.to_ne_bytes(), address });
+        });
     }
 
     pub(super) fn range(&self, ranks: Range<usize>) -> impl DoubleEndedIterator<Item = Scored<'_>> {
-        let runs = self.order.runs(ranks).inspect(|run| run.iter().for_each(|item| item.entry.prefetch()));
-        runs.flatten().map(|item| (item.entry.key(), item.score))
+        let arena = self.scores.arena();
+        let runs = self.order.runs(ranks).inspect(|run| run.iter().for_each(|item| arena.prefetch(item.address)));
+        runs.flatten().map(|item| (arena.name(item.address), item.score()))
     }
 }
 
-impl Clone for Large {
-    fn clone(&self) -> Large {
-        Large::from_sorted(self.range(0..self.len()))
+/// Elements in any order, which are sorted once when all have come.
+#[derive(Default)]
+pub(super) struct Unordered {
+    scores: ItemTable<SCORE_BYTES>,
+    items: Vec<Ranked>,
+}
+
+impl Unordered {
+    /// Returns false, and changes nothing, if the member is there already.
+    pub(super) fn add(&mut self, (member, score): Scored) -> bool {
+        let Err(hash) = self.scores.find(member) else { return false };
+        let score = score.to_ne_bytes();
+        self.items.push(Ranked { score, address: self.scores.insert_new(hash, Item::new(member, &score)) });
+        true
+    }
+
+    pub(super) fn sort(self) -> Large {
+        let Unordered { scores, mut items } = self;
+        let element = |item: &Ranked| (scores.arena().name(item.address), item.score());
+        items.sort_unstable_by(|a, b| match a.score().partial_cmp(&b.score()) {
+            Some(order) if order.is_ne() => order,
+            _ => SortedSet::compare(element(a), element(b)),
+        });
+        let mut order = RankTree::default();
+        items.into_iter().enumerate().for_each(|(rank, item)| order.insert(rank, item));
+        Large { scores, order }
+    }
+}
+
+impl<'a> FromIterator<Scored<'a>> for Unordered {
+    fn from_iter<I: IntoIterator<Item = Scored<'a>>>(elements: I) -> Unordered {
+        let mut unordered = Unordered::default();
+        elements.into_iter().for_each(|element| _ = unordered.add(element));
+        unordered
     }
 }

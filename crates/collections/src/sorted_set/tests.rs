@@ -31,8 +31,16 @@ fn behaves_like_a_sorted_vec() {
             assert_eq!((set.len(), set.peek(End::Back)), (model.len(), model.last().copied()));
             assert_eq!(set.first_score(), model.first().map(|first| first.1));
         }
+        let (mut builder, mut shuffled) = (SortedSetBuilder::default(), model.clone());
+        rng.shuffle(&mut shuffled);
+        assert!(shuffled.iter().all(|&(member, score)| builder.add(member, score) && !builder.add(member, 7.0)));
+        assert!(builder.finish().iter().eq(set.iter()), "seed {seed}");
         let copy = set.clone();
-        drop(set);
+        // Most of the members go, so that the others are moved.
+        let kept: Vec<_> =
+            model.iter().copied().filter(|(member, _)| rng.u8(..4) == 0 || !set.remove(member)).collect();
+        assert!(set.iter().eq(kept.iter().copied()), "seed {seed}");
+        assert!(kept.iter().enumerate().all(|(rank, &(member, score))| set.rank(member) == Some((rank, score))));
         assert!(copy.iter().eq(model), "seed {seed}");
     }
 }

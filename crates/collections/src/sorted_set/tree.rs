@@ -2,10 +2,12 @@
 
 use std::ops::Range;
 
-const LEAF_WIDTH: usize = 64;
+/// A sorted set's leaf then fills a kilobyte.
+const LEAF_WIDTH: usize = 78;
 const BRANCH_WIDTH: usize = 32;
 
 /// Items addressed by rank. The caller keeps them in order, with [`RankTree::partition_point`].
+#[derive(Clone)]
 pub(super) struct RankTree<T> {
     root: Node<T>,
     len: usize,
@@ -18,11 +20,26 @@ enum Node<T> {
     Branch(Vec<Child<T>>),
 }
 
+#[derive(Clone)]
 struct Child<T> {
     /// A copy of the first item below. No copy outlives its item's removal.
     first: T,
     len: usize,
     node: Node<T>,
+}
+
+impl<T: Clone> Clone for Node<T> {
+    fn clone(&self) -> Self {
+        fn copy<U: Clone>(items: &[U], width: usize) -> Vec<U> {
+            let mut copy = Vec::with_capacity(width);
+            copy.extend_from_slice(items);
+            copy
+        }
+        match self {
+            Node::Leaf(items) => Node::Leaf(copy(items, LEAF_WIDTH)),
+            Node::Branch(children) => Node::Branch(copy(children, BRANCH_WIDTH)),
+        }
+    }
 }
 
 impl<T: Clone> Child<T> {
@@ -218,6 +235,23 @@ impl<T: Clone> RankTree<T> {
             self.node_bytes -= std::mem::replace(&mut self.root, only).own_bytes();
         }
         item
+    }
+
+    pub(super) fn replace(&mut self, mut rank: usize, item: T) {
+        let mut node = &mut self.root;
+        loop {
+            match node {
+                Node::Leaf(items) => return items[rank] = item,
+                Node::Branch(children) => {
+                    let index;
+                    (index, rank) = locate(children, rank);
+                    if rank == 0 {
+                        children[index].first = item.clone();
+                    }
+                    node = &mut children[index].node;
+                }
+            }
+        }
     }
 
     /// The leaf that holds a rank, and the index within it.

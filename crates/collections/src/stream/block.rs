@@ -1,18 +1,22 @@
 //! A run of neighbouring stream entries in one packed buffer.
 //!
-//! An entry is one packed item: its milliseconds relative to the block's base, its sequence number, twice its
+//! An entry is one packed item: its milliseconds relative to the block's base, its sequence number (likewise, within the base's millisecond), twice its
 //! number of fields (plus one if it uses the block's field names), then length-prefixed names and values.
 
 use super::StreamId;
-use crate::packed::{End, Packed, read_varint, write_varint};
+use crate::packed::{End, Packed, read_varint, varint_len, write_varint};
+
+const REUSED_BYTES_MAX: usize = 8192;
 
 #[derive(Clone, Debug)]
 pub(super) struct Block {
-    base_ms: u64,
+    base: StreamId,
     /// The field names of the first entry. Most entries repeat them, and store only values.
     names: Box<[u8]>,
     /// Deleted entries included, so that deleting does not reopen a full block.
     pub added: usize,
+    /// The last id that it was given, deleted or not.
+    pub last_id: StreamId,
     pub entries: Packed,
 }
 
@@ -32,38 +36,60 @@ pub struct Fields<'a> {
 }
 
 impl Block {
-    /// `fields` alternates names and values, here and below.
-    pub fn new<'a>(base: StreamId, fields: impl Iterator<Item = &'a [u8]>) -> Block {
+    /// `fields` alternates names and values, here and below. `buffer` is empty, but may have room.
+    pub fn new<'a>(base: StreamId, fields: impl Iterator<Item = &'a [u8]>, buffer: Packed) -> Block {
         let mut names = Vec::new();
         fields.step_by(2).for_each(|name| put_string(&mut names, name));
-        Block { base_ms: base.ms, names: names.into(), added: 0, entries: Packed::default() }
+        Block { base, names: names.into(), added: 0, last_id: base, entries: buffer }
     }
 
+    /// With the block itself, and the counts of its `Arc`.
     pub fn heap_bytes(&self) -> usize {
-        self.names.len() + self.entries.heap_bytes()
+        size_of::<(Block, [usize; 2])>() + self.names.len() + self.entries.heap_bytes()
     }
 
-    pub fn push<'a>(&mut self, id: StreamId, fields: impl Iterator<Item = &'a [u8]> + Clone, field_bytes: usize) {
+    pub fn push<'a>(&mut self, id: StreamId, fields: impl Iterator<Item = &'a [u8]> + Clone) {
         let mut names = &*self.names;
         let shared = fields.clone().step_by(2).all(|name| !names.is_empty() && take_string(&mut names) == name);
-        let strings = fields.clone().count();
-        let mut item = Vec::with_capacity(field_bytes + 2 * strings + 24);
-        write_varint(&mut item, id.ms - self.base_ms);
-        write_varint(&mut item, id.seq);
-        write_varint(&mut item, strings as u64 + u64::from(shared));
-        let (skip, step) = if shared { (1, 2) } else { (0, 1) };
-        fields.skip(skip).step_by(step).for_each(|string| put_string(&mut item, string));
-        if self.entries.room(End::Back) < Packed::encoded_len(item.len()) {
-            self.entries.lay_out(0, 2 * self.entries.byte_len() + Packed::encoded_len(item.len()));
+        let ms = id.ms - self.base.ms;
+        let numbers = [ms, id.seq - self.first_seq(ms), fields.clone().count() as u64 + u64::from(shared)];
+        let strings = fields.skip(shared.into()).step_by(1 + usize::from(shared));
+        let string_bytes = strings.clone().map(|string| varint_len(string.len() as u64) + string.len()).sum::<usize>();
+        let len = numbers.into_iter().map(varint_len).sum::<usize>() + string_bytes;
+        if self.entries.room(End::Back) < Packed::encoded_len(len) {
+            self.entries.lay_out(0, 2 * self.entries.byte_len() + Packed::encoded_len(len));
         }
-        self.entries.push_back(&item);
-        self.added += 1;
+        self.entries.push_back_with(len, |item| {
+            numbers.into_iter().for_each(|number| write_varint(|byte| item.push(byte), number));
+            strings.for_each(|string| put_string(item, string));
+        });
+        (self.added, self.last_id) = (self.added + 1, id);
+    }
+
+    /// What sequence numbers count from, so many milliseconds after the base.
+    #[inline]
+    fn first_seq(&self, ms: u64) -> u64 {
+        if ms == 0 { self.base.seq } else { 0 }
+    }
+
+    /// Gives up the spare room, and returns an empty buffer for the next block.
+    pub fn close(&mut self) -> Packed {
+        if self.entries.heap_bytes() > REUSED_BYTES_MAX {
+            if self.entries.heap_bytes() > self.entries.byte_len() {
+                self.entries.shrink_to_fit();
+            }
+            return Packed::default();
+        }
+        let exact = self.entries.clone();
+        let mut buffer = std::mem::replace(&mut self.entries, exact);
+        buffer.clear();
+        buffer
     }
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = StreamEntry<'_>> {
         self.entries.iter().map(|mut item| {
-            let ms = self.base_ms + take_number(&mut item);
-            let seq = take_number(&mut item);
+            let after_ms = take_number(&mut item);
+            let (ms, seq) = (self.base.ms + after_ms, self.first_seq(after_ms) + take_number(&mut item));
             let shape = take_number(&mut item) as usize;
             let shared_names = (shape % 2 == 1).then_some(&*self.names);
             StreamEntry { id: StreamId { ms, seq }, fields: Fields { remaining: shape / 2, shared_names, bytes: item } }
@@ -88,7 +114,7 @@ impl<'a> Iterator for Fields<'a> {
 impl ExactSizeIterator for Fields<'_> {}
 
 fn put_string(out: &mut Vec<u8>, string: &[u8]) {
-    write_varint(out, string.len() as u64);
+    write_varint(|byte| out.push(byte), string.len() as u64);
     out.extend_from_slice(string);
 }
 

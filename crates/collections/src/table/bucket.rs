@@ -1,8 +1,7 @@
-//! One cache line of a table: seven tags, an overflow count and seven slots.
+//! One cache line of a table: a tag for each slot, an overflow count, and the slots.
 
 use std::mem::MaybeUninit;
 
-pub(super) const SLOTS: usize = 7;
 const EMPTY: u8 = 0;
 
 /// Asks the processor to start loading the cache line at `address`, which need not be valid.
@@ -35,10 +34,14 @@ impl Tag {
 }
 
 /// A set of slot numbers: the top bit of one byte for each.
-pub(super) struct Slots(u64);
+pub(super) struct Slots([u64; 2]);
 
 impl Slots {
-    const ALL: u64 = 0x0080_8080_8080_8080;
+    /// Slots `0..count`.
+    const fn first(count: usize) -> Slots {
+        let bits = u128::from_ne_bytes([0x80; 16]) >> (8 * (16 - count));
+        Slots([bits as u64, (bits >> 64) as u64])
+    }
 }
 
 impl Iterator for Slots {
@@ -46,33 +49,45 @@ impl Iterator for Slots {
 
     #[inline]
     fn next(&mut self) -> Option<usize> {
-        if self.0 == 0 {
-            return None;
-        }
-        let slot = self.0.trailing_zeros() as usize / 8;
-        self.0 &= self.0 - 1;
+        let (word, first_slot) = match &mut self.0 {
+            [0, 0] => return None,
+            [0, high] => (high, 8),
+            [low, _] => (low, 0),
+        };
+        let slot = first_slot + word.trailing_zeros() as usize / 8;
+        *word &= *word - 1;
         Some(slot)
     }
 }
 
 /// Invariant: a slot is initialised exactly when its tag is not [`EMPTY`].
 #[repr(C, align(64))]
-pub(super) struct Bucket<T> {
-    /// The tags, then the number of items that found this bucket full and went further.
-    header: [u8; SLOTS + 1],
+pub(super) struct Bucket<T, const SLOTS: usize> {
+    tags: [u8; SLOTS],
+    /// The number of items that found this bucket full and went further.
+    overflow: u8,
     slots: [MaybeUninit<T>; SLOTS],
 }
 
-impl<T> Bucket<T> {
+impl<T, const SLOTS: usize> Bucket<T, SLOTS> {
+    const ALL: Slots = Slots::first(SLOTS);
+
     pub(super) fn new() -> Self {
-        Self { header: [0; SLOTS + 1], slots: [const { MaybeUninit::uninit() }; SLOTS] }
+        Self { tags: [EMPTY; SLOTS], overflow: 0, slots: [const { MaybeUninit::uninit() }; SLOTS] }
     }
 
     #[inline]
     fn tagged(&self, byte: u8) -> Slots {
         const LOW_BITS: u64 = 0x7f7f_7f7f_7f7f_7f7f;
-        let difference = u64::from_le_bytes(self.header) ^ u64::from_ne_bytes([byte; 8]);
-        Slots(!(((difference & LOW_BITS) + LOW_BITS) | difference) & Slots::ALL)
+        const { assert!(SLOTS < 16) };
+        let mut words = [0u64; 2];
+        // SAFETY: the bucket starts with its tags and the overflow count, which fit. With the count, seven tags are one load.
+        unsafe { std::ptr::copy_nonoverlapping((&raw const *self).cast::<u8>(), words.as_mut_ptr().cast(), SLOTS + 1) };
+        let equal = |word: u64| {
+            let difference = u64::from_le(word) ^ u64::from_ne_bytes([byte; 8]);
+            !(((difference & LOW_BITS) + LOW_BITS) | difference)
+        };
+        Slots([equal(words[0]) & Self::ALL.0[0], equal(words[1]) & Self::ALL.0[1]])
     }
 
     #[inline]
@@ -83,7 +98,8 @@ impl<T> Bucket<T> {
 
     #[inline]
     pub(super) fn occupied(&self) -> Slots {
-        Slots(self.tagged(EMPTY).0 ^ Slots::ALL)
+        let Slots([low, high]) = self.tagged(EMPTY);
+        Slots([low ^ Self::ALL.0[0], high ^ Self::ALL.0[1]])
     }
 
     pub(super) fn items(&self) -> impl Iterator<Item = &T> {
@@ -99,61 +115,61 @@ impl<T> Bucket<T> {
     pub(super) fn get(&self, slot: usize) -> Option<&T> {
         let item = &self.slots[slot];
         // SAFETY: the slot has a tag, so it is initialised.
-        (self.header[slot] != EMPTY).then(|| unsafe { item.assume_init_ref() })
+        (self.tags[slot] != EMPTY).then(|| unsafe { item.assume_init_ref() })
     }
 
     #[inline]
     pub(super) fn get_mut(&mut self, slot: usize) -> Option<&mut T> {
         let item = &mut self.slots[slot];
         // SAFETY: the slot has a tag, so it is initialised.
-        (self.header[slot] != EMPTY).then(|| unsafe { item.assume_init_mut() })
+        (self.tags[slot] != EMPTY).then(|| unsafe { item.assume_init_mut() })
     }
 
     /// Fills a slot that [`Self::vacancy`] named.
     #[inline]
     pub(super) fn put(&mut self, slot: usize, tag: Tag, item: T) {
         self.slots[slot].write(item);
-        self.header[slot] = tag.0;
+        self.tags[slot] = tag.0;
     }
 
     #[inline]
     pub(super) fn take(&mut self, slot: usize) -> Option<T> {
         let item = &self.slots[slot];
         // SAFETY: the slot had a tag, so it is initialised; with the tag cleared it is never read again.
-        (std::mem::replace(&mut self.header[slot], EMPTY) != EMPTY).then(|| unsafe { item.assume_init_read() })
+        (std::mem::replace(&mut self.tags[slot], EMPTY) != EMPTY).then(|| unsafe { item.assume_init_read() })
     }
 
     #[inline]
     pub(super) fn has_overflow(&self) -> bool {
-        self.header[SLOTS] != 0
+        self.overflow != 0
     }
 
     #[inline]
     pub(super) fn add_overflow(&mut self) {
-        self.header[SLOTS] = self.header[SLOTS].saturating_add(1);
+        self.overflow = self.overflow.saturating_add(1);
     }
 
     /// A count that has saturated is no longer exact, so it stays until the segment is rebuilt.
     #[inline]
     pub(super) fn remove_overflow(&mut self) {
-        if self.header[SLOTS] != u8::MAX {
-            self.header[SLOTS] -= 1;
+        if self.overflow != u8::MAX {
+            self.overflow -= 1;
         }
     }
 }
 
-impl<T: Clone> Clone for Bucket<T> {
+impl<T: Clone, const SLOTS: usize> Clone for Bucket<T, SLOTS> {
     fn clone(&self) -> Self {
         let mut copy = Self::new();
         for slot in self.occupied() {
-            copy.put(slot, Tag(self.header[slot]), self.get(slot).expect("the slot is occupied").clone());
+            copy.put(slot, Tag(self.tags[slot]), self.get(slot).expect("the slot is occupied").clone());
         }
-        copy.header[SLOTS] = self.header[SLOTS];
+        copy.overflow = self.overflow;
         copy
     }
 }
 
-impl<T> Drop for Bucket<T> {
+impl<T, const SLOTS: usize> Drop for Bucket<T, SLOTS> {
     fn drop(&mut self) {
         for slot in self.occupied() {
             self.take(slot);

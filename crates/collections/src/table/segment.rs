@@ -1,16 +1,10 @@
 //! A small open-addressed table for the hashes that share a prefix.
 
-use super::Keyed;
-use super::bucket::{Bucket, SLOTS, Tag};
+use super::Keys;
+use super::bucket::{Bucket, Tag};
 use crate::hash;
 
 pub(super) const MAX_BUCKET_BITS: u8 = 7;
-
-/// How many items a segment of `1 << bucket_bits` buckets takes: seven eighths of its slots, rounded up.
-pub(super) const fn capacity(bucket_bits: u8) -> usize {
-    let slots = SLOTS << bucket_bits;
-    slots - slots / 8
-}
 
 /// Where an item is in its segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -21,8 +15,8 @@ pub(super) struct Place {
 }
 
 #[derive(Clone)]
-pub(super) struct Segment<T> {
-    pub(super) buckets: Box<[Bucket<T>]>,
+pub(super) struct Segment<T, const SLOTS: usize> {
+    pub(super) buckets: Box<[Bucket<T, SLOTS>]>,
     /// The top `depth` bits of every hash in here.
     pub(super) prefix: u32,
     pub(super) len: u16,
@@ -36,14 +30,20 @@ pub(super) fn top_bits(hash: u64, count: u8) -> usize {
     (hash >> 1 >> (63 - count)) as usize
 }
 
-impl<T: Keyed> Segment<T> {
+impl<T, const SLOTS: usize> Segment<T, SLOTS> {
+    /// How many items `1 << bucket_bits` buckets take: seven eighths of their slots, rounded up.
+    pub(super) const fn capacity(bucket_bits: u8) -> usize {
+        let slots = SLOTS << bucket_bits;
+        slots - slots / 8
+    }
+
     pub(super) fn new(prefix: u32, depth: u8, bucket_bits: u8) -> Self {
         Self { buckets: (0..1 << bucket_bits).map(|_| Bucket::new()).collect(), prefix, len: 0, depth, bucket_bits }
     }
 
     #[inline]
     pub(super) fn is_full(&self) -> bool {
-        usize::from(self.len) >= capacity(self.bucket_bits)
+        usize::from(self.len) >= Self::capacity(self.bucket_bits)
     }
 
     #[inline]
@@ -57,13 +57,13 @@ impl<T: Keyed> Segment<T> {
     }
 
     #[inline]
-    pub(super) fn find(&self, hash: u64, key: &[u8]) -> Option<(Place, &T)> {
+    pub(super) fn find(&self, keys: &impl Keys<T>, hash: u64, key: &[u8]) -> Option<(Place, &T)> {
         let (home, tag) = (self.home(hash), Tag::of(hash));
         let mut index = home;
         loop {
             let bucket = &self.buckets[index];
             for (slot, item) in bucket.matching(tag) {
-                if item.key() == key {
+                if keys.key(item) == key {
                     return Some((Place { home: home as u8, bucket: index as u8, slot: slot as u8 }, item));
                 }
             }
@@ -76,7 +76,7 @@ impl<T: Keyed> Segment<T> {
 
     /// Visits the buckets that can hold an item whose home is `home`.
     #[inline]
-    pub(super) fn probe<'a>(&'a self, home: usize, mut visit: impl FnMut(&'a Bucket<T>) -> Probe) {
+    pub(super) fn probe<'a>(&'a self, home: usize, mut visit: impl FnMut(&'a Bucket<T, SLOTS>) -> Probe) {
         let mut index = home;
         loop {
             let bucket = &self.buckets[index];
@@ -117,22 +117,22 @@ impl<T: Keyed> Segment<T> {
     }
 
     /// Hands over every item with its hash, loading keys a few buckets ahead.
-    pub(super) fn rehash(mut self, mut each: impl FnMut(u64, T)) {
+    pub(super) fn rehash(mut self, keys: &impl Keys<T>, mut each: impl FnMut(u64, T)) {
         const AHEAD: usize = 3;
-        self.buckets.iter().take(AHEAD).flat_map(Bucket::items).for_each(T::prefetch);
+        self.buckets.iter().take(AHEAD).flat_map(Bucket::items).for_each(|item| keys.prefetch(item));
         for index in 0..self.buckets.len() {
             if let Some(later) = self.buckets.get(index + AHEAD) {
-                later.items().for_each(T::prefetch);
+                later.items().for_each(|item| keys.prefetch(item));
             }
             let bucket = &mut self.buckets[index];
             for item in bucket.occupied().filter_map(|slot| bucket.take(slot)) {
-                each(hash(item.key()), item);
+                each(hash(keys.key(&item)), item);
             }
         }
     }
 
-    pub(super) fn absorb(&mut self, other: Self) {
-        other.rehash(|hash, item| {
+    pub(super) fn absorb(&mut self, keys: &impl Keys<T>, other: Self) {
+        other.rehash(keys, |hash, item| {
             self.insert(hash, item);
         });
     }

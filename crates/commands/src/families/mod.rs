@@ -6,7 +6,7 @@ mod connection;
 mod geo;
 mod hashes;
 mod hyperloglog;
-mod keys;
+pub(crate) mod keys;
 mod list;
 mod pubsub;
 mod sets;

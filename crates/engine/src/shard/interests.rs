@@ -67,6 +67,8 @@ pub(super) struct Waiters {
     pub queue: Registrations<Wait>,
     /// Some waiter, now or earlier, could be ended by the key's removal.
     pub minds_removal: bool,
+    /// Some waiter, now or earlier, could be served without a write to the key.
+    minds_time: bool,
     /// The running step has noted that this key is to be served.
     pub is_ready: bool,
     /// A transaction is on its way to serve a move, and these replies wait for it.
@@ -89,6 +91,8 @@ pub(super) struct KeyInterests {
 pub(super) struct Interests {
     pub waiters: Map<Key, Waiters>,
     pub watchers: Map<Key, Registrations<Watch>>,
+    /// Some key may have a waiter that minds the time.
+    pub minds_time: bool,
     /// Where the periodic sweep goes on, and where that of the next new key does.
     next_waiters: usize,
     next_watchers: usize,
@@ -117,12 +121,22 @@ impl Interests {
         });
         let waiters = &mut self.waiters[index];
         waiters.minds_removal |= wait.request.ends_when_key_is_gone();
+        waiters.minds_time |= wait.request.may_end_with_time();
+        self.minds_time |= waiters.minds_time;
         waiters.queue.add(wait);
     }
 
     pub fn add_watcher(&mut self, key: &Key, watch: &Arc<Watch>) {
         sweep(&mut self.watchers, &mut self.next_new_watchers, keys_swept_by(key.borrow()), |it| (0, it.trim()));
         self.watchers.entry(key.clone()).or_default().add(watch);
+    }
+
+    /// The keys whose waiters might be served although nothing was written.
+    pub fn keys_minding_time(&mut self) -> Vec<Key> {
+        let keys = self.waiters.iter().filter(|(_, waiters)| waiters.minds_time);
+        let keys: Vec<_> = keys.map(|(key, _)| key.clone()).collect();
+        self.minds_time = !keys.is_empty();
+        keys
     }
 
     /// Makes the EXEC of everybody who watches this key fail.
@@ -140,6 +154,7 @@ impl Interests {
     }
 
     pub fn put(&mut self, key: &Key, interests: KeyInterests) {
+        self.minds_time |= interests.waiters.as_ref().is_some_and(|waiters| waiters.minds_time);
         self.waiters.extend(interests.waiters.map(|waiters| (key.clone(), waiters)));
         self.watchers.extend(interests.watchers.map(|watchers| (key.clone(), watchers)));
     }

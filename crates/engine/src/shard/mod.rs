@@ -261,6 +261,15 @@ impl Shard {
         // A log that is being replayed may yet name a key whose time is up.
         let may_expire = site.expires_actively && !site.restrictions.intersects(Restrictions::KEEPING_KEYS);
         self.is_behind = may_expire && self.step_in_order(site, moment).expire();
+        if self.interests.minds_time && !site.restrictions.intersects(Restrictions::KEEPING_KEYS) {
+            let mut keys = self.interests.keys_minding_time();
+            // An earlier ticket may still be in a key's queue.
+            keys.retain(|key| !self.queues.contains(key.borrow()));
+            let mut step = self.step_in_order(site, moment);
+            keys.iter().for_each(|key| step.mark_ready(key.borrow()));
+            let core = step.site.core;
+            step.conclude(core, 0);
+        }
     }
 
     fn report(&mut self, site: &mut Site, reply_to: ReplyTo) {

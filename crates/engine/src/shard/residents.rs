@@ -133,7 +133,7 @@ impl Residents {
             }
             shard.is_behind = false;
             super::eviction::tell_weight(&mut shard.keyspace, site, 0);
-            let has_deadlines = shard.keyspace.has_deadlines();
+            let has_deadlines = shard.keyspace.has_deadlines() || shard.interests.minds_time;
             if has_deadlines || !shard.interests.is_empty() {
                 site.round.next_ticket();
                 site.round.add_task(shard.id, Task::Sweep);

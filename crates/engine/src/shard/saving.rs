@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use hawker_collections::{Keyed, hash};
 use hawker_keyspace::{Destinations, Saved, Stamp};
 use hawker_persist::Damage;
-use hawker_persist::rdb::{Encoder, Record, Records};
+use hawker_persist::rdb::{Dialect, Encoder, Record, Records};
 
 use super::{Moment, Shard};
 use crate::site::Site;
@@ -77,7 +77,8 @@ impl Shard {
             cut: Stamp { number: moment.ticket.number, place: moment.ticket.place, order: 0 },
             shard: self.id,
             changes: self.keyspace.stats.changes,
-            has_field_deadlines: self.keyspace.sizes().any(|size| size.keys_with_field_deadline > 0),
+            features: self.keyspace.features(),
+            origin: if self.keyspace.is_from_valkey { Dialect::Valkey } else { Dialect::Redis },
             libraries: site
                 .scripts
                 .libraries
@@ -90,36 +91,42 @@ impl Shard {
 
     /// When the snapshot can next go on, if one is being taken.
     pub(super) fn snapshot_due_ns(&self, now_ns: u64) -> Option<u64> {
-        let is_held_up = self.saving.snapshot.as_ref()?.backlog_bytes.load(Relaxed) > BACKLOG_BYTES_MAX;
+        let order = self.saving.snapshot.as_ref()?;
+        let is_held_up = order.version.get().is_none() || order.backlog_bytes.load(Relaxed) > BACKLOG_BYTES_MAX;
         Some(if is_held_up { now_ns + BACKLOG_PAUSE_NS } else { now_ns })
     }
 
     /// Takes one bounded step of the snapshot. It changes nothing that a command can see, so it needs no ticket.
     pub(super) fn save_some(&mut self, site: &mut Site) {
         let Some(order) = &self.saving.snapshot else { return };
-        let (mut encoder, mut selected) = (Encoder::new(site.config.rdbcompression), None);
+        let version = *order.version.get().expect("a step is due only once the version is known");
+        let hand_over = |piece: SnapshotPiece| {
+            order.backlog_bytes.fetch_add(piece.backlog_bytes(), Relaxed);
+            site.host.store(ToStore::Snapshot(piece));
+        };
+        let (mut encoder, mut selected) = (Encoder::new(version, site.config.rdbcompression), None);
         encoder.out.reserve(site.bounds.snapshot_step_bytes);
         let is_done = self.keyspace.save_some(site.bounds.snapshot_step_bytes, |db, saved| match saved {
             Saved::Small(entry) => {
                 if selected.replace(db) != Some(db) {
                     encoder.select(db.0);
                 }
-                encoder.key(entry, &mut |_| {});
+                encoder.key(entry).unwrap_or_else(|reason| hand_over(SnapshotPiece::Failed(reason)));
             }
-            Saved::Detached(keys) => site.host.store(ToStore::Snapshot(SnapshotPiece::Detached(db, keys))),
+            Saved::Detached(keys) => hand_over(SnapshotPiece::Detached(db, keys)),
         });
         if !encoder.out.is_empty() {
-            order.backlog_bytes.fetch_add(encoder.out.len(), Relaxed);
-            site.host.store(ToStore::Snapshot(SnapshotPiece::Records(encoder.out)));
+            hand_over(SnapshotPiece::Records(encoder.out));
         }
         if is_done {
+            hand_over(SnapshotPiece::End);
             self.saving.snapshot = None;
-            site.host.store(ToStore::Snapshot(SnapshotPiece::End));
         }
     }
 
     pub(super) fn load(&mut self, site: &Site, chunk: &LoadChunk) -> Result<(), (u64, Damage)> {
         let now_ms = site.time.unix_us() / 1000;
+        self.keyspace.is_from_valkey = chunk.version.dialect == Dialect::Valkey;
         let access = site.journal.access_clock.first(now_ms);
         let (mut records, mut group) = (Records::new(&chunk.records, chunk.version), Vec::with_capacity(LOAD_GROUP));
         for offsets in chunk.offsets.chunks(LOAD_GROUP) {
@@ -137,7 +144,7 @@ impl Shard {
             for (offset, hash, entry) in group.drain(..) {
                 self.keyspace
                     .load(chunk.db, hash, entry, access)
-                    .map_err(|_| (offset, Damage::Malformed("a key is there twice")))?;
+                    .map_err(|entry| (offset, Damage::Malformed("a key is there twice").in_key(entry.key())))?;
             }
         }
         Ok(())

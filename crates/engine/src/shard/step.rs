@@ -136,7 +136,8 @@ impl<'a> Step<'a> {
             Work::Move { source } => self.resume_move(&transaction.keys[*source]),
             Work::Export { request, db, reply_to } => {
                 let migration = Migration::parse(request.args());
-                let export = migration.map(|migration| migration.export(&mut self.view(*db)));
+                let config = self.site.config.clone();
+                let export = migration.map(|migration| migration.export(&mut self.view(*db), &config));
                 self.read_journal(ClientId::default(), reply_to.core);
                 let report = Report::Exported(export.expect("the request was checked"));
                 self.site.outbox.parcel(reply_to.core).reports.push((*reply_to, report));

@@ -1,6 +1,6 @@
 //! Reading a value, or finding where it ends.
 
-use hawker_collections::{End, Entry, Hash, List, Set, SortedSet, Value};
+use hawker_collections::{End, Entry, Hash, List, Set, SortedSet, SortedSetBuilder, Value};
 
 use super::compact::{self, Item};
 use super::primitives::{Reader, parse_double};
@@ -17,8 +17,10 @@ pub(super) fn module_name(reader: &Reader) -> Result<String> {
 
 /// `value` is at the start of the value.
 pub(super) fn known_type(type_code: u8, version: Version, value: &Reader) -> Result<u8> {
-    let last = if version.is_valkey { code::STREAM_3 } else { code::TIMED_HASH_LISTPACK };
+    let last = if version.is_valkeys_own() { code::STREAM_3 } else { code::STREAM_5 };
     match type_code {
+        code::VALKEY_TIMED_HASH if version.is_valkeys_own() => Ok(code::READ_VALKEY_TIMED_HASH),
+        code::ARRAY if !version.is_valkeys_own() => Err(Damage::Unsupported("an array".into())),
         code::OLD_MODULE | code::MODULE => {
             Err(Damage::Unsupported(format!("a value of the module type {}", module_name(value)?)))
         }
@@ -42,8 +44,13 @@ pub(super) fn skip(reader: &mut Reader, type_code: u8) -> Result<()> {
             }
             reader.skip_string().and_then(|()| reader.skip_string())
         }),
+        code::READ_VALKEY_TIMED_HASH => reader.repeat(|reader| {
+            reader.skip_string().and_then(|()| reader.skip_string()).and_then(|()| reader.take(8).map(drop))
+        }),
         code::LIST_LISTPACKS => reader.repeat(|reader| reader.number().and_then(|_| reader.skip_string())),
-        code::STREAM_1 | code::STREAM_2 | code::STREAM_3 => stream::skip(reader, type_code),
+        code::STREAM_1 | code::STREAM_2 | code::STREAM_3 | code::STREAM_4 | code::STREAM_5 => {
+            stream::skip(reader, type_code)
+        }
         _ => reader.skip_string(),
     }
 }
@@ -59,7 +66,7 @@ pub(super) fn value(reader: &mut Reader, type_code: u8, key: &[u8], deadline_ms:
         code::ZSET_TEXT | code::ZSET | code::ZSET_ZIPLIST | code::ZSET_LISTPACK => {
             Entry::object(key, sorted_set(reader, type_code)?, deadline_ms)
         }
-        code::STREAM_1 | code::STREAM_2 | code::STREAM_3 => {
+        code::STREAM_1 | code::STREAM_2 | code::STREAM_3 | code::STREAM_4 | code::STREAM_5 => {
             return Ok(Some(Entry::object(key, stream::read(reader, type_code)?, deadline_ms)));
         }
         _ => Entry::object(key, hash(reader, type_code)?, deadline_ms),
@@ -119,17 +126,17 @@ fn set(reader: &mut Reader, type_code: u8) -> Result<Set> {
 }
 
 fn sorted_set(reader: &mut Reader, type_code: u8) -> Result<SortedSet> {
-    let mut set = SortedSet::default();
+    let mut set = SortedSetBuilder::default();
     let mut add = |member: &[u8], score: f64| {
         require(!score.is_nan(), "a score is not a number")?;
-        require(set.insert(member, score), "a sorted set has a member twice")
+        require(set.add(member, score), "a sorted set has a member twice")
     };
     match type_code {
         code::ZSET_TEXT => reader.repeat(|reader| add(&reader.string()?, reader.text_double()?)),
         code::ZSET => reader.repeat(|reader| add(&reader.string()?, f64::from_le_bytes(reader.array()?))),
         _ => for_each_group(reader, type_code, |[member, score]| add(&member.bytes(), parse_double(&score.bytes())?)),
     }?;
-    Ok(set)
+    Ok(set.finish())
 }
 
 fn hash(reader: &mut Reader, type_code: u8) -> Result<Hash> {
@@ -150,6 +157,15 @@ fn hash(reader: &mut Reader, type_code: u8) -> Result<Hash> {
             let deadline_ms =
                 reader.number()?.checked_sub(1).map_or(0, |after_ms| earliest_ms.saturating_add(after_ms));
             add(&reader.string()?, &reader.string()?, deadline_ms)
+        }),
+        code::READ_VALKEY_TIMED_HASH => reader.repeat(|reader| {
+            let (field, value, deadline_ms) = (reader.string()?, reader.string()?, reader.signed(8)?);
+            // Valkey takes deadlines far beyond Redis's latest, which is in the year 4199.
+            add(
+                &field,
+                &value,
+                if deadline_ms == -1 { 0 } else { deadline_ms.clamp(1, Hash::MAX_DEADLINE_MS as i64) as u64 },
+            )
         }),
         code::EARLY_TIMED_HASH_LISTPACK | code::TIMED_HASH_LISTPACK => {
             for_each_group(reader, type_code, |[field, value, deadline_ms]| {

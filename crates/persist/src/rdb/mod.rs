@@ -1,6 +1,6 @@
 //! The RDB format.
 //!
-//! Hawker reads every encoding up to version 12. It writes the plain ones, which Redis converts as it loads.
+//! Hawker reads every encoding up to Redis's version 14 and Valkey's 80. It writes the plain ones, which Redis converts as it loads.
 
 mod compact;
 mod decode;
@@ -8,12 +8,14 @@ mod encode;
 mod primitives;
 mod records;
 mod stream;
+mod version;
 
 use crc::{CRC_64_REDIS, Crc, Digest, Table};
 pub use encode::Encoder;
-use hawker_collections::{Entry, Value};
+use hawker_collections::{Entry, Features, Frozen};
 use primitives::Reader;
 pub use records::{KeyRecord, Record, Records};
+pub use version::{Dialect, Inexpressible, Recipient, Version};
 
 use crate::{Damage, Result, require};
 
@@ -22,41 +24,6 @@ static CRC: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 /// The checksum that ends a file, taken over all that comes before it.
 pub fn checksum() -> Digest<'static, u64, Table<16>> {
     CRC.digest()
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Version {
-    pub number: u16,
-    /// From version 80 on Valkey has numbers of its own, and gives other meanings to the types after 21.
-    is_valkey: bool,
-}
-
-impl Version {
-    pub const HEADER_BYTES: usize = 9;
-    /// Redis 7.0's.
-    pub const USUAL: Version = Version { number: 10, is_valkey: false };
-    /// Redis 7.4's, which hash fields with deadlines need.
-    pub const NEWEST: Version = Version { number: 12, is_valkey: false };
-
-    fn numbered(number: u16) -> Version {
-        Version { number, is_valkey: number >= 80 }
-    }
-
-    /// Reads the start of a file. A later version is taken too, since every record says what it is.
-    pub fn parse(header: &[u8]) -> Result<Version> {
-        let header = header.get(..Self::HEADER_BYTES).ok_or(Damage::Truncated)?;
-        let digits = header.strip_prefix(b"REDIS").or(header.strip_prefix(b"VALKEY"));
-        let number = digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok()).filter(|&number| number > 0);
-        number.map(Version::numbered).ok_or(Damage::Malformed("it is not an RDB file"))
-    }
-
-    pub fn header(self) -> String {
-        format!("REDIS{:04}", self.number)
-    }
-
-    pub fn has_checksum(self) -> bool {
-        self.number >= 5
-    }
 }
 
 /// The byte that starts a record.
@@ -86,7 +53,17 @@ mod code {
     pub const EARLY_TIMED_HASH_LISTPACK: u8 = 23;
     pub const TIMED_HASH: u8 = 24;
     pub const TIMED_HASH_LISTPACK: u8 = 25;
+    pub const STREAM_4: u8 = 26;
+    pub const STREAM_5: u8 = 27;
+    pub const ARRAY: u8 = 28;
 
+    /// In Valkey's own versions.
+    pub const VALKEY_TIMED_HASH: u8 = 22;
+    /// The same once it has been read, where it must differ from Redis's type of that number.
+    pub const READ_VALKEY_TIMED_HASH: u8 = 0x80 | VALKEY_TIMED_HASH;
+
+    /// What modules attach to a key in Redis. In Valkey's own versions, a slot migration that is under way.
+    pub const KEY_METADATA: u8 = 243;
     pub const SLOT_SIZES: u8 = 244;
     pub const LIBRARY: u8 = 245;
     pub const EARLY_LIBRARY: u8 = 246;
@@ -116,13 +93,33 @@ pub fn unseal(payload: &[u8]) -> Option<(&[u8], Version)> {
     (CRC.checksum(summed) == u64::from_le_bytes(*sum)).then_some((body, version))
 }
 
-/// What DUMP gives.
-pub fn dump(entry: &Entry, compresses: bool) -> Vec<u8> {
-    let mut encoder = Encoder::new(compresses);
-    encoder.out.push(encode::type_code(entry));
-    encoder.value(entry, &mut |_| {});
-    let is_timed = matches!(entry.as_object(), Some(Value::Hash(hash)) if hash.next_deadline_ms().is_some());
-    seal(encoder.out, if is_timed { Version::NEWEST } else { Version::USUAL })
+/// Makes payloads as DUMP gives them, each in the oldest version that holds its value.
+#[derive(Clone, Copy, Debug)]
+pub struct Dumper {
+    pub recipient: Recipient,
+    /// The dialect that the data came in.
+    pub origin: Dialect,
+    pub compresses: bool,
+}
+
+impl Dumper {
+    fn encoder(self, features: Features) -> Encoder<'static> {
+        Encoder::new(self.recipient.version(features, self.origin), self.compresses)
+    }
+
+    pub fn dump(self, entry: &Entry) -> std::result::Result<Vec<u8>, Inexpressible> {
+        let mut encoder = self.encoder(entry.features());
+        encoder.out.push(encoder.type_code(entry)?);
+        encoder.value(entry);
+        Ok(seal(encoder.out, encoder.version))
+    }
+
+    pub fn dump_frozen(self, frozen: &Frozen) -> std::result::Result<Vec<u8>, Inexpressible> {
+        let mut encoder = self.encoder(frozen.features());
+        encoder.out.push(encoder.frozen_type_code(frozen)?);
+        encoder.frozen_value(frozen);
+        Ok(seal(encoder.out, encoder.version))
+    }
 }
 
 /// Makes a key out of what DUMP gave.
@@ -137,7 +134,7 @@ pub fn restore(key: &[u8], payload: &[u8], deadline_ms: Option<u64>) -> Result<E
 
 /// What FUNCTION DUMP gives.
 pub fn dump_libraries<'a>(sources: impl IntoIterator<Item = &'a [u8]>) -> Vec<u8> {
-    let mut encoder = Encoder::new(false);
+    let mut encoder = Encoder::new(Version::USUAL, false);
     sources.into_iter().for_each(|source| encoder.library(source));
     seal(encoder.out, Version::USUAL)
 }

@@ -14,7 +14,7 @@ pub enum Record<'a> {
     Library(Cow<'a, [u8]>),
     /// A fact about the file: its name and its value.
     Field(Cow<'a, [u8]>, Cow<'a, [u8]>),
-    /// Sizes for tables that are to be filled.
+    /// Something that Hawker has no use for, such as sizes for tables that are to be filled.
     Hint,
     End,
 }
@@ -30,7 +30,8 @@ pub struct KeyRecord<'a> {
 impl KeyRecord<'_> {
     #[inline]
     pub fn decode(&self) -> Result<Option<Entry>> {
-        decode::value(&mut Reader::new(self.value), self.type_code, &self.key, self.deadline_ms)
+        let entry = decode::value(&mut Reader::new(self.value), self.type_code, &self.key, self.deadline_ms);
+        entry.map_err(|damage| damage.in_key(&self.key))
     }
 }
 
@@ -67,6 +68,13 @@ impl<'a> Records<'a> {
                     (0..2 + u8::from(sizes == code::SLOT_SIZES)).try_for_each(|_| reader.number().map(drop))?;
                     break Record::Hint;
                 }
+                // The job's name and its ranges of slots. Its keys are ordinary records.
+                code::KEY_METADATA if self.version.is_valkeys_own() => {
+                    reader.skip_string()?;
+                    reader.repeat(|reader| reader.number().and_then(|_| reader.number()).map(drop))?;
+                    break Record::Hint;
+                }
+                code::KEY_METADATA => return Err(Damage::Unsupported("a module's metadata on a key".into())),
                 code::MODULE_DATA => {
                     return Err(Damage::Unsupported(format!("data of the module {}", decode::module_name(&reader)?)));
                 }
@@ -84,11 +92,8 @@ impl<'a> Records<'a> {
     #[inline]
     fn key(&self, reader: &mut Reader<'a>, type_code: u8, deadline_ms: Option<u64>) -> Result<KeyRecord<'a>> {
         let (key, value) = (reader.string()?, reader.rest());
-        decode::known_type(type_code, self.version, reader).map_err(|damage| match damage {
-            Damage::Unsupported(what) => Damage::Unsupported(format!("{what} in the key \"{}\"", key.escape_ascii())),
-            other => other,
-        })?;
-        decode::skip(reader, type_code)?;
+        let type_code = decode::known_type(type_code, self.version, reader).map_err(|damage| damage.in_key(&key))?;
+        decode::skip(reader, type_code).map_err(|damage| damage.in_key(&key))?;
         Ok(KeyRecord { key, deadline_ms, type_code, value: &value[..value.len() - reader.rest().len()] })
     }
 }

@@ -1,13 +1,22 @@
-//! Streams: nodes of entries, each node a listpack, and then the counters and the consumer groups.
+//! Streams: nodes of entries, each node a listpack, and then the counters, the consumer groups and the producers.
+//!
+//! | Type | Adds |
+//! |---|---|
+//! | `STREAM_2` | The counters of entries added and read |
+//! | `STREAM_3` | When each consumer was last active |
+//! | `STREAM_4` | Idempotent producers |
+//! | `STREAM_5` | Released entries |
 
 use std::collections::BTreeMap;
 
-use hawker_collections::stream::{BlockLimits, Group, Log, Stream, StreamEntry, StreamId};
+use hawker_collections::stream::{
+    BlockLimits, Group, Idempotence, IdempotenceLimits, Log, Stream, StreamEntry, StreamId,
+};
 
-use super::code;
 use super::compact::{self, Item, Listpack};
-use super::encode::{Encoder, Spill};
+use super::encode::Encoder;
 use super::primitives::Reader;
+use super::{Version, code};
 use crate::{Damage, Result, require};
 
 const NODE: BlockLimits = BlockLimits { entries: 100, bytes: 4096 };
@@ -32,6 +41,7 @@ fn read_id(reader: &mut Reader) -> Result<StreamId> {
 
 pub(super) fn skip(reader: &mut Reader, type_code: u8) -> Result<()> {
     let numbers = |reader: &mut Reader, count| (0..count).try_for_each(|_| reader.number().map(drop));
+    let ids = |reader: &mut Reader| reader.repeat(|reader| reader.take(16).map(drop));
     reader.repeat(|reader| reader.skip_string().and_then(|()| reader.skip_string()))?;
     numbers(reader, if type_code == code::STREAM_1 { 3 } else { 8 })?;
     reader.repeat(|reader| {
@@ -40,10 +50,20 @@ pub(super) fn skip(reader: &mut Reader, type_code: u8) -> Result<()> {
         reader.repeat(|reader| reader.take(24).and_then(|_| numbers(reader, 1)))?;
         reader.repeat(|reader| {
             reader.skip_string()?;
-            reader.take(if type_code == code::STREAM_3 { 16 } else { 8 })?;
-            reader.repeat(|reader| reader.take(16).map(drop))
-        })
-    })
+            reader.take(if type_code >= code::STREAM_3 { 16 } else { 8 })?;
+            ids(reader)
+        })?;
+        if type_code >= code::STREAM_5 { ids(reader) } else { Ok(()) }
+    })?;
+    if type_code >= code::STREAM_4 {
+        numbers(reader, 2)?;
+        reader.repeat(|reader| {
+            reader.skip_string()?;
+            reader.repeat(|reader| reader.skip_string().and_then(|()| numbers(reader, 2)))
+        })?;
+        numbers(reader, 2)?;
+    }
+    Ok(())
 }
 
 pub(super) fn read(reader: &mut Reader, type_code: u8) -> Result<Stream> {
@@ -67,7 +87,33 @@ pub(super) fn read(reader: &mut Reader, type_code: u8) -> Result<Stream> {
         let group = read_group(reader, type_code, &stream.log)?;
         require(stream.add_group(&name, group), "a stream has a group twice")
     })?;
+    if type_code >= code::STREAM_4 {
+        stream.idempotence = read_idempotence(reader)?;
+    }
     Ok(stream)
+}
+
+/// There is none for a stream that has never used it.
+fn read_idempotence(reader: &mut Reader) -> Result<Option<Box<Idempotence>>> {
+    let mut limit = |most: u32| match reader.number()? {
+        limit @ 1.. if limit <= most.into() => Ok(limit as u32),
+        _ => Err(Damage::Malformed("a stream's limits for idempotent producers are out of range")),
+    };
+    let limits = IdempotenceLimits {
+        duration_s: limit(IdempotenceLimits::MAX.duration_s)?,
+        ids: limit(IdempotenceLimits::MAX.ids)?,
+    };
+    let mut state = Idempotence::new(limits);
+    reader.repeat(|reader| {
+        let producer = reader.string()?;
+        reader.repeat(|reader| {
+            state.record(&producer, &reader.string()?, read_id(reader)?);
+            Ok(())
+        })
+    })?;
+    (state.added, state.duplicates) = (reader.number()?.min(i64::MAX as u64), reader.number()?.min(i64::MAX as u64));
+    let is_used = limits != IdempotenceLimits::DEFAULT || state.id_count() > 0 || state.added > 0;
+    Ok(is_used.then(|| Box::new(state)))
 }
 
 fn read_node(log: &mut Log, base: StreamId, mut items: &[Item]) -> Result<()> {
@@ -104,31 +150,56 @@ fn read_group(reader: &mut Reader, type_code: u8, log: &Log) -> Result<Group> {
         reader.number()?
     };
     let mut group = Group::new(last_delivered, Some(entries_read).filter(|&count| count <= i64::MAX as u64));
-    let mut pending = BTreeMap::new();
+    // Each with its consumer's number, once that is known.
+    let (mut pending, mut names) = (BTreeMap::new(), Vec::new());
     reader.repeat(|reader| {
-        let (id, delivery) = (id_of(reader.array()?), (reader.time_ms()?, reader.number()?.min(i64::MAX as u64)));
+        let (id, delivery) = (id_of(reader.array()?), (reader.time_ms()?, reader.number()?.min(i64::MAX as u64), None));
         require(pending.insert(id, delivery).is_none(), "a group has an entry pending twice")
     })?;
     reader.repeat(|reader| {
         let (name, seen_ms) = (reader.string()?, reader.time_ms()?);
         require(group.see_consumer(&name, seen_ms), "a group has a consumer twice")?;
         if let Ok(active_ms) =
-            u64::try_from(if type_code == code::STREAM_3 { reader.signed(8)? } else { seen_ms as i64 })
+            u64::try_from(if type_code >= code::STREAM_3 { reader.signed(8)? } else { seen_ms as i64 })
         {
             group.mark_active(&name, active_ms);
         }
+        names.push(name);
         reader.repeat(|reader| {
-            let id = id_of(reader.array()?);
-            let (delivered_ms, deliveries) =
-                pending.remove(&id).ok_or(Damage::Malformed("a consumer has an entry that is not pending"))?;
-            group.assign(id, &name, delivered_ms, deliveries);
-            Ok(())
+            let owner = pending.get_mut(&id_of(reader.array()?)).map(|(_, _, owner)| owner.replace(names.len() - 1));
+            require(owner == Some(None), "a consumer has an entry that is not pending")
         })
     })?;
-    require(pending.is_empty(), "a pending entry has no consumer").map(|()| group)
+    if type_code >= code::STREAM_5 {
+        reader.repeat(|reader| {
+            let id = id_of(reader.array()?);
+            let Some((_, deliveries, None)) = pending.remove(&id) else {
+                return Err(Damage::Malformed("a released entry is not pending, or has a consumer"));
+            };
+            group.release(id, deliveries);
+            Ok(())
+        })?;
+    }
+    // In the order of their ids, which then decides among those that were delivered at one time.
+    for (id, (delivered_ms, deliveries, owner)) in pending {
+        let owner = owner.ok_or(Damage::Malformed("a pending entry has no consumer"))?;
+        group.assign(id, &names[owner], delivered_ms, deliveries);
+    }
+    Ok(group)
 }
 
-pub(super) fn write(encoder: &mut Encoder, stream: &Stream, spill: Spill) {
+/// The latest type that a version has.
+pub(super) fn type_code(version: Version) -> u8 {
+    match version.number {
+        ..11 => code::STREAM_2,
+        13 => code::STREAM_4,
+        14.. if !version.is_valkeys_own() => code::STREAM_5,
+        _ => code::STREAM_3,
+    }
+}
+
+pub(super) fn write(encoder: &mut Encoder, stream: &Stream) {
+    let type_code = type_code(encoder.version);
     let log = &stream.log;
     let nodes = || {
         let mut entries = log.range(StreamId::MIN, StreamId::MAX);
@@ -144,30 +215,60 @@ pub(super) fn write(encoder: &mut Encoder, stream: &Stream, spill: Spill) {
             (!node.is_empty()).then_some(node)
         })
     };
-    encoder.each(nodes().count(), nodes(), spill, |encoder, node| {
+    encoder.each((nodes().count(), nodes()), |encoder, node| {
         encoder.string(&raw_id(node[0].id));
         encoder.string(&node_bytes(&node));
     });
     let ids = [log.last_id, log.first_id(), log.max_deleted_id].into_iter().flat_map(|id| [id.ms, id.seq]);
     [log.len() as u64].into_iter().chain(ids).chain([log.entries_added]).for_each(|number| encoder.number(number));
 
-    encoder.number(stream.groups().len() as u64);
-    for (name, group) in stream.groups() {
+    encoder.each((stream.group_count(), stream.groups()), |encoder, (name, group)| {
         encoder.string(name);
-        [group.last_delivered.ms, group.last_delivered.seq, group.entries_read.unwrap_or(UNKNOWN)]
-            .into_iter()
-            .for_each(|number| encoder.number(number));
-        encoder.each(group.pending().len(), group.pending().iter(), spill, |encoder, (&id, pending)| {
-            encoder.out.extend(raw_id(id).into_iter().chain(pending.delivered_ms.to_le_bytes()));
-            encoder.number(pending.deliveries);
-        });
-        encoder.each(group.consumers().len(), group.consumers(), spill, |encoder, consumer| {
-            encoder.string(consumer.name());
-            encoder.out.extend(consumer.seen_ms.to_le_bytes());
-            encoder.number(consumer.pending().len() as u64);
-            encoder.out.extend(consumer.pending().iter().flat_map(|&id| raw_id(id)));
-        });
+        write_group(encoder, group, type_code);
+    });
+    if type_code >= code::STREAM_4 {
+        write_idempotence(
+            encoder,
+            stream.idempotence.as_deref().unwrap_or(&Idempotence::new(IdempotenceLimits::DEFAULT)),
+        );
     }
+}
+
+fn write_group(encoder: &mut Encoder, group: &Group, type_code: u8) {
+    let write_id = |encoder: &mut Encoder, id| encoder.out.extend(raw_id(id));
+    [group.last_delivered.ms, group.last_delivered.seq, group.entries_read.unwrap_or(UNKNOWN)]
+        .into_iter()
+        .for_each(|number| encoder.number(number));
+    encoder.each((group.pending().len(), group.pending().iter()), |encoder, (id, pending)| {
+        encoder.out.extend(raw_id(*id).into_iter().chain(pending.delivered_ms.to_le_bytes()));
+        encoder.number(pending.deliveries);
+    });
+    encoder.each((group.consumer_count(), group.consumers()), |encoder, consumer| {
+        encoder.string(consumer.name());
+        encoder.out.extend(consumer.seen_ms.to_le_bytes());
+        if type_code >= code::STREAM_3 {
+            encoder.out.extend(consumer.active_ms.unwrap_or(UNKNOWN).to_le_bytes());
+        }
+        encoder.each((consumer.pending().len(), consumer.pending().keys().copied()), write_id);
+    });
+    if type_code >= code::STREAM_5 {
+        encoder.each((group.released_len(), group.idle_since(0).take(group.released_len())), write_id);
+    }
+}
+
+fn write_idempotence(encoder: &mut Encoder, state: &Idempotence) {
+    encoder.number(state.limits().duration_s.into());
+    encoder.number(state.limits().ids.into());
+    encoder.each((state.producers().len(), state.producers().iter()), |encoder, (name, producer)| {
+        encoder.string(name);
+        encoder.each((producer.records().count(), producer.records()), |encoder, (name, id)| {
+            encoder.string(name);
+            encoder.number(id.ms);
+            encoder.number(id.seq);
+        });
+    });
+    encoder.number(state.added);
+    encoder.number(state.duplicates);
 }
 
 fn node_bytes(entries: &[StreamEntry]) -> Vec<u8> {

@@ -1,7 +1,11 @@
-use hawker_collections::stream::{BlockLimits, Group, Stream, StreamId};
-use hawker_collections::{End, Hash, List, Object, Set, SortedSet};
+use hawker_collections::stream::{BlockLimits, Group, Idempotence, IdempotenceLimits, Stream, StreamId};
+use hawker_collections::{End, Hash, Keyed, List, Object, Set, SortedSet, Value};
 
 use super::*;
+
+fn dump(entry: &Entry, compresses: bool) -> Vec<u8> {
+    Dumper { recipient: Recipient::Anyone, origin: Dialect::Redis, compresses }.dump(entry).unwrap()
+}
 
 /// One small value of each type.
 fn samples() -> Vec<Entry> {
@@ -20,13 +24,20 @@ fn samples() -> Vec<Entry> {
     group.see_consumer(b"worker", 5);
     group.assign(stream.log.first_id(), b"worker", 5, 2);
     stream.add_group(b"group", group);
+    let (mut idempotent, mut state) = (stream.clone(), Idempotence::new(IdempotenceLimits::DEFAULT));
+    state.record(b"producer", b"its id", stream.log.last_id);
+    idempotent.idempotence = Some(Box::new(state));
+    let mut released = idempotent.clone();
+    released.change_group(b"group", |log, group| group.release(log.last_id, 3));
     let values = [
         Entry::object(b"key", list, None),
         Entry::object(b"key", set, None),
         Entry::object(b"key", sorted, None),
         Entry::object(b"key", hash, None),
-        Entry::object(b"key", timed, None),
+        Entry::object(b"timed", timed, None),
         Entry::object(b"key", stream, None),
+        Entry::object(b"idempotent", idempotent, None),
+        Entry::object(b"released", released, None),
     ];
     let strings = [Entry::string(b"short", b"text", Some(9)), Entry::string(b"long", &b"ab".repeat(3000), None)];
     values.into_iter().chain(strings).collect()
@@ -38,8 +49,8 @@ fn every_type_survives_a_payload_and_a_record() {
         let payload = dump(&entry, true);
         assert_eq!(dump(&restore(b"copy", &payload, None).unwrap(), true), payload);
 
-        let mut encoder = Encoder::new(true);
-        encoder.key(&entry, &mut |_| {});
+        let mut encoder = Encoder::new(Version::NEWEST, true);
+        encoder.key(&entry).unwrap();
         for len in 0..encoder.out.len() {
             assert_eq!(Records::new(&encoder.out[..len], Version::NEWEST).next_record().err(), Some(Damage::Truncated));
         }
@@ -51,17 +62,103 @@ fn every_type_survives_a_payload_and_a_record() {
 }
 
 #[test]
+fn each_recipient_gets_the_oldest_version_that_holds_a_value_or_an_error_that_names_it() {
+    use Recipient::*;
+    let recipients = [
+        (Anyone, Dialect::Redis),
+        (Redis, Dialect::Valkey),
+        (Anyone, Dialect::Valkey),
+        (Valkey, Dialect::Redis),
+        (EarlyValkey, Dialect::Redis),
+    ];
+    for entry in samples() {
+        let key = String::from_utf8_lossy(entry.key());
+        let versions = recipients.map(|(recipient, origin)| {
+            match (Dumper { recipient, origin, compresses: false }).dump(&entry) {
+                Ok(payload) => {
+                    assert_eq!(dump(&restore(b"copy", &payload, None).unwrap(), false), dump(&entry, false));
+                    unseal(&payload).unwrap().1.number
+                }
+                Err(error) => {
+                    assert!(error.to_string().starts_with(&format!("the key \"{key}\" has ")), "{error}");
+                    0
+                }
+            }
+        });
+        let expected = match &*key {
+            "timed" => [12, 12, 80, 80, 0],
+            "idempotent" => [13, 13, 13, 0, 0],
+            "released" => [14, 14, 14, 0, 0],
+            _ => [10; 5],
+        };
+        assert_eq!(versions, expected, "{key}");
+    }
+}
+
+#[test]
+fn a_large_value_is_written_in_small_parts() {
+    let (rng, mut noise) = (&mut fastrand::Rng::with_seed(1), vec![0; 7 << 20]);
+    rng.fill(&mut noise);
+    // It shrinks, but not to what the encoder keeps, and its last part does not shrink at all.
+    let mut mixed = noise[..6_000_000].to_vec();
+    mixed.chunks_mut(100_000).take(55).for_each(|part| part[..20_000].fill(0));
+    let (mut set, mut sorted, mut hash) = <(Set, SortedSet, Hash)>::default();
+    for (n, word) in (1..).zip(noise.chunks(300).take(3000)) {
+        set.insert(word);
+        sorted.insert(word, f64::from(n % 7));
+        hash.insert(word, &word[..9]);
+        hash.set_deadline_ms(word, n as u64);
+    }
+    let strings = [&noise[..], &mixed, &vec![0; 2 << 20]].map(|string| Entry::string(b"key", string, Some(5)));
+    let objects =
+        [Entry::object(b"key", set, None), Entry::object(b"key", sorted, None), Entry::object(b"key", hash, None)];
+    for (index, mut entry) in strings.into_iter().chain(objects).enumerate() {
+        let mut parts = Vec::new();
+        let mut sink = |part: &[u8]| parts.push(part.to_vec());
+        let mut encoder = Encoder::new(Version::NEWEST, true).with_sink(&mut sink);
+        encoder.frozen_key(&entry.freeze()).unwrap();
+        encoder.flush();
+        assert!(parts.iter().all(|part| part.len() < 600_000));
+        let record = parts.concat();
+        assert_eq!(record.len() < entry.as_string().map_or(0, <[u8]>::len), matches!(index, 1 | 2));
+        let Ok(Record::Key(record)) = Records::new(&record, Version::NEWEST).next_record() else {
+            panic!("it is a key")
+        };
+        let copy = record.decode().unwrap().unwrap();
+        assert!((dump(&copy, false), copy.deadline_ms()) == (dump(&entry, false), entry.deadline_ms()), "{index}");
+    }
+}
+
+#[test]
+fn a_damaged_value_is_named_by_its_key() {
+    let Ok(Record::Key(key)) = Records::new(b"\x02\x04tags\x02\x01a\x01a", Version::USUAL).next_record() else {
+        panic!("it is a key")
+    };
+    assert_eq!(key.decode().unwrap_err().to_string(), "a set has a member twice, in the key \"tags\"");
+}
+
+#[test]
+fn valkeys_record_of_a_slot_migration_is_passed_over() {
+    let bytes = b"\xf3\x03job\x01\x00\x7f\xff\xff";
+    let mut records = Records::new(bytes, Version::numbered(80));
+    assert!(matches!((records.next_record(), records.next_record()), (Ok(Record::Hint), Ok(Record::End))));
+    assert!(matches!(Records::new(bytes, Version::NEWEST).next_record(), Err(Damage::Unsupported(_))));
+}
+
+#[test]
 fn a_damaged_payload_is_an_error_or_a_sound_value() {
     let (rng, mut refused) = (&mut fastrand::Rng::with_seed(1), 0);
     for entry in samples() {
-        let payload = dump(&entry, true);
-        for _ in 0..3000 {
-            let mut body = unseal(&payload).unwrap().0.to_vec();
+        let payloads = [Dialect::Redis, Dialect::Valkey]
+            .map(|origin| Dumper { recipient: Recipient::Anyone, origin, compresses: true }.dump(&entry));
+        for round in 0..2000 {
+            let (body, version) = unseal(payloads[round % 2].as_ref().unwrap()).unwrap();
+            let mut body = body.to_vec();
             for _ in 0..rng.usize(1..4) {
                 let index = rng.usize(..body.len());
                 body[index] = if rng.bool() { rng.u8(..) } else { body[index] ^ 1 << rng.u8(..8) };
             }
-            match restore(b"key", &seal(body, Version::NEWEST), None) {
+            match restore(b"key", &seal(body, version), None) {
                 Ok(entry) => assert!(restore(b"key", &dump(&entry, false), None).is_ok()),
                 Err(_) => refused += 1,
             }

@@ -131,8 +131,7 @@ impl Host for StoreHost {
         config: &Config,
         fields: &[(&str, String)],
     ) -> Result<(), String> {
-        let SnapshotPieces { receiver, order, skips_keys } = pieces;
-        let pieces = Pieces { receiver, order: &order, unfinished_shards: config.threads, skips_keys };
+        let pieces = Pieces::new(pieces, config);
         snapshot::save(path, pieces, config, fields)
     }
 
@@ -143,10 +142,9 @@ impl Host for StoreHost {
         config: &Config,
         fields: &[(&str, String)],
     ) -> io::Result<()> {
-        let SnapshotPieces { receiver, order, skips_keys } = pieces;
-        let mut pieces = Pieces { receiver, order: &order, unfinished_shards: config.threads, skips_keys };
+        let mut pieces = Pieces::new(pieces, config);
         let result = snapshot::write(&mut out, &mut pieces, config, fields);
-        pieces.for_each(drop);
+        pieces.discard();
         result
     }
 }

@@ -1,42 +1,69 @@
 //! Writing the shards' pieces of a snapshot as one RDB file.
 
+use std::cell::RefCell;
 use std::fs::File;
 use std::io::{self, Write};
 use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::mpsc;
 use std::time::SystemTime;
 
+use hawker_commands::rdb_recipient;
 use hawker_config::Config;
-use hawker_engine::store::{SnapshotOrder, SnapshotPiece};
-use hawker_persist::rdb::{self, Encoder, Version};
+use hawker_engine::store::{SnapshotPiece, SnapshotStart, encode_detached};
+use hawker_persist::rdb::{self, Dialect, Encoder, Version};
+use hawker_store::SnapshotPieces;
 
 use crate::files;
 
-const SPILL_BYTES: usize = 256 * 1024;
 /// Syncing as it goes keeps the kernel from writing gigabytes at once at the end.
 const SYNC_BYTES: usize = 64 << 20;
 
 /// The pieces of one snapshot, to its end.
-pub struct Pieces<'a> {
-    pub receiver: mpsc::Receiver<SnapshotPiece>,
-    pub order: &'a SnapshotOrder,
-    pub unfinished_shards: usize,
-    /// Only the function libraries are wanted.
-    pub skips_keys: bool,
+pub struct Pieces {
+    source: SnapshotPieces,
+    unfinished_shards: usize,
 }
 
-impl Iterator for Pieces<'_> {
-    type Item = SnapshotPiece;
+impl Pieces {
+    pub fn new(source: SnapshotPieces, config: &Config) -> Pieces {
+        Pieces { source, unfinished_shards: config.threads }
+    }
 
-    fn next(&mut self) -> Option<SnapshotPiece> {
-        let piece = (self.unfinished_shards > 0).then(|| self.receiver.recv().ok())??;
-        match &piece {
-            SnapshotPiece::Records(records) => _ = self.order.backlog_bytes.fetch_sub(records.len(), Relaxed),
-            SnapshotPiece::End => self.unfinished_shards -= 1,
-            _ => {}
-        }
+    /// The next piece, which stays in the backlog until it is [settled](Self::settle).
+    fn receive(&mut self) -> Option<SnapshotPiece> {
+        let piece = (self.unfinished_shards > 0).then(|| self.source.receiver.recv().ok())??;
+        self.unfinished_shards -= usize::from(matches!(piece, SnapshotPiece::End));
         Some(piece)
+    }
+
+    fn settle(&self, piece: SnapshotPiece) {
+        let bytes = piece.backlog_bytes();
+        drop(piece);
+        self.source.order.backlog_bytes.fetch_sub(bytes, Relaxed);
+    }
+
+    /// Takes the rest without writing it.
+    pub fn discard(mut self) {
+        // The shards may still be waiting for a version. This one refuses nothing.
+        self.source.order.version.get_or_init(|| Version::NEWEST);
+        while let Some(piece) = self.receive() {
+            self.settle(piece);
+        }
+    }
+
+    /// Waits for every shard to begin, and then lets them go on with the oldest version that holds all their keys.
+    fn begin(&mut self, config: &Config) -> io::Result<(Version, Vec<SnapshotStart>)> {
+        let mut starts = Vec::new();
+        while starts.len() < config.threads {
+            let Some(SnapshotPiece::Begin(start)) = self.receive() else {
+                return Err(io::ErrorKind::Interrupted.into());
+            };
+            starts.push(start);
+        }
+        let features = starts.iter().filter(|_| !self.source.skips_keys).map(|start| start.features).collect();
+        let origin = starts.iter().map(|start| start.origin).find(|&origin| origin != Dialect::default());
+        let version = rdb_recipient(config, self.source.asker).version(features, origin.unwrap_or_default());
+        Ok((*self.source.order.version.get_or_init(|| version), starts))
     }
 }
 
@@ -44,63 +71,51 @@ impl Iterator for Pieces<'_> {
 pub fn save(path: &Path, mut pieces: Pieces, config: &Config, fields: &[(&str, String)]) -> Result<(), String> {
     let result =
         files::write_whole(path, |file| write(&mut Syncing { file, unsynced_bytes: 0 }, &mut pieces, config, fields));
-    pieces.for_each(drop);
+    pieces.discard();
     result
 }
 
 pub fn write(out: &mut impl Write, pieces: &mut Pieces, config: &Config, fields: &[(&str, String)]) -> io::Result<()> {
-    // The header depends on what all shards hold.
-    let (mut starts, mut early) = (Vec::new(), Vec::new());
-    while starts.len() < config.threads {
-        match pieces.next().ok_or(io::ErrorKind::Interrupted)? {
-            SnapshotPiece::Begin(start) => starts.push(start),
-            piece => early.push(piece),
+    let (version, starts) = pieces.begin(config)?;
+    let (mut checksum, failure) = (config.rdbchecksum.then(rdb::checksum), RefCell::new(None));
+    let mut sink = |bytes: &[u8]| {
+        if failure.borrow().is_none() {
+            checksum.iter_mut().for_each(|checksum| checksum.update(bytes));
+            failure.replace(out.write_all(bytes).err());
         }
-    }
-    let version = if starts.iter().any(|start| start.has_field_deadlines) { Version::NEWEST } else { Version::USUAL };
-    let mut encoder = Encoder::new(config.rdbcompression);
+    };
+    let mut encoder = Encoder::new(version, config.rdbcompression).with_sink(&mut sink);
     encoder.out.extend(version.header().as_bytes());
     encoder.field("hawker-ver", env!("CARGO_PKG_VERSION"));
+    encoder.field(Dialect::FIELD, version.dialect.name());
     encoder.field("redis-bits", &usize::BITS.to_string());
     encoder.field("ctime", &SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_secs().to_string());
     fields.iter().for_each(|(name, value)| encoder.field(name, value));
     starts.iter().flat_map(|start| &start.libraries).for_each(|source| encoder.library(source));
+    encoder.flush();
 
-    let (mut checksum, mut result) = (config.rdbchecksum.then(rdb::checksum), Ok(()));
-    let mut put = |bytes: &mut Vec<u8>| {
-        checksum.iter_mut().for_each(|checksum| checksum.update(bytes));
-        if result.is_ok() {
-            result = out.write_all(bytes);
-        }
-        bytes.clear();
-    };
-    put(&mut encoder.out);
-    let skips_keys = pieces.skips_keys;
-    for piece in early.into_iter().chain(&mut *pieces).filter(|_| !skips_keys) {
-        match piece {
-            SnapshotPiece::Records(mut records) => put(&mut records),
-            SnapshotPiece::Detached(db, keys) => {
-                let mut spill = |bytes: &mut Vec<u8>| {
-                    if bytes.len() >= SPILL_BYTES {
-                        put(bytes)
-                    }
-                };
-                encoder.select(db.0);
-                keys.for_each(|entry| {
-                    encoder.key(entry, &mut spill);
-                    spill(&mut encoder.out);
-                });
-                put(&mut encoder.out);
+    while let Some(piece) = pieces.receive() {
+        let written = match &piece {
+            _ if pieces.source.skips_keys => Ok(()),
+            SnapshotPiece::Records(records) => {
+                encoder.records(records);
+                Ok(())
             }
-            SnapshotPiece::Begin(_) | SnapshotPiece::End => {}
-        }
+            SnapshotPiece::Detached(db, keys) => encode_detached(&mut encoder, *db, keys),
+            SnapshotPiece::Failed(reason) => Err(reason.clone()),
+            SnapshotPiece::Begin(_) | SnapshotPiece::End => Ok(()),
+        };
+        pieces.settle(piece);
+        written.map_err(|reason| io::Error::new(io::ErrorKind::InvalidData, reason))?;
+        failure.take().map_or(Ok(()), Err)?;
     }
     if pieces.unfinished_shards > 0 {
         return Err(io::ErrorKind::Interrupted.into());
     }
     encoder.end();
-    put(&mut encoder.out);
-    result.and_then(|()| out.write_all(&checksum.map_or(0, |checksum| checksum.finalize()).to_le_bytes()))
+    encoder.flush();
+    failure.take().map_or(Ok(()), Err)?;
+    out.write_all(&checksum.map_or(0, |checksum| checksum.finalize()).to_le_bytes())
 }
 
 struct Syncing<'a> {
@@ -119,5 +134,33 @@ impl Write for Syncing<'_> {
     fn flush(&mut self) -> io::Result<()> {
         self.unsynced_bytes = 0;
         self.file.sync_data()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::{Arc, mpsc};
+
+    use hawker_engine::store::SnapshotOrder;
+    use hawker_keyspace::{ShardId, Stamp};
+    use hawker_persist::rdb::Recipient;
+
+    use super::*;
+
+    #[test]
+    fn no_shard_goes_on_until_the_last_has_begun() {
+        for shards_begun in [1, 2] {
+            let ((sender, receiver), order) = (mpsc::channel(), Arc::new(SnapshotOrder::default()));
+            for shard in 0..shards_begun {
+                let (cut, features, origin, libraries) = <(Stamp, _, _, _)>::default();
+                let start = SnapshotStart { cut, shard: ShardId(shard), changes: 0, features, origin, libraries };
+                sender.send(SnapshotPiece::Begin(start)).unwrap();
+            }
+            drop(sender);
+            let source = SnapshotPieces { receiver, order: order.clone(), skips_keys: false, asker: Recipient::Anyone };
+            let config = Config { threads: 2, ..Config::default() };
+            assert!(write(&mut Vec::new(), &mut Pieces::new(source, &config), &config, &[]).is_err());
+            assert_eq!(order.version.get().is_some(), shards_begun == 2);
+        }
     }
 }

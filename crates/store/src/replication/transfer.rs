@@ -42,7 +42,9 @@ impl Transfer {
     /// Orders the snapshot, unless no replica waits any more. Tells whether any of them wants the stream after it.
     pub fn order(&mut self, stream: &mut Stream) -> Option<bool> {
         self.introduction = stream.replicas.at(ReplicaStage::Waiting).next()?.introduction.clone();
-        let form = |introduction: &Introduction| (introduction.takes_end_mark, introduction.wants_functions_only);
+        let form = |introduction: &Introduction| {
+            (introduction.takes_end_mark, introduction.wants_functions_only, introduction.recipient())
+        };
         let mut starts_feeding = false;
         for replica in stream.replicas.at(ReplicaStage::Waiting) {
             if form(&replica.introduction) == form(&self.introduction) {
@@ -67,7 +69,7 @@ impl Transfer {
         }
         let (Transfer { pieces, order, introduction }, fields) = (self, history.fields());
         let (order, skips_keys) = (order.expect("a snapshot was ordered"), introduction.wants_functions_only);
-        let pieces = SnapshotPieces { receiver: pieces, order, skips_keys };
+        let pieces = SnapshotPieces { receiver: pieces, order, skips_keys, asker: introduction.recipient() };
         let mut out =
             Sockets { host: stream.store.host.clone(), sinks, timeout: Duration::from_secs(config.repl_timeout) };
         stream.store.spawn_job(async move {
@@ -76,7 +78,10 @@ impl Transfer {
             } else {
                 send_with_length(&mut out, pieces, &config, &fields).await
             };
-            if sent.is_err() {
+            if let Err(error) = sent {
+                if error.kind() == io::ErrorKind::InvalidData {
+                    tracing::warn!("Cannot send a snapshot to a replica: {error}");
+                }
                 out.sinks.iter().for_each(|sink| sink.close(Closing::Now));
             }
             Ok(JobOutput::Nothing)

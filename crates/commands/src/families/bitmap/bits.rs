@@ -19,7 +19,7 @@ pub fn setbit(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     let string = slot.string()?.unwrap_or_default();
     let (old_bit, len) = (bit_at(string, offset), string.len().max(offset / 8 + 1));
     if old_bit != bit || len > string.len() {
-        slot.edit_string(len, |string| set_bit(string, offset, bit))?;
+        slot.edit_string(len, Some(offset / 8..offset / 8 + 1), |string| set_bit(string, offset, bit))?;
         slot.notify(EventClasses::STRING, "setbit");
     }
     reply.integer(old_bit);

@@ -121,7 +121,8 @@ pub fn bitfield<const MAY_WRITE: bool>(db: &mut Context, args: Args, reply: &mut
     }
     if !rest.is_empty() {
         reply.rewind(start);
-        slot.edit_string(needed_len.max(string.len()), |string| {
+        let touched = rest.iter().map(|operation| operation.bits.start / 8..operation.bits.end.div_ceil(8));
+        slot.edit_string(needed_len.max(string.len()), touched, |string| {
             for operation in rest {
                 if let Some(value) = operation.answer(string, reply) {
                     operation.store(string, value);

@@ -53,12 +53,12 @@ fn open_copy(slot: &Slot) -> CommandResult<Sketch<Vec<u8>>> {
 }
 
 fn store(slot: &mut Slot, sketch: &Sketch<Vec<u8>>) -> CommandResult {
-    Ok(slot.edit_string(sketch.bytes().len(), |string| string.copy_from_slice(sketch.bytes()))?)
+    Ok(slot.edit_string(sketch.bytes().len(), Some(0..usize::MAX), |string| string.copy_from_slice(sketch.bytes()))?)
 }
 
 fn edit_in_place(slot: &mut Slot, edit: impl FnOnce(Sketch<&mut [u8]>)) -> CommandResult {
     let len = slot.string()?.map_or(0, <[u8]>::len);
-    slot.edit_string(len, |string| Sketch::new(string).map(edit))?
+    slot.edit_string(len, Some(0..len), |string| Sketch::new(string).map(edit))?
 }
 
 fn pfadd(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {

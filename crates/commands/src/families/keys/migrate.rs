@@ -2,11 +2,12 @@
 
 use std::time::Duration;
 
-use hawker_collections::{Entry, Keyed};
+use hawker_collections::Frozen;
 use hawker_config::Config;
-use hawker_persist::rdb;
+use hawker_persist::rdb::Dumper;
 use hawker_resp::{Frame, encode_request};
 
+use super::dialect::dumper;
 use crate::prelude::*;
 use crate::{Begin, Find, KeyPosition, KeyPositions, Network, Target, keyword};
 
@@ -41,7 +42,7 @@ pub struct Migration<'a> {
 }
 
 /// The keys that exist, with their times to live. The entries share their memory with the stored ones.
-pub struct Export(Vec<(Entry, u64)>);
+pub struct Export(Vec<(Frozen, u64)>, Dumper);
 
 /// What the other server made of an export.
 pub struct Delivery {
@@ -87,32 +88,35 @@ impl<'a> Migration<'a> {
         self.args.slice(self.keys.clone())
     }
 
-    pub fn export(&self, db: &mut View) -> Export {
-        let now_ms = db.now_ms();
+    pub fn export(&self, db: &mut View, config: &Config) -> Export {
+        let (now_ms, dumper) = (db.now_ms(), dumper(db, config));
         let export = |key| {
             let mut slot = db.slot(key);
             slot.count_read();
-            let entry = slot.share()?;
+            let entry = slot.freeze()?;
             let ttl_ms = entry.deadline_ms().map_or(0, |deadline_ms| deadline_ms.saturating_sub(now_ms).max(1));
             Some((entry, ttl_ms))
         };
-        Export(self.keys().iter().filter_map(export).collect())
+        Export(self.keys().iter().filter_map(export).collect(), dumper)
     }
 
     /// Serialises the keys, sends them, and waits for the answers. It needs no shard.
-    pub fn send(&self, Export(entries): Export, config: &Config, network: &dyn Network) -> Delivery {
+    pub fn send(&self, Export(entries, dumper): Export, config: &Config, network: &dyn Network) -> Delivery {
         let mut requests = Vec::new();
         if !self.credentials.is_empty() {
             encode_request(&mut requests, [&b"AUTH"[..]].into_iter().chain(self.credentials));
         }
         encode_request(&mut requests, [b"SELECT", self.args.at(4)]);
-        let encode = |(entry, ttl_ms): (Entry, u64)| {
-            let (ttl_ms, payload) = (ttl_ms.to_string(), rdb::dump(&entry, config.rdbcompression));
+        let encode = |(entry, ttl_ms): (Frozen, u64)| {
+            let (ttl_ms, payload) = (ttl_ms.to_string(), dumper.dump_frozen(&entry)?);
             let words = [b"RESTORE", entry.key(), ttl_ms.as_bytes(), &payload, b"REPLACE"];
             encode_request(&mut requests, &words[..4 + usize::from(self.replaces)]);
-            entry.key().to_vec()
+            Ok(entry.key().to_vec())
         };
-        let sent: Vec<_> = entries.into_iter().map(encode).collect();
+        let sent = match entries.into_iter().map(encode).collect::<CommandResult<Vec<_>>>() {
+            Ok(sent) => sent,
+            Err(error) => return Delivery { moved_keys: Vec::new(), result: Err(error) },
+        };
 
         let timeout_ms = integer(self.args.at(5)).ok().filter(|&timeout_ms| timeout_ms > 0).unwrap_or(1000);
         let target =
@@ -146,12 +150,13 @@ fn find_migrated_keys(args: Args, positions: &mut KeyPositions) {
 /// Inside a transaction or a script, which is one atomic step, the shard waits for the other server.
 fn migrate(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let migration = Migration::parse(args)?;
-    let export = migration.export(db);
+    let config = db.environment.config;
+    let export = migration.export(db, config);
     if export.is_empty() {
         reply.status("NOKEY");
         return Ok(());
     }
-    let Delivery { moved_keys, result } = migration.send(export, db.environment.config, db.environment.network);
+    let Delivery { moved_keys, result } = migration.send(export, config, db.environment.network);
     moved_keys.iter().for_each(|key| db.slot(key).delete());
     result.map(|()| reply.ok())
 }

@@ -2,6 +2,7 @@
 
 mod databases;
 mod deadlines;
+pub(crate) mod dialect;
 mod inspect;
 pub mod migrate;
 mod names;

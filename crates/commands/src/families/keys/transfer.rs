@@ -2,6 +2,7 @@
 
 use hawker_persist::rdb;
 
+use super::dialect::dumper;
 use super::migrate::MIGRATE;
 use super::names::create;
 use crate::prelude::*;
@@ -33,8 +34,8 @@ pub const FAMILY: Family = Family {
 };
 
 fn dump(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let compresses = db.environment.config.rdbcompression;
-    reply.optional_bulk(db.lookup(args.at(1)).map(|entry| rdb::dump(entry, compresses)).as_deref());
+    let dumper = dumper(db, db.environment.config);
+    reply.optional_bulk(db.lookup(args.at(1)).map(|entry| dumper.dump(entry)).transpose()?.as_deref());
     Ok(())
 }
 
@@ -60,8 +61,11 @@ fn restore(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     }
     let ttl_ms = u64::try_from(integer(args.at(2))?).map_err(|_| CommandError::NegativeRestoreValue("TTL"))?;
     let deadline_ms = (ttl_ms > 0).then(|| (ttl_ms + if is_absolute { 0 } else { now_ms }).min(i64::MAX as u64));
-    rdb::unseal(payload).ok_or(CommandError::BadPayloadFooter)?;
+    let (_, version) = rdb::unseal(payload).ok_or(CommandError::BadPayloadFooter)?;
     let entry = rdb::restore(key, payload, deadline_ms).map_err(|_| CommandError::BadPayload)?;
+    if !version.is_shared() {
+        db.set_from_valkey(version.dialect == rdb::Dialect::Valkey);
+    }
 
     if deadline_ms.is_some_and(|deadline_ms| db.has_passed(deadline_ms as i64)) {
         db.slot(key).delete();

@@ -113,7 +113,7 @@ impl<'a> Request<'a> {
     }
 
     fn union(&self) -> Vec<Total<'a>> {
-        let mut totals = Table::<Total>::new();
+        let mut totals = Table::<Total>::default();
         for &(operand, weight) in &self.operands {
             for (member, score) in operand.elements() {
                 let (hash, score) = (hash(&member), zero_if_nan(self.weigh(score, weight)));

@@ -1,73 +1,29 @@
-//! Adding, removing and listing a stream's entries.
+//! Adding and listing a stream's entries.
 
-use hawker_collections::stream::{BlockLimits, Stream, StreamId, Threshold, Trim};
+use hawker_collections::stream::{Stream, StreamId};
 
 use super::ids::{self, NewId};
-use super::{limit, write_entries};
+use super::producers::{self, Sender};
+use super::trimming::{Trimming, block_limits};
+use super::write_entries;
 use crate::prelude::*;
 
-/// The trimming options of XADD and XTRIM.
-#[derive(Default)]
-struct Trimming {
-    threshold: Option<Threshold>,
-    is_approximate: bool,
-    limit: Option<usize>,
-}
-
-impl Trimming {
-    /// Reads one option, and tells whether `word` began one.
-    fn accept(&mut self, word: &[u8], words: &mut Words) -> CommandResult<bool> {
-        let count = |words: &mut Words, name| {
-            usize::try_from(words.integer()?).map_err(|_| CommandError::NegativeTrimArgument(name))
-        };
-        if words.rest().is_empty() {
-            return Ok(false);
-        } else if is(word, "limit") {
-            self.limit = Some(count(words, "LIMIT")?);
-        } else if is(word, "maxlen") || is(word, "minid") {
-            if self.threshold.is_some() {
-                return Err(CommandError::TwoTrimStrategies);
-            }
-            self.is_approximate = words.rest().len() > 1 && !words.accept("=") && words.accept("~");
-            self.threshold = Some(if is(word, "maxlen") {
-                Threshold::MaxLen(count(words, "MAXLEN")?)
-            } else {
-                Threshold::MinId(ids::parse(words.value()?)?)
-            });
-        } else {
-            return Ok(false);
-        }
-        Ok(true)
-    }
-
-    fn thoroughness(&self, db: &Context) -> CommandResult<Trim> {
-        let blocks = block_limits(db);
-        match self.limit {
-            // Redis logs `~` as `=` with the outcome, and leaves the LIMIT standing.
-            Some(_) if db.is_replaying() && !self.is_approximate => Ok(Trim::Exact),
-            Some(1..) if self.threshold.is_none() => Err(CommandError::LimitWithoutStrategy),
-            Some(_) if !self.is_approximate => Err(CommandError::LimitWithoutTilde),
-            None if !self.is_approximate => Ok(Trim::Exact),
-            Some(count) => Ok(Trim::WholeBlocks { limit: limit(count as i64) }),
-            None if blocks.entries == 0 => Ok(Trim::WholeBlocks { limit: 10_000 }),
-            None => Ok(Trim::WholeBlocks { limit: blocks.entries.min(10_000) * 100 }),
-        }
-    }
-}
-
 pub fn xadd(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let (mut trimming, mut creates, mut new_id) = (Trimming::default(), true, NewId::Automatic);
-    let mut words = Words::from(args, 2);
-    while let Some(word) = words.next() {
+    let (mut trimming, mut creates, mut sender, mut new_id) = (Trimming::default(), true, None, NewId::Automatic);
+    let (mut words, is_replaying) = (Words::from(args, 2), db.is_replaying());
+    while let Some(word) = words.next().filter(|&word| word != b"*") {
         if is(word, "nomkstream") {
             creates = false;
-        } else if !trimming.accept(word, &mut words)? {
+        } else if !trimming.accept(word, &mut words)? && !Sender::accept(&mut sender, word, &mut words)? {
             new_id = NewId::parse(word)?;
+            if sender.is_some() && !is_replaying {
+                return Err(CommandError::InvalidIdempotence("IDMP/IDMPAUTO can be used only with auto-generated IDs"));
+            }
             break;
         }
     }
-    let (blocks, fields, now_ms) = (block_limits(db), words.rest(), db.now_ms());
-    let trim = trimming.thoroughness(db)?;
+    let (blocks, fields, now_ms, limits) = (block_limits(db), words.rest(), db.now_ms(), producers::default_limits(db));
+    let plan = trimming.plan(db)?;
     if fields.is_empty() || fields.len() % 2 == 1 {
         return Err(CommandError::Arity("xadd"));
     } else if new_id == NewId::Exactly(StreamId::MIN) {
@@ -75,64 +31,39 @@ pub fn xadd(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     }
 
     let slot = db.slot(args.at(1));
-    if !creates && !slot.exists() {
+    let existed = slot.exists();
+    if !creates && !existed {
         reply.null();
         return Ok(());
     }
     let mut stream = slot.edit_or_create::<Stream>()?;
+    let message = sender.map(|sender| sender.identify(fields));
+    if let Some(message) = message.as_ref().filter(|_| existed && new_id == NewId::Automatic) {
+        // A log has the id of each entry that was added. So this was a duplicate, even if it has been forgotten since.
+        if let Some(earlier) = message.earlier_id(&stream).or(is_replaying.then_some(StreamId::MIN)) {
+            producers::state_of(&mut stream, limits).duplicates += 1;
+            stream.unchanged();
+            stream.changed_quietly();
+            ids::write(earlier, reply);
+            return Ok(());
+        }
+    }
     let id = new_id.after(stream.log.last_id, now_ms)?;
     stream.log.append(id, fields.iter(), blocks);
+    if let Some(message) = &message {
+        message.record(producers::state_of(&mut stream, limits), id);
+    }
     stream.notify(EventClasses::STREAM, "xadd");
-    let has_trimmed = trimming.threshold.is_some_and(|threshold| stream.log.trim(threshold, trim) > 0);
-    if has_trimmed {
+    let trimmed = plan.and_then(|plan| plan.run(&mut stream));
+    if trimmed.is_some() {
         stream.notify(EventClasses::STREAM, "xtrim");
     }
-    // How much `~` trims depends on how the entries are stored, so the log gives the exact length.
     stream.log("XADD", |effect, stream| {
-        if has_trimmed {
-            effect.word("MAXLEN").number(stream.len());
-        }
+        message.iter().for_each(|message| message.log(effect));
+        trimmed.iter().for_each(|trimmed| trimmed.log(effect, stream));
         effect.word(ids::text(id)).words(fields)
     });
     ids::write(id, reply);
-    Ok(())
-}
-
-fn block_limits(db: &Context) -> BlockLimits {
-    let config = db.environment.config;
-    BlockLimits { entries: config.stream_node_max_entries as usize, bytes: config.stream_node_max_bytes as usize }
-}
-
-pub fn xtrim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let (mut trimming, mut words) = (Trimming::default(), Words::from(args, 2));
-    while let Some(word) = words.next() {
-        if !trimming.accept(word, &mut words)? {
-            return Err(CommandError::Syntax);
-        }
-    }
-    let threshold = trimming.threshold.ok_or(match trimming.limit {
-        Some(1..) => CommandError::LimitWithoutStrategy,
-        _ => CommandError::NoTrimStrategy,
-    })?;
-    let trim = trimming.thoroughness(db)?;
-    reply.integer(db.write::<Stream>(args.at(1))?.map_or(0, |mut stream| {
-        let removed = stream.log.trim(threshold, trim);
-        if removed > 0 {
-            stream.log("XTRIM", |effect, stream| effect.word("MAXLEN").number(stream.len()));
-        }
-        stream.conclude(removed > 0, EventClasses::STREAM, "xtrim");
-        removed
-    }));
-    Ok(())
-}
-
-pub fn xdel(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let mut removed = 0;
-    if let Some(mut stream) = db.write::<Stream>(args.at(1))? {
-        removed = ids::parse_all(args.slice(2..))?.into_iter().filter(|&id| stream.log.remove(id)).count();
-        stream.conclude(removed > 0, EventClasses::STREAM, "xdel");
-    }
-    reply.integer(removed);
     Ok(())
 }
 
@@ -149,11 +80,11 @@ pub fn xrange<const REVERSE: bool>(db: &mut Context, args: Args, reply: &mut Rep
         count = words.integer()?.max(0) as usize;
     }
     words.finish()?;
-    match db.read::<Stream>(args.at(1))?.map(|stream| stream.log.range(start, end)) {
+    match db.read::<Stream>(args.at(1))?.map(|stream| &stream.log) {
         None => reply.array(0),
         Some(_) if count == 0 => reply.null_array(),
-        Some(entries) if REVERSE => write_entries(entries.rev().take(count), reply),
-        Some(entries) => write_entries(entries.take(count), reply),
+        Some(log) if REVERSE => write_entries(log.reverse_range(start, end).take(count), reply),
+        Some(log) => write_entries(log.range(start, end).take(count), reply),
     }
     Ok(())
 }

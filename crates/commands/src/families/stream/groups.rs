@@ -11,11 +11,14 @@ use crate::prelude::*;
 struct Options {
     makes_stream: bool,
     entries_read: Option<u64>,
+    /// Valkey takes a count above that of the entries added, and so must its replica.
+    takes_any_count: bool,
 }
 
 impl Options {
-    fn parse(args: Args, is_create: bool) -> CommandResult<Options> {
+    fn parse(db: &Context, args: Args, is_create: bool) -> CommandResult<Options> {
         let (mut options, mut words) = (Options::default(), Words::from(args, 5));
+        options.takes_any_count = db.is_replaying() && db.is_from_valkey();
         while let Some(word) = words.next() {
             if is_create && is(word, "mkstream") {
                 options.makes_stream = true;
@@ -27,6 +30,20 @@ impl Options {
             }
         }
         Ok(options)
+    }
+
+    fn entries_read_in(&self, stream: &Stream) -> Option<u64> {
+        self.entries_read.map(|count| if self.takes_any_count { count } else { count.min(stream.log.entries_added) })
+    }
+
+    /// Logs a count that was cut down as it ended up, since older servers would take it as it was sent.
+    fn log_if_cut(&self, stream: &mut Edit<Stream>, command: &str, args: Args) {
+        if let Some(count) = self.entries_read_in(stream).filter(|&count| Some(count) != self.entries_read) {
+            stream.log(command, |effect, _| {
+                effect.words(args.slice(3..5)).words(self.makes_stream.then_some("MKSTREAM"));
+                effect.word("ENTRIESREAD").number(count)
+            });
+        }
     }
 }
 
@@ -40,14 +57,15 @@ fn open_with_group<'a>(db: &'a mut View, args: Args<'a>) -> CommandResult<Edit<'
 }
 
 pub fn create(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let options = Options::parse(args, true)?;
+    let options = Options::parse(db, args, true)?;
     let existed = db.peek(args.at(2)).is_some();
     let mut stream = if options.makes_stream { db.write_or_create(args.at(2))? } else { open(db, args)? };
     if args.len() > 8 {
         return Err(CommandError::subcommand_syntax(args));
     }
     let id = if args.at(4) == b"$" { stream.log.last_id } else { ids::parse(args.at(4))? };
-    let added = stream.add_group(args.at(3), Group::new(id, options.entries_read));
+    let group = Group::new(id, options.entries_read_in(&stream));
+    let added = stream.add_group(args.at(3), group);
     if existed {
         stream.unchanged();
     }
@@ -55,20 +73,23 @@ pub fn create(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
         return Err(CommandError::GroupExists);
     }
     stream.changed_quietly();
+    options.log_if_cut(&mut stream, "XGROUP CREATE", args);
     stream.notify(EventClasses::STREAM, "xgroup-create");
     reply.ok();
     Ok(())
 }
 
 pub fn setid(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let options = Options::parse(args, false)?;
+    let options = Options::parse(db, args, false)?;
     let mut stream = open_with_group(db, args)?;
     if args.len() > 7 {
         return Err(CommandError::subcommand_syntax(args));
     }
     let id: StreamId = if args.at(4) == b"$" { stream.log.last_id } else { ids::parse_bound(args.at(4), 0)? };
+    let entries_read = options.entries_read_in(&stream);
     // This counts as a change, so that the group's waiters wake if it now has entries to read.
-    stream.change_group(args.at(3), |_, group| (group.last_delivered, group.entries_read) = (id, options.entries_read));
+    stream.change_group(args.at(3), |_, group| (group.last_delivered, group.entries_read) = (id, entries_read));
+    options.log_if_cut(&mut stream, "XGROUP SETID", args);
     stream.notify(EventClasses::STREAM, "xgroup-setid");
     reply.ok();
     Ok(())

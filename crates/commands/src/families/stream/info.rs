@@ -1,8 +1,8 @@
 //! XINFO.
 
-use hawker_collections::stream::{Group, Log, Stream, StreamId};
+use hawker_collections::stream::{Group, Idempotence, Log, Stream, StreamId};
 
-use super::{ids, key_and_group, limit, write_entries, write_entry};
+use super::{ids, key_and_group, limit, producers, write_entries, write_entry};
 use crate::prelude::*;
 
 /// How many entries of each kind `XINFO STREAM key FULL` lists, unless told otherwise.
@@ -13,6 +13,7 @@ fn read<'a>(db: &'a mut View, args: Args<'a>) -> CommandResult<&'a Stream> {
 }
 
 pub fn stream(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let unused = Idempotence::new(producers::default_limits(db));
     let stream = read(db, args)?;
     let full_count = match args.len() {
         3 => None,
@@ -23,7 +24,7 @@ pub fn stream(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
         _ => return Err(CommandError::subcommand_syntax(args)),
     };
     let log = &stream.log;
-    reply.map(if full_count.is_some() { 9 } else { 10 });
+    reply.map(if full_count.is_some() { 15 } else { 16 });
     reply.field("length").integer(log.len());
     // The index is a B-tree of blocks, so these two count its blocks, and its blocks with its root.
     reply.field("radix-tree-keys").integer(log.block_count());
@@ -32,13 +33,14 @@ pub fn stream(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     ids::write(log.max_deleted_id, reply.field("max-deleted-entry-id"));
     reply.field("entries-added").integer(log.entries_added);
     ids::write(log.first_id(), reply.field("recorded-first-entry-id"));
+    write_idempotence(stream.idempotence.as_deref().unwrap_or(&unused), reply);
     if let Some(count) = full_count {
         write_entries(log.range(StreamId::MIN, StreamId::MAX).take(count), reply.field("entries"));
         reply.field("groups").array_of(stream.groups(), |reply, (name, group)| {
             write_full_group(log, name, group, count, reply);
         });
     } else {
-        reply.field("groups").integer(stream.groups().len());
+        reply.field("groups").integer(stream.group_count());
         for (name, entry) in [("first-entry", log.first()), ("last-entry", log.last())] {
             match entry {
                 Some(entry) => write_entry(entry, reply.field(name)),
@@ -47,6 +49,15 @@ pub fn stream(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
         }
     }
     Ok(())
+}
+
+fn write_idempotence(state: &Idempotence, reply: &mut Reply) {
+    reply.field("idmp-duration").integer(state.limits().duration_s);
+    reply.field("idmp-maxsize").integer(state.limits().ids);
+    reply.field("pids-tracked").integer(state.producers().len());
+    reply.field("iids-tracked").integer(state.id_count());
+    reply.field("iids-added").integer(state.added);
+    reply.field("iids-duplicates").integer(state.duplicates);
 }
 
 fn write_progress(log: &Log, group: &Group, reply: &mut Reply) {
@@ -61,15 +72,16 @@ fn write_full_group(log: &Log, name: &[u8], group: &Group, count: usize, reply: 
         reply.array(3 + usize::from(with_consumer));
         ids::write(*id, reply);
         if with_consumer {
-            reply.bulk(&pending.consumer);
+            reply.bulk(pending.owner());
         }
         reply.integer(pending.delivered_ms);
         reply.integer(pending.deliveries);
     };
-    reply.map(7);
+    reply.map(8);
     reply.field("name").bulk(name);
     write_progress(log, group, reply);
     reply.field("pel-count").integer(group.pending().len());
+    reply.field("nacked-count").integer(group.released_len());
     reply.field("pending").array_of(group.pending().keys().take(count), |reply, id| write_pending(reply, id, true));
     reply.field("consumers").array_of(group.consumers(), |reply, consumer| {
         reply.map(5);
@@ -77,7 +89,7 @@ fn write_full_group(log: &Log, name: &[u8], group: &Group, count: usize, reply: 
         reply.field("seen-time").integer(consumer.seen_ms);
         reply.field("active-time").integer(consumer.active_ms.map_or(-1, i128::from));
         reply.field("pel-count").integer(consumer.pending().len());
-        let pending = consumer.pending().iter().take(count);
+        let pending = consumer.pending().keys().take(count);
         reply.field("pending").array_of(pending, |reply, id| write_pending(reply, id, false));
     });
 }
@@ -87,7 +99,7 @@ pub fn groups(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     reply.array_of(stream.groups(), |reply, (name, group)| {
         reply.map(6);
         reply.field("name").bulk(name);
-        reply.field("consumers").integer(group.consumers().len());
+        reply.field("consumers").integer(group.consumer_count());
         reply.field("pending").integer(group.pending().len());
         write_progress(&stream.log, group, reply);
     });

@@ -1,11 +1,14 @@
 //! Streams and their consumer groups.
 
+mod deletion;
 mod entries;
 mod groups;
 mod ids;
 mod info;
 mod pending;
+mod producers;
 mod read;
+mod trimming;
 
 use hawker_collections::stream::{Group, Log, Stream, StreamEntry, StreamId};
 use hawker_keyspace::Edit;
@@ -24,16 +27,21 @@ pub const FAMILY: Family = Family {
     name: "stream",
     acl: Acl::STREAM,
     commands: &[
-        Command::new("xadd", -5, ADD.union(Flags::FAST), entries::xadd).keys(KeySpec::UPDATE).docs("5.0.0", "key [NOMKSTREAM] [<MAXLEN|MINID> [=|~] threshold [LIMIT count:int]] <*|id> field value [field value ...]", "Adds an entry at a stream's end."),
-        Command::new("xtrim", -4, Flags::WRITE, entries::xtrim).keys(KeySpec::DELETE).docs("5.0.0", "key <MAXLEN|MINID> [=|~] threshold [LIMIT count:int]", "Removes a stream's oldest entries."),
-        Command::new("xdel", -3, QUICK_WRITE, entries::xdel).keys(KeySpec::DELETE).docs("5.0.0", "key id [id ...]", "Removes entries by their ids."),
+        Command::new("xadd", -5, ADD.union(Flags::FAST), entries::xadd).keys(KeySpec::UPDATE).docs("5.0.0", "key [NOMKSTREAM] [KEEPREF|DELREF|ACKED] [IDMPAUTO pid|IDMP <pid iid>] [<MAXLEN|MINID> [=|~] threshold [LIMIT count:int]] <*|id> field value [field value ...]", "Adds an entry at a stream's end."),
+        Command::new("xtrim", -4, Flags::WRITE, trimming::xtrim).keys(KeySpec::DELETE).docs("5.0.0", "key <MAXLEN|MINID> [=|~] threshold [LIMIT count:int] [KEEPREF|DELREF|ACKED]", "Removes a stream's oldest entries."),
+        Command::new("xdel", -3, QUICK_WRITE, deletion::xdel).keys(KeySpec::DELETE).docs("5.0.0", "key id [id ...]", "Removes entries by their ids."),
+        Command::new("xdelex", -5, QUICK_WRITE, deletion::xdelex).keys(KeySpec::DELETE).docs("8.2.0", "key [KEEPREF|DELREF|ACKED] IDS <numids:int id [id ...]>", "Removes entries by their ids, with regard to the groups that need them."),
+        Command::new("xackdel", -6, QUICK_WRITE, deletion::xackdel).keys(&[KeySpec::at(1, flags!(KeyFlags: RW | UPDATE | DELETE))]).docs("8.2.0", "key group [KEEPREF|DELREF|ACKED] IDS <numids:int id [id ...]>", "Acknowledges entries and removes them."),
+        Command::new("xcfgset", -2, QUICK_WRITE, producers::xcfgset).keys(KeySpec::UPDATE).docs("8.6.0", "key [IDMP-DURATION idmp-duration:int] [IDMP-MAXSIZE idmp-maxsize:int]", "Sets for how long a stream remembers its producers' ids, and how many."),
+        Command::new("xidmprecord", 5, ADD.union(Flags::FAST), producers::xidmprecord).keys(KeySpec::UPDATE).docs("8.6.2", "key pid iid stream-id", "Records a producer's id for an entry that is there already."),
         Command::new("xlen", 2, flags!(Flags: READONLY | FAST), entries::xlen).keys(KeySpec::INSPECT).docs("5.0.0", "key", "Counts a stream's entries."),
         Command::new("xrange", -4, Flags::READONLY, entries::xrange::<false>).keys(KeySpec::READ).docs("5.0.0", "key start end [COUNT count:int]", "Gives the entries between two ids."),
         Command::new("xrevrange", -4, Flags::READONLY, entries::xrange::<true>).keys(KeySpec::READ).docs("5.0.0", "key end start [COUNT count:int]", "Gives the entries between two ids, newest first."),
         Command::new("xsetid", -3, ADD.union(Flags::FAST), entries::xsetid).keys(KeySpec::UPDATE).docs("5.0.0", "key last-id [ENTRIESADDED entries-added:int] [MAXDELETEDID max-deleted-id]", "Sets a stream's last id and its counters."),
         Command::new("xread", -4, flags!(Flags: READONLY | BLOCKING), read::xread::<false>).keys(&[read::key_spec(1)]).key_finder(read::find_keys).docs("5.0.0", "[COUNT count:int] [BLOCK milliseconds:int] STREAMS <key [key ...] id [id ...]>", "Gives the entries after an id in each of some streams, or waits for one."),
-        Command::new("xreadgroup", -7, flags!(Flags: WRITE | BLOCKING), read::xread::<true>).keys(&[read::key_spec(4)]).key_finder(read::find_keys).docs("5.0.0", "GROUP <group consumer> [COUNT count:int] [BLOCK milliseconds:int] [NOACK] STREAMS <key [key ...] id [id ...]>", "Hands a consumer its group's next entries or its own pending ones, or waits for one."),
+        Command::new("xreadgroup", -7, flags!(Flags: WRITE | BLOCKING), read::xread::<true>).keys(&[read::key_spec(4)]).key_finder(read::find_keys).docs("5.0.0", "GROUP <group consumer> [COUNT count:int] [BLOCK milliseconds:int] [CLAIM min-idle-time:int] [NOACK] STREAMS <key [key ...] id [id ...]>", "Hands a consumer its group's next entries or its own pending ones, or waits for one."),
         Command::new("xack", -4, QUICK_WRITE, pending::xack).keys(KeySpec::UPDATE).docs("5.0.0", "key group id [id ...]", "Acknowledges entries, so that they are no longer pending."),
+        Command::new("xnack", -7, QUICK_WRITE, pending::xnack).keys(KeySpec::UPDATE).docs("8.8.0", "key group <SILENT|FAIL|FATAL> IDS <numids:int id [id ...]> [RETRYCOUNT count:int] [FORCE]", "Gives pending entries back to their group, for any consumer to claim at once."),
         Command::new("xpending", -3, Flags::READONLY, pending::xpending).keys(KeySpec::READ).docs("5.0.0", "key group [[IDLE min-idle-time:int] start end count:int [consumer]]", "Sums up or lists a group's pending entries."),
         Command::new("xclaim", -6, QUICK_WRITE, pending::xclaim).keys(KeySpec::UPDATE).docs("5.0.0", "key group consumer min-idle-time:int id [id ...] [IDLE ms:int] [TIME unix-time-milliseconds:time] [RETRYCOUNT count:int] [FORCE] [JUSTID] [LASTID last-id]", "Hands pending entries to another consumer, by their ids."),
         Command::new("xautoclaim", -6, QUICK_WRITE, pending::xautoclaim).keys(KeySpec::DELETE).docs("6.2.0", "key group consumer min-idle-time:int start [COUNT count:int] [JUSTID]", "Hands entries that have long been pending to another consumer, a page at a time."),
@@ -54,6 +62,10 @@ pub const FAMILY: Family = Family {
 
 fn write_entry(entry: StreamEntry, reply: &mut Reply) {
     reply.array(2);
+    write_id_and_fields(entry, reply);
+}
+
+fn write_id_and_fields(entry: StreamEntry, reply: &mut Reply) {
     ids::write(entry.id, reply);
     reply.array(2 * entry.fields.len());
     for (name, value) in entry.fields {
@@ -108,19 +120,43 @@ fn change_deliveries<R>(
     for id in touched {
         match stream.group(name).and_then(|group| group.pending().get(&id)).cloned() {
             Some(pending) => stream.log("XCLAIM", |effect, _| {
-                effect.words([name, &pending.consumer, b"0", &ids::text(id), b"TIME"]).number(pending.delivered_ms);
-                effect.word("RETRYCOUNT").number(pending.deliveries.min(i64::MAX as u64)).words(["FORCE", "JUSTID"])
+                effect.words([name, pending.owner(), b"0", &ids::text(id), b"TIME"]).number(pending.delivered_ms);
+                effect.word("RETRYCOUNT").number(pending.deliveries).words(["FORCE", "JUSTID"])
             }),
             None => stream.log("XACK", |effect, _| effect.word(name).word(ids::text(id))),
         }
     }
     if before != after {
-        let entries_read = after.1.and_then(|count| i64::try_from(count).ok()).unwrap_or(-1);
-        stream.log("XGROUP SETID", |effect, _| {
-            effect.word(name).word(ids::text(after.0)).word("ENTRIESREAD").number(entries_read)
-        });
+        log_position(stream, name, after);
     }
     result
+}
+
+fn log_position(stream: &mut Edit<Stream>, group: &[u8], (last_delivered, entries_read): (StreamId, Option<u64>)) {
+    let log_added = |stream: &mut Edit<Stream>, count: u64| {
+        stream.log("XSETID", |effect, stream| {
+            effect.word(ids::text(stream.log.last_id)).word("ENTRIESADDED").number(count)
+        })
+    };
+    let (added, read) = (stream.log.entries_added, entries_read.filter(|&count| count <= i64::MAX as u64));
+    // A count that was once set too high goes on beyond the entries added, where SETID alone would not put it.
+    let excessive = read.filter(|&read| read > added);
+    excessive.into_iter().for_each(|read| log_added(stream, read));
+    stream.log("XGROUP SETID", |effect, _| {
+        effect
+            .word(group)
+            .word(ids::text(last_delivered))
+            .word("ENTRIESREAD")
+            .number(read.map_or(-1, |read| read as i64))
+    });
+    excessive.into_iter().for_each(|_| log_added(stream, added));
+}
+
+/// The count of deliveries stops here. `XNACK FATAL` goes straight to it.
+const DELIVERIES_MAX: u64 = i64::MAX as u64;
+
+fn one_more(deliveries: u64) -> u64 {
+    DELIVERIES_MAX.min(deliveries + 1)
 }
 
 type Touched = smallvec::SmallVec<[StreamId; 8]>;

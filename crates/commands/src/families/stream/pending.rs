@@ -4,9 +4,12 @@ use hawker_collections::stream::{Group, Log, Stream, StreamId};
 use hawker_keyspace::Edit;
 use hawker_resp::parse_integer;
 
-use super::{Touched, change_deliveries, change_group, ids, key_and_group, open_with_group, see_consumer, write_entry};
-use crate::number;
+use super::{
+    DELIVERIES_MAX, Touched, change_deliveries, change_group, ids, key_and_group, one_more, open_with_group,
+    see_consumer, write_entry,
+};
 use crate::prelude::*;
+use crate::{keyword, number};
 
 /// XAUTOCLAIM looks at no more than this many pending entries for each one that it is asked for.
 const ATTEMPTS_PER_CLAIM: usize = 10;
@@ -30,6 +33,43 @@ pub fn xack(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
+pub fn xnack(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let mut stream = open_with_group(db, args.at(1), args.at(2))?.ok_or_else(|| no_group(args))?;
+    let modes: [(_, fn(u64) -> u64); 3] =
+        [("silent", |count| count.saturating_sub(1)), ("fail", |count| count), ("fatal", |_| DELIVERIES_MAX)];
+    let adjust = keyword(args.at(3), &modes).map_err(|_| CommandError::InvalidReleaseMode)?;
+    let (mut ids, mut deliveries, mut forces, mut words) = (None, None, false, Words::from(args, 4));
+    while let Some(word) = words.next() {
+        let has_value = !words.rest().is_empty();
+        if is(word, "force") {
+            forces = true;
+        } else if has_value && is(word, "retrycount") {
+            deliveries = Some(u64::try_from(words.integer()?).map_err(|_| CommandError::NegativeRetryCount)?);
+        } else if has_value && is(word, "ids") {
+            let count = number::at_least(words.value()?, 1, CommandError::InvalidReleaseCount)?;
+            let rest =
+                Some(words.rest()).filter(|rest| rest.len() >= count).ok_or(CommandError::ReleaseCountMismatch)?;
+            (ids, words) = (Some(rest.slice(..count)), Words::from(rest, count));
+        } else {
+            return Err(CommandError::UnknownReleaseOption(CommandError::excerpt(word)));
+        }
+    }
+    let ids = ids::parse_all(ids.ok_or(CommandError::ReleasedIdsMissing)?)?;
+    let released = change_group(&mut stream, args.at(2), |log, group| {
+        let release = |&id: &StreamId| {
+            let old = group.pending().get(&id).map(|pending| pending.deliveries);
+            let old = old.or_else(|| (forces && log.get(id).is_some()).then_some(0));
+            old.map(|old| group.release(id, deliveries.unwrap_or(adjust(old)))).is_some()
+        };
+        ids.into_iter().filter(release).count()
+    });
+    if released > 0 {
+        stream.changed_quietly();
+    }
+    reply.integer(released);
+    Ok(())
+}
+
 fn read_group<'a>(db: &'a mut View, args: Args<'a>) -> CommandResult<&'a Group> {
     db.read::<Stream>(args.at(1))?.and_then(|stream| stream.group(args.at(2))).ok_or_else(|| no_group(args))
 }
@@ -46,9 +86,9 @@ pub fn xpending(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResul
 fn write_summary(group: &Group, reply: &mut Reply) {
     reply.array(4);
     reply.integer(group.pending().len());
-    for end in [group.pending().first_key_value(), group.pending().last_key_value()] {
+    for end in [group.pending().first(), group.pending().last()] {
         match end {
-            Some((&id, _)) => ids::write(id, reply),
+            Some(&(id, _)) => ids::write(id, reply),
             None => reply.null(),
         }
     }
@@ -69,16 +109,22 @@ fn list_pending(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResul
     let (start, end, now_ms) = (ids::parse_start(start)?, ids::parse_end(end)?, db.now_ms());
     let group = read_group(db, args)?;
     let ids: Box<dyn Iterator<Item = &StreamId>> = match words.next() {
-        Some(name) => Box::new(group.consumer(name).into_iter().flat_map(|consumer| consumer.pending().range(start..))),
-        None => Box::new(group.pending().range(start..).map(|(id, _)| id)),
+        Some(name) => Box::new(
+            group
+                .consumer(name)
+                .into_iter()
+                .flat_map(|consumer| consumer.pending().iter_from(start))
+                .map(|(id, ())| id),
+        ),
+        None => Box::new(group.pending().iter_from(start).map(|(id, _)| id)),
     };
     let listed = ids.take_while(|&&id| id <= end).map(|id| (*id, &group.pending()[id]));
-    let listed = listed.filter(|(_, pending)| pending.idle_ms(now_ms) >= min_idle_ms);
+    let listed = listed.filter(|(_, pending)| pending.is_idle_for(min_idle_ms, now_ms));
     reply.array_of(listed.take(count), |reply, (id, pending)| {
         reply.array(4);
         ids::write(id, reply);
-        reply.bulk(&pending.consumer);
-        reply.integer(pending.idle_ms(now_ms));
+        reply.bulk(pending.owner());
+        reply.integer(if pending.consumer.is_some() { pending.idle_ms(now_ms) as i64 } else { -1 });
         reply.integer(pending.deliveries);
     });
     Ok(())
@@ -132,11 +178,11 @@ impl<'a> Claim<'a> {
             return Outcome::Deleted;
         }
         let deliveries = match group.pending().get(&id) {
-            Some(pending) if pending.idle_ms(self.now_ms) >= self.min_idle_ms => pending.deliveries,
+            Some(pending) if pending.is_idle_for(self.min_idle_ms, self.now_ms) => pending.deliveries,
             None if self.forces => 1,
             _ => return Outcome::Left,
         };
-        let deliveries = self.deliveries.unwrap_or(deliveries + u64::from(!self.just_ids));
+        let deliveries = self.deliveries.unwrap_or(if self.just_ids { deliveries } else { one_more(deliveries) });
         group.assign(id, self.consumer, self.delivered_ms, deliveries);
         group.mark_active(self.consumer, self.now_ms);
         touched.push(id);
@@ -203,7 +249,7 @@ pub fn xautoclaim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandRes
     }
     let mut stream = open_with_group(db, args.at(1), args.at(2))?.ok_or_else(|| no_group(args))?;
     claim.run(&mut stream, |log, group, touched| {
-        let first_from = |group: &Group, id| group.pending().range(id..).next().map(|(&id, _)| id);
+        let first_from = |group: &Group, id| group.pending().iter_from(id).next().map(|&(id, _)| id);
         let (mut next, mut taken, mut deleted) = (first_from(group, start), Vec::new(), Vec::new());
         for _ in 0..count * ATTEMPTS_PER_CLAIM {
             let Some(id) = next.filter(|_| taken.len() + deleted.len() < count) else { break };

@@ -1,9 +1,11 @@
 //! XREAD and XREADGROUP, with or without waiting.
 
-use hawker_collections::stream::{Group, Log, Stream, StreamId};
+use hawker_collections::stream::{Group, Log, Stream, StreamEntry, StreamId};
+use hawker_resp::parse_integer;
 
 use super::{
-    Touched, change_deliveries, ids, key_and_group, limit, open_with_group, see_consumer, write_entries, write_entry,
+    Touched, change_deliveries, ids, key_and_group, limit, one_more, open_with_group, see_consumer, write_entries,
+    write_entry, write_id_and_fields,
 };
 use crate::prelude::*;
 use crate::{Begin, Find, KeyPosition, KeyPositions, keyword, number};
@@ -19,7 +21,9 @@ pub const fn key_spec(from: usize) -> KeySpec {
 pub fn find_keys(args: Args, positions: &mut KeyPositions) {
     let mut first = 1;
     while let Some(word) = args.get(first) {
-        let Ok(len) = keyword(word, &[("group", 3), ("count", 2), ("block", 2), ("noack", 1)]) else { break };
+        let Ok(len) = keyword(word, &[("group", 3), ("count", 2), ("block", 2), ("claim", 2), ("noack", 1)]) else {
+            break;
+        };
         first += len;
     }
     if args.get(first).is_some_and(|word| is(word, "streams")) && (args.len() - first) % 2 == 1 {
@@ -41,10 +45,12 @@ struct Read {
     count: usize,
     reader: Option<Reader>,
     needs_ack: bool,
+    /// With CLAIM, entries that have been pending for this long come before the new ones.
+    min_idle_ms: Option<u64>,
 }
 
 pub fn xread<const IN_GROUP: bool>(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let mut read = Read { sources: Vec::new(), count: usize::MAX, reader: None, needs_ack: true };
+    let mut read = Read { sources: Vec::new(), count: usize::MAX, reader: None, needs_ack: true, min_idle_ms: None };
     let (mut wait, mut words) = (None, Words::from(args, 1));
     let only_in_group = |option| if IN_GROUP { Ok(()) } else { Err(CommandError::OnlyInXreadgroup(option)) };
     while !words.accept("streams") {
@@ -56,6 +62,13 @@ pub fn xread<const IN_GROUP: bool>(db: &mut Context, args: Args, reply: &mut Rep
         } else if is(word, "group") {
             read.reader = Some(Reader { group: words.value()?.into(), consumer: words.value()?.into() });
             only_in_group("GROUP")?;
+        } else if is(word, "claim") {
+            let value = words.value()?;
+            only_in_group("CLAIM")?;
+            let min_idle_ms =
+                parse_integer(value).ok_or(CommandError::InvalidClaimTime("is not an integer or out of range"))?;
+            read.min_idle_ms =
+                Some(min_idle_ms.try_into().map_err(|_| CommandError::InvalidClaimTime("must be a positive integer"))?);
         } else if is(word, "noack") {
             read.needs_ack = false;
             only_in_group("NOACK")?;
@@ -159,19 +172,50 @@ impl Read {
         touched: &mut Touched,
         reply: &mut Reply,
     ) -> bool {
-        let Some(start) = start_after(log, group.last_delivered) else { return false };
-        reply.array_of(log.range(start, StreamId::MAX).take(self.count), |reply, entry| {
+        let claimed: Vec<_> = self.claimable(log, group, now_ms).take(self.count).collect();
+        let start = start_after(log, group.last_delivered);
+        if claimed.is_empty() && start.is_none() {
+            return false;
+        }
+        let (header, mut count) = (reply.mark(), claimed.len());
+        for entry in claimed {
+            let (id, pending) = (entry.id, &group.pending()[&entry.id]);
+            let deliveries = pending.deliveries;
+            self.write(entry, pending.idle_ms(now_ms), deliveries, reply);
+            group.assign(id, consumer, now_ms, one_more(deliveries));
+            touched.push(id);
+        }
+        for entry in start.into_iter().flat_map(|start| log.range(start, StreamId::MAX)).take(self.count - count) {
             group.advance(log, entry.id);
             if self.needs_ack {
                 group.assign(entry.id, consumer, now_ms, 1);
                 touched.push(entry.id);
             }
-            write_entry(entry, reply);
-        });
-        if self.needs_ack {
+            self.write(entry, 0, 0, reply);
+            count += 1;
+        }
+        reply.insert_array(header, count);
+        if !touched.is_empty() {
             group.mark_active(consumer, now_ms);
         }
         true
+    }
+
+    /// The pending entries that CLAIM takes, in turn. One that has been deleted stays pending.
+    fn claimable<'a>(&self, log: &'a Log, group: &Group, now_ms: u64) -> impl Iterator<Item = StreamEntry<'a>> {
+        let latest_ms = self.min_idle_ms.and_then(|min_idle_ms| now_ms.checked_sub(min_idle_ms));
+        latest_ms.map(|latest_ms| group.idle_since(latest_ms)).into_iter().flatten().filter_map(|id| log.get(id))
+    }
+
+    /// With CLAIM, an entry comes with how long it was idle and how often it had been delivered.
+    fn write(&self, entry: StreamEntry, idle_ms: u64, deliveries: u64, reply: &mut Reply) {
+        if self.min_idle_ms.is_none() {
+            return write_entry(entry, reply);
+        }
+        reply.array(4);
+        write_id_and_fields(entry, reply);
+        reply.integer(idle_ms);
+        reply.integer(deliveries);
     }
 
     fn deliver_again(
@@ -184,11 +228,11 @@ impl Read {
         reply: &mut Reply,
     ) -> Touched {
         let pending = group.consumer(consumer).expect("the consumer was just seen").pending();
-        let mut pending: Touched = pending.range(start..).take(self.count).copied().collect();
+        let mut pending: Touched = pending.iter_from(start).take(self.count).map(|&(id, ())| id).collect();
         reply.array(pending.len());
         for &id in &pending {
             if let Some(entry) = log.get(id) {
-                group.assign(id, consumer, now_ms, group.pending()[&id].deliveries + 1);
+                group.assign(id, consumer, now_ms, one_more(group.pending()[&id].deliveries));
                 write_entry(entry, reply);
             } else {
                 reply.array(2);
@@ -203,23 +247,33 @@ impl Read {
 
 impl BlockedRequest for Read {
     fn is_ready(&self, db: &mut View, key: &[u8]) -> bool {
+        let now_ms = db.now_ms();
         let stream = db.peek_object::<Stream>(key).unwrap_or(None);
         let has_entry_after = |id| stream.is_some_and(|stream| start_after(&stream.log, id).is_some());
         match &self.reader {
             // A group that is gone ends the wait too, with an error.
-            Some(reader) => stream
-                .and_then(|stream| stream.group(&reader.group))
-                .is_none_or(|group| has_entry_after(group.last_delivered)),
+            Some(reader) => stream.and_then(|stream| Some((&stream.log, stream.group(&reader.group)?))).is_none_or(
+                |(log, group)| {
+                    has_entry_after(group.last_delivered) || self.claimable(log, group, now_ms).next().is_some()
+                },
+            ),
             None => self.sources.iter().any(|(source, after)| **source == *key && has_entry_after(*after)),
         }
     }
 
     fn serve(&self, db: &mut View, key: &[u8], reply: &mut Reply) -> CommandResult {
-        assert!(self.answer(db, |source| source == key, reply)?, "a waiter is served from a stream with new entries");
+        assert!(
+            self.answer(db, |source| source == key, reply)?,
+            "a waiter is served from a stream that has entries for it"
+        );
         Ok(())
     }
 
     fn ends_when_key_is_gone(&self) -> bool {
         self.reader.is_some()
+    }
+
+    fn may_end_with_time(&self) -> bool {
+        self.min_idle_ms.is_some()
     }
 }

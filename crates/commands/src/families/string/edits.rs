@@ -23,7 +23,7 @@ fn overwrite(slot: &mut Slot, len: usize, offset: usize, bytes: &[u8], max_bytes
     if end > max_bytes {
         return Err(CommandError::StringTooLong);
     }
-    slot.edit_string(len.max(end), |string| string[offset..end].copy_from_slice(bytes))?;
+    slot.edit_string(len.max(end), Some(offset..end), |string| string[offset..end].copy_from_slice(bytes))?;
     Ok(len.max(end))
 }
 

@@ -165,6 +165,14 @@ fn replconf(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
             b"capa" => {
                 introduction.takes_end_mark |= is(value, "eof");
                 introduction.takes_new_id |= is(value, "psync2");
+                introduction.is_hawker |= is(value, "hawker");
+            }
+            b"version" => {
+                let numbers = value.split(|&byte| byte == b'.').map(|number| u8::try_from(parse_integer(number)?).ok());
+                let Some(&[major, _, _]) = numbers.collect::<Option<Vec<_>>>().as_deref() else {
+                    return Err(CommandError::UnknownReplicaVersion(CommandError::excerpt(value)));
+                };
+                introduction.major_version = Some(major);
             }
             b"rdb-only" => match integer(value)? {
                 flag @ (0 | 1) => introduction.wants_snapshot_only = flag == 1,
