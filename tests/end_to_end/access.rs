@@ -259,9 +259,9 @@ fn the_acl_file_is_loaded_whole_or_not_at_all_and_saved() {
 
     fs::write(&file, "user cy on\nuser dee on hunter2\n").unwrap();
     let refusal = admin.run("ACL LOAD");
-    assert!(refusal.contains(":2: Syntax error.") && !refusal.contains("hunter2"), "{refusal}");
+    assert!(refusal.contains(":2: Syntax error (rule 2).") && !refusal.contains("hunter2"), "{refusal}");
     assert_eq!(admin.run("ACL LIST"), list);
-    assert!(launch.try_start().unwrap_err().1.contains(":2: Syntax error."));
+    assert!(launch.try_start().unwrap_err().1.contains(":2: Syntax error (rule 2)."));
 
     fs::write(&file, "user cy on\n").unwrap();
     expect(&mut admin, "ACL LOAD => +OK\nACL USERS => [\"cy\" \"default\"]");

@@ -261,3 +261,111 @@ fn the_timeout_closes_idle_clients_but_not_waiting_ones() {
     expect(&mut server.client(), "PUBLISH a x => 1\nRPUSH jobs j => 1");
     assert_eq!(waiter.read_until_closed(), [r#"["jobs" "j"]"#]);
 }
+
+#[test]
+fn all_of_a_file_s_problems_are_reported_at_once_and_without_its_secrets() {
+    let folder = Folder::new();
+    let inner = folder
+        .write("inner.conf", "maxmemory lots\ninclude inner.conf\n".replace("inner.conf", &folder.path("inner.conf")));
+    let text = format!(
+        "prot 1\nrequirepass \"hunter2\nport 1\nuser a on hunter2 +gett\nhunter2\ninclude {inner}\nrename-command nosuch x\n\
+         masterauth hunter2 x\nloadmodule search.so\n"
+    );
+    let (_, output) = Launch::hawker(1).config_file(folder.write("redis.conf", text)).try_start().unwrap_err();
+    let expected = [
+        "hawker: 9 problems in the settings:",
+        "redis.conf\", line 1: unknown setting 'prot'",
+        "line 2: requirepass: unbalanced quotes",
+        "line 4: Error in user declaration 'a': Syntax error (rule 2); Error in applying operation '+gett'",
+        "line 5: a word that is no setting",
+        "inner.conf\", line 1: maxmemory: ",
+        "inner.conf\", line 2: the files include each other",
+        "line 7: rename-command \"nosuch\": no such command",
+        "line 8: masterauth takes one value",
+        "line 9: loadmodule: ",
+        "Correct that",
+    ];
+    assert!(output.lines().count() == expected.len() && !output.contains("hunter2"), "{output}");
+    output.lines().zip(expected).for_each(|(line, part)| assert!(line.contains(part), "{line}\nlacks {part}"));
+}
+
+#[test]
+fn the_settings_of_each_peer_and_the_file_that_it_rewrites_start_the_server() {
+    for (peer, launch) in hawker_tests::Peer::each() {
+        let folder = Folder::new();
+        // Conda-forge's Redis comes with the stock file.
+        let stock = fs::read_to_string(peer.program("server").with_file_name("../etc/redis.conf")).unwrap_or_default();
+        let retired = "list-max-ziplist-entries 512\nlist-max-ziplist-value 64\nlua-replicate-commands yes\n";
+        let file = folder.write("redis.conf", stock + retired);
+        let launch = launch.flags(["--pidfile", ""]);
+        let ours = || Launch::hawker(2).config_file(&file).flags(["--pidfile", ""]).start();
+        assert_eq!(ours().client().run("PING"), "+PONG");
+
+        let theirs = launch.config_file(&file).start();
+        let mut client = theirs.client();
+        expect(
+            &mut client,
+            "ACL SETUSER app on >secret ~app:* +@all -@admin (+get %R~*) => +OK \n CONFIG REWRITE => +OK",
+        );
+        let server = ours();
+        expect(&mut server.client(), "AUTH app secret => +OK \n SET other 1 => -NOPERM...");
+
+        let hawker_tests::Frame::Array(settings) = client.call(&["CONFIG", "GET", "*"]) else { panic!("a list") };
+        for pair in settings.chunks(2) {
+            let [name, value] = [0, 1].map(|at| hawker_tests::render(&pair[at]).trim_matches('"').to_owned());
+            let setting = hawker_config::find(&name).unwrap_or_else(|| panic!("{name} of {peer:?} is unknown"));
+            assert_eq!(setting.set(&mut Default::default(), value.as_bytes()), Ok(()), "{name} {value}");
+        }
+
+        // Rules may name whatever the peer has.
+        let categories = client.run("ACL CAT").replace(['[', ']', '"'], "");
+        let categories = categories.split(' ').chain(["search", "json"]).map(|name| format!("-@{name}"));
+        let commands = crate::differential::Vocabulary::of(&mut client).0.into_keys().map(|name| format!("-{name}"));
+        let mut client = server.client();
+        for rule in categories.chain(commands) {
+            assert_eq!(client.run(&format!("ACL SETUSER app {rule}")), "+OK");
+        }
+    }
+}
+
+#[test]
+fn bind_takes_a_host_name() {
+    if !crate::tools::can_unshare() {
+        return;
+    }
+    // Only the server sees this file, and it has no network but its own.
+    let folder = Folder::new();
+    let hosts = folder.write("hosts", "127.0.0.9 cache\n");
+    let setup = format!(r#"mount --bind {hosts} /etc/hosts && ip link set lo up && exec "$@""#);
+    let launch = Launch::hawker(1).under(["unshare", "-rmn", "sh", "-c", &setup, "sh"]);
+    let server = launch.clone().flags(["--bind", "cache", "-absent.invalid"]).start();
+    let reply = crate::tools::redis_cli_beside(&server, &format!("-h 127.0.0.9 -p {} CONFIG GET bind", server.port));
+    assert_eq!(reply, "bind\ncache -absent.invalid");
+    let (_, output) = launch.flags(["--bind", "absent.invalid"]).try_start().unwrap_err();
+    assert!(output.contains("cannot listen on absent.invalid: "), "{output}");
+}
+
+#[test]
+fn the_log_is_written_as_json_and_sent_to_syslog() {
+    if !crate::tools::can_unshare() {
+        return;
+    }
+    let folder = Folder::new();
+    let daemon = UnixDatagram::bind(folder.path("log")).unwrap();
+    daemon.set_read_timeout(Some(PATIENCE)).unwrap();
+    // Only the server sees this /dev.
+    let setup = format!(r#"mount -t tmpfs none /dev && ln -s {} /dev/log && exec "$@""#, folder.path("log"));
+    let flags = "--log-format json --syslog-enabled yes --syslog-ident queue --syslog-facility local1";
+    let server = Launch::hawker(1).under(["unshare", "-rm", "sh", "-c", &setup, "sh"]).flags(flags.split(' ')).start();
+    let (pid, mut buffer) = (server.process().0, [0; 1024]);
+    let len = daemon.recv(&mut buffer).unwrap();
+    assert!(buffer[..len].starts_with(format!("<141>queue[{pid}]: ").as_bytes()), "{}", buffer[..len].escape_ascii());
+
+    let mut client = server.client();
+    let decode = "return cjson.decode(ARGV[1]).pid";
+    for line in server.log().lines() {
+        assert_eq!(client.call(&["EVAL", decode, "0", line]), hawker_tests::Frame::Integer(pid.into()), "{line}");
+    }
+    expect(&mut client, "CONFIG SET log-format logfmt => +OK \n EVAL \"redis.log(3, 'a b')\" 0 => nil");
+    assert!(server.log().ends_with("level=warning message=\"a b\"\n"), "{}", server.log());
+}

@@ -1,12 +1,12 @@
 //! Which commands a selector allows.
 
-use hawker_commands::{Acl, CommandId, CommandTable, Row, is};
+use hawker_commands::{Acl, CommandId, CommandTable, Row, absent_feature, is, is_absent_category};
 use hawker_resp::Args;
 
 use crate::rule::{BadRule, is_one_word};
 
-/// Commands of Redis that existing rules name, and that Hawker may lack in whole or in part.
-const ABSENT: &[&str] = &["cluster", "debug", "module", "script|debug"];
+/// Commands of which existing rules may name any subcommand, though Hawker has only some.
+const ABSENT: &[&str] = &["cluster", "debug", "module"];
 
 #[derive(Clone, Debug)]
 pub(crate) struct CommandRules {
@@ -30,7 +30,9 @@ fn is_absent(table: &CommandTable, name: &[u8]) -> bool {
     let parent = name.split(|&byte| byte == b'|').next().unwrap_or_default();
     // A command without subcommands would still run with that first argument.
     let would_run = table.by_name(parent).is_some_and(|row| row.subcommands.is_empty());
-    ABSENT.iter().any(|absent| is(parent, absent) || name == absent.as_bytes()) && !would_run && is_one_word(name)
+    (ABSENT.iter().any(|absent| is(parent, absent)) || absent_feature(name).is_some())
+        && !would_run
+        && is_one_word(name)
 }
 
 impl CommandRules {
@@ -46,8 +48,8 @@ impl CommandRules {
                 *self = CommandRules::new(table, is_allowed);
                 return Ok(());
             }
-            let category = category(name).ok_or(BadRule::UnknownName)?;
-            let members = table.rows().iter().filter(|row| row.categories.contains(category));
+            let category = category(name).or(is_absent_category(name).then(Acl::empty)).ok_or(BadRule::UnknownName)?;
+            let members = table.rows().iter().filter(|row| row.categories.intersects(category));
             members.for_each(|row| self.set(row, is_allowed));
         } else if let Some(row) = table.by_full_name(name) {
             self.set(row, is_allowed);

@@ -4,7 +4,7 @@ use hawker_config::Line;
 use hawker_resp::OwnedArgs;
 
 use crate::User;
-use crate::rule::{Dialect, split_at_blanks};
+use crate::rule::{Dialect, join_selectors, split_at_blanks};
 
 /// Reads an ACL file, whose words have no quotes. The error names every bad line, and never a password.
 pub fn read_user_file(dialect: Dialect, path: &str, bytes: &[u8]) -> Result<Vec<User>, String> {
@@ -41,7 +41,15 @@ fn add<'a>(
     if users.iter().any(|user| user.name() == name) {
         return Err(format!("Duplicate user '{}' found", name.escape_ascii()));
     }
-    let user = User::new(dialect, name).and_then(|user| user.with_rules(dialect, rules));
-    users.push(user.map_err(|error| error.without_secrets())?);
+    let mut user = User::new(dialect, name).map_err(|error| error.without_secrets())?;
+    let mut problems = Vec::new();
+    for (place, rule) in (1..).zip(join_selectors(rules).map_err(|error| error.without_secrets())?) {
+        let outcome = user.apply_rule(dialect, &rule);
+        problems.extend(outcome.err().map(|error| format!("{} (rule {place})", error.without_secrets())));
+    }
+    if !problems.is_empty() {
+        return Err(problems.join("; "));
+    }
+    users.push(user);
     Ok(())
 }

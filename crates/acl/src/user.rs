@@ -49,11 +49,15 @@ impl User {
         dialect: Dialect,
         words: impl IntoIterator<Item = &'a [u8]>,
     ) -> Result<User, SetUserError> {
-        for rule in join_selectors(words)? {
-            self.apply(dialect, &rule).map_err(|reason| SetUserError::Rule(CommandError::excerpt(&rule), reason))?;
-        }
-        self.is_unrestricted = self.selectors.iter().any(Selector::allows_everything);
+        join_selectors(words)?.iter().try_for_each(|rule| self.apply_rule(dialect, rule))?;
         Ok(self)
+    }
+
+    /// Applies one rule, or one whole selector.
+    pub(crate) fn apply_rule(&mut self, dialect: Dialect, rule: &[u8]) -> Result<(), SetUserError> {
+        self.apply(dialect, rule).map_err(|reason| SetUserError::Rule(CommandError::excerpt(rule), reason))?;
+        self.is_unrestricted = self.selectors.iter().any(Selector::allows_everything);
+        Ok(())
     }
 
     fn apply(&mut self, dialect: Dialect, rule: &[u8]) -> Result<(), BadRule> {

@@ -5,6 +5,7 @@
 //! arguments from which its keys cannot be told before it touches any. An error replaces whatever it had written
 //! to its reply.
 
+mod absent;
 mod algebra;
 mod arguments;
 mod blocking;
@@ -21,6 +22,7 @@ pub mod number;
 mod scan;
 mod table;
 
+pub use absent::{absent_feature, is_absent_category};
 pub use arguments::{Words, database, integer, is, keyword};
 pub use blocking::{Block, BlockedRequest};
 pub use context::{Context, Environment, Network, Subscriptions, Target};

@@ -2,6 +2,8 @@
 
 use hawker_resp::{OwnedArgs, split_words};
 
+use crate::find;
+
 const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 
 /// Why a file's text cannot be read.
@@ -9,8 +11,9 @@ const BYTE_ORDER_MARK: &[u8] = "\u{feff}".as_bytes();
 pub enum BadText {
     #[error("the text is neither UTF-8 nor UTF-16")]
     Encoding,
-    #[error("line {0}: unbalanced quotes")]
-    UnbalancedQuotes(usize),
+    /// With the line's number, and its setting.
+    #[error("line {}: {}unbalanced quotes", .0, .1.map_or(String::new(), |name| format!("{name}: ")))]
+    UnbalancedQuotes(usize, Option<&'static str>),
 }
 
 /// A line that is neither empty nor a comment.
@@ -30,14 +33,16 @@ impl Line {
     }
 }
 
-/// The directives of a configuration file.
-pub fn read_lines(bytes: &[u8]) -> Result<Vec<Line>, BadText> {
-    let mut lines = Vec::new();
-    for (number, text) in Line::unsplit(bytes)? {
-        let words = split_words(&text).ok_or(BadText::UnbalancedQuotes(number))?;
-        lines.extend((!words.args().is_empty()).then_some(Line { number, words }));
-    }
-    Ok(lines)
+/// The directives of a configuration file, and in their places the lines that cannot be split into words.
+pub fn read_lines(bytes: &[u8]) -> Result<Vec<Result<Line, BadText>>, BadText> {
+    let split = |(number, text): (usize, Vec<u8>)| match split_words(&text) {
+        Some(words) => (!words.args().is_empty()).then_some(Ok(Line { number, words })),
+        None => {
+            let name = text.split(u8::is_ascii_whitespace).next().and_then(find).map(|setting| setting.name);
+            Some(Err(BadText::UnbalancedQuotes(number, name)))
+        }
+    };
+    Ok(Line::unsplit(bytes)?.into_iter().filter_map(split).collect())
 }
 
 /// Splits a file into lines. UTF-16 becomes UTF-8, and any other bytes stay as they are, as in Redis.

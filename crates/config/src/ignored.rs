@@ -5,7 +5,10 @@ macro_rules! settings_and_ignored {
     ($($rows:tt)*) => { settings! { $($rows)*
         // Ignoring these would break a promise that the operator relies on, so they can only be off.
         Refused "cluster-enabled" => cluster_enabled: () = (), AlwaysOff(&["no", "false"]);
-        Refused "syslog-enabled" => syslog_enabled: () = (), AlwaysOff(&["no", "false"]);
+        Refused "import-mode" => import_mode: () = (), AlwaysOff(&["no", "false"]);
+        Refused "rdma-port" => rdma_port: () = (), AlwaysOff(&["0"]);
+        Refused "client-default-resp" => client_default_resp: () = (), AlwaysOff(&["2"]);
+        Refused "aof-disable-auto-gc" => aof_disable_auto_gc: () = (), AlwaysOff(&["no", "false"]);
         Refused "socket-mark-id" => socket_mark_id: () = (), AlwaysOff(&["0"]);
         Refused "locale-collate" => locale_collate: () = (), AlwaysOff(&["", "C", "POSIX", "C.UTF-8"]);
         Refused "tls-key-file-pass" => tls_key_file_pass: () = (), AlwaysOff(&[""]);
@@ -44,6 +47,16 @@ macro_rules! settings_and_ignored {
         Ignored "active-defrag-cycle-max" => active_defrag_cycle_max: u64 = 25, COUNT;
         Ignored "active-defrag-max-scan-fields" => active_defrag_max_scan_fields: u64 = 1000, COUNT;
         Ignored "rdb-save-incremental-fsync" => rdb_save_incremental_fsync: bool = true, YesNo;
+        Ignored "active-defrag-cycle-us" => active_defrag_cycle_us: u64 = 500, COUNT;
+        Ignored "aof-load-corrupt-tail-max-size" => aof_load_corrupt_tail_max_size: u64 = 0, Memory(0);
+        Ignored "array-slice-size" => array_slice_size: u64 = 4096, COUNT;
+        Ignored "array-sparse-kmax" => array_sparse_kmax: u64 = 10, COUNT;
+        Ignored "array-sparse-kmin" => array_sparse_kmin: u64 = 5, COUNT;
+        Ignored "hash-seed" => hash_seed: String = String::new(), Text;
+        Ignored "key-memory-histograms" => key_memory_histograms: bool = false, YesNo;
+        Ignored "lazyexpire-nested-arbitrary-keys" => lazyexpire_nested_arbitrary_keys: bool = true, YesNo;
+        Ignored "rdb-version-check" => rdb_version_check: String = "strict".into(), Text;
+        Ignored "loading-process-events-interval-bytes" => loading_process_events_interval_bytes: u64 = 2097152, COUNT;
 
         // The process and its threads.
         Ignored "io-threads" => io_threads: u64 = 1, COUNT;
@@ -68,13 +81,37 @@ macro_rules! settings_and_ignored {
         Ignored "crash-memcheck-enabled" => crash_memcheck_enabled: bool = true, YesNo;
         Ignored "ignore-warnings" => ignore_warnings: String = String::new(), Text;
         Ignored "hide-user-data-from-log" => hide_user_data_from_log: bool = false, YesNo;
-        Ignored "syslog-ident" => syslog_ident: String = "redis".into(), Text;
-        Ignored "syslog-facility" => syslog_facility: String = "local0".into(), Text;
         Ignored "enable-module-command" => enable_module_command: String = "no".into(), Text;
         Ignored "extended-redis-compatibility" => extended_redis_compatibility: bool = false, YesNo;
         Ignored "availability-zone" => availability_zone: String = String::new(), Text;
         Ignored "tls-dh-params-file" => tls_dh_params_file: String = String::new(), Text;
         Ignored "tls-session-cache-timeout" => tls_session_cache_timeout: u64 = 300, COUNT;
+        Ignored "lookahead" => lookahead: u64 = 16, COUNT;
+        Ignored "io-threads-always-active" => io_threads_always_active: bool = false, YesNo;
+        Ignored "min-io-threads-avoid-copy-reply" => min_io_threads_avoid_copy_reply: u64 = 7, COUNT;
+        Ignored "min-string-size-avoid-copy-reply" => min_string_size_avoid_copy_reply: u64 = 16384, Memory(0);
+        Ignored "min-string-size-avoid-copy-reply-threaded" =>
+            min_string_size_avoid_copy_reply_threaded: u64 = 65536, Memory(0);
+        Ignored "mptcp" => mptcp: bool = false, YesNo;
+        Ignored "rdma-bind" => rdma_bind: String = String::new(), Text;
+        Ignored "rdma-completion-vector" => rdma_completion_vector: String = "-1".into(), Text;
+        Ignored "rdma-rx-size" => rdma_rx_size: u64 = 1048576, Memory(0);
+        Ignored "vset-force-single-threaded-execution" => vset_force_single_threaded_execution: bool = false, YesNo;
+        Ignored "lua-enable-insecure-api" | "lua-enable-deprecated-api" =>
+            lua_enable_insecure_api: bool = false, YesNo;
+
+        // For debugging Redis and Valkey themselves.
+        Ignored "debug-context" => debug_context: String = String::new(), Text;
+        Ignored "enable-debug-assert" => enable_debug_assert: bool = false, YesNo;
+        Ignored "key-load-delay" => key_load_delay: u64 = 0, COUNT;
+        Ignored "rdb-key-save-delay" => rdb_key_save_delay: u64 = 0, COUNT;
+        Ignored "use-exit-on-panic" => use_exit_on_panic: bool = false, YesNo;
+        Ignored "watchdog-period" => watchdog_period: u64 = 0, COUNT;
+
+        // Retired, and still skipped by both.
+        Ignored "list-max-ziplist-entries" => list_max_ziplist_entries: String = String::new(), Text;
+        Ignored "list-max-ziplist-value" => list_max_ziplist_value: String = String::new(), Text;
+        Ignored "lua-replicate-commands" => lua_replicate_commands: String = String::new(), Text;
 
         // Replication.
         Ignored "bind-source-addr" => bind_source_addr: String = String::new(), Text;
@@ -89,6 +126,9 @@ macro_rules! settings_and_ignored {
         Ignored "replica-lazy-flush" | "slave-lazy-flush" => replica_lazy_flush: bool = false, YesNo;
         Ignored "replica-ignore-maxmemory" | "slave-ignore-maxmemory" => replica_ignore_maxmemory: bool = true, YesNo;
         Ignored "replica-ignore-disk-write-errors" => replica_ignore_disk_write_errors: bool = false, YesNo;
+        Ignored "replica-full-sync-buffer-limit" => replica_full_sync_buffer_limit: u64 = 0, Memory(0);
+        Ignored "repl-rdb-channel" => repl_rdb_channel: bool = true, YesNo;
+        Ignored "repl-mptcp" => repl_mptcp: bool = false, YesNo;
 
         // Redis Cluster.
         Ignored "cluster-config-file" => cluster_config_file: String = "nodes.conf".into(), Text;
@@ -109,7 +149,25 @@ macro_rules! settings_and_ignored {
         Ignored "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: String = String::new(), Text;
         Ignored "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: String = String::new(), Text;
         Ignored "cluster-blacklist-ttl" => cluster_blacklist_ttl: u64 = 60, COUNT;
-        Ignored "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: bool = false, YesNo;
+        Ignored "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: String = "no".into(), Text;
+        Ignored "cluster-announce-client-port" => cluster_announce_client_port: u64 = 0, COUNT;
+        Ignored "cluster-announce-client-tls-port" => cluster_announce_client_tls_port: u64 = 0, COUNT;
+        Ignored "cluster-compatibility-sample-ratio" => cluster_compatibility_sample_ratio: u64 = 0, COUNT;
+        Ignored "cluster-config-save-behavior" => cluster_config_save_behavior: String = "sync".into(), Text;
+        Ignored "cluster-databases" => cluster_databases: u64 = 1, COUNT;
+        Ignored "cluster-manual-failover-timeout" => cluster_manual_failover_timeout: u64 = 5000, COUNT;
+        Ignored "cluster-message-gossip-perc" => cluster_message_gossip_perc: u64 = 10, COUNT;
+        Ignored "cluster-ping-interval" => cluster_ping_interval: u64 = 0, COUNT;
+        Ignored "cluster-slot-migration-handoff-max-lag-bytes" =>
+            cluster_slot_migration_handoff_max_lag_bytes: u64 = 1048576, Memory(0);
+        Ignored "cluster-slot-migration-log-max-len" => cluster_slot_migration_log_max_len: u64 = 1000, COUNT;
+        Ignored "cluster-slot-migration-max-archived-tasks" =>
+            cluster_slot_migration_max_archived_tasks: u64 = 32, COUNT;
+        Ignored "cluster-slot-migration-sync-buffer-drain-timeout" =>
+            cluster_slot_migration_sync_buffer_drain_timeout: u64 = 60000, COUNT;
+        Ignored "cluster-slot-migration-write-pause-timeout" =>
+            cluster_slot_migration_write_pause_timeout: u64 = 10000, COUNT;
+        Ignored "slot-migration-max-failover-repl-bytes" => slot_migration_max_failover_repl_bytes: String = "0".into(), Text;
     } };
 }
 

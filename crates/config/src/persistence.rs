@@ -110,7 +110,7 @@ impl Syntax<ShutdownOptions> for ShutdownWords {
                 "save" | "nosave" => options.saves = Some(word == "save"),
                 "now" => options.skips_replicas = true,
                 "force" => options.despite_errors = true,
-                "default" => {}
+                "default" | "safe" | "failover" => {}
                 _ => return Err("argument(s) must be one of the following: default, save, nosave, now, force".into()),
             }
         }

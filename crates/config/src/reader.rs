@@ -1,6 +1,6 @@
 //! Applying directives in order, whether they come from a file, the environment or flags.
 
-use hawker_resp::{Args, OwnedArgs};
+use hawker_resp::{Args, OwnedArgs, split_words};
 
 use crate::table::LOOPBACK;
 use crate::{Config, InvalidValue, SETTINGS, Setting, find};
@@ -22,6 +22,8 @@ pub struct Declarations {
 pub enum Problem {
     #[error("unknown setting '{}'{}", .0.escape_ascii(), suggestion(.0))]
     Unknown(Vec<u8>),
+    #[error("a word that is no setting, and has no value")]
+    LoneWord,
     #[error("{0} needs a value")]
     NoValue(&'static str),
     #[error("{0} takes one value; quote it if it has spaces")]
@@ -32,7 +34,7 @@ pub enum Problem {
     Invalid(&'static str, InvalidValue),
     #[error("rename-command takes a command and its new name")]
     Rename,
-    #[error("modules are not supported")]
+    #[error("loadmodule: modules are not supported")]
     Module,
 }
 
@@ -72,6 +74,8 @@ impl Reader {
             Some("rename-command") if values.len() != 2 => return Err(Problem::Rename),
             Some("rename-command") => self.config.declarations.renamed_commands.push((text(0), text(1))),
             Some("loadmodule") => return Err(Problem::Module),
+            // It may be a password that has slipped onto a line of its own.
+            _ if values.is_empty() && nearest_name(name).is_none() => return Err(Problem::LoneWord),
             _ => return Err(Problem::Unknown(name.to_vec())),
         }
         Ok(())
@@ -85,6 +89,9 @@ impl Reader {
             Some(_) => return Err(Problem::SeveralValues(setting.name)),
             None => {}
         }
+        // As in Redis, a list that comes as one word is split again, with its quotes. Kubernetes manifests rely on that.
+        let inner = (setting.is_list() && values.len() == 1).then(|| split_words(values.at(0))).flatten();
+        let values = inner.as_ref().map_or(values, OwnedArgs::args);
         let mut value = values.iter().collect::<Vec<_>>().join(&b' ');
         // The first `save` replaces the default schedule, and the later ones add to it.
         if setting.name == "save" && std::mem::replace(&mut self.has_save_line, true) && !value.is_empty() {

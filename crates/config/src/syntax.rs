@@ -108,24 +108,6 @@ impl<T: Copy + PartialEq> Syntax<T> for OneOf<T> {
     }
 }
 
-/// The least severe messages that are logged.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum LogLevel {
-    Debug,
-    Verbose,
-    Notice,
-    Warning,
-    Nothing,
-}
-
-pub(crate) const LOG_LEVELS: OneOf<LogLevel> = OneOf(&[
-    ("debug", LogLevel::Debug),
-    ("verbose", LogLevel::Verbose),
-    ("notice", LogLevel::Notice),
-    ("warning", LogLevel::Warning),
-    ("nothing", LogLevel::Nothing),
-]);
-
 /// Whether all shards run on one thread.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Packing {

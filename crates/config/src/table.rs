@@ -8,10 +8,13 @@ use crate::access::{
     CHANNEL_DEFAULTS, CLIENT_CERTIFICATES, ClientCertificates, GATES, Gate, Octal, Protocols, SUPERVISORS, Supervisor,
     Text, TlsVersions,
 };
-use crate::addresses::Addresses;
+use crate::addresses::{Addresses, BindHost};
 use crate::cluster::{CLUSTER_MODES, ClusterMode, ENDPOINT_TYPES, EndpointType, HostName};
 use crate::events::EventLetters;
 use crate::ignored::settings_and_ignored;
+use crate::logging::{
+    LOG_FORMATS, LOG_LEVELS, LogFormat, LogLevel, SYSLOG_FACILITIES, TIMESTAMP_FORMATS, TimestampFormat,
+};
 use crate::memory::{EVICTION_POLICIES, EvictionPolicy, MemoryOrPercent, Portion};
 use crate::output_limits::LimitsByClass;
 use crate::persistence::{
@@ -21,12 +24,9 @@ use crate::persistence::{
 use crate::replication::{Endpoint, HostAndPort};
 use crate::setting::Role;
 use crate::syntax::{
-    AlwaysOff, IO_DRIVERS, Integer, LOG_LEVELS, Memory, PACKINGS, Percentiles, SCRIPT_LOCALITIES, Syntax, YesNo,
-    YesNoAuto,
+    AlwaysOff, IO_DRIVERS, Integer, Memory, PACKINGS, Percentiles, SCRIPT_LOCALITIES, Syntax, YesNo, YesNoAuto,
 };
-use crate::{
-    BindAddress, Declarations, EventClasses, IoDriver, LogLevel, OutputLimits, Packing, ScriptLocality, Setting,
-};
+use crate::{BindAddress, Declarations, EventClasses, IoDriver, OutputLimits, Packing, ScriptLocality, Setting};
 
 /// Makes [`Config`], its defaults and [`SETTINGS`] from rows of the form
 /// `Role "name" | "alias" => field: Type = default, Syntax;`. A row's doc comment is its help.
@@ -63,19 +63,19 @@ macro_rules! settings {
 const COUNT: Integer = Integer(0, i64::MAX);
 const SMALL_COUNT: Integer = Integer(0, i32::MAX as i64);
 pub(crate) const LOOPBACK: [BindAddress; 2] = [
-    BindAddress { ip: IpAddr::V4(Ipv4Addr::LOCALHOST), optional: false },
-    BindAddress { ip: IpAddr::V6(Ipv6Addr::LOCALHOST), optional: true },
+    BindAddress { host: BindHost::Ip(IpAddr::V4(Ipv4Addr::LOCALHOST)), optional: false },
+    BindAddress { host: BindHost::Ip(IpAddr::V6(Ipv6Addr::LOCALHOST)), optional: true },
 ];
 const EVERY_ADDRESS: [BindAddress; 2] = [
-    BindAddress { ip: IpAddr::V4(Ipv4Addr::UNSPECIFIED), optional: false },
-    BindAddress { ip: IpAddr::V6(Ipv6Addr::UNSPECIFIED), optional: true },
+    BindAddress { host: BindHost::Ip(IpAddr::V4(Ipv4Addr::UNSPECIFIED)), optional: false },
+    BindAddress { host: BindHost::Ip(IpAddr::V6(Ipv6Addr::UNSPECIFIED)), optional: true },
 ];
 
 settings_and_ignored! {
     /// The TCP port to listen on. 0 is none.
     Live "port" => port: u16 = 6379, Integer(0, 65535);
 
-    /// The addresses to listen on. `*` is every IPv4 address and `::*` every IPv6 address.
+    /// The addresses or host names to listen on. `*` is every IPv4 address and `::*` every IPv6 address.
     /// An address with a leading `-` is skipped if the machine does not have it.
     /// If this is not given, a server in protected mode with no password listens on loopback only.
     Live "bind" => bind: Vec<BindAddress> = EVERY_ADDRESS.into(), Addresses;
@@ -184,6 +184,21 @@ settings_and_ignored! {
 
     /// How much to log: debug, verbose, notice, warning or nothing.
     Live "loglevel" => loglevel: LogLevel = LogLevel::Notice, LOG_LEVELS;
+
+    /// How the log's lines are written: legacy, which is plain text, logfmt or json.
+    Live "log-format" => log_format: LogFormat = LogFormat::Plain, LOG_FORMATS;
+
+    /// How their time is written, in UTC: legacy, iso8601, or milliseconds since 1970.
+    Live "log-timestamp-format" => log_timestamp_format: TimestampFormat = TimestampFormat::Legacy, TIMESTAMP_FORMATS;
+
+    /// Send the log to syslog too.
+    Live "syslog-enabled" => syslog_enabled: bool = false, YesNo;
+
+    /// The program's name there.
+    Live "syslog-ident" => syslog_ident: String = "redis".into(), Text;
+
+    /// Its facility there: user, daemon, or local0 to local7.
+    Live "syslog-facility" => syslog_facility: u8 = 16, SYSLOG_FACILITIES;
 
     /// Seconds of silence after which TCP probes a new connection's peer. 0 turns the probes off.
     Live "tcp-keepalive" => tcp_keepalive: u32 = 300, SMALL_COUNT;
@@ -317,6 +332,7 @@ settings_and_ignored! {
     Live "save" => save: Vec<SavePoint> = SavePoint::DEFAULTS.into(), SavePoints;
 
     /// The options of SHUTDOWN that SIGTERM stands for: default, or any of save, nosave, now and force.
+    /// Valkey's safe and failover are about clusters, and change nothing.
     Live "shutdown-on-sigterm" => shutdown_on_sigterm: ShutdownOptions = ShutdownOptions::default(), ShutdownWords;
 
     /// The same for SIGINT.

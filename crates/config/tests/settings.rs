@@ -6,6 +6,7 @@ use hawker_config::{Config, Reader, SETTINGS, example_file, find, read_lines, re
 fn apply_file(config: &mut Config, text: &[u8]) -> Result<(), String> {
     let mut reader = Reader::new(config.clone());
     for line in read_lines(text).map_err(|error| error.to_string())? {
+        let line = line.map_err(|error| error.to_string())?;
         reader.apply(line.words.args()).map_err(|problem| format!("line {}: {problem}", line.number))?;
     }
     *config = reader.config;
@@ -39,7 +40,8 @@ fn values_are_read_and_shown_as_in_redis() {
         ("proto-max-bulk-len", "99999999999gb", "! argument must be a memory value"),
         ("loglevel", "loud", "! argument(s) must be one of the following: debug, verbose, notice, warning, nothing"),
         ("bind", "0.0.0.0 -::* 10.0.0.1", "* -::* 10.0.0.1"),
-        ("bind", "1.2.3", "! argument(s) must be IP addresses"),
+        ("bind", "1.2.3", "! argument(s) must be IP addresses or host names"),
+        ("bind", "redis -cache_1.internal", "redis -cache_1.internal"),
         ("notify-keyspace-events", "KA", "AK"),
         ("notify-keyspace-events", "EKlg$", "g$lKE"),
         ("notify-keyspace-events", "Q", "! Invalid event class character. Use 'Ag$lshzxeKEtmdnocaSTIV'."),
@@ -82,13 +84,14 @@ fn a_bad_line_is_named() {
         ("\u{feff}# it's fine\r\n\r\n\tport 1\r\nprot 2", "line 4: unknown setting 'prot'; did you mean 'port'?"),
         ("\"a\\nb\" 1", "line 1: unknown setting 'a\\nb'"),
         ("port", "line 1: port needs a value"),
-        ("port \"1", "line 1: unbalanced quotes"),
+        ("port \"1", "line 1: port: unbalanced quotes"),
+        ("correct-horse-battery", "line 1: a word that is no setting, and has no value"),
         ("port 1 2", "line 1: port takes one value; quote it if it has spaces"),
         ("requirepass a # why", "line 1: requirepass takes one value; a comment needs a line of its own"),
         ("requirepass \"\\xe9\"", "line 1: requirepass: argument must be valid UTF-8"),
         ("SLAVEOF 127.0.0.1 65536", "line 1: replicaof: Invalid master port"),
         ("cluster-enabled yes", "line 1: cluster-enabled: not supported, argument must be 'no'"),
-        ("loadmodule a.so", "line 1: modules are not supported"),
+        ("loadmodule a.so", "line 1: loadmodule: modules are not supported"),
         ("rename-command a", "line 1: rename-command takes a command and its new name"),
     ] {
         assert_eq!(apply_file(&mut Config::default(), text.as_bytes()).unwrap_err().to_string(), expected);

@@ -7,14 +7,13 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 use std::{fs, process};
 
-use hawker_commands::glob;
-use hawker_config::{Config, Line, Reader, find, is_directive, nearest_name, read_lines};
+use hawker_acl::{Dialect, read_declared_users};
+use hawker_commands::{absent_feature, glob};
+use hawker_config::{BadText, Config, Declarations, Line, Reader, find, is_directive, nearest_name, read_lines};
+use hawker_engine::command_table;
 use hawker_resp::{OwnedArgs, split_words};
 
 use crate::{StartError, help};
-
-/// Files that include each other are stopped here.
-const NESTING_MAX: usize = 16;
 
 #[derive(Debug)]
 pub struct Invocation {
@@ -38,7 +37,9 @@ pub fn parse(
 struct Sources {
     reader: Reader,
     notices: Vec<String>,
-    nesting: usize,
+    /// Reading goes on after a problem, so that all are reported at once.
+    problems: Vec<String>,
+    open_files: Vec<PathBuf>,
 }
 
 impl Sources {
@@ -52,15 +53,23 @@ impl Sources {
             _ => (None, arguments),
         };
         let flags = group_flags(flags)?;
-        file.map_or(Ok(()), |file| self.read_config_file(file))?;
+        let outcome = file.map_or(Ok(()), |file| self.read_config_file(file));
+        self.note(outcome);
         for (name, value) in variables {
-            self.read_variable(name.as_bytes(), value.as_bytes())?;
+            let outcome = self.read_variable(name.as_bytes(), value.as_bytes());
+            self.note(outcome);
         }
         for flag in flags {
             let words = flag.args();
             let is_file_misplaced = file.is_none() && words.len() > 2 && words.at(words.len() - 1).ends_with(b".conf");
             let hint = if is_file_misplaced { ". A configuration file goes before the flags" } else { "" };
-            self.apply(&flag).map_err(|problem| format!("--{}: {problem}{hint}", words.at(0).escape_ascii()))?;
+            let outcome = self.apply(&flag);
+            self.note(outcome.map_err(|problem| format!("--{}: {problem}{hint}", words.at(0).escape_ascii())));
+        }
+        match &self.problems[..] {
+            [] => {}
+            [problem] => return Err(problem.clone()),
+            all => return Err(format!("{} problems in the settings:\n  {}", all.len(), all.join("\n  "))),
         }
         if !self.reader.ignored.is_empty() {
             self.notices.push(format!("These settings have no effect in Hawker: {}", self.reader.ignored.join(", ")));
@@ -69,27 +78,61 @@ impl Sources {
         Ok(Invocation { config: self.reader.finish(), config_file, notices: self.notices })
     }
 
+    fn note(&mut self, outcome: Result<(), String>) {
+        self.problems.extend(outcome.err().filter(|problem| !self.problems.contains(problem)));
+    }
+
+    /// The engine reads users and new names later, when their lines are no longer known.
+    fn check_declaration(&self, name: &[u8]) -> Result<(), String> {
+        let (config, table) = (&self.reader.config, command_table());
+        let Declarations { users, renamed_commands } = &config.declarations;
+        match &name.to_ascii_lowercase()[..] {
+            b"user" => {
+                let (last, earlier) = users.split_last().expect("the line was added");
+                if earlier.iter().any(|other| other.args().at(0) == last.args().at(0)) {
+                    return Err(format!("Duplicate user '{}' found", last.args().at(0).escape_ascii()));
+                }
+                read_declared_users(Dialect::new(table, config), std::slice::from_ref(last)).map(drop)
+            }
+            b"rename-command" | b"rename_command" => {
+                let ((old, _), earlier) = renamed_commands.split_last().expect("the line was added");
+                let is_known = table.by_name(old.as_bytes()).is_some()
+                    || absent_feature(old.as_bytes()).is_some()
+                    || earlier.iter().any(|(_, new)| new.eq_ignore_ascii_case(old));
+                is_known.then_some(()).ok_or_else(|| format!("rename-command {old:?}: no such command"))
+            }
+            _ => Ok(()),
+        }
+    }
+
     fn apply(&mut self, words: &OwnedArgs) -> Result<(), String> {
         let words = words.args();
         let is_include = words.at(0).eq_ignore_ascii_case(b"include");
         if !is_include && !words.at(0).eq_ignore_ascii_case(b"flagfile") {
-            return self.reader.apply(words).map_err(|problem| problem.to_string());
+            self.reader.apply(words).map_err(|problem| problem.to_string())?;
+            return self.check_declaration(words.at(0));
         }
         if words.len() != 2 {
             return Err(format!("{} takes one path", words.at(0).escape_ascii()));
         }
-        if self.nesting == NESTING_MAX {
-            return Err("the files include each other".into());
-        }
-        self.nesting += 1;
         let path = as_path(words.at(1));
         if is_include {
-            expand(&self.as_redis_finds(path)).iter().try_for_each(|path| self.read_config_file(path))?;
+            expand(&self.as_redis_finds(path)).iter().try_for_each(|path| self.read_config_file(path))
         } else {
-            self.read_flag_file(path)?;
+            self.within(path, Self::read_flag_file)
         }
-        self.nesting -= 1;
-        Ok(())
+    }
+
+    /// Reads a file, unless that is what is being done already.
+    fn within(&mut self, path: &Path, read: fn(&mut Self, &Path, &[u8]) -> Result<(), BadText>) -> Result<(), String> {
+        let (bytes, identity) = (read_file(path)?, path.canonicalize().unwrap_or(path.into()));
+        if self.open_files.contains(&identity) {
+            return Err("the files include each other".into());
+        }
+        self.open_files.push(identity);
+        let outcome = read(self, path, &bytes);
+        self.open_files.pop();
+        outcome.map_err(|error| format!("{path:?}, {error}"))
     }
 
     /// Redis changes its directory as it reads `dir`, so later paths start there.
@@ -98,16 +141,22 @@ impl Sources {
     }
 
     fn read_config_file(&mut self, path: &Path) -> Result<(), String> {
-        let lines = read_lines(&read_file(path)?).map_err(|error| format!("{path:?}, {error}"))?;
-        lines.iter().try_for_each(|line| self.apply(&line.words).map_err(at_line(path, line.number)))
+        self.within(path, |sources, path, bytes| {
+            for line in read_lines(bytes)? {
+                let line = line.map_err(|error| format!("{path:?}, {error}"));
+                let outcome = line.and_then(|line| sources.apply(&line.words).map_err(at_line(path, line.number)));
+                sources.note(outcome);
+            }
+            Ok(())
+        })
     }
 
-    fn read_flag_file(&mut self, path: &Path) -> Result<(), String> {
-        let lines = Line::unsplit(&read_file(path)?).map_err(|error| format!("{path:?}, {error}"))?;
-        lines.into_iter().try_for_each(|(number, line)| {
+    fn read_flag_file(&mut self, path: &Path, bytes: &[u8]) -> Result<(), BadText> {
+        for (number, line) in Line::unsplit(bytes)? {
             let applied = group_flags(&[line]).and_then(|flags| flags.iter().try_for_each(|flag| self.apply(flag)));
-            applied.map_err(at_line(path, number))
-        })
+            self.note(applied.map_err(at_line(path, number)));
+        }
+        Ok(())
     }
 
     fn read_variable(&mut self, variable: &[u8], value: &[u8]) -> Result<(), String> {
@@ -260,6 +309,21 @@ mod tests {
         let config = parse_line(line).unwrap();
         assert_eq!(find("bind").unwrap().get(&config), "127.0.0.2 -::1");
         assert_eq!((config.list_max_listpack_size, &*config.requirepass), (-5, "--x"));
+    }
+
+    #[test]
+    fn a_list_may_come_as_one_argument_with_quotes_of_its_own() {
+        for (name, value, expected) in [
+            ("save", r#""""#, ""),
+            ("save", "''", ""),
+            ("save", r#""900 1" '300 10'"#, "900 1 300 10"),
+            ("bind", r#""127.0.0.1" "-::1""#, "127.0.0.1 -::1"),
+            ("replicaof", r#""primary" "6379""#, "primary 6379"),
+            ("requirepass", r#""""#, r#""""#),
+        ] {
+            let config = parse([format!("--{name}").into(), value.into()], []).unwrap().config;
+            assert_eq!(find(name).unwrap().get(&config), expected, "{name} {value}");
+        }
     }
 
     #[test]

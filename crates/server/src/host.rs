@@ -225,7 +225,7 @@ impl Host for Machine {
         self.store.handle.reconfigure(config);
         self.crew().set_packing(config.thread_packing);
         self.signals.reconfigure(config);
-        self.log.set_level(config.loglevel);
+        self.log.reconfigure(config);
         self.keepalive_s.store(config.tcp_keepalive, Relaxed);
     }
 

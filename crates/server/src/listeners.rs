@@ -1,11 +1,11 @@
 //! The set of listening sockets, which CONFIG SET can change.
 
 use std::io;
-use std::net::{Shutdown, SocketAddr};
+use std::net::{IpAddr, Shutdown, SocketAddr, ToSocketAddrs};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use hawker_config::Config;
+use hawker_config::{BindHost, Config};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
 use crate::StartError;
@@ -39,7 +39,15 @@ impl Listeners {
         }
         let mut wanted = Vec::new();
         for bind in &config.bind {
-            let address = |port| (port != 0).then_some(SocketAddr::new(bind.ip, port));
+            let ip = match resolve(&bind.host) {
+                Ok(ip) => ip,
+                Err(error) if bind.optional => {
+                    tracing::debug!("Skipping {bind}: {error}");
+                    continue;
+                }
+                Err(error) => return Err(StartError::Listen(bind.to_string(), error)),
+            };
+            let address = |port| (port != 0).then_some(SocketAddr::new(ip, port));
             let transports = [
                 address(config.port).map(Transport::Tcp),
                 address(config.tls_port).map(Transport::Tls),
@@ -92,5 +100,16 @@ impl Listeners {
 
     fn lock(&self) -> MutexGuard<'_, Vec<Arc<Listener>>> {
         self.open.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+/// As in Redis, a name stands for its first IPv4 address. Without one it stands for its first IPv6 address.
+fn resolve(host: &BindHost) -> io::Result<IpAddr> {
+    match host {
+        BindHost::Ip(ip) => Ok(*ip),
+        BindHost::Name(name) => {
+            let found = (name.as_str(), 0).to_socket_addrs()?.map(|address| address.ip());
+            found.min_by_key(IpAddr::is_ipv6).ok_or(io::ErrorKind::AddrNotAvailable.into())
+        }
     }
 }

@@ -1,17 +1,63 @@
-//! The log, which goes to `logfile` or, as Redis's does, to standard output.
+//! The log, which goes to `logfile` or, as Redis's does, to standard output, and on request to syslog too.
+
+mod lines;
+mod syslog;
 
 use std::fs::File;
 use std::io::{self, Write};
-use std::path::Path;
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, PoisonError, RwLock};
 
 use hawker_config::{Config, LogLevel};
 use tracing::level_filters::LevelFilter;
-use tracing_subscriber::layer::SubscriberExt;
-use tracing_subscriber::{Registry, fmt, reload};
+use tracing::{Event, Subscriber};
+use tracing_subscriber::layer::{Context, SubscriberExt};
+use tracing_subscriber::{Layer, Registry, reload};
 
+use self::lines::{Entry, Style};
+use self::syslog::Syslog;
 use crate::StartError;
 
-pub struct Log(reload::Handle<LevelFilter, Registry>);
+pub struct Log {
+    level: reload::Handle<LevelFilter, Registry>,
+    settings: Arc<RwLock<Settings>>,
+}
+
+/// What CONFIG SET can change, besides the level.
+struct Settings {
+    style: Style,
+    syslog: Option<Syslog>,
+}
+
+impl Settings {
+    fn of(config: &Config) -> Settings {
+        let style = Style { format: config.log_format, timestamps: config.log_timestamp_format };
+        Settings { style, syslog: config.syslog_enabled.then(|| Syslog::new(config)) }
+    }
+}
+
+struct Writer {
+    path: Option<PathBuf>,
+    settings: Arc<RwLock<Settings>>,
+}
+
+impl<S: Subscriber> Layer<S> for Writer {
+    fn on_event(&self, event: &Event<'_>, _: Context<'_, S>) {
+        let entry = Entry::of(event);
+        let line = {
+            let settings = self.settings.read().unwrap_or_else(PoisonError::into_inner);
+            settings.syslog.iter().for_each(|syslog| syslog.send(&entry));
+            entry.line(settings.style)
+        };
+        // The file is opened for each line, so that it can be rotated without a signal. A log that cannot be written,
+        // as to a closed pipe, must not stop the server.
+        let _ = match self.path.as_deref().map(append_to) {
+            None => io::stdout().write_all(line.as_bytes()),
+            Some(Ok(mut file)) => file.write_all(line.as_bytes()),
+            Some(Err(_)) => io::stderr().write_all(line.as_bytes()),
+        };
+    }
+}
 
 impl Log {
     /// Installs the process's logger.
@@ -20,24 +66,17 @@ impl Log {
         let path = (!config.logfile.is_empty()).then(|| std::path::absolute(&config.logfile));
         let path = path.transpose().map_err(unusable)?;
         path.as_deref().map(append_to).transpose().map_err(unusable)?;
-        // The file is opened for each line, so that it can be rotated without a signal.
-        let writer = move || -> Box<dyn Write> {
-            match path.as_deref().map(append_to) {
-                None => Box::new(io::stdout()),
-                Some(Ok(file)) => Box::new(file),
-                Some(Err(_)) => Box::new(io::stderr()),
-            }
-        };
-        let (filter, handle) = reload::Layer::new(filter_for(config.loglevel));
-        // A log that cannot be written, as to a closed pipe, must not stop the server.
-        let lines = fmt::layer().with_target(false).with_thread_names(true).log_internal_errors(false);
-        tracing::subscriber::set_global_default(Registry::default().with(filter).with(lines.with_writer(writer)))
+        let (filter, level) = reload::Layer::new(filter_for(config.loglevel));
+        let settings = Arc::new(RwLock::new(Settings::of(config)));
+        let writer = Writer { path, settings: settings.clone() };
+        tracing::subscriber::set_global_default(Registry::default().with(filter).with(writer))
             .expect("the log is started once");
-        Ok(Self(handle))
+        Ok(Self { level, settings })
     }
 
-    pub fn set_level(&self, level: LogLevel) {
-        self.0.reload(filter_for(level)).expect("the logger lives as long as the process");
+    pub fn reconfigure(&self, config: &Config) {
+        self.level.reload(filter_for(config.loglevel)).expect("the logger lives as long as the process");
+        *self.settings.write().unwrap_or_else(PoisonError::into_inner) = Settings::of(config);
     }
 }
 

@@ -23,7 +23,7 @@ pub fn explain_thread_panics(has_logfile: bool) {
     }));
 }
 
-/// Each is one line.
+/// Each is one line, or one for each problem in the settings.
 #[derive(Debug, thiserror::Error)]
 pub enum StartError {
     #[error("{0}")]
@@ -73,7 +73,7 @@ impl StartError {
     fn with_advice(&self) -> String {
         let problem = self.to_string();
         let stop = if problem.ends_with(['.', '?']) { "" } else { "." };
-        format!("{problem}{stop} {}", self.advice())
+        format!("{problem}{}{}", if problem.contains('\n') { "\n".into() } else { format!("{stop} ") }, self.advice())
     }
 
     fn advice(&self) -> &'static str {

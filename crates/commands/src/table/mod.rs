@@ -13,7 +13,7 @@ use hawker_resp::Args;
 pub use keys::{Begin, Find, KeyPosition, KeyPositions, KeySpec};
 pub use syntax::{Argument, ArgumentKind};
 
-use crate::{CommandError, is};
+use crate::{CommandError, absent_feature, is};
 
 const NAME_SLOTS: usize = 2048;
 
@@ -112,6 +112,9 @@ impl CommandTable {
         let mut table = CommandTable { rows: self.rows.clone(), by_name: self.by_name.clone() };
         for (old, new) in renames {
             let refusal = |reason| format!("rename-command {old:?}: {reason}");
+            if table.by_name(old.as_bytes()).is_none() && absent_feature(old.as_bytes()).is_some() {
+                continue;
+            }
             let id = table.by_name(old.as_bytes()).ok_or_else(|| refusal("no such command"))?.id;
             if table.by_name(new.as_bytes()).is_some_and(|row| row.id != id) {
                 return Err(refusal("the new name is taken"));
@@ -160,7 +163,7 @@ impl CommandTable {
         let row = self.by_name(args.at(0)).ok_or_else(|| unknown_command(args))?;
         match args.get(1) {
             Some(name) if !row.subcommands.is_empty() => {
-                self.subcommand(row, name).ok_or_else(|| CommandError::UnknownSubcommand(CommandError::try_help(args)))
+                self.subcommand(row, name).ok_or_else(|| unknown_subcommand(row, args))
             }
             _ => Ok(row),
         }
@@ -176,8 +179,25 @@ impl Index<CommandId> for CommandTable {
     }
 }
 
+/// Client libraries look for the usual first words, so the reason follows them.
+fn refusal_by_name(full_name: &[u8], word: &[u8]) -> Option<Box<str>> {
+    absent_feature(full_name)
+        .map(|feature| format!("'{}': Hawker does not have {feature}", CommandError::excerpt(word)).into())
+}
+
+#[cold]
+fn unknown_subcommand(parent: &Row, args: Args) -> CommandError {
+    let full_name = [parent.name.as_bytes(), b"|", CommandError::excerpt(args.at(1)).as_bytes()].concat();
+    CommandError::UnknownSubcommand(
+        refusal_by_name(&full_name, args.at(1)).unwrap_or_else(|| CommandError::try_help(args)),
+    )
+}
+
 #[cold]
 fn unknown_command(args: Args) -> CommandError {
+    if let Some(refusal) = refusal_by_name(args.at(0), args.at(0)) {
+        return CommandError::UnknownCommand(refusal);
+    }
     let mut beginning = String::new();
     for word in args.slice(1..).iter() {
         let Some(room @ 1..) = 128usize.checked_sub(beginning.len()) else { break };

@@ -148,7 +148,7 @@ impl Node<'_> {
         let port = reached_at.map_or(if config.port == 0 { config.tls_port } else { config.port }, |at| at.port());
         let is_tls = port != 0 && port == config.tls_port;
         let announced_port = if is_tls { config.cluster_announce_tls_port } else { config.cluster_announce_port };
-        let bound = config.bind.first().map(|address| address.ip).filter(|ip| !ip.is_unspecified());
+        let bound = config.bind.first().and_then(|address| address.ip()).filter(|ip| !ip.is_unspecified());
         let ip = reached_at.map(|at| at.ip()).or(bound).unwrap_or(Ipv4Addr::LOCALHOST.into());
         Node {
             config,
