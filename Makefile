@@ -15,6 +15,7 @@ CLIENTS = cargo run -p hawker-clients --
 
 test-clients:
 	tests/clients/install ruby
+	tests/install-peers
 	tests/clients/lint
 	$(WITH_CLIENTS) $(CLIENTS) $(ARGS)
 
@@ -28,12 +29,12 @@ PROFILE = release
 BUILT = target/$(if $(filter dev,$(PROFILE)),debug,$(PROFILE))
 
 binary:
-	cargo build --locked --profile $(PROFILE) -p hawker
+	cargo build --locked --profile $(PROFILE) -p hawker -p hawker-move
 
 package: binary
 	@.ci/need dpkg-shlibdeps:dpkg-dev
 	@cargo deb --version >/dev/null 2>&1 || cargo install --locked --debug --no-default-features cargo-deb@3.8.0
-	install -D $(BUILT)/hawker target/staged/hawker
+	install -D -t target/staged $(BUILT)/hawker $(BUILT)/hawker-move
 	cd target/staged && for what in man bash zsh fish; do ./hawker --generate $$what >$$what || exit; done && gzip -9nf man
 	cargo deb --no-build --profile staged -p hawker
 

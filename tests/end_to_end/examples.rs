@@ -145,6 +145,7 @@ fn run_console(text: &str) -> Result<(), String> {
     symlink(format!("{ROOT}/config"), folder.path().join("config")).unwrap();
     let tools = tempfile::tempdir().unwrap();
     symlink(hawker_binary(), tools.path().join("hawker")).unwrap();
+    symlink(hawker_binary().with_file_name("hawker-move"), tools.path().join("hawker-move")).unwrap();
     let mut command = Command::new("unshare");
     command.args(["-rnp", "--kill-child", "--mount-proc", "timeout", "120", "bash"]).current_dir(&folder).env_clear();
     command.env("PATH", format!("{}:{}:/usr/sbin", tools.path().display(), env::var("PATH").unwrap()));

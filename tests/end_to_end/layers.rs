@@ -52,7 +52,7 @@ fn crates_use_only_what_the_architecture_allows() {
         for dependency in packages(&manifest(&folder)) {
             let is_allowed = match dependency.strip_prefix("hawker-") {
                 Some(own) => allowed.split(',').any(|word| word.trim() == own),
-                None => name == "server" || WITHOUT_IO.split(' ').any(|known| known == dependency),
+                None => matches!(name, "server" | "move") || WITHOUT_IO.split(' ').any(|known| known == dependency),
             };
             assert!(is_allowed, "{name} must not use {dependency}");
         }

@@ -25,6 +25,7 @@ fn the_package_serves_a_blocked_pop_with_its_own_unit_and_settings() {
     let root = folder.path().to_str().unwrap();
     output_of(Command::new("dpkg-deb").arg("--raw-extract").arg(package).arg(root));
     for file in [
+        "usr/bin/hawker-move",
         "usr/share/man/man1/hawker.1.gz",
         "usr/share/bash-completion/completions/hawker",
         "usr/share/zsh/vendor-completions/_hawker",

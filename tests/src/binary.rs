@@ -20,7 +20,7 @@ fn build() -> PathBuf {
     let profile_folder = caller.ancestors().skip(1).find(|folder| !folder.ends_with("deps")).unwrap();
     let profile = profile_folder.file_name().unwrap();
     let mut cargo = Command::new(env!("CARGO"));
-    cargo.args(["build", "--package", "hawker", "--profile"]).arg(if profile == "debug" {
+    cargo.args(["build", "--package", "hawker", "--package", "hawker-move", "--profile"]).arg(if profile == "debug" {
         "dev".as_ref()
     } else {
         profile

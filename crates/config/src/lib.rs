@@ -31,7 +31,7 @@ pub use output_limits::{OutputLimit, OutputLimits};
 pub use persistence::{RdbDialect, SavePoint, ShutdownOptions, SyncPolicy};
 pub use reader::{Declarations, Problem, Reader, is_directive, nearest_name};
 pub use replication::Endpoint;
-pub use rewrite::rewrite;
+pub use rewrite::{directive, rewrite};
 pub use setting::{InvalidValue, Setting, find};
 pub use syntax::{IoDriver, Packing, ScriptLocality};
 pub use table::{Config, SETTINGS};

@@ -38,7 +38,7 @@ pub fn rewrite(old: &[u8], config: &Config, users: &[Vec<u8>]) -> Result<Vec<u8>
 }
 
 /// The line that gives a setting its present value.
-pub(crate) fn directive(setting: &Setting, config: &Config) -> String {
+pub fn directive(setting: &Setting, config: &Config) -> String {
     let value = setting.get(config).into_bytes();
     format!("{} {}", setting.name, if setting.is_list() { quote_each(&value) } else { quote(&value) })
 }

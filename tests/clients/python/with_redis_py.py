@@ -1,10 +1,12 @@
-"""redis-py: a queue of BLPOP, with a script, a lock and a transaction under WATCH."""
+"""redis-py: a queue of BLPOP, with a script, a lock, a transaction under WATCH, and its cache."""
 
 from concurrent.futures import ThreadPoolExecutor
 
+from redis import Redis
+from redis.cache import CacheConfig
 from redis.client import Pipeline
 
-from common import JOBS, redis
+from common import JOBS, PORT, redis, until
 
 WORKERS = 3
 
@@ -27,6 +29,18 @@ def work() -> None:
             redis.set("locked", int(redis.get("locked") or 0) + 1)
 
 
+def read_through_cache() -> None:
+    """Read a key from the client's own cache until another client changes it."""
+    caching = Redis(host="127.0.0.1", port=PORT, protocol=3, cache_config=CacheConfig())
+    redis.set("cached", "old")
+    assert caching.get("cached") == b"old"
+    hits = redis.info("stats")["keyspace_hits"]
+    assert [caching.get("cached") for _ in range(10)] == [b"old"] * 10
+    assert redis.info("stats")["keyspace_hits"] == hits
+    redis.set("cached", "new")
+    until(lambda: caching.get("cached") == b"new")
+
+
 def main() -> None:
     """Push the jobs in one transaction, and wait for the workers."""
     with ThreadPoolExecutor(WORKERS) as pool:
@@ -39,6 +53,7 @@ def main() -> None:
         for worker in workers:
             worker.result()
     assert redis.mget("watched", "locked") == [str(JOBS).encode()] * 2
+    read_through_cache()
 
 
 if __name__ == "__main__":

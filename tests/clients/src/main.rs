@@ -9,7 +9,7 @@ use std::process::{Command, ExitCode};
 use std::time::Instant;
 use std::{env, thread};
 
-use hawker_tests::{Frame, Launch, Server};
+use hawker_tests::{Frame, Launch, Peer, Server};
 
 const SHARDS: usize = 3;
 const JOBS: usize = 120;
@@ -20,6 +20,8 @@ enum Driver {
     Program(&'static str),
     /// The same, against `--cluster-mode emulated`.
     ClusterProgram(&'static str),
+    /// The same, with this peer on `PEER_PORT`.
+    Move(&'static str, Peer),
     Rust(fn(u16, usize) -> redis::RedisResult<()>),
 }
 
@@ -33,6 +35,8 @@ const WORKLOADS: &[(&str, Driver)] = &[
     ("ioredis-cluster", Driver::ClusterProgram("node node/ioredis-cluster.js")),
     ("redis-py-cluster", Driver::ClusterProgram("python python/with_redis_py_cluster.py")),
     ("Sidekiq", Driver::Program("ruby ruby/with_sidekiq.rb")),
+    ("move-from-redis", Driver::Move("node node/bullmq-move.js", Peer::Redis)),
+    ("move-from-valkey", Driver::Move("node node/bullmq-move.js", Peer::Valkey)),
     ("redis-rs", Driver::Rust(redis_rs::run)),
 ];
 
@@ -59,7 +63,11 @@ fn check(name: &str, driver: &Driver) {
     let mode = matches!(driver, Driver::ClusterProgram(_)).then_some("--cluster-mode=emulated");
     let (server, start) = (Launch::hawker(SHARDS).flags(mode).start(), Instant::now());
     match driver {
-        Driver::Program(command) | Driver::ClusterProgram(command) => run_program(name, command, &server),
+        Driver::Program(command) | Driver::ClusterProgram(command) => run_program(name, command, &server, None),
+        Driver::Move(command, peer) => {
+            let Some(peer) = peer.launch() else { return };
+            run_program(name, command, &server, Some(&peer.flags(["--repl-diskless-sync-delay", "0"]).start()));
+        }
         Driver::Rust(run) => run(server.port, JOBS).unwrap_or_else(|error| panic!("{name}: {error}")),
     }
     let mut client = server.client();
@@ -81,9 +89,10 @@ fn check(name: &str, driver: &Driver) {
     );
 }
 
-fn run_program(name: &str, command: &str, server: &Server) {
+fn run_program(name: &str, command: &str, server: &Server, peer: Option<&Server>) {
     let mut program = Command::new("timeout");
     program.args(["--kill-after=5", TIMEOUT_S]).args(command.split(' ')).current_dir(env!("CARGO_MANIFEST_DIR"));
+    program.envs(peer.map(|peer| ("PEER_PORT", peer.port.to_string())));
     let output = program.env("PORT", server.port.to_string()).env("JOBS", JOBS.to_string()).output().unwrap();
     let [out, err] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
     assert!(output.status.success(), "{name} failed ({}):\n{out}{err}", output.status);
