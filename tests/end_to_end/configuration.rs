@@ -296,7 +296,7 @@ fn the_settings_of_each_peer_and_the_file_that_it_rewrites_start_the_server() {
         // Conda-forge's Redis comes with the stock file.
         let stock = fs::read_to_string(peer.program("server").with_file_name("../etc/redis.conf")).unwrap_or_default();
         let retired = "list-max-ziplist-entries 512\nlist-max-ziplist-value 64\nlua-replicate-commands yes\n";
-        let file = folder.write("redis.conf", stock + retired);
+        let file = folder.write("redis.conf", stock.replace("\ndir ", "\n# dir ") + retired);
         let launch = launch.flags(["--pidfile", ""]);
         let ours = || Launch::hawker(2).config_file(&file).flags(["--pidfile", ""]).start();
         assert_eq!(ours().client().run("PING"), "+PONG");

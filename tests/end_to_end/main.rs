@@ -3,6 +3,7 @@
 mod access;
 mod bounds;
 mod clients;
+mod command_docs;
 mod configuration;
 mod containers;
 mod differential;
@@ -32,6 +33,7 @@ mod squashing;
 mod tls;
 mod tools;
 mod units;
+mod valkey;
 
 use hawker_keyspace::{Placement, ShardId};
 use hawker_tests::{Launch, Server};

@@ -182,7 +182,7 @@ fn info_and_memory_follow_the_data() {
         assert!(client.info_number("used_memory") < 500_000 && client.info_number("used_memory_peak") > 1_000_000);
         expect(&mut client, "CONFIG SET maxmemory 1 => +OK \n MEMORY DOCTOR => \"Memory is above...");
         wait_until("the time over the limit counts", || client.info_number("current_eviction_exceeded_time") > 0);
-        assert!(client.run("LOLWUT").contains("Redis ver. 7.2"));
+        assert!(client.run("LOLWUT").contains("Redis ver. 8.8"));
     });
 }
 

@@ -23,6 +23,7 @@ impl Certificates {
             );
             if !signer.is_empty() {
                 line += &format!(" -CA {signer}.crt -CAkey {signer}.key -addext basicConstraints=CA:FALSE");
+                line += &format!(" -addext subjectAltName=URI:spiffe://test/other,URI:spiffe://test/{name}");
             }
             let output = Command::new("openssl").args(line.split(' ')).current_dir(&folder).output().unwrap();
             assert!(output.status.success(), "{output:?}");
@@ -178,4 +179,31 @@ fn a_replica_follows_over_tls_only_a_primary_that_its_authority_has_signed() {
     let wary = launch(port).flags(["--tls-ca-cert-file", &certificates.fill("@other-ca.crt")]).start();
     hawker_tests::wait_until("the certificate is refused", || wary.log().contains("UnknownIssuer"));
     assert_eq!(wary.client().run("DBSIZE"), "0");
+}
+
+#[test]
+fn a_certificate_logs_in_as_the_user_that_it_names() {
+    let certificates = Certificates::new();
+    let (server, port) = certificates.start("--tls-auth-clients-user CN --requirepass secret");
+    let (mut admin, whoami) = (server.client(), || certificates.cli(port, &format!("{CLIENT} ACL WHOAMI")));
+    expect(&mut admin, "AUTH secret => +OK \n ACL SETUSER client off +@all => +OK");
+    assert!(whoami().starts_with("NOAUTH"));
+    assert!(admin.run("ACL LOG").contains(r#""tls-cert" "context" "toplevel" "object" "" "username" "client""#));
+    expect(&mut admin, "ACL SETUSER client on => +OK \n ACL SETUSER spiffe://test/client on +@all => +OK");
+    assert_eq!(whoami(), "client");
+    expect(&mut admin, "CONFIG SET tls-auth-clients-user URI => +OK");
+    assert_eq!(whoami(), "spiffe://test/client");
+    expect(&mut admin, "CONFIG SET tls-auth-clients-user off => +OK");
+    assert!(whoami().starts_with("NOAUTH"));
+}
+
+#[test]
+fn new_files_are_read_after_the_reload_interval() {
+    let certificates = Certificates::new();
+    let (_server, port) = certificates.start("--tls-auto-reload-interval 1");
+    let ping = || certificates.cli(port, &format!("{STRANGER} PING"));
+    assert_ne!(ping(), "PONG");
+    let authorities = ["@ca.crt", "@other-ca.crt"].map(|name| fs::read(certificates.fill(name)).unwrap());
+    fs::write(certificates.fill("@ca.crt"), authorities.concat()).unwrap();
+    hawker_tests::wait_until("the new authority is trusted", || ping() == "PONG");
 }

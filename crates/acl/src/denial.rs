@@ -7,6 +7,10 @@ pub enum Denial {
     Command(&'static str),
     Key(Vec<u8>),
     Channel(Vec<u8>),
+    /// The number that the command names, or else the command.
+    Database(String),
+    /// A name in a certificate that is no user's, or one who is off.
+    Certificate,
     /// A wrong password, given with this command.
     Password(&'static str),
     /// SORT's BY or GET, which may read any key.
@@ -20,6 +24,8 @@ impl Denial {
             Denial::Command(name) => Some(("command", name.as_bytes())),
             Denial::Key(key) => Some(("key", key)),
             Denial::Channel(channel) => Some(("channel", channel)),
+            Denial::Database(object) => Some(("database", object.as_bytes())),
+            Denial::Certificate => Some(("tls-cert", b"")),
             Denial::Password(command) => Some(("auth", command.as_bytes())),
             Denial::SortOption(_) => None,
         }
@@ -30,6 +36,7 @@ impl Denial {
         match self {
             Denial::Key(_) => "No permissions to access a key".into(),
             Denial::Channel(_) => "No permissions to access a channel".into(),
+            Denial::Database(_) => "No permissions to access database".into(),
             _ => self.in_full(user),
         }
     }
@@ -41,6 +48,8 @@ impl Denial {
             Denial::Command(name) | Denial::Password(name) => format!("run the '{name}' command"),
             Denial::Key(key) => format!("access the '{}' key", text(key)),
             Denial::Channel(channel) => format!("access the '{}' channel", text(channel)),
+            Denial::Database(object) => format!("access database {object}"),
+            Denial::Certificate => "log in".into(),
             Denial::SortOption(option) => {
                 return format!("{option} option of SORT denied due to insufficient ACL permissions.");
             }
@@ -68,7 +77,8 @@ impl Denial {
     /// The reply to a command that was allowed when it was queued.
     pub fn error_at_exec(&self) -> CommandError {
         CommandError::PermissionLost(match self {
-            Denial::Command(_) | Denial::Password(_) => "execute the command or subcommand",
+            Denial::Command(_) | Denial::Password(_) | Denial::Certificate => "execute the command or subcommand",
+            Denial::Database(_) => "access the database",
             Denial::Key(_) | Denial::SortOption(_) => "touch the specified keys",
             Denial::Channel(_) => "access one of the channels used as arguments",
         })

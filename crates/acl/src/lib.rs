@@ -3,6 +3,7 @@
 //! Everything here is a plain value. Each core has its own [`Users`], and applies the same changes in the same order.
 
 mod command_rules;
+mod databases;
 mod denial;
 mod file;
 mod log;

@@ -35,6 +35,8 @@ pub enum BadRule {
     BadHash,
     #[error("Allowing first-arg of a subcommand is not supported")]
     FirstArgumentOfSubcommand,
+    #[error("The provided database ID is out of range")]
+    DatabaseOutOfRange,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -5,6 +5,7 @@ use hawker_commands::{Flags, KeyFlags, Row};
 use hawker_resp::Args;
 
 use crate::command_rules::CommandRules;
+use crate::databases::Databases;
 use crate::rule::{BadRule, Dialect, is_one_word};
 
 #[derive(Clone, Debug)]
@@ -20,11 +21,13 @@ pub struct Selector {
     commands: CommandRules,
     keys: Option<Vec<KeyPattern>>,
     channels: Option<Vec<Vec<u8>>>,
+    pub(crate) databases: Databases,
 }
 
 /// What a selector objects to, with the argument's place. Of several selectors', the greatest is reported.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Objection {
+    Database(Option<u32>),
     Command,
     Key(usize),
     Channel(usize),
@@ -33,7 +36,12 @@ pub(crate) enum Objection {
 impl Selector {
     pub(crate) fn new(dialect: Dialect) -> Selector {
         let channels = (!dialect.starts_with_all_channels).then(Vec::new);
-        Selector { commands: CommandRules::new(dialect.table, false), keys: Some(Vec::new()), channels }
+        Selector {
+            commands: CommandRules::new(dialect.table, false),
+            keys: Some(Vec::new()),
+            channels,
+            databases: Databases::default(),
+        }
     }
 
     pub(crate) fn apply(&mut self, dialect: Dialect, rule: &[u8]) -> Result<(), BadRule> {
@@ -42,6 +50,9 @@ impl Selector {
             b"resetkeys" => self.keys = Some(Vec::new()),
             b"allchannels" | b"&*" => self.channels = None,
             b"resetchannels" => self.channels = Some(Vec::new()),
+            b"alldbs" => self.databases = Databases::default(),
+            b"resetdbs" => self.databases = Databases::none(),
+            [b'd', b'b', b'=', list @ ..] => self.databases = Databases::parse(list)?,
             b"allcommands" => self.commands = CommandRules::new(dialect.table, true),
             b"nocommands" => self.commands = CommandRules::new(dialect.table, false),
             [sign @ (b'+' | b'-'), name @ ..] => self.commands.apply(dialect.table, *sign == b'+', name)?,
@@ -82,7 +93,8 @@ impl Selector {
         Ok(())
     }
 
-    pub(crate) fn check(&self, row: &Row, args: Args) -> Result<(), Objection> {
+    pub(crate) fn check(&self, row: &Row, args: Args, db: u32) -> Result<(), Objection> {
+        self.databases.check(row, args, db).map_err(Objection::Database)?;
         if !self.allows_command(row, args) {
             return Err(Objection::Command);
         }
@@ -124,7 +136,7 @@ impl Selector {
     }
 
     pub(crate) fn allows_everything(&self) -> bool {
-        self.keys.is_none() && self.channels.is_none() && self.commands.allows_all()
+        self.keys.is_none() && self.channels.is_none() && self.commands.allows_all() && self.databases.allows_all()
     }
 
     /// Its commands, keys and channels, each as rules under the name that ACL GETUSER gives them.
@@ -143,10 +155,19 @@ impl Selector {
         [("commands", self.commands.describe()), ("keys", join(keys, "~*")), ("channels", join(channels, "&*"))]
     }
 
+    /// Its rule about databases, unless it allows all.
+    pub fn database_rule(&self) -> Option<Vec<u8>> {
+        self.databases.describe()
+    }
+
     /// The rules that make it, whatever `acl-pubsub-default` is.
     pub(crate) fn describe(&self) -> Vec<u8> {
         let [commands, keys, channels] = self.fields().map(|(_, rules)| rules);
         let reset = if self.channels.is_some() { b"resetchannels".to_vec() } else { Vec::new() };
-        [keys, reset, channels, commands].into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join(&b' ')
+        [keys, reset, channels, self.database_rule().unwrap_or_default(), commands]
+            .into_iter()
+            .filter(|part| !part.is_empty())
+            .collect::<Vec<_>>()
+            .join(&b' ')
     }
 }

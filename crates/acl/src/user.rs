@@ -118,6 +118,10 @@ impl User {
         self.is_on && self.takes_any_password
     }
 
+    pub fn is_on(&self) -> bool {
+        self.is_on
+    }
+
     /// Whether [`User::check`] allows everything.
     pub fn is_unrestricted(&self) -> bool {
         self.is_unrestricted
@@ -128,14 +132,14 @@ impl User {
     }
 
     /// Whether the user may run a request of the right arity. One selector must allow all of it.
-    pub fn check(&self, row: &Row, args: Args) -> Result<(), Denial> {
+    pub fn check(&self, row: &Row, args: Args, db: u32) -> Result<(), Denial> {
         if self.is_unrestricted {
             return Ok(());
         }
         let reads_any_key = || matches!(row.name, "sort" | "sort_ro") && row.reach_of(args) == Reach::AnyKey;
-        let (mut objection, mut lacks_only_reach) = (Objection::Command, false);
+        let (mut objection, mut lacks_only_reach) = (Objection::Database(None), false);
         for selector in &self.selectors {
-            match selector.check(row, args) {
+            match selector.check(row, args, db) {
                 Ok(()) if selector.may_read_any_key() || !reads_any_key() => return Ok(()),
                 Ok(()) => lacks_only_reach = true,
                 Err(other) => objection = objection.max(other),
@@ -143,6 +147,7 @@ impl User {
         }
         Err(match objection {
             _ if lacks_only_reach => Denial::SortOption(sort_option_with_pattern(args)),
+            Objection::Database(named) => Denial::Database(named.map_or(row.name.into(), |db| db.to_string())),
             Objection::Command => Denial::Command(row.name),
             Objection::Key(index) => Denial::Key(args.at(index).into()),
             Objection::Channel(index) => Denial::Channel(args.at(index).into()),
@@ -150,12 +155,13 @@ impl User {
     }
 
     /// Whether a command that is blocked on `keys`, and may move something to `target`, is still allowed.
-    pub fn check_wait(&self, row: &Row, keys: Args, target: Option<&[u8]>) -> Result<(), Denial> {
+    pub fn check_wait(&self, row: &Row, db: u32, keys: Args, target: Option<&[u8]>) -> Result<(), Denial> {
         let flags = |index: usize| row.key_specs.get(index).map_or(KeyFlags::empty(), |spec| spec.flags);
         let keys = keys.iter().map(|key| (key, flags(0))).chain(target.map(|key| (key, flags(1))));
         let mut denial = Denial::Command(row.name);
         for selector in self.selectors.iter().filter(|selector| selector.allows_command(row, Args::new(&[], &[]))) {
             match keys.clone().find(|&(key, flags)| !selector.allows_key(key, flags)) {
+                _ if !selector.databases.allows(db) => denial = Denial::Database(row.name.into()),
                 Some((key, _)) => denial = Denial::Key(key.into()),
                 None => return Ok(()),
             }

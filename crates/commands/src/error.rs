@@ -525,10 +525,18 @@ pub enum CommandError {
     BadClientId,
     #[error("ERR client-id should be greater than 0")]
     ClientIdNotPositive,
-    #[error("ERR maxage should be greater than 0")]
-    BadMaxAge,
-    #[error("ERR maxage is not an integer or out of range")]
-    MaxAgeNotAnInteger,
+    #[error("ERR {0} should be greater than 0")]
+    OptionNotPositive(&'static str),
+    #[error("ERR {0}")]
+    BadFilter(Box<str>),
+    #[error("REDIRECT {0}")]
+    Redirect(Box<str>),
+    #[error("ERR type should be one of the following: slow, large-request, large-reply")]
+    UnknownCommandLog,
+    #[error("ERR Background saving is currently not in progress or scheduled")]
+    NoSaveToCancel,
+    #[error("ERR SHUTDOWN FAILOVER is only supported in cluster mode.")]
+    ShutdownFailover,
     #[error("ERR No such client")]
     NoSuchClient,
     #[error("ERR A client can only redirect to a single other client")]

@@ -28,7 +28,7 @@ pub use blocking::{Block, BlockedRequest};
 pub use context::{Context, Environment, Network, Subscriptions, Target};
 pub use dry_run::DryRun;
 pub use error::{CommandError, CommandResult};
-pub use families::keys::dialect::rdb_recipient;
+pub use families::keys::dialect::{dumper, rdb_recipient};
 pub use families::{Delivery, Export, FAMILIES, Migration, encoding_of, require_cluster_mode};
 pub use merge::Merge;
 pub use table::{

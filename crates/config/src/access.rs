@@ -65,6 +65,16 @@ pub(crate) const CLIENT_CERTIFICATES: OneOf<ClientCertificates> = OneOf(&[
     ("optional", ClientCertificates::Optional),
 ]);
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CertificateField {
+    CommonName,
+    /// Among the subject's alternative names.
+    Uri,
+}
+
+pub(crate) const CERTIFICATE_FIELDS: OneOf<Option<CertificateField>> =
+    OneOf(&[("CN", Some(CertificateField::CommonName)), ("URI", Some(CertificateField::Uri)), ("off", None)]);
+
 /// The versions that `tls-protocols` names. Naming none allows both.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct TlsVersions {

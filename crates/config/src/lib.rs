@@ -19,7 +19,7 @@ mod setting;
 mod syntax;
 mod table;
 
-pub use access::{ClientCertificates, Gate, Supervisor, TlsVersions};
+pub use access::{CertificateField, ClientCertificates, Gate, Supervisor, TlsVersions};
 pub use addresses::{BindAddress, BindHost};
 pub use cluster::{ClusterMode, EndpointType};
 pub use events::EventClasses;

@@ -5,8 +5,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::path::PathBuf;
 
 use crate::access::{
-    CHANNEL_DEFAULTS, CLIENT_CERTIFICATES, ClientCertificates, GATES, Gate, Octal, Protocols, SUPERVISORS, Supervisor,
-    Text, TlsVersions,
+    CERTIFICATE_FIELDS, CHANNEL_DEFAULTS, CLIENT_CERTIFICATES, CertificateField, ClientCertificates, GATES, Gate,
+    Octal, Protocols, SUPERVISORS, Supervisor, Text, TlsVersions,
 };
 use crate::addresses::{Addresses, BindHost};
 use crate::cluster::{CLUSTER_MODES, ClusterMode, ENDPOINT_TYPES, EndpointType, HostName};
@@ -146,6 +146,12 @@ settings_and_ignored! {
 
     /// Whether clients must show a certificate: yes, no, or optional, which checks one if it is shown.
     Live "tls-auth-clients" => tls_auth_clients: ClientCertificates = ClientCertificates::Required, CLIENT_CERTIFICATES;
+
+    /// The field of a client's certificate that logs it in as the user of that name: CN, URI, or off.
+    Live "tls-auth-clients-user" => tls_auth_clients_user: Option<CertificateField> = None, CERTIFICATE_FIELDS;
+
+    /// Seconds after which the certificates and the key are read again for the next connection. 0 is never.
+    Live "tls-auto-reload-interval" => tls_auto_reload_interval: u64 = 0, SMALL_COUNT;
 
     /// The versions to offer, of TLSv1.2 and TLSv1.3. Empty means both.
     Live "tls-protocols" => tls_protocols: TlsVersions = TlsVersions::default(), Protocols;
@@ -291,10 +297,29 @@ settings_and_ignored! {
     Live "tracking-table-max-keys" => tracking_table_max_keys: u64 = 1_000_000, COUNT;
 
     /// A command that runs for this many microseconds enters the slow log. A negative number turns the log off.
-    Live "slowlog-log-slower-than" => slowlog_log_slower_than: i64 = 10_000, Integer(-1, i64::MAX);
+    Live "slowlog-log-slower-than" | "commandlog-execution-slower-than" =>
+        slowlog_log_slower_than: i64 = 10_000, Integer(-1, i64::MAX);
 
     /// How many commands the slow log keeps.
-    Live "slowlog-max-len" => slowlog_max_len: usize = 128, COUNT;
+    Live "slowlog-max-len" | "commandlog-slow-execution-max-len" => slowlog_max_len: usize = 128, COUNT;
+
+    /// A request of at least so many bytes enters COMMANDLOG's large-request log. -1 turns that off.
+    Live "commandlog-request-larger-than" => commandlog_request_larger_than: i64 = 1 << 20, Integer(-1, i64::MAX);
+
+    /// How many commands that log keeps.
+    Live "commandlog-large-request-max-len" => commandlog_large_request_max_len: usize = 128, COUNT;
+
+    /// A command whose reply has at least so many bytes enters the large-reply log. -1 turns that off.
+    Live "commandlog-reply-larger-than" => commandlog_reply_larger_than: i64 = 1 << 20, Integer(-1, i64::MAX);
+
+    /// How many commands that log keeps.
+    Live "commandlog-large-reply-max-len" => commandlog_large_reply_max_len: usize = 128, COUNT;
+
+    /// How many words of a command these three logs keep.
+    Live "slowlog-entry-max-argc" => slowlog_entry_max_argc: usize = 32, Integer(2, i32::MAX as i64);
+
+    /// How many bytes of each word they keep.
+    Live "slowlog-entry-max-string-len" => slowlog_entry_max_string_len: u64 = 128, Memory(1);
 
     /// LATENCY records whatever holds a core up for this many milliseconds. 0 turns that off.
     Live "latency-monitor-threshold" => latency_monitor_threshold: u64 = 0, COUNT;

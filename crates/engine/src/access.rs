@@ -7,6 +7,7 @@ use hawker_acl::{
 };
 use hawker_commands::{CommandError, CommandTable, Row};
 use hawker_config::Config;
+use hawker_keyspace::DbIndex;
 use hawker_resp::{Args, OwnedArgs};
 
 use crate::command_table;
@@ -96,8 +97,8 @@ impl Site {
     }
 
     /// Whether a user may run a request of the right arity. One who has been deleted may run nothing.
-    pub fn check_access(&self, user: UserId, row: &Row, args: Args) -> Result<(), Denial> {
-        self.access.users.get(user).map_or(Err(Denial::Command(row.name)), |user| user.check(row, args))
+    pub fn check_access(&self, user: UserId, db: DbIndex, row: &Row, args: Args) -> Result<(), Denial> {
+        self.access.users.get(user).map_or(Err(Denial::Command(row.name)), |user| user.check(row, args, db.0))
     }
 
     /// The `user` lines of a rewritten configuration file. A line that only repeats `requirepass` is left out, or it
@@ -122,6 +123,8 @@ impl Site {
             Denial::Key(_) => &mut counters.acl_access_denied_key,
             Denial::Channel(_) => &mut counters.acl_access_denied_channel,
             Denial::Password(_) => &mut counters.acl_access_denied_auth,
+            Denial::Database(_) => &mut counters.acl_access_denied_db,
+            Denial::Certificate => &mut counters.acl_access_denied_tls_cert,
             Denial::SortOption(_) => return,
         } += 1;
         let (client, unix_ms) = (client.trim_end().into(), self.time.unix_us() / 1000);

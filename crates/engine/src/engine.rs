@@ -75,6 +75,12 @@ impl Engine {
         self.coordinator.receive(&mut self.site, connection, bytes);
     }
 
+    /// The client's certificate has been verified, and names these users. This comes before any of its input.
+    pub fn handle_certificate(&mut self, connection: ConnectionId, names: &[Vec<u8>]) {
+        self.coordinator.log_in_by_certificate(&mut self.site, connection, names);
+        self.settle();
+    }
+
     /// The peer will send no more. What it has sent still runs, up to a command that blocks.
     pub fn handle_end_of_input(&mut self, connection: ConnectionId) {
         self.coordinator.end_input(&mut self.site, connection);

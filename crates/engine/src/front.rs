@@ -10,6 +10,7 @@ use crate::{ConnectionId, Engine, Output, Peer};
 /// What a driver tells and asks about connections. [`Engine`]'s methods of the same names have the details.
 pub trait Front {
     fn handle_connect(&mut self, peer: Peer) -> ConnectionId;
+    fn handle_certificate(&mut self, connection: ConnectionId, names: &[Vec<u8>]);
     fn handle_input(&mut self, connection: ConnectionId, bytes: &[u8]);
     fn handle_end_of_input(&mut self, connection: ConnectionId);
     fn handle_written(&mut self, connection: ConnectionId, buffer: BufferChain);
@@ -61,6 +62,10 @@ impl Front for BusyFront<'_> {
         self.coordinator.connect(self.site, peer)
     }
 
+    fn handle_certificate(&mut self, connection: ConnectionId, names: &[Vec<u8>]) {
+        self.coordinator.log_in_by_certificate(self.site, connection, names);
+    }
+
     fn handle_input(&mut self, connection: ConnectionId, bytes: &[u8]) {
         self.coordinator.receive(self.site, connection, bytes);
     }
@@ -89,6 +94,10 @@ impl Front for BusyFront<'_> {
 impl Front for Engine {
     fn handle_connect(&mut self, peer: Peer) -> ConnectionId {
         Engine::handle_connect(self, peer)
+    }
+
+    fn handle_certificate(&mut self, connection: ConnectionId, names: &[Vec<u8>]) {
+        Engine::handle_certificate(self, connection, names);
     }
 
     #[inline]

@@ -51,7 +51,7 @@ pub struct Gauges {
     pub(crate) clients: AtomicU64,
     /// Blocked moves that a write has made ready, and that are yet to run.
     pub(crate) deferred_moves: Gauge,
-    pub(crate) next_slow_log_id: AtomicU64,
+    pub(crate) next_log_ids: [AtomicU64; 3],
     /// Values that are with the thread that frees them, and those that it has freed.
     pub(crate) pending_garbage: AtomicU64,
     pub(crate) freed_garbage: AtomicU64,

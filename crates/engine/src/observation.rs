@@ -1,4 +1,4 @@
-//! What SLOWLOG, LATENCY and MONITOR record, wherever a command runs.
+//! What SLOWLOG, COMMANDLOG, LATENCY and MONITOR record, wherever a command runs.
 
 use std::collections::BTreeMap;
 
@@ -8,12 +8,9 @@ use hawker_config::Config;
 use hawker_keyspace::DbIndex;
 use hawker_resp::Args;
 
-use crate::message::{ClientId, Letter, Op, Ticket};
+use crate::message::{ClientId, Letter, Op, OpFlags, Ticket};
 use crate::site::Site;
 
-/// The slow log keeps so many words of a command, and so many bytes of each.
-const WORDS_MAX: usize = 32;
-const WORD_BYTES_MAX: usize = 128;
 /// How many seconds with a spike are remembered for each event.
 const SPIKES_MAX: usize = 160;
 
@@ -35,13 +32,72 @@ fn redacted<'a>(row: &Row, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {
     args.iter().enumerate().map(move |(index, word)| if is_secret(index) { &b"(redacted)"[..] } else { word })
 }
 
-/// The least duration that either SLOWLOG or LATENCY wants to hear of.
-pub(crate) fn notable_ns(config: &Config) -> u64 {
-    slow_ns(config).min(spike_ns(config))
+/// The three logs of COMMANDLOG. The first is SLOWLOG too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum LogKind {
+    Slow,
+    LargeRequest,
+    LargeReply,
 }
 
-fn slow_ns(config: &Config) -> u64 {
-    u64::try_from(config.slowlog_log_slower_than).map_or(u64::MAX, |us| us.saturating_mul(1000))
+impl LogKind {
+    pub const ALL: [LogKind; 3] = [LogKind::Slow, LogKind::LargeRequest, LogKind::LargeReply];
+
+    /// The least microseconds or bytes that enter it.
+    fn threshold(self, config: &Config) -> u64 {
+        let setting = match self {
+            LogKind::Slow => config.slowlog_log_slower_than,
+            LogKind::LargeRequest => config.commandlog_request_larger_than,
+            LogKind::LargeReply => config.commandlog_reply_larger_than,
+        };
+        u64::try_from(setting).unwrap_or(u64::MAX)
+    }
+
+    pub fn max_len(self, config: &Config) -> usize {
+        match self {
+            LogKind::Slow => config.slowlog_max_len,
+            LogKind::LargeRequest => config.commandlog_large_request_max_len,
+            LogKind::LargeReply => config.commandlog_large_reply_max_len,
+        }
+    }
+}
+
+/// What running a command took.
+#[derive(Clone, Copy)]
+pub(crate) struct Cost {
+    pub duration_ns: u64,
+    pub reply_bytes: usize,
+}
+
+/// The least of each measure that a log or LATENCY wants to hear of.
+#[derive(Clone, Copy)]
+pub(crate) struct Notable {
+    duration_ns: u64,
+    bytes: usize,
+}
+
+impl Notable {
+    pub fn new(config: &Config) -> Notable {
+        let [slow_us, request_bytes, reply_bytes] = LogKind::ALL.map(|kind| kind.threshold(config));
+        Notable {
+            duration_ns: slow_us.saturating_mul(1000).min(spike_ns(config)),
+            bytes: request_bytes.min(reply_bytes) as usize,
+        }
+    }
+
+    /// A quick test that lets no notable command pass.
+    #[inline]
+    pub fn may_include(&self, args: Args, cost: Cost) -> bool {
+        const FRAMING_BYTES_MAX: usize = 32;
+        cost.duration_ns >= self.duration_ns
+            || args.bytes().len() + FRAMING_BYTES_MAX * args.len() + cost.reply_bytes >= self.bytes
+    }
+}
+
+/// Its length in RESP.
+fn request_bytes(args: Args) -> usize {
+    let header_bytes = |len: usize| len.checked_ilog10().unwrap_or(0) as usize + 4;
+    header_bytes(args.len()) + args.iter().map(|word| header_bytes(word.len()) + word.len() + 2).sum::<usize>()
 }
 
 fn spike_ns(config: &Config) -> u64 {
@@ -55,15 +111,17 @@ fn spike_ns(config: &Config) -> u64 {
 #[derive(Clone, Debug)]
 pub(crate) struct SlowCommand {
     pub client: ClientId,
-    pub duration_ns: u64,
+    /// By [`LogKind`], its microseconds or bytes, if it enters that log.
+    pub measures: [Option<u64>; 3],
     pub words: Vec<Vec<u8>>,
     /// The same for all pieces of a command that runs on several shards.
     pub piece_of: Option<(Ticket, CommandId)>,
 }
 
-fn abridged(row: &Row, args: Args) -> Vec<Vec<u8>> {
-    let kept = if args.len() > WORDS_MAX { WORDS_MAX - 1 } else { args.len() };
-    let abridge = |word: &[u8]| match word.split_at_checked(WORD_BYTES_MAX) {
+fn abridged(config: &Config, row: &Row, args: Args) -> Vec<Vec<u8>> {
+    let (words_max, word_bytes_max) = (config.slowlog_entry_max_argc, config.slowlog_entry_max_string_len as usize);
+    let kept = if args.len() > words_max { words_max - 1 } else { args.len() };
+    let abridge = |word: &[u8]| match word.split_at_checked(word_bytes_max) {
         Some((start, rest @ [_, ..])) => [start, format!("... ({} more bytes)", rest.len()).as_bytes()].concat(),
         _ => word.to_vec(),
     };
@@ -101,23 +159,30 @@ impl Site {
         }
     }
 
-    /// Takes a command that ran for at least `notable_ns`, and gives it back if the slow log wants it.
+    /// Takes a command that may be [`Notable`], and gives it back if a log wants it.
     #[cold]
-    pub fn note_slow(&mut self, client: ClientId, row: &Row, args: Args, duration_ns: u64) -> Option<SlowCommand> {
-        self.note_spike(if row.flags.contains(Flags::FAST) { "fast-command" } else { "command" }, duration_ns);
-        (duration_ns >= slow_ns(&self.config) && !row.flags.contains(Flags::SKIP_SLOWLOG)).then(|| SlowCommand {
+    pub fn note_slow(&mut self, client: ClientId, row: &Row, args: Args, cost: Cost) -> Option<SlowCommand> {
+        self.note_spike(if row.flags.contains(Flags::FAST) { "fast-command" } else { "command" }, cost.duration_ns);
+        let all = [cost.duration_ns / 1000, request_bytes(args) as u64, cost.reply_bytes as u64];
+        let measures =
+            LogKind::ALL.map(|kind| Some(all[kind as usize]).filter(|&it| it >= kind.threshold(&self.config)));
+        (measures != [None; 3] && !row.flags.contains(Flags::SKIP_SLOWLOG)).then(|| SlowCommand {
             client,
-            duration_ns,
-            words: abridged(row, args),
+            measures,
+            words: abridged(&self.config, row, args),
             piece_of: None,
         })
     }
 
     /// The same on a shard. The entry goes to the client's core, which knows its address and name.
     #[cold]
-    pub fn note_slow_op(&mut self, op: &Op, ticket: Ticket, args: Args, duration_ns: u64) {
+    pub fn note_slow_op(&mut self, op: &Op, ticket: Ticket, args: Args, cost: Cost) {
         let row = &self.table[op.command];
-        if let Some(command) = self.note_slow(op.client, row, args, duration_ns) {
+        if let Some(mut command) = self.note_slow(op.client, row, args, cost) {
+            // These are no client's request or reply.
+            if op.flags.intersects(OpFlags::FROM_SCRIPT | OpFlags::REPLAYED) {
+                command.measures[1..].fill(None);
+            }
             let is_piece = row.route != Route::Together && self.placement.shard_count > 1;
             let command = SlowCommand { piece_of: is_piece.then_some((ticket, row.id)), ..command };
             self.round.post(op.reply_to.core, Letter::Slow(Box::new(command)));

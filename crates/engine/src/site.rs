@@ -14,7 +14,7 @@ use crate::key::Key;
 use crate::key_locks::KeyLocks;
 use crate::log::CoreLog;
 use crate::message::Requests;
-use crate::observation::{Spikes, notable_ns};
+use crate::observation::{Notable, Spikes};
 use crate::outbox::{Outbox, Round};
 use crate::replication::Standing;
 use crate::scripts::Scripts;
@@ -37,7 +37,7 @@ pub(crate) struct Site {
     /// Whether `client-output-buffer-limit` or `maxmemory-clients` limits an ordinary client.
     pub limits_output: bool,
     /// A command that takes this long is of interest to SLOWLOG or LATENCY.
-    pub notable_ns: u64,
+    pub notable: Notable,
     pub spikes: Spikes,
     /// DEBUG SET-ACTIVE-EXPIRE clears it.
     pub expires_actively: bool,
@@ -82,7 +82,7 @@ impl Site {
             gauges: host.gauges(),
             memory_limit_bytes: 0,
             limits_output: false,
-            notable_ns: u64::MAX,
+            notable: Notable::new(&Config::default()),
             spikes: Spikes::default(),
             expires_actively: true,
             host,
@@ -113,7 +113,7 @@ impl Site {
 
     /// Works out what follows from the settings.
     pub fn apply_limits(&mut self) {
-        self.notable_ns = notable_ns(&self.config);
+        self.notable = Notable::new(&self.config);
         self.memory_limit_bytes = self.gauges.memory_limit_bytes(&self.config);
         self.limits_output = self.config.client_output_buffer_limit.normal.hard_bytes > 0
             || self.config.maxmemory_clients.bytes_of(self.memory_limit_bytes) > 0;

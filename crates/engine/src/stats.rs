@@ -37,6 +37,8 @@ counters! {
     acl_access_denied_cmd,
     acl_access_denied_key,
     acl_access_denied_channel,
+    acl_access_denied_tls_cert,
+    acl_access_denied_db,
     total_net_input_bytes,
     total_net_output_bytes,
     total_net_repl_input_bytes,

@@ -1,7 +1,7 @@
 //! What engines and the *store* say to each other. The store is the part of the driver that keeps data on disk
 //! and on replicas.
 
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use hawker_collections::Features;
@@ -87,6 +87,7 @@ pub enum StoreRequest {
     SaveInBackground {
         may_wait: bool,
     },
+    CancelSave,
     RewriteLog,
     /// Replace the data with the snapshot, or with the append-only file.
     Reload {
@@ -115,6 +116,7 @@ impl Requester {
 #[derive(Debug)]
 pub enum Refusal {
     IsSaving,
+    IsNotSaving,
     IsRewriting,
     /// A save must wait for the rewrite that is under way.
     MustSchedule,
@@ -132,6 +134,8 @@ pub struct SnapshotOrder {
     pub version: OnceLock<rdb::Version>,
     /// Bytes that the shards have handed over, and that the store has yet to write. They pause while these are many.
     pub backlog_bytes: AtomicUsize,
+    /// Nothing more is written, and the old file stays.
+    pub is_cancelled: AtomicBool,
 }
 
 /// Each shard sends one `Begin`, then its keys, then one `End`.

@@ -11,6 +11,7 @@ use crate::access::AccessChange;
 use crate::coordinator::{ClientCounts, ClientFilter, PauseScope, SlowEntry};
 use crate::key::{Key, Set};
 use crate::message::ClientId;
+use crate::observation::LogKind;
 use crate::observation::Spikes;
 use crate::replication::Outcome;
 use crate::scripts::LibraryChange;
@@ -47,9 +48,10 @@ pub(crate) enum Question {
     },
     Unpause,
     SlowLog {
+        kind: LogKind,
         count: usize,
     },
-    ResetSlowLog,
+    ResetSlowLog(LogKind),
     /// Report the latency spikes, and then forget those of the events named. No names means all.
     Spikes {
         forget: Option<Vec<Vec<u8>>>,

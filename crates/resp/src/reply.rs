@@ -40,6 +40,15 @@ pub enum Written {
 }
 
 impl Written {
+    #[inline]
+    pub fn byte_count(&self) -> usize {
+        match self {
+            Written::Inline(range) => range.end - range.start,
+            Written::Detached { chain, .. } => chain.len(),
+            Written::Refused => 0,
+        }
+    }
+
     /// Makes it independent of its buffer.
     pub fn detach(self, buffer: &[u8]) -> Written {
         let Written::Inline(range) = self else { return self };

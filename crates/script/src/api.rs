@@ -11,7 +11,7 @@ use crate::registration::register_function;
 use crate::server::{Caller, Propagation};
 
 /// The version of Redis whose behaviour clients can expect.
-pub const REDIS_VERSION: &str = "7.2.4";
+pub const REDIS_VERSION: &str = "8.8.0";
 
 /// A request's words are counted in 32 bits.
 const REQUEST_BYTES_MAX: usize = 2 << 30;

@@ -1,6 +1,7 @@
 //! Running the jobs of the plans, one at a time.
 
 use std::path::PathBuf;
+use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 
 use hawker_config::Config;
@@ -41,6 +42,7 @@ struct SnapshotFile {
     path: PathBuf,
     base: Option<Part>,
     changes: u64,
+    order: Arc<SnapshotOrder>,
 }
 
 pub struct Jobs {
@@ -94,6 +96,14 @@ impl Jobs {
             }
             tracing::info!("Preparing to shut down");
             parts.replication.abandon_transfers();
+        }
+        if let (StoreRequest::CancelSave, Some(Running { job: Job::Save, plan, file: Some(file), result: None, .. })) =
+            (request, &self.running)
+            && plan.is_only_in_background(&[])
+        {
+            file.order.is_cancelled.store(true, Relaxed);
+            send_answer(&parts.store, requester, Ok("Background saving cancelled"));
+            return Ok(());
         }
         let running = self.running.as_ref().map(|running| running.job);
         if let Some(answer) = self.plans.add_for(request, requester, running, &parts.config, &parts.log) {
@@ -219,6 +229,11 @@ impl Jobs {
         match (job, output) {
             (Job::Save, _) => {
                 let (file, mut status) = (file.expect("a save has its file"), store.status());
+                if result.is_err() && file.order.is_cancelled.load(Relaxed) {
+                    tracing::info!("Background saving cancelled");
+                    status.saves.started = None;
+                    return Ok(());
+                }
                 status.saves.finish(&result, store.now());
                 if result.is_ok() {
                     tracing::info!("DB saved on disk: {:?}", file.path);
@@ -286,6 +301,7 @@ fn begin_snapshot(running: &mut Running, path: PathBuf, base: Option<Part>, part
     let mut fields = vec![("aof-base", u8::from(base.is_some()).to_string())];
     let is_last = base.is_none() && running.plan.jobs.contains(&Job::Stop);
     let position = is_last.then(|| parts.replication.locate_last_snapshot(&mut parts.log));
+    let file = SnapshotFile { path, base, changes: 0, order: order.clone() };
     parts.store.spawn_job(async move {
         if let Some(position) = position {
             fields.extend(position.receive().await);
@@ -293,7 +309,7 @@ fn begin_snapshot(running: &mut Running, path: PathBuf, base: Option<Part>, part
         let pieces = SnapshotPieces { receiver, order, skips_keys: false, asker: Recipient::Anyone };
         store.host.save_snapshot(&target, pieces, &config, &fields).map(|()| JobOutput::Nothing)
     });
-    (running.pieces, running.file) = (Some(sender), Some(SnapshotFile { path, base, changes: 0 }));
+    (running.pieces, running.file) = (Some(sender), Some(file));
 }
 
 fn send_answer(store: &StoreHandle, requester: Option<Requester>, answer: Answer) {

@@ -57,6 +57,13 @@ pub struct Plans {
     has_just_resynced: bool,
 }
 
+impl Plan {
+    /// Whether nobody waits for it, and no job but these is left of it.
+    pub fn is_only_in_background(&self, jobs: &[Job]) -> bool {
+        self.requester.is_none() && self.jobs == jobs
+    }
+}
+
 impl Plans {
     pub fn add(&mut self, jobs: impl IntoIterator<Item = Job>, requester: Option<Requester>) {
         self.waiting.push_back(Plan { jobs: jobs.into_iter().collect(), requester, despite_errors: false });
@@ -94,6 +101,11 @@ impl Plans {
                 return in_background(Job::Save, "Background saving scheduled");
             }
             (StoreRequest::SaveInBackground { .. }, _) => return Some(Err(Refusal::MustSchedule)),
+            (StoreRequest::CancelSave, _) => {
+                let place = self.waiting.iter().position(|plan| plan.is_only_in_background(&[Job::Save]));
+                let cancelled = place.and_then(|place| self.waiting.remove(place));
+                return Some(cancelled.map(|_| "Scheduled background saving cancelled").ok_or(Refusal::IsNotSaving));
+            }
             (StoreRequest::RewriteLog, Some(Job::Rewrite)) => return Some(Err(Refusal::IsRewriting)),
             (StoreRequest::RewriteLog, None) => {
                 return in_background(Job::Rewrite, "Background append only file rewriting started");

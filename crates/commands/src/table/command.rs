@@ -231,6 +231,13 @@ impl Command {
     pub fn usage(&self) -> String {
         let kinds = [":key", ":int", ":double", ":pattern", ":time"];
         let syntax = kinds.iter().fold(self.syntax.to_owned(), |syntax, kind| syntax.replace(kind, ""));
+        // As in Redis's HELP, a group is in parentheses, and what the user fills in is in angle brackets.
+        const MARKS: [char; 6] = ['[', ']', '(', ')', '|', ' '];
+        let bracket = |piece: &str| match piece.split_at(piece.trim_end_matches(MARKS).len()) {
+            (word, mark) if word.contains(|letter: char| letter.is_ascii_lowercase()) => format!("<{word}>{mark}"),
+            _ => piece.into(),
+        };
+        let syntax: String = syntax.replace('<', "(").replace('>', ")").split_inclusive(MARKS).map(bracket).collect();
         format!("{} {syntax}", self.name.replace('|', " ").to_uppercase())
     }
 

@@ -11,6 +11,7 @@ use super::dispatch::Flow;
 use super::replies::{BUFFER_KEPT_BYTES, Sort};
 use super::{ConnectionId, Coordinator, migrate};
 use crate::message::{Letter, ReplyTo, SlotId, Task};
+use crate::observation::Cost;
 use crate::replication::{Event, Request};
 use crate::site::Site;
 use crate::store::{Requester, StoreRequest, ToStore};
@@ -121,11 +122,12 @@ impl Call<'_> {
         ReplyTo { core: self.site.core, connection: self.id, slot }
     }
 
-    fn record(&mut self, row: &Row, args: Args) {
+    fn record(&mut self, row: &Row, args: Args, reply_bytes: usize) {
         let (client, site) = (self.connection().client, &mut *self.site);
         site.stats.command(row.id).record(self.duration_ns, site.config.latency_tracking);
-        if self.duration_ns >= site.notable_ns
-            && let Some(command) = site.note_slow(client, row, args, self.duration_ns)
+        let cost = Cost { duration_ns: self.duration_ns, reply_bytes };
+        if site.notable.may_include(args, cost)
+            && let Some(command) = site.note_slow(client, row, args, cost)
         {
             self.coordinator.log_slow(site, command);
         }
@@ -147,7 +149,7 @@ impl Call<'_> {
         }
         self.duration_ns += self.site.host.stopwatch_ns().saturating_sub(started_ns);
         if self.asked.is_none() && self.flow.has_run() {
-            self.record(&self.site.table[command], args);
+            self.record(&self.site.table[command], args, written.len());
         }
         let connection = self.coordinator.connection(self.id);
         if let Some((missing, then)) = self.asked {

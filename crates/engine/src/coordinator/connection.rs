@@ -128,6 +128,9 @@ pub(super) struct Details {
     pub no_evict: bool,
     pub no_touch: bool,
     pub is_monitor: bool,
+    /// It has sent CLIENT CAPA redirect, and then READONLY.
+    pub takes_redirects: bool,
+    pub reads_from_replica: bool,
 }
 
 impl Connection {
@@ -142,6 +145,8 @@ impl Connection {
             no_evict: false,
             no_touch: false,
             is_monitor: false,
+            takes_redirects: false,
+            reads_from_replica: false,
         };
         Connection {
             id,

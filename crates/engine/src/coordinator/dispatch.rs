@@ -133,6 +133,9 @@ impl Coordinator {
             return Err(CommandError::MonitorUsesKeys);
         }
         connection.authorize(site, row, args)?;
+        if connection.details.takes_redirects {
+            connection.redirect_to_primary(site, row, args)?;
+        }
         busy::admit(site, row, args)?;
         if site.restrictions.contains(Restrictions::LOADING)
             && !connection.flags_of(site, row, args).all.contains(Flags::LOADING)
@@ -167,7 +170,7 @@ impl Coordinator {
         if connection.queues(row)
             && let Some(queue) = &mut connection.queue
         {
-            queue.push(row, args);
+            queue.push(site, row, args);
             self.append(id, Sort::Reply, |reply| reply.raw(b"+QUEUED\r\n"));
             return Flow::Next;
         }
@@ -210,8 +213,10 @@ impl Coordinator {
             if row.name == "exec" {
                 connection.queue = None;
                 connection.unwatch();
-                let reason = error.to_string();
-                error = CommandError::ExecRefused(reason.strip_prefix("ERR ").unwrap_or(&reason).into());
+                if !matches!(error, CommandError::Redirect(_)) {
+                    let reason = error.to_string();
+                    error = CommandError::ExecRefused(reason.strip_prefix("ERR ").unwrap_or(&reason).into());
+                }
             }
         }
         self.fail(site, id, &error);

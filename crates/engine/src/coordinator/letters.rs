@@ -138,9 +138,9 @@ impl Coordinator {
                 self.unpause_clients(site);
                 Report::Done
             }
-            Question::SlowLog { count } => Report::SlowLog(self.slow_log.newest(site, *count)),
-            Question::ResetSlowLog => {
-                self.slow_log.clear();
+            Question::SlowLog { kind, count } => Report::SlowLog(self.slow_log.newest(site, *kind, *count)),
+            Question::ResetSlowLog(kind) => {
+                self.slow_log.clear(*kind);
                 Report::Done
             }
             Question::Spikes { forget } => {

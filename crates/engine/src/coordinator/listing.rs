@@ -1,7 +1,11 @@
 //! How CLIENT LIST and CLIENT KILL choose connections, and how a connection is described.
 
+use std::mem::discriminant;
+
 use hawker_acl::UserId;
+use hawker_commands::keyword;
 use hawker_commands::prelude::*;
+use hawker_keyspace::DbIndex;
 use hawker_resp::parse_integer;
 
 use super::connection::{Connection, State};
@@ -26,6 +30,7 @@ impl Class {
             ("slave", Class::Replica),
             ("replica", Class::Replica),
             ("master", Class::Primary),
+            ("primary", Class::Primary),
             ("pubsub", Class::Subscriber),
         ];
         let class = classes.into_iter().find(|(name, _)| is(word, name));
@@ -33,75 +38,150 @@ impl Class {
     }
 }
 
+/// The flags that a filter may name, which are Redis's and Valkey's.
+const FLAG_LETTERS: &[u8] = b"OSMPxbtRBdcuAUreTIiEN";
+
+#[derive(Debug)]
+enum Condition {
+    Ids(Vec<ClientId>),
+    Class(Class),
+    User(UserId),
+    Address(Vec<u8>),
+    LocalAddress(Vec<u8>),
+    Ip(Vec<u8>),
+    Name(Vec<u8>),
+    LibraryName(Vec<u8>),
+    LibraryVersion(Vec<u8>),
+    Flags(Vec<u8>),
+    Capabilities(Vec<u8>),
+    Database(DbIndex),
+    LeastAgeS(u64),
+    LeastIdleS(u64),
+}
+
+impl Condition {
+    fn parse(site: &Site, option: &[u8], value: &[u8]) -> CommandResult<Condition> {
+        let seconds = |name| match parse_integer(value).ok_or(CommandError::OptionNotAnInteger(name))? {
+            seconds @ 1.. => Ok(seconds as u64),
+            _ => Err(CommandError::OptionNotPositive(name)),
+        };
+        let letters = |name, known: &[u8]| match value.iter().all(|letter| known.contains(letter)) {
+            true => Ok(value.into()),
+            false => Err(CommandError::BadFilter(
+                format!("Unknown {name} found in the provided filter: {}", CommandError::excerpt(value)).into(),
+            )),
+        };
+        Ok(match option {
+            b"type" => Condition::Class(Class::parse(value)?),
+            b"user" => {
+                let user = site.access.users.find(value).map(|(id, _)| id);
+                Condition::User(user.ok_or_else(|| CommandError::NoSuchUser(CommandError::excerpt(value)))?)
+            }
+            b"addr" => Condition::Address(value.into()),
+            b"laddr" => Condition::LocalAddress(value.into()),
+            b"ip" => Condition::Ip(value.into()),
+            b"name" => Condition::Name(value.into()),
+            b"lib-name" => Condition::LibraryName(value.into()),
+            b"lib-ver" => Condition::LibraryVersion(value.into()),
+            b"flags" => Condition::Flags(letters("flags", FLAG_LETTERS)?),
+            b"capa" => Condition::Capabilities(letters("capa", b"r")?),
+            b"db" => {
+                let (number, count) =
+                    (parse_integer(value).ok_or(CommandError::OptionNotAnInteger("DB"))?, site.config.databases);
+                let too_high =
+                    || CommandError::BadFilter(format!("DB number should be between 0 and {}", count - 1).into());
+                Condition::Database(DbIndex::checked(number, count).ok_or_else(too_high)?)
+            }
+            b"maxage" => Condition::LeastAgeS(seconds("maxage")?),
+            b"idle" => Condition::LeastIdleS(seconds("idle")?),
+            _ => return Err(CommandError::Syntax),
+        })
+    }
+
+    fn holds_for(&self, site: &Site, connection: &Connection) -> bool {
+        let details = &connection.details;
+        match self {
+            Condition::Ids(ids) => ids.binary_search_by_key(&connection.client.0, |id| id.0).is_ok(),
+            Condition::Class(class) => *class == connection.class(),
+            Condition::User(user) => *user == connection.login.user,
+            Condition::Address(address) => address == details.peer.address.as_bytes(),
+            Condition::LocalAddress(address) => address == details.peer.local_address.as_bytes(),
+            Condition::Ip(ip) => details
+                .peer
+                .address
+                .rsplit_once(':')
+                .is_some_and(|(own, _)| ip == own.trim_matches(['[', ']']).as_bytes()),
+            Condition::Name(name) => name == details.name.as_bytes(),
+            Condition::LibraryName(name) => name == details.library_name.as_bytes(),
+            Condition::LibraryVersion(version) => version == details.library_version.as_bytes(),
+            Condition::Flags(letters) => {
+                let own = connection.flag_letters(site);
+                letters.iter().all(|letter| own.as_bytes().contains(letter))
+            }
+            Condition::Capabilities(letters) => letters.is_empty() || details.takes_redirects,
+            Condition::Database(db) => *db == connection.db,
+            Condition::LeastAgeS(age_s) => seconds_since(site, details.created_ns) >= *age_s,
+            Condition::LeastIdleS(idle_s) => seconds_since(site, connection.active_ns) >= *idle_s,
+        }
+    }
+}
+
 /// A client matches if it meets every condition that is given.
 #[derive(Debug, Default)]
 pub(crate) struct ClientFilter {
-    ids: Vec<ClientId>,
-    class: Option<Class>,
-    address: Option<Vec<u8>>,
-    local_address: Option<Vec<u8>>,
-    user: Option<UserId>,
-    least_age_s: Option<u64>,
+    /// Each with whether it must hold, or must not.
+    conditions: Vec<(Condition, bool)>,
     except: Option<ClientId>,
 }
 
 impl ClientFilter {
     /// From the arguments of CLIENT LIST.
-    pub(super) fn of_list(args: Args) -> CommandResult<ClientFilter> {
-        let mut filter = ClientFilter::default();
-        if args.len() == 4 && is(args.at(2), "type") {
-            filter.class = Some(Class::parse(args.at(3))?);
-        } else if args.len() > 3 && is(args.at(2), "id") {
-            let ids = args.iter().skip(3).map(|word| parse_integer(word).map(|id| ClientId(id as u64)));
-            filter.ids = ids.collect::<Option<_>>().ok_or(CommandError::BadClientId)?;
-        } else if args.len() > 2 {
-            return Err(CommandError::Syntax);
-        }
-        Ok(filter)
+    pub(super) fn of_list(site: &Site, args: Args, asker: ClientId) -> CommandResult<ClientFilter> {
+        ClientFilter::parse(site, args, asker, false)
     }
 
     /// From the arguments of CLIENT KILL.
     pub(super) fn of_kill(site: &Site, args: Args, asker: ClientId) -> CommandResult<ClientFilter> {
         if args.len() == 3 {
-            return Ok(ClientFilter { address: Some(args.at(2).into()), ..ClientFilter::default() });
+            return Ok(ClientFilter { conditions: vec![(Condition::Address(args.at(2).into()), true)], except: None });
         }
+        ClientFilter::parse(site, args, asker, true)
+    }
+
+    fn parse(site: &Site, args: Args, asker: ClientId, kills: bool) -> CommandResult<ClientFilter> {
         let (mut words, mut filter) =
-            (Words::from(args, 2), ClientFilter { except: Some(asker), ..ClientFilter::default() });
+            (Words::from(args, 2), ClientFilter { conditions: Vec::new(), except: kills.then_some(asker) });
         while let Some(option) = words.next() {
-            let value = words.value()?;
-            let positive = |error| {
-                parse_integer(value)
-                    .and_then(|number| u64::try_from(number).ok())
-                    .filter(|&number| number > 0)
-                    .ok_or(error)
-            };
-            match &option.to_ascii_lowercase()[..] {
-                b"id" => filter.ids = vec![ClientId(positive(CommandError::ClientIdNotPositive)?)],
-                b"maxage" if parse_integer(value).is_none() => return Err(CommandError::MaxAgeNotAnInteger),
-                b"maxage" => filter.least_age_s = Some(positive(CommandError::BadMaxAge)?),
-                b"type" => filter.class = Some(Class::parse(value)?),
-                b"addr" => filter.address = Some(value.into()),
-                b"laddr" => filter.local_address = Some(value.into()),
-                b"user" => {
-                    let user = site.access.users.find(value).map(|(id, _)| id);
-                    filter.user = Some(user.ok_or_else(|| CommandError::NoSuchUser(CommandError::excerpt(value)))?);
+            let (option, value) = (option.to_ascii_lowercase(), words.value()?);
+            let negated = option.strip_prefix(b"not-").filter(|name| !matches!(*name, b"maxage" | b"idle" | b"skipme"));
+            let condition = match negated.unwrap_or(&option) {
+                b"skipme" => {
+                    filter.except = keyword(value, &[("yes", Some(asker)), ("no", None)])?;
+                    continue;
                 }
-                b"skipme" if is(value, "yes") || is(value, "no") => filter.except = is(value, "yes").then_some(asker),
-                _ => return Err(CommandError::Syntax),
-            }
+                b"id" => {
+                    let bad_id = if kills { CommandError::ClientIdNotPositive } else { CommandError::BadClientId };
+                    let more = words.take_words(words.take_while(|word| parse_integer(word).is_some()).count());
+                    let parse_id =
+                        |word| parse_integer(word).filter(|&id| id > 0 || !kills).map(|id| ClientId(id as u64));
+                    let ids = [value].into_iter().chain(more.into_iter().flatten()).map(parse_id);
+                    let mut ids = ids.collect::<Option<Vec<_>>>().ok_or(bad_id)?;
+                    ids.sort_unstable_by_key(|id| id.0);
+                    Condition::Ids(ids)
+                }
+                name => Condition::parse(site, name, value)?,
+            };
+            // A later filter takes the place of an earlier one of its kind.
+            let kind = (discriminant(&condition), negated.is_none());
+            filter.conditions.retain(|(earlier, must_hold)| (discriminant(earlier), *must_hold) != kind);
+            filter.conditions.push((condition, negated.is_none()));
         }
         Ok(filter)
     }
 
     pub(super) fn matches(&self, site: &Site, connection: &Connection) -> bool {
-        let peer = &connection.details.peer;
-        (self.ids.is_empty() || self.ids.contains(&connection.client))
-            && self.class.is_none_or(|class| class == connection.class())
-            && self.address.as_ref().is_none_or(|address| address == peer.address.as_bytes())
-            && self.local_address.as_ref().is_none_or(|address| address == peer.local_address.as_bytes())
-            && self.least_age_s.is_none_or(|age_s| seconds_since(site, connection.details.created_ns) >= age_s)
-            && self.user.is_none_or(|user| user == connection.login.user)
-            && self.except != Some(connection.client)
+        self.except != Some(connection.client)
+            && self.conditions.iter().all(|(condition, must_hold)| condition.holds_for(site, connection) == *must_hold)
     }
 }
 
@@ -134,6 +214,7 @@ impl Connection {
             ('d', self.watching.as_ref().is_some_and(|watching| watching.watch.claim.is_taken())),
             ('c', self.state == State::Closing),
             ('U', self.details.peer.origin == Origin::UnixSocket),
+            ('r', self.details.reads_from_replica),
             ('e', self.details.no_evict),
             ('T', self.details.no_touch),
         ];
@@ -185,7 +266,8 @@ impl Connection {
             ("lib-name", &details.library_name),
             ("lib-ver", &details.library_version),
         ];
-        fields.map(|(name, value)| format!("{name}={value}")).join(" ") + "\n"
+        fields.map(|(name, value)| format!("{name}={value}")).join(" ")
+            + if details.takes_redirects { " capa=r\n" } else { "\n" }
     }
 
     pub(super) fn heap_bytes(&self) -> usize {

@@ -76,7 +76,8 @@ impl Connection {
         if self.login.needs_password {
             return Err(CommandError::NoAuth);
         }
-        site.check_access(self.login.user, row, args).map_err(|denial| {
+        let db = self.queue.as_ref().and_then(|queue| queue.selected).unwrap_or(self.db);
+        site.check_access(self.login.user, db, row, args).map_err(|denial| {
             let error = denial.error(site.user_name(self.login.user));
             self.record_refusal(site, denial, self.place());
             error
@@ -119,6 +120,18 @@ impl Coordinator {
         }
     }
 
+    /// Logs a new connection in as the first of the names in its certificate that is a user who is on.
+    pub fn log_in_by_certificate(&mut self, site: &mut Site, id: ConnectionId, names: &[Vec<u8>]) {
+        let (connection, users) = (self.connection(id), &site.access.users);
+        if let Some((user, _)) = names.iter().filter_map(|name| users.find(name)).find(|(_, user)| user.is_on()) {
+            connection.login = Login { user, is_authenticated: true, ..connection.login }.updated(users);
+            connection.refresh();
+        } else if let Some(name) = names.first() {
+            let client = connection.describe(site);
+            site.record_refusal(Denial::Certificate, Place::TopLevel, name.clone(), &client);
+        }
+    }
+
     /// Brings every connection up to date with the users. The one that changed them still gets its reply.
     pub(super) fn review_logins(&mut self, site: &mut Site, is_asker: impl Fn(ConnectionId) -> bool) {
         for id in self.by_client.values().copied().collect::<Vec<_>>() {
@@ -140,7 +153,9 @@ impl Coordinator {
             return;
         };
         let Some(user) = site.access.users.get(connection.login.user) else { return };
-        let Err(denial) = user.check_wait(&site.table[wait.command], wait.keys.args(), wait.request.target()) else {
+        let Err(denial) =
+            user.check_wait(&site.table[wait.command], wait.db.0, wait.keys.args(), wait.request.target())
+        else {
             return;
         };
         let (error, mut reply) = (denial.error(user.name()), Vec::new());

@@ -29,10 +29,15 @@ pub(super) struct Queue {
     spans: Vec<Span>,
     /// A command was refused, so EXEC will be too.
     pub is_spoilt: bool,
+    /// The database of the last SELECT among them.
+    pub selected: Option<DbIndex>,
 }
 
 impl Queue {
-    pub fn push(&mut self, row: &Row, args: Args) {
+    pub fn push(&mut self, site: &Site, row: &Row, args: Args) {
+        if !row.is_data() && row.name == "select" {
+            self.selected = database(args.at(1), site.config.databases).ok().or(self.selected);
+        }
         if !self.is_spoilt {
             self.bytes.extend_from_slice(args.bytes());
             self.spans.extend_from_slice(args.spans());
@@ -158,8 +163,8 @@ impl Connection {
     }
 
     /// Why a queued command may no longer run.
-    fn denial(&self, site: &Site, row: &Row, args: Args) -> Option<Denial> {
-        self.login.is_restricted.then(|| site.check_access(self.login.user, row, args).err()).flatten()
+    fn denial(&self, site: &Site, db: DbIndex, row: &Row, args: Args) -> Option<Denial> {
+        self.login.is_restricted.then(|| site.check_access(self.login.user, db, row, args).err()).flatten()
     }
 
     /// Writes the length of EXEC's array, or under WATCH reserves a slot for it.
@@ -232,7 +237,7 @@ impl Connection {
         let (mut db, mut data, mut after, mut last) = (self.db, Vec::new(), Vec::new(), Vec::new());
         for (row, args) in queue.iter(site) {
             let slot = self.replies.reserve();
-            if let Some(denial) = self.denial(site, row, args) {
+            if let Some(denial) = self.denial(site, db, row, args) {
                 after.push(AgendaItem::Denied(slot, row.id, denial));
                 continue;
             }
@@ -344,7 +349,8 @@ pub(super) fn exec(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
     }
     let is_shown = !call.site.audience.monitors.is_empty()
         && connection.watching.as_ref().is_none_or(|watching| !watching.watch.claim.is_taken());
-    let is_for_shards = |(row, args): (&Row, Args)| row.is_data() && connection.denial(call.site, row, args).is_none();
+    let is_for_shards =
+        |(row, args): (&Row, Args)| row.is_data() && connection.denial(call.site, connection.db, row, args).is_none();
     if !queue.iter(call.site).all(is_for_shards) {
         connection.plan_exec(call.site, &queue);
         call.flow = Flow::Fence;

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use hawker_commands::{CommandError, CommandResult, Flags};
-use hawker_resp::{Protocol, Reply};
+use hawker_commands::{CommandError, CommandResult, Flags, Row};
+use hawker_resp::{Args, Protocol, Reply};
 
 use super::barrier::AfterBarrier;
 use super::connection::{Connection, State};
@@ -47,6 +47,15 @@ impl Connection {
 
     pub(super) fn is_follower(&self) -> bool {
         self.is_replaying() && !self.op_flags.contains(OpFlags::SKIPS_FILE)
+    }
+
+    /// On a replica, refuses a command about data by naming the primary.
+    pub(super) fn redirect_to_primary(&self, site: &mut Site, row: &Row, args: Args) -> CommandResult {
+        let reads = if self.details.reads_from_replica { Flags::empty() } else { Flags::READONLY };
+        let is_about_data = self.flags_of(site, row, args).any.intersects(Flags::WRITE | reads);
+        let primary = site.config.replicaof.as_ref().filter(|_| is_about_data);
+        primary
+            .map_or(Ok(()), |primary| Err(CommandError::Redirect(format!("{}:{}", primary.host, primary.port).into())))
     }
 
     /// Has the store answer its WAIT now, and tells whether it was in one.

@@ -12,6 +12,7 @@ use crate::Restrictions;
 use crate::coordinator::{answer_cluster, wait_in_script, write_local_info};
 use crate::key::for_each_key;
 use crate::message::{Letter, Op, OpFlags};
+use crate::observation::Cost;
 use crate::replication::UNUSUAL;
 use crate::scripts::{Busy, Reach, SlowScript, split_arguments};
 
@@ -59,7 +60,9 @@ impl Step<'_> {
                 None => {}
             }
         }
-        match result.finish() {
+        let result = result.finish();
+        let reply_bytes = result.byte_count();
+        match result {
             Written::Inline(range) => self.answer(op.reply_to, &buffer[range]),
             detached => self.site.outbox.answer_detached(op.reply_to, detached),
         }
@@ -67,8 +70,9 @@ impl Step<'_> {
         site.stopwatch_ns = started_ns;
         let duration_ns = site.lap_ns();
         site.stats.command(op.command).record(duration_ns, site.config.latency_tracking);
-        if duration_ns >= site.notable_ns {
-            site.note_slow_op(op, self.moment.ticket, args, duration_ns);
+        let cost = Cost { duration_ns, reply_bytes };
+        if site.notable.may_include(args, cost) {
+            site.note_slow_op(op, self.moment.ticket, args, cost);
         }
         site.script_buffers = [buffer, reply.into_buffer()].map(|mut buffer| {
             buffer.clear();
@@ -147,7 +151,7 @@ impl<'r, 'a> Run<'r, 'a> {
         if row.flags.contains(Flags::NOSCRIPT) || !is_served_here {
             return Err(CommandError::NotFromScript);
         }
-        self.step.site.check_access(self.op.user, row, words).map_err(|denial| self.refuse(denial))?;
+        self.step.site.check_access(self.op.user, self.db, row, words).map_err(|denial| self.refuse(denial))?;
         if self.is_read_only && row.flags.intersects(flags!(Flags: WRITE | MAY_REPLICATE)) {
             return Err(CommandError::WriteInReadOnlyScript);
         }
@@ -304,7 +308,7 @@ impl Server for Run<'_, '_> {
     fn permits(&mut self, words: Args) -> CommandResult<bool> {
         let row = self.step.site.table.find(words)?;
         row.check_arity(words)?;
-        Ok(self.step.site.check_access(self.op.user, row, words).is_ok())
+        Ok(self.step.site.check_access(self.op.user, self.db, row, words).is_ok())
     }
 
     fn may_defer(&self) -> bool {

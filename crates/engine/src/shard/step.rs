@@ -15,6 +15,7 @@ use crate::Gauges;
 use crate::claim::{Claim, Wait};
 use crate::key::{Key, KeyRef};
 use crate::message::{Answer, ClientId, Content, Guard, Op, OpFlags, Parcel, ReplyTo, Requests, Transaction, Work};
+use crate::observation::Cost;
 use crate::replication::UNUSUAL;
 use crate::site::Site;
 use crate::survey::Report;
@@ -199,7 +200,9 @@ impl<'a> Step<'a> {
         let error = context.execute(&site.table[op.command], args, &mut reply);
         let block = context.take_block();
         let is_answered = block.is_none();
-        match (reply.finish(), written) {
+        let reply = reply.finish();
+        let reply_bytes = reply.byte_count();
+        match (reply, written) {
             (reply, Some(written)) => *written = reply,
             (reply, None) if is_answered => answers.push(Answer { reply_to: op.reply_to, reply }),
             _ => {}
@@ -214,8 +217,9 @@ impl<'a> Step<'a> {
         }
 
         let duration_ns = site.lap_ns();
-        if duration_ns >= site.notable_ns {
-            site.note_slow_op(op, self.moment.ticket, args, duration_ns);
+        let cost = Cost { duration_ns, reply_bytes };
+        if site.notable.may_include(args, cost) {
+            site.note_slow_op(op, self.moment.ticket, args, cost);
         }
         if !op.flags.contains(OpFlags::UNCOUNTED) {
             site.stats.command(op.command).record(duration_ns, site.config.latency_tracking);

@@ -108,6 +108,9 @@ pub fn write(out: &mut impl Write, pieces: &mut Pieces, config: &Config, fields:
         pieces.settle(piece);
         written.map_err(|reason| io::Error::new(io::ErrorKind::InvalidData, reason))?;
         failure.take().map_or(Ok(()), Err)?;
+        if pieces.source.order.is_cancelled.load(Relaxed) {
+            return Err(io::Error::other("it was cancelled"));
+        }
     }
     if pieces.unfinished_shards > 0 {
         return Err(io::ErrorKind::Interrupted.into());

@@ -3,8 +3,11 @@
 use std::io::{BufRead, Write};
 use std::mem;
 
+use hawker_config::CertificateField;
 use hawker_engine::BufferChain;
 use rustls::Connection;
+
+use super::names::names_in;
 
 /// What some bytes from the socket came to.
 #[derive(Debug, PartialEq)]
@@ -14,6 +17,11 @@ pub enum Received {
     Ended,
     /// An alert may still be waiting to be sent.
     Failed(rustls::Error),
+}
+
+pub enum Delivery<'a> {
+    Names(&'a [Vec<u8>]),
+    Plain(&'a [u8]),
 }
 
 /// A socket takes one buffer at a time, and both the engine and TLS itself have things to send. So a session collects
@@ -26,6 +34,8 @@ pub struct Session {
     /// The peer is still to be told of the end.
     owes_close: bool,
     plain_buffer: Option<BufferChain>,
+    /// Until the handshake is over, the field of the client's certificate that names its user.
+    pub user_field: Option<CertificateField>,
 }
 
 impl Session {
@@ -39,11 +49,12 @@ impl Session {
             has_failed: false,
             owes_close: false,
             plain_buffer: None,
+            user_field: None,
         }
     }
 
-    /// Decrypts bytes from the socket, and hands what they say to `deliver`.
-    pub fn receive(&mut self, mut bytes: &[u8], mut deliver: impl FnMut(&[u8])) -> Received {
+    /// Decrypts bytes from the socket, and hands what they say to `deliver`, after any names in the certificate.
+    pub fn receive(&mut self, mut bytes: &[u8], mut deliver: impl FnMut(Delivery)) -> Received {
         while !bytes.is_empty() {
             let read = self.connection.read_tls(&mut bytes).map_err(|error| rustls::Error::General(error.to_string()));
             let state = match read.and_then(|_| self.connection.process_new_packets()) {
@@ -53,10 +64,15 @@ impl Session {
                     return Received::Failed(error);
                 }
             };
+            if let Some(field) = self.user_field.take_if(|_| !self.connection.is_handshaking())
+                && let Some([certificate, ..]) = self.connection.peer_certificates()
+            {
+                deliver(Delivery::Names(&names_in(certificate, field)));
+            }
             let mut reader = self.connection.reader();
             while let Ok(plain @ [_, ..]) = reader.fill_buf() {
                 let len = plain.len();
-                deliver(plain);
+                deliver(Delivery::Plain(plain));
                 reader.consume(len);
             }
             if state.peer_has_closed() {

@@ -15,7 +15,7 @@ pub fn rdb_recipient(config: &Config, asker: Recipient) -> Recipient {
     }
 }
 
-pub(super) fn dumper(db: &View, config: &Config) -> Dumper {
+pub fn dumper(db: &View, config: &Config) -> Dumper {
     Dumper {
         recipient: rdb_recipient(config, Recipient::Anyone),
         origin: if db.is_from_valkey() { Dialect::Valkey } else { Dialect::Redis },

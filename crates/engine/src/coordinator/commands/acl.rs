@@ -119,15 +119,17 @@ fn getuser(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
         for (name, rules) in selector.fields() {
             reply.field(name).bulk(&rules);
         }
+        selector.database_rule().inspect(|rule| reply.field("databases").bulk(rule));
     };
+    let field_count = |selector: &Selector| 3 + usize::from(selector.database_rule().is_some());
     let ((own, others), flags) = (user.selectors(), user.flags());
-    reply.map(6);
+    reply.map(3 + field_count(own));
     reply.field("flags").set(flags.len());
     flags.iter().for_each(|flag| reply.bulk(flag.as_bytes()));
     reply.field("passwords").array_of(user.password_hashes(), |reply, hash| reply.bulk(hash.as_bytes()));
     write_fields(reply, own);
     reply.field("selectors").array_of(others, |reply, selector| {
-        reply.map(3);
+        reply.map(field_count(selector));
         write_fields(reply, selector);
     });
     Ok(())
@@ -164,11 +166,12 @@ fn genpass(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
 fn dryrun(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     let not_found =
         |what: &str, name| CommandError::Acl(format!("{what} '{}' not found", CommandError::excerpt(name)).into());
+    let db = call.connection().db;
     let (_, user) = call.site.access.users.find(args.at(2)).ok_or_else(|| not_found("User", args.at(2)))?;
     let request = args.slice(3..);
     let row = call.site.table.find(request).map_err(|_| not_found("Command", args.at(3)))?;
     row.check_arity(request)?;
-    match user.check(row, request) {
+    match user.check(row, request, db.0) {
         Ok(()) => reply.ok(),
         Err(denial) => reply.bulk(denial.in_full(user.name()).as_bytes()),
     }

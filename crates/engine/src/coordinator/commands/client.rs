@@ -9,36 +9,69 @@ use crate::coordinator::{ClientFilter, pause};
 use crate::message::ClientId;
 use crate::survey::{Question, Report};
 
+const FILTERS: &str = "[ID client-id:int [client-id:int ...]] [TYPE <NORMAL|MASTER|PRIMARY|SLAVE|REPLICA|PUBSUB>] \
+    [USER username] [ADDR address] [LADDR address] [SKIPME <YES|NO>] [MAXAGE seconds:int] [NAME name] [IDLE seconds:int] \
+    [FLAGS flags] [LIB-NAME name] [LIB-VER version] [DB db:int] [CAPA capabilities] [IP ip] \
+    [NOT-ID client-id:int [client-id:int ...]] [NOT-TYPE <NORMAL|MASTER|PRIMARY|SLAVE|REPLICA|PUBSUB>] [NOT-USER username] \
+    [NOT-ADDR address] [NOT-LADDR address] [NOT-NAME name] [NOT-FLAGS flags] [NOT-LIB-NAME name] [NOT-LIB-VER version] \
+    [NOT-DB db:int] [NOT-CAPA capabilities] [NOT-IP ip]";
+
 pub(super) const COMMANDS: &[ServerCommand] = &[
     ServerCommand::of(Command::container("client")).docs("2.4.0", "", "Asks about connections, and changes them."),
-    ServerCommand::new("client|id", 2, ANY_TIME, id).timing(Timing::AtOnce).docs("5.0.0", "", "Gives the connection's id."),
-    ServerCommand::new("client|getname", 2, ANY_TIME, getname).timing(Timing::AtOnce).docs("2.6.9", "", "Gives the connection's name."),
-    ServerCommand::new("client|setname", 3, ANY_TIME, setname).docs("2.6.9", "connection-name", "Names the connection."),
-    ServerCommand::new("client|setinfo", 4, ANY_TIME, setinfo)
-        .docs("7.2.0", "<LIB-NAME libname|LIB-VER libver>", "Says which library the client uses."),
+    ServerCommand::new("client|id", 2, ANY_TIME, id).timing(Timing::AtOnce).docs(
+        "5.0.0",
+        "",
+        "Gives the connection's id.",
+    ),
+    ServerCommand::new("client|getname", 2, ANY_TIME, getname).timing(Timing::AtOnce).docs(
+        "2.6.9",
+        "",
+        "Gives the connection's name.",
+    ),
+    ServerCommand::new("client|setname", 3, ANY_TIME, setname).docs(
+        "2.6.9",
+        "connection-name",
+        "Names the connection.",
+    ),
+    ServerCommand::new("client|setinfo", 4, ANY_TIME, setinfo).docs(
+        "7.2.0",
+        "<LIB-NAME libname|LIB-VER libver>",
+        "Says which library the client uses.",
+    ),
     ServerCommand::new("client|info", 2, ANY_TIME, info).docs("6.2.0", "", "Describes the connection."),
-    ServerCommand::new("client|list", -2, ADMIN, list).docs(
-        "2.4.0",
-        "[TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [ID client-id:int [client-id:int ...]]",
-        "Describes the open connections.",
+    ServerCommand::new("client|capa", -3, ANY_TIME.union(Flags::ALLOW_BUSY), capa).docs(
+        "8.0.0",
+        "capability [capability ...]",
+        "With redirect, has a replica send the connection to its primary.",
     ),
-    ServerCommand::new("client|kill", -3, ADMIN, kill).docs(
-        "2.4.0",
-        "[ID client-id:int] [TYPE <NORMAL|MASTER|REPLICA|PUBSUB>] [USER username] [ADDR address] [LADDR address] [SKIPME <YES|NO>] [MAXAGE seconds:int]",
-        "Closes connections.",
+    ServerCommand::new("client|list", -2, ADMIN, list).docs("2.4.0", FILTERS, "Describes the open connections."),
+    ServerCommand::new("client|kill", -3, ADMIN, kill).docs("2.4.0", FILTERS, "Closes connections."),
+    ServerCommand::new("client|unblock", -3, ADMIN, unblock).docs(
+        "5.0.0",
+        "client-id:int [TIMEOUT|ERROR]",
+        "Ends another client's blocking command.",
     ),
-    ServerCommand::new("client|unblock", -3, ADMIN, unblock)
-        .docs("5.0.0", "client-id:int [TIMEOUT|ERROR]", "Ends another client's blocking command."),
-    ServerCommand::new("client|pause", -3, ADMIN, pause::pause)
-        .docs("3.0.0", "timeout:int [WRITE|ALL]", "Holds back all commands, or those that write, for so many milliseconds."),
+    ServerCommand::new("client|pause", -3, ADMIN, pause::pause).docs(
+        "3.0.0",
+        "timeout:int [WRITE|ALL]",
+        "Holds back all commands, or those that write, for so many milliseconds.",
+    ),
     ServerCommand::new("client|unpause", 2, ADMIN, pause::unpause).docs("6.2.0", "", "Ends a pause."),
-    ServerCommand::new("client|reply", 3, ANY_TIME, set_reply_mode)
-        .timing(Timing::AtOnce)
-        .docs("3.2.0", "<ON|OFF|SKIP>", "Turns the connection's replies off and on."),
-    ServerCommand::new("client|no-evict", 3, ADMIN, no_evict).docs("7.0.0", "<ON|OFF>", "Marks the connection as one to keep."),
-    ServerCommand::new("client|no-touch", 3, ANY_TIME, no_touch)
-        .timing(Timing::AtOnce)
-        .docs("7.2.0", "<ON|OFF>", "Keeps the connection's commands from counting as uses of their keys."),
+    ServerCommand::new("client|reply", 3, ANY_TIME, set_reply_mode).timing(Timing::AtOnce).docs(
+        "3.2.0",
+        "<ON|OFF|SKIP>",
+        "Turns the connection's replies off and on.",
+    ),
+    ServerCommand::new("client|no-evict", 3, ADMIN, no_evict).docs(
+        "7.0.0",
+        "<ON|OFF>",
+        "Marks the connection as one to keep.",
+    ),
+    ServerCommand::new("client|no-touch", 3, ANY_TIME, no_touch).timing(Timing::AtOnce).docs(
+        "7.2.0",
+        "<ON|OFF>",
+        "Keeps the connection's commands from counting as uses of their keys.",
+    ),
     ServerCommand::of(Command::help("client|help")),
 ];
 
@@ -79,13 +112,21 @@ fn setinfo(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
+/// A capability that is not known is passed over, as in Valkey.
+fn capa(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    call.connection().details.takes_redirects |= args.slice(2..).iter().any(|word| is(word, "redirect"));
+    reply.ok();
+    Ok(())
+}
+
 fn info(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     reply.verbatim(call.coordinator.connection(call.id).describe(call.site).as_bytes());
     Ok(())
 }
 
 fn list(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
-    call.ask_cores(Question::Describe(ClientFilter::of_list(args)?), |call, _, reply| {
+    let asker = call.connection().client;
+    call.ask_cores(Question::Describe(ClientFilter::of_list(call.site, args, asker)?), |call, _, reply| {
         let lines = call
             .reports
             .drain(..)

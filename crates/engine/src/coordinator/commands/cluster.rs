@@ -84,8 +84,14 @@ fn help(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn run(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
-    let reached_at = call.connection().details.peer.local_address.parse().ok();
-    answer_cluster(call.site, call.site.table.find(args)?, reached_at, args, reply)
+    let (row, details) = (call.site.table.find(args)?, &mut call.connection().details);
+    if details.takes_redirects && matches!(row.name, "readonly" | "readwrite") {
+        details.reads_from_replica = row.name == "readonly";
+        reply.ok();
+        return Ok(());
+    }
+    let reached_at = details.peer.local_address.parse().ok();
+    answer_cluster(call.site, row, reached_at, args, reply)
 }
 
 /// Answers a client that has reached the server at this address. A script and a Unix socket have none.

@@ -143,11 +143,15 @@ fn protocol(_: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn object(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let dumper = hawker_commands::dumper(db, db.environment.config);
     let entry = db.peek(args.at(2)).ok_or(CommandError::NoSuchKey)?;
+    // DUMP adds a byte for the type, two for the version and eight for the checksum.
+    let serialized = dumper.dump(entry).map_or(0, |payload| payload.len() - 11);
     let (encoding, bytes, access) = (encoding_of(entry), entry.heap_bytes(), entry.access());
     let idle_s = db.idle_seconds(access).unwrap_or(0);
     reply.status(&format!(
-        "Value at:0x0 refcount:1 encoding:{encoding} heap_bytes:{bytes} lru:{access} lru_seconds_idle:{idle_s}"
+        "Value at:0x0 refcount:1 encoding:{encoding} serializedlength:{serialized} heap_bytes:{bytes} \
+         lru:{access} lru_seconds_idle:{idle_s}"
     ));
     Ok(())
 }

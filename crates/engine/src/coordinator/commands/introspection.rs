@@ -43,8 +43,10 @@ pub(super) fn help(call: &mut Call, args: Args, reply: &mut Reply) -> CommandRes
     let table = call.site.table;
     let parent = table.by_name(args.at(0)).expect("the command was found by this name");
     reply.array(1 + 2 * parent.subcommands.len());
-    reply.status(&format!("{} <subcommand> [<arg> ...]. Subcommands are:", parent.name.to_uppercase()));
-    for row in parent.subcommands.iter().map(|&id| &table[id]) {
+    reply.status(&format!("{} <subcommand> [<arg> [value] [opt] ...]. Subcommands are:", parent.name.to_uppercase()));
+    let mut rows: Vec<_> = parent.subcommands.iter().map(|&id| &table[id]).collect();
+    rows.sort_by_key(|row| row.name.ends_with("|help"));
+    for row in rows {
         reply.status(row.usage()[parent.name.len() + 1..].trim_end());
         reply.status(&format!("    {}", row.summary));
     }

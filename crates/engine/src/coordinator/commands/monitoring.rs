@@ -22,6 +22,27 @@ pub(super) const COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("slowlog|len", 2, SLOWLOG, slow_log::len).docs("2.2.12", "", "Counts the entries."),
     ServerCommand::new("slowlog|reset", 2, SLOWLOG, slow_log::reset).docs("2.2.12", "", "Empties the log."),
     ServerCommand::of(Command::help("slowlog|help")),
+    ServerCommand::of(Command::container("commandlog")).docs(
+        "8.1.0",
+        "",
+        "Reads the logs of slow and of large commands.",
+    ),
+    ServerCommand::new("commandlog|get", 4, SLOWLOG, slow_log::get).docs(
+        "8.1.0",
+        "count:int <SLOW|LARGE-REQUEST|LARGE-REPLY>",
+        "Gives a log's newest entries, or with -1 all.",
+    ),
+    ServerCommand::new("commandlog|len", 3, SLOWLOG, slow_log::len).docs(
+        "8.1.0",
+        "<SLOW|LARGE-REQUEST|LARGE-REPLY>",
+        "Counts a log's entries.",
+    ),
+    ServerCommand::new("commandlog|reset", 3, SLOWLOG, slow_log::reset).docs(
+        "8.1.0",
+        "<SLOW|LARGE-REQUEST|LARGE-REPLY>",
+        "Empties a log.",
+    ),
+    ServerCommand::of(Command::help("commandlog|help")),
     ServerCommand::new("monitor", 1, ADMIN, monitor::monitor).docs("1.0.0", "", "Shows every command from now on."),
     ServerCommand::new("queues", -1, ADMIN, queues).docs(
         "7.2.0",

@@ -22,10 +22,14 @@ const SYNCS: Flags = flags!(Flags: ADMIN | NOSCRIPT | NO_ASYNC_LOADING | NO_MULT
 pub(super) const COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("replicaof", 3, FOLLOWS, replicaof).docs(
         "5.0.0",
-        "host port",
+        "<host port:int|NO ONE>",
         "Makes the server a replica of another, or with NO ONE a primary.",
     ),
-    ServerCommand::new("slaveof", 3, FOLLOWS, replicaof).docs("1.0.0", "host port", "The old name of REPLICAOF."),
+    ServerCommand::new("slaveof", 3, FOLLOWS, replicaof).docs(
+        "1.0.0",
+        "<host port:int|NO ONE>",
+        "The old name of REPLICAOF.",
+    ),
     ServerCommand::new("role", 1, ANY_TIME.union(Flags::FAST), role).acl(flags!(Acl: ADMIN | DANGEROUS)).docs(
         "2.8.12",
         "",

@@ -1,6 +1,5 @@
 //! The commands that ask something of the store.
 
-use hawker_commands::keyword;
 use hawker_commands::prelude::*;
 
 use super::{ADMIN, ServerCommand};
@@ -17,7 +16,11 @@ pub(super) const COMMANDS: &[ServerCommand] = &[
         "",
         "Writes a snapshot, and answers when it is on disk.",
     ),
-    ServerCommand::new("bgsave", -1, SAVING, bgsave).docs("1.0.0", "[SCHEDULE]", "Starts writing a snapshot."),
+    ServerCommand::new("bgsave", -1, SAVING, bgsave).docs(
+        "1.0.0",
+        "[SCHEDULE|CANCEL]",
+        "Starts writing a snapshot, or gives it up.",
+    ),
     ServerCommand::new("bgrewriteaof", 1, SAVING, |call, _, _| ask(call, StoreRequest::RewriteLog)).docs(
         "1.0.0",
         "",
@@ -28,7 +31,7 @@ pub(super) const COMMANDS: &[ServerCommand] = &[
         .docs("1.0.0", "", "Gives the Unix time of the last snapshot."),
     ServerCommand::new("shutdown", -1, ADMIN.union(flags!(Flags: NO_MULTI | ALLOW_BUSY)), shutdown).docs(
         "1.0.0",
-        "[NOSAVE|SAVE] [NOW] [FORCE] [ABORT]",
+        "[NOSAVE|SAVE] [NOW] [FORCE] [SAFE] [FAILOVER] [ABORT]",
         "Saves the data, and stops the server.",
     ),
 ];
@@ -40,6 +43,7 @@ fn ask(call: &mut Call, request: StoreRequest) -> CommandResult {
             Refusal::IsSaving => CommandError::SaveInProgress,
             Refusal::IsRewriting => CommandError::RewriteInProgress,
             Refusal::MustSchedule => CommandError::SaveMustWait,
+            Refusal::IsNotSaving => CommandError::NoSaveToCancel,
             Refusal::Failed(reason) => CommandError::StoreFailed(reason.into()),
             Refusal::CannotShutDown => CommandError::CannotShutDown,
         })?);
@@ -50,9 +54,12 @@ fn ask(call: &mut Call, request: StoreRequest) -> CommandResult {
 
 fn bgsave(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     let mut words = Words::from(args, 1);
-    let may_wait = words.accept("schedule");
+    let request = match words.accept("cancel") {
+        true => StoreRequest::CancelSave,
+        false => StoreRequest::SaveInBackground { may_wait: words.accept("schedule") },
+    };
     words.finish()?;
-    ask(call, StoreRequest::SaveInBackground { may_wait })
+    ask(call, request)
 }
 
 fn lastsave(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
@@ -74,13 +81,17 @@ pub(super) fn reload_log(call: &mut Call, _: Args, _: &mut Reply) -> CommandResu
 }
 
 fn shutdown(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
-    let mut given = [false; 5];
+    const OPTIONS: [&str; 7] = ["nosave", "save", "now", "force", "safe", "failover", "abort"];
+    let mut given = [false; OPTIONS.len()];
     for word in args.slice(1..) {
-        given[keyword(word, &[("nosave", 0), ("save", 1), ("now", 2), ("force", 3), ("abort", 4)])?] = true;
+        given[OPTIONS.iter().position(|option| is(word, option)).ok_or(CommandError::Syntax)?] = true;
     }
-    let [skips_save, saves, skips_replicas, despite_errors, aborts] = given;
-    if (skips_save && saves) || (aborts && given[..4].contains(&true)) {
+    // SAFE only holds back a primary of a real cluster.
+    let [skips_save, saves, skips_replicas, despite_errors, _safe, fails_over, aborts] = given;
+    if (skips_save && saves) || (aborts && given[..6].contains(&true)) {
         return Err(CommandError::Syntax);
+    } else if fails_over {
+        return Err(CommandError::ShutdownFailover);
     } else if aborts {
         return Err(CommandError::NoShutdown);
     }

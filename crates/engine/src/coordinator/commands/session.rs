@@ -120,6 +120,7 @@ fn reset(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     connection.reply_mode = ReplyMode::On;
     connection.set_muted(false);
     connection.details.name.clear();
+    connection.details.reads_from_replica = false;
     (connection.details.no_evict, connection.details.no_touch) = (false, false);
     reply.status("RESET");
     call.confirm();

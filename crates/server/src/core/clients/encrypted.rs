@@ -6,7 +6,7 @@ use hawker_engine::{AfterOutput, BufferChain, Front};
 
 use super::{Clients, Input};
 use crate::driver::{Driver, Token};
-use crate::tls::{Received, Session};
+use crate::tls::{Delivery, Received, Session};
 
 impl<D: Driver> Clients<D> {
     #[inline(never)]
@@ -16,9 +16,11 @@ impl<D: Driver> Clients<D> {
         if (client.closes_when_written && !session.is_handshaking()) || client.input == Input::Ended {
             return;
         }
-        match session
-            .receive(self.seats[client.core].input(&self.driver, range), |plain| engine.handle_input(id, plain))
-        {
+        let deliver = |delivery: Delivery| match delivery {
+            Delivery::Names(names) => engine.handle_certificate(id, names),
+            Delivery::Plain(plain) => engine.handle_input(id, plain),
+        };
+        match session.receive(self.seats[client.core].input(&self.driver, range), deliver) {
             Received::Open => self.pause_if_full(token, engine),
             Received::Ended if session.is_handshaking() => return self.close(token, engine),
             Received::Ended => {
