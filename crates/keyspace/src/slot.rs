@@ -72,8 +72,7 @@ impl<'a> Slot<'a> {
             return self.notify(EventClasses::EXPIRED, "expired");
         }
         let hash = self.entry().and_then(Entry::as_object).and_then(Hash::of).expect("it is a hash");
-        let due =
-            self.journal.wants_fields().then(|| hash.expired_fields(now_ms).collect::<OwnedArgs>()).unwrap_or_default();
+        let due: OwnedArgs = hash.expired_fields(now_ms).take_while(|_| self.journal.wants_fields()).collect();
         if hash.last_deadline_ms().is_some_and(|deadline_ms| deadline_ms < now_ms) {
             // Removed whole, a large hash is freed off the shard's thread.
             self.stats.expired_fields += hash.len() as u64;

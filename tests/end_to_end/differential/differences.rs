@@ -49,6 +49,7 @@ const FROM_OLD_REDIS: &[(&str, Test)] = &[
 ];
 
 const FROM_REDIS: &[(&str, Test)] = &[
+    ("8.8 lets a huge index overflow", |m| m.is("lset") && m.has_huge_number() && m.ours.contains("out of range")),
     ("8.8 words a bad list of fields otherwise than 7.4", |m| {
         m.is("hexpire hpexpire hexpireat hpexpireat") && m.are_both_errors() && m.ours.to_lowercase().contains("fields")
     }),
@@ -64,6 +65,7 @@ const FROM_REDIS: &[(&str, Test)] = &[
 ];
 
 const FROM_VALKEY: &[(&str, Test)] = &[
+    ("Valkey takes no hexadecimal coordinate", |m| m.request.has("0x10") && m.theirs.contains("not a valid float")),
     ("the errors are in Redis's words", |m| m.are_both_errors() && !m.is("delifeq")),
     ("Valkey takes an option of HSETEX twice", |m| m.is("hsetex") && m.ours.contains("Only one of")),
     ("Valkey checks HSETEX's time after its conditions", |m| {

@@ -57,7 +57,7 @@ impl Sentinels {
     /// Does `step` over and over on the primary, which the client library finds anew after any error.
     fn on_primary(&self, is_over: &AtomicBool, mut step: impl FnMut(&mut Connection) -> RedisResult<()>) {
         let urls = self.ports.map(|port| format!("redis://127.0.0.1:{port}"));
-        let mut client = SentinelClient::build(urls.into(), NAME.to_owned(), None, SentinelServerType::Master).unwrap();
+        let mut client = SentinelClient::build(urls.into(), NAME, None, SentinelServerType::Master).unwrap();
         while !is_over.load(Relaxed) {
             let outcome = client.get_connection().and_then(|mut connection| {
                 connection.set_read_timeout(Some(Duration::from_secs(1)))?;

@@ -4,7 +4,8 @@ mod sketch;
 mod sparse;
 
 use hawker_keyspace::Slot;
-use sketch::{HEADER_BYTES, REGISTERS, Sketch, estimate, observe};
+use sketch::{HEADER_BYTES, Sketch, estimate, observe};
+use sparse::REGISTERS;
 
 use crate::prelude::*;
 

@@ -6,11 +6,10 @@
 //!
 //! Dense registers take six bits each, lowest bits first.
 
-use super::sparse::{self, Raise};
+use super::sparse::{self, REGISTERS, Raise};
 use crate::{CommandError, CommandResult};
 
-const INDEX_BITS: u32 = 14;
-pub const REGISTERS: usize = 1 << INDEX_BITS;
+const INDEX_BITS: u32 = REGISTERS.ilog2();
 const RANK_BITS: usize = 64 - INDEX_BITS as usize;
 const HASH_SEED: u64 = 0xadc8_3b19;
 

@@ -8,6 +8,8 @@
 
 use smallvec::SmallVec;
 
+/// How many registers the runs cover together.
+pub const REGISTERS: usize = 1 << 14;
 const MAX_VALUE: u8 = 32;
 const MAX_VALUE_RUN: usize = 4;
 const MAX_SHORT_ZERO_RUN: usize = 64;
@@ -29,7 +31,7 @@ fn run_at(bytes: &[u8], offset: usize) -> Option<Run> {
         [byte @ 0..0x40, ..] => (0, usize::from(byte), 1),
         [high, low, ..] => (0, usize::from(high & 0x3f) << 8 | usize::from(low), 2),
         // A run that is cut short makes the total wrong, which is how damage is found.
-        [_] => (0, super::sketch::REGISTERS, 1),
+        [_] => (0, REGISTERS, 1),
         [] => return None,
     };
     Some(Run { value, len: len + 1, offset, size })
@@ -67,7 +69,7 @@ pub fn raise(bytes: &mut Vec<u8>, start: usize, index: usize, value: u8, max_byt
             Some(run) if run.len <= before => {
                 (before, previous, offset) = (before - run.len, offset, offset + run.size)
             }
-            Some(run) if run.len <= super::sketch::REGISTERS => break run,
+            Some(run) if run.len <= REGISTERS => break run,
             _ => return Raise::Damaged,
         }
     };
