@@ -76,11 +76,15 @@ impl<'a> Draft<'a> {
         Ok(Draft { disk, path, file: disk.create_draft(path)?, is_published: false })
     }
 
-    pub fn publish(mut self) -> io::Result<()> {
+    pub fn publish(self) -> io::Result<()> {
+        let (disk, path) = (self.disk, self.path);
+        self.rename().and_then(|()| sync_folder_of(disk, path))
+    }
+
+    /// Until the folder is synced, a loss of power may bring the old file back.
+    pub fn rename(mut self) -> io::Result<()> {
         self.file.sync()?;
-        self.disk.rename(&self.disk.draft_of(self.path), self.path)?;
-        self.is_published = true;
-        sync_folder_of(self.disk, self.path)
+        self.disk.rename(&self.disk.draft_of(self.path), self.path).map(|()| self.is_published = true)
     }
 }
 

@@ -55,7 +55,10 @@ pub struct EffectLog {
     has_failed_sync: [bool; 2],
     last_sync: Instant,
     stamped_s: u64,
+    /// Of the last write, and of the last sync.
     failures: [Option<String>; 2],
+    /// Of any sync since the last flush, whether or not a later one has succeeded.
+    recent_sync_failure: Option<String>,
     /// Since the start: the bytes released for the file, and those that are synced.
     released_bytes: u64,
     synced_bytes: u64,
@@ -83,6 +86,7 @@ impl EffectLog {
             has_failed_sync: [false; 2],
             stamped_s: 0,
             failures: [None, None],
+            recent_sync_failure: None,
             released_bytes: 0,
             synced_bytes: 0,
             policy: None,
@@ -187,7 +191,9 @@ impl EffectLog {
 
     /// Goes on with the log that was just loaded.
     pub fn resume(&mut self, mut folder: LogFolder) -> Result<(), String> {
-        self.increment = Some(folder.resume(self.store.disk())?);
+        let increment = self.increment.insert(folder.resume(self.store.disk())?);
+        folder.sync(self.store.disk())?;
+        increment.file.sync().map_err(about(&increment.path))?;
         let size = folder.size(self.store.disk());
         self.store.status().log_bytes = Some((size, size));
         (self.folder, self.is_on, self.is_complete) = (Some(folder), true, true);
@@ -197,7 +203,8 @@ impl EffectLog {
     pub fn turn_off(&mut self) {
         self.sync_now();
         (self.is_on, self.is_complete, self.increment) = (false, false, None);
-        (self.unwritten, self.has_unsynced, self.has_failed_sync, self.failures) = Default::default();
+        (self.unwritten, self.has_unsynced, self.has_failed_sync, self.failures, self.recent_sync_failure) =
+            Default::default();
         self.synced_bytes = self.released_bytes;
         self.store.status().log_bytes = None;
     }
@@ -211,8 +218,8 @@ impl EffectLog {
             self.claim(config)?;
             self.folder = Some(LogFolder::read(self.store.disk(), config)?);
         }
-        let folder = self.folder.as_ref().expect("a log that is on has its folder");
-        folder.create(self.store.disk())?;
+        let folder = self.folder.as_mut().expect("a log that is on has its folder");
+        folder.create(self.store.disk()).and_then(|()| folder.sync(self.store.disk()))?;
         self.has_failed_sync = [false, self.has_failed_sync.contains(&true)];
         (self.is_on, self.rewrite) = (config.appendonly, Some(Rewrite::Before(None)));
         let base = folder.next_base();
@@ -271,11 +278,16 @@ impl EffectLog {
         if self.has_unsynced && may_sync && config.appendfsync == SyncPolicy::Always {
             self.sync_now();
         }
-        if let Some(reason) = self.failure().filter(|_| config.appendfsync == SyncPolicy::Always) {
-            return Err(Fatal::CannotLog(reason.clone()));
+        let failure = self.recent_sync_failure.take().or_else(|| self.failure().cloned());
+        if let Some(reason) = failure.filter(|_| config.appendfsync == SyncPolicy::Always) {
+            self.increment.iter().for_each(Increment::drop_unanswered);
+            return Err(Fatal::CannotLog(reason));
         }
+        self.increment.iter_mut().for_each(Increment::note_answered);
         self.store.set_logged_number(complete_number);
-        if self.has_unsynced && may_sync && config.appendfsync == SyncPolicy::EverySecond {
+        // Under `no` a rewrite's sync may have failed, and writes are refused until one succeeds.
+        let is_due = config.appendfsync == SyncPolicy::EverySecond || self.failures[1].is_some();
+        if self.has_unsynced && may_sync && is_due {
             self.sync_in_background();
         }
         self.has_unsynced &= config.appendfsync != SyncPolicy::Never || self.failures[1].is_some();
@@ -284,10 +296,14 @@ impl EffectLog {
 
     pub fn sync_now(&mut self) {
         if let Some(increment) = &self.increment {
-            let result = increment.file.sync().map_err(about(&increment.path));
+            let result = increment.file.sync().map_err(about(&increment.path)).and_then(|()| self.sync_folder());
             self.has_unsynced = false;
             self.note_sync(self.written_bytes(), result);
         }
+    }
+
+    fn sync_folder(&mut self) -> Result<(), String> {
+        self.folder.as_mut().map_or(Ok(()), |folder| folder.sync(self.store.disk()))
     }
 
     pub fn end_background_sync(&mut self, bytes: u64, result: Result<(), String>) {
@@ -301,6 +317,7 @@ impl EffectLog {
         if result.is_ok() {
             self.synced_bytes = self.synced_bytes.max(bytes);
         }
+        self.recent_sync_failure = result.clone().err().or(self.recent_sync_failure.take());
         self.failures[1] = result.err();
     }
 
@@ -309,7 +326,9 @@ impl EffectLog {
             self.increment.as_ref().filter(|_| !self.is_syncing && self.store.now() - self.last_sync >= SYNC_PERIOD)
         {
             let (file, path, bytes) = (increment.file.clone(), increment.path.clone(), self.written_bytes());
-            self.store.spawn(TaskKind::Sync, async move { Input::Synced(bytes, file.sync().map_err(about(&path))) });
+            let folder_result = self.sync_folder();
+            let sync = async move { Input::Synced(bytes, file.sync().map_err(about(&path)).and(folder_result)) };
+            self.store.spawn(TaskKind::Sync, sync);
             (self.has_unsynced, self.is_syncing, self.last_sync) = (false, true, self.store.now());
         }
     }
@@ -359,6 +378,7 @@ impl EffectLog {
         }
         self.increment = Some(increment);
         self.merger.start_afresh();
-        Ok(())
+        // The manifest names the new part now, so that is the one to write to even if this fails.
+        self.sync_folder().inspect_err(|reason| self.note_sync(0, Err(reason.clone())))
     }
 }

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use hawker_config::Config;
 use hawker_persist::aof::{Manifest, Part};
 
-use crate::disk::{Disk, File, OpenMode, about, sync_folder_of, write_whole};
+use crate::disk::{Disk, Draft, File, OpenMode, about, sync_folder_of};
 
 const MANIFEST_READ_BYTES: usize = 4096;
 
@@ -16,13 +16,15 @@ pub struct LogFolder {
     path: PathBuf,
     prefix: String,
     pub manifest: Manifest,
+    /// Whether that manifest would survive a loss of power. The process that wrote it may have ended before its sync.
+    is_synced: bool,
 }
 
 impl LogFolder {
     /// The manifest is empty if there is none.
     pub fn read(disk: &dyn Disk, config: &Config) -> Result<LogFolder, String> {
         let (path, prefix) = (config.dir.join(&config.appenddirname), config.appendfilename.clone());
-        let mut folder = LogFolder { path, prefix, manifest: Manifest::default() };
+        let mut folder = LogFolder { path, prefix, manifest: Manifest::default(), is_synced: false };
         let path = folder.manifest_path();
         let text = disk.open(&path, OpenMode::Read).and_then(|file| {
             let mut text = Vec::new();
@@ -56,6 +58,15 @@ impl LogFolder {
         disk.create_folder(&self.path).and_then(|()| sync_folder_of(disk, &self.path)).map_err(about(&self.path))
     }
 
+    /// Nothing counts as synced, and no file may be removed or reused, until this has succeeded.
+    pub fn sync(&mut self, disk: &dyn Disk) -> Result<(), String> {
+        if !self.is_synced {
+            disk.sync_folder(&self.path).map_err(about(&self.path))?;
+        }
+        self.is_synced = true;
+        Ok(())
+    }
+
     pub fn next_base(&self) -> Part {
         let sequence = self.manifest.base.as_ref().map_or(0, |base| base.sequence) + 1;
         Part { name: format!("{}.{sequence}.base.rdb", self.prefix), sequence }
@@ -65,8 +76,13 @@ impl LogFolder {
     pub fn begin_increment(&self, disk: &dyn Disk) -> Result<Increment, String> {
         let sequence = self.manifest.increments.last().map_or(0, |last| last.sequence) + 1;
         let increment = self.open(disk, Part { name: format!("{}.{sequence}.incr.aof", self.prefix), sequence })?;
-        increment.file.truncate(0).map_err(about(&increment.path))?;
-        Ok(Increment { len: 0, ..increment })
+        if increment.len > 0 {
+            // A rewrite that failed has left it.
+            increment.file.truncate(0).and_then(|()| increment.file.sync()).map_err(about(&increment.path))?;
+        }
+        // Its name must be on the disk before a manifest that names it can be.
+        disk.sync_folder(&self.path).map_err(about(&self.path))?;
+        Ok(Increment { len: 0, answered_len: 0, ..increment })
     }
 
     /// Goes on with the last part, or adds one if there is only a base.
@@ -77,6 +93,7 @@ impl LogFolder {
         }
     }
 
+    /// The folder has yet to be synced.
     pub fn add(&mut self, disk: &dyn Disk, increment: &Increment) -> Result<(), String> {
         let mut manifest = self.manifest.clone();
         manifest.increments.push(increment.part.clone());
@@ -94,6 +111,11 @@ impl LogFolder {
         let increments = increment.iter().map(|increment| increment.part.clone()).collect();
         let old = self.manifest.clone();
         self.commit(disk, Manifest { base: Some(base), increments, history: Vec::new() })?;
+        // Should the sync fail, the next rewrite removes them.
+        self.manifest.history = old.parts().chain(&old.history).cloned().collect();
+        self.manifest.history.retain(|old| increment.is_none_or(|increment| increment.part != *old));
+        self.sync(disk)?;
+        self.manifest.history.clear();
         let is_kept = |part: &Part| self.manifest.parts().any(|kept| kept.name == part.name);
         // The names go now, since a new part may take one.
         let mut spent = Vec::new();
@@ -115,8 +137,9 @@ impl LogFolder {
 
     fn commit(&mut self, disk: &dyn Disk, manifest: Manifest) -> Result<(), String> {
         let path = self.manifest_path();
-        write_whole(disk, &path, manifest.to_string().as_bytes()).map_err(about(&path))?;
-        self.manifest = manifest;
+        let draft = Draft::begin(disk, &path).map_err(about(&path))?;
+        draft.file.append(manifest.to_string().as_bytes()).and_then(|()| draft.rename()).map_err(about(&path))?;
+        (self.manifest, self.is_synced) = (manifest, false);
         Ok(())
     }
 
@@ -124,7 +147,7 @@ impl LogFolder {
         let path = self.path_of(&part);
         let file = disk.open(&path, OpenMode::Append).map_err(about(&path))?;
         let len = file.size().map_err(about(&path))?;
-        Ok(Increment { part, file, path, len, has_torn_end: false })
+        Ok(Increment { part, file, path, len, answered_len: len, has_torn_end: false })
     }
 }
 
@@ -134,10 +157,26 @@ pub struct Increment {
     pub path: PathBuf,
     pub file: Arc<dyn File>,
     len: u64,
+    /// How much of it clients may have been told of.
+    answered_len: u64,
     has_torn_end: bool,
 }
 
 impl Increment {
+    pub fn note_answered(&mut self) {
+        self.answered_len = self.len;
+    }
+
+    /// Removes what a failed sync may have lost. The next start could still read it, and would go on after a hole.
+    pub fn drop_unanswered(&self) {
+        if let Err(error) = self.file.truncate(self.answered_len) {
+            tracing::error!(
+                "Cannot remove the end of {:?}, so rewrite the log after the next start: {error}",
+                self.path
+            );
+        }
+    }
+
     /// Writes all of `commands` or none.
     pub fn append(&mut self, commands: &[u8]) -> io::Result<()> {
         if self.has_torn_end {

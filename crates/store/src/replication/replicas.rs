@@ -66,6 +66,9 @@ pub struct Replica {
     /// The offsets that it has confirmed: as received, and as synced to its append-only file.
     pub confirmed: [Option<u64>; 2],
     pub heard: Instant,
+    /// Another has come from its address since it was last heard. That is the same replica on a new connection, which must
+    /// not count twice, unless this one speaks again: two replicas behind one router can share an address.
+    pub may_be_replaced: bool,
     over_soft_limit_since: Option<Instant>,
 }
 
@@ -80,12 +83,15 @@ impl Replica {
             stage,
             held: Vec::new(),
             confirmed: [None; 2],
+            may_be_replaced: false,
             over_soft_limit_since: None,
         }
     }
 
     pub fn has(&self, offset: u64, is_durable: bool) -> bool {
-        self.stage == ReplicaStage::Online && self.confirmed[usize::from(is_durable)] >= Some(offset)
+        self.stage == ReplicaStage::Online
+            && !self.may_be_replaced
+            && self.confirmed[usize::from(is_durable)] >= Some(offset)
     }
 
     fn go_online(&mut self) {
@@ -117,6 +123,11 @@ impl Replica {
 pub struct Replicas(pub Vec<Replica>);
 
 impl Replicas {
+    pub fn add(&mut self, new: Replica) {
+        self.0.iter_mut().for_each(|old| old.may_be_replaced |= old.address.is_same(&new.address));
+        self.0.push(new);
+    }
+
     pub fn at(&mut self, stage: ReplicaStage) -> impl Iterator<Item = &mut Replica> {
         self.0.iter_mut().filter(move |replica| replica.stage == stage)
     }
@@ -142,7 +153,7 @@ impl Replicas {
             |replica: &&mut Replica| Arc::ptr_eq(&replica.sink.link, link) && replica.stage >= ReplicaStage::Receiving;
         let Some(replica) = self.0.iter_mut().find(is_sender) else { return false };
         replica.confirmed = [replica.confirmed[0].max(offset), replica.confirmed[1].max(synced_offset)];
-        replica.heard = now;
+        (replica.heard, replica.may_be_replaced) = (now, false);
         (replica.stage == ReplicaStage::Loading).then(|| replica.go_online()).is_some()
     }
 

@@ -110,11 +110,8 @@ impl Roles {
         } else if peers.upstream.as_ref().is_some_and(|upstream| !upstream.is_up()) {
             return Err(CommandError::SyncWithoutPrimary);
         }
-        let outcome = peers.stream.attach(attachment);
-        if outcome == Outcome::Resumed {
-            peers.waits.ask_afresh();
-        }
-        Ok(outcome)
+        peers.waits.ask_afresh();
+        Ok(peers.stream.attach(attachment))
     }
 
     /// Here and below, `None` means that the answer comes later.

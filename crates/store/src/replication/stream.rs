@@ -75,7 +75,7 @@ impl Stream {
         } else {
             tracing::info!("Replica {} needs a snapshot", replica.address);
         }
-        self.replicas.0.push(replica);
+        self.replicas.add(replica);
         if stage == ReplicaStage::Online { Outcome::Resumed } else { Outcome::SendsSnapshot { could_not_resume } }
     }
 }
