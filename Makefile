@@ -1,6 +1,6 @@
 # ARGS goes to the program that a target runs, as in `make run ARGS="--port 7000"` or `make bench ARGS=get`.
 
-.PHONY: run test test-clients test-package package binary lint sim bench
+.PHONY: run test test-clients test-package package binary lint sim sim-servers bench
 
 WITH_CLIENTS = PATH="$(CURDIR)/target/clients/bin:$$PATH"
 
@@ -45,6 +45,10 @@ test-package: package
 # SEEDS=n runs so many seeds, and SEED=n replays one.
 sim:
 	cargo run --profile sim -p hawker-sim
+
+# Only the seeds of whole servers, of which `sim` runs one for every ten of its own.
+sim-servers:
+	cargo run --profile sim -p hawker-sim -- servers
 
 bench:
 	@.ci/need redis-server redis-benchmark:redis-tools

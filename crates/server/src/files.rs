@@ -6,7 +6,7 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, PoisonError};
 
-use hawker_store::{Disk, OpenMode, about};
+use hawker_store::{Disk, OpenMode};
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::libc;
 
@@ -19,13 +19,6 @@ impl FileSystem {
     pub const FOR_DATA: FileSystem = FileSystem { draft_mode: 0o666 };
     /// These files may hold passwords.
     const FOR_SETTINGS: FileSystem = FileSystem { draft_mode: 0o600 };
-
-    fn create_draft_file(&self, path: &Path) -> io::Result<File> {
-        let draft = self.draft_of(path);
-        let file = File::options().write(true).create_new(true).mode(self.draft_mode).open(&draft)?;
-        let permitted = fs::metadata(path).map_or(Ok(()), |old| file.set_permissions(old.permissions()));
-        permitted.map(|()| file).inspect_err(|_| drop(fs::remove_file(draft)))
-    }
 }
 
 impl Disk for FileSystem {
@@ -39,7 +32,11 @@ impl Disk for FileSystem {
     }
 
     fn create_draft(&self, path: &Path) -> io::Result<Arc<dyn hawker_store::File>> {
-        Ok(Arc::new(OpenFile(self.create_draft_file(path)?)))
+        let draft = self.draft_of(path);
+        let file = File::options().write(true).create_new(true).mode(self.draft_mode).open(&draft)?;
+        let permitted = fs::metadata(path).map_or(Ok(()), |old| file.set_permissions(old.permissions()));
+        permitted.inspect_err(|_| drop(fs::remove_file(draft)))?;
+        Ok(Arc::new(OpenFile(file)))
     }
 
     fn create_nameless(&self, folder: &Path) -> io::Result<Arc<dyn hawker_store::File>> {
@@ -124,21 +121,6 @@ fn claim(folder: &Path, name: &str) -> io::Result<Option<File>> {
         .and_then(|_| fcntl(&folder, FcntlArg::F_OFD_GETLK(&mut other)));
     // A file system without locks is no reason to refuse.
     Ok((looked.is_err() || i32::from(other.l_type) == libc::F_UNLCK).then_some(folder))
-}
-
-/// Writes a snapshot, whose path is absolute.
-pub fn write_whole(path: &Path, write: impl FnOnce(&mut File) -> io::Result<()>) -> Result<(), String> {
-    let disk = FileSystem::FOR_DATA;
-    let draft = disk.draft_of(path);
-    _ = fs::remove_file(&draft);
-    let finish = || {
-        let mut file = disk.create_draft_file(path)?;
-        write(&mut file)?;
-        file.sync_all()?;
-        fs::rename(&draft, path)?;
-        disk.sync_folder(path.parent().unwrap_or(path))
-    };
-    finish().inspect_err(|_| drop(fs::remove_file(&draft))).map_err(about(path))
 }
 
 /// Gives the configuration file or the ACL file the contents that `make` derives from its present ones.

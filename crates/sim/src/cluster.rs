@@ -9,19 +9,21 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use fastrand::Rng;
 use hawker_config::Config;
 use hawker_engine::store::{Notice, StoreFacts, ToStore};
-use hawker_engine::{Access, Batch, Engine, Gauges, Host, HostFacts, Message, Setup, SlowScripts, Time};
+use hawker_engine::{Access, Batch, Bounds, Engine, Gauges, Host, HostFacts, Message, Setup, SlowScripts, Time};
 use hawker_engine::{Network, Target};
 use hawker_keyspace::ShardId;
 use hawker_resp::Frame;
+use hawker_store::StoreHandle;
 
-use crate::store::Counter;
+use crate::store::disk::VirtualDisk;
+use crate::store::{VirtualStore, lock};
 use crate::trace::Trace;
 
 struct VirtualHost {
     gauges: Arc<Gauges>,
     last_client_id: AtomicU64,
     slow_scripts: SlowScripts,
-    counter: Arc<Counter>,
+    store: Option<Arc<StoreHandle>>,
 }
 
 impl Network for VirtualHost {
@@ -81,23 +83,26 @@ impl Host for VirtualHost {
 
     fn purge_memory(&self) {}
 
-    fn reconfigure(&self, _: &Config) {}
+    fn reconfigure(&self, config: &Config) {
+        self.store.iter().for_each(|store| store.reconfigure(config))
+    }
 
     fn slow_scripts(&self) -> &SlowScripts {
         &self.slow_scripts
     }
 
     fn store(&self, input: ToStore) {
-        self.counter.inbox.lock().expect("one thread").push(input);
+        if let Some(store) = &self.store {
+            store.take(input);
+        }
     }
 
     fn store_facts(&self) -> StoreFacts {
-        StoreFacts::default()
+        self.store.as_ref().map(|store| store.facts()).unwrap_or_default()
     }
 
     fn logged_number(&self, core: ShardId) -> u64 {
-        self.counter.is_waiting[core.index()].store(true, Ordering::Relaxed);
-        self.counter.logged_number.load(Ordering::Relaxed)
+        self.store.as_ref().expect("only a store keeps a log").logged_number(core)
     }
 
     fn shut_down(&self) {
@@ -133,18 +138,18 @@ impl Core {
 
 pub struct Cluster {
     pub cores: Vec<Core>,
-    pub counter: Arc<Counter>,
     pub sequence: Sequence,
     last_number: u64,
 }
 
 impl Cluster {
-    pub fn new(config: Config, seed: u64, now_ns: u64) -> Cluster {
-        let (gauges, counter) = (Arc::new(Gauges::new(config.threads, None)), Arc::new(Counter::new(config.threads)));
+    /// Without a store, the settings must call for no log.
+    pub fn new(config: Config, seed: u64, now_ns: u64, store: Option<Arc<StoreHandle>>) -> Cluster {
+        let gauges = Arc::new(Gauges::new(config.threads, None));
         let config = Arc::new(config);
         let host = Arc::new(VirtualHost {
             gauges,
-            counter: counter.clone(),
+            store,
             slow_scripts: SlowScripts::default(),
             last_client_id: AtomicU64::new(0),
         });
@@ -160,12 +165,63 @@ impl Cluster {
             });
             Core { engine, is_rung: false, now_ns, batches: VecDeque::new(), messages: VecDeque::new() }
         };
-        Cluster {
-            cores: (0..config.threads as u16).map(core).collect(),
-            counter,
-            sequence: Sequence::default(),
-            last_number: 0,
+        Cluster { cores: (0..config.threads as u16).map(core).collect(), sequence: Sequence::default(), last_number: 0 }
+    }
+
+    /// Hands the cores all that the store has for them, and gives those that it concerns.
+    pub fn take_notices(&mut self, store: &VirtualStore) -> Vec<usize> {
+        let mut called = Vec::new();
+        for (index, core) in self.cores.iter_mut().enumerate() {
+            let mut queues = lock(&store.queues);
+            let (notices, is_woken) =
+                (std::mem::take(&mut queues.notices[index]), std::mem::take(&mut queues.is_woken[index]));
+            drop(queues);
+            called.extend((is_woken || !notices.is_empty()).then_some(index));
+            core.is_rung |= is_woken;
+            notices.into_iter().for_each(|notice| core.engine.handle_notice(notice));
         }
+        called
+    }
+
+    /// Steps the cores and the store in a random order until they rest, and gives what they have written. Time stands still.
+    pub fn run_to_rest(&mut self, store: &mut VirtualStore, now_ns: u64, rng: &mut Rng) -> Result<Vec<u8>, String> {
+        let (trace, mut bytes) = (&mut Trace::off(), Vec::new());
+        loop {
+            let has_stepped = store.step_any(now_ns, rng)?;
+            self.take_notices(store);
+            let is_busy = |core: &Core| core.has_mail() || core.is_rung || core.engine.has_work();
+            let busy: Vec<_> = (0..self.cores.len()).filter(|&core| is_busy(&self.cores[core])).collect();
+            let Some(core) = rng.choice(busy) else {
+                if has_stepped || store.due_ns().any(|due_ns| due_ns <= now_ns) { continue } else { return Ok(bytes) }
+            };
+            if self.cores[core].is_rung {
+                self.cores[core].tell_time(now_ns);
+            }
+            self.deliver(core, None, rng, now_ns, trace);
+            self.publish(core, now_ns, trace);
+            self.send(core, usize::MAX);
+            let engine = &mut self.cores[core].engine;
+            while let Some(output) = engine.poll_output() {
+                bytes.extend(output.bytes.to_vec());
+                engine.handle_written(output.connection, output.bytes);
+            }
+        }
+    }
+
+    /// Starts a server on its own, and runs it until it has loaded what is on the disk.
+    pub fn start(
+        config: Config,
+        bounds: Bounds,
+        disk: &VirtualDisk,
+        seed: u64,
+        now_ns: u64,
+    ) -> Result<(Cluster, VirtualStore), String> {
+        let mut store = VirtualStore::start_alone(&config, disk, now_ns);
+        let mut cluster = Cluster::new(config, seed, now_ns, Some(store.handle.clone()));
+        cluster.cores.iter_mut().for_each(|core| core.engine.set_bounds(bounds));
+        let output = cluster.run_to_rest(&mut store, now_ns, &mut Rng::with_seed(seed))?;
+        let is_ready = output.is_empty() && lock(&store.queues).is_ready;
+        if is_ready { Ok((cluster, store)) } else { Err("the load never ends, or has an output".into()) }
     }
 
     fn next_sequence(&mut self) -> Sequence {

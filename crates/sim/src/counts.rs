@@ -72,7 +72,7 @@ struct Machine {
 
 impl Machine {
     fn new(shards: usize) -> Machine {
-        let mut cores = Cluster::new(Config { threads: shards, ..Config::default() }, 0, 0).cores;
+        let mut cores = Cluster::new(Config { threads: shards, ..Config::default() }, 0, 0, None).cores;
         let connect = |index| {
             let core: usize = index / CLIENTS_PER_SHARD;
             let connection = cores[core].engine.handle_connect(Peer::default());

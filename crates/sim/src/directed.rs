@@ -23,8 +23,12 @@ struct Stage {
 
 impl Stage {
     fn new(shards: usize, seed: u64) -> Stage {
-        let cluster =
-            Cluster::new(Config { threads: shards, multi_exec_squash: false, ..Config::default() }, seed, START_NS);
+        let cluster = Cluster::new(
+            Config { threads: shards, multi_exec_squash: false, ..Config::default() },
+            seed,
+            START_NS,
+            None,
+        );
         Stage { cluster, rng: Rng::with_seed(seed), now_ns: START_NS, received: Vec::new() }
     }
 

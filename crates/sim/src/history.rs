@@ -7,7 +7,7 @@ use hawker_resp::Frame;
 
 use crate::padding::Padding;
 use crate::script::ScriptStyle;
-use crate::store::Files;
+use crate::store::disk::VirtualDisk;
 
 /// Every word of a workload is a constant, so the model copies and compares them cheaply.
 pub type Word = &'static str;
@@ -206,6 +206,17 @@ impl Session {
         let last = self.operations.iter().rfind(|operation| operation.reply.is_some());
         last.is_some_and(|last| last.request.timeout_ns().is_some() && last.answered_ns() > self.ended_ns)
     }
+}
+
+/// What the store has written.
+#[derive(Default)]
+pub struct Files {
+    /// Every command, those that a rewrite has replaced too.
+    pub log: Vec<u8>,
+    /// When the cores handed effects over.
+    pub written_ns: Vec<u64>,
+    /// The disk, if it has a snapshot and the log since then.
+    pub rewritten: Option<VirtualDisk>,
 }
 
 /// The clients' sessions, by client id less one.

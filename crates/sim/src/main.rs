@@ -1,7 +1,7 @@
 //! The deterministic simulator: the shipping engines on one thread, with a seeded scheduler and virtual time.
 //!
 //! `SEEDS=n` runs so many seeds, from `FIRST_SEED` on. `SEED=n` runs one, and prints its trace. The argument
-//! `counts` prints what requests cost instead.
+//! `servers` runs only the seeds of whole servers that replicate and crash, and `counts` prints what requests cost.
 
 mod check;
 mod client;
@@ -13,6 +13,7 @@ mod history;
 mod padding;
 mod plan;
 mod script;
+mod servers;
 mod store;
 mod trace;
 mod workload;
@@ -31,7 +32,7 @@ fn run(seed: u64, trace: &mut Trace) -> Result<Verdict, String> {
     let outcome = catch_unwind(AssertUnwindSafe(|| {
         let plan = Plan::from_seed(seed);
         trace.note(0, format_args!("{}", plan.summary()));
-        let history = World::new(&plan, trace).run()?;
+        let history = World::new(&plan, trace)?.run()?;
         check::all(&plan, &history)
     }));
     outcome.unwrap_or_else(|_| Err("an invariant broke: see the panic above".into()))
@@ -42,12 +43,17 @@ fn setting(name: &str) -> Result<Option<u64>, String> {
     value.map(|value| value.parse().map_err(|_| format!("{name} must be a number, not {value:?}"))).transpose()
 }
 
-fn run_all() -> Result<(), String> {
+/// Runs the seeds that the variables name, or one in `divisor` of them, and gives their results.
+fn run_seeds<T: PartialEq + std::fmt::Debug>(
+    default_count: u64,
+    divisor: u64,
+    target: &str,
+    run: fn(u64, &mut Trace) -> Result<T, String>,
+) -> Result<Vec<T>, String> {
     let only = setting("SEED")?;
-    let first = only.or(setting("FIRST_SEED")?).unwrap_or(0);
-    let count = if only.is_some() { 1 } else { setting("SEEDS")?.unwrap_or(10_000) };
-    let (start, mut searched, mut undecided) = (Instant::now(), 0, 0);
-    for seed in first..first.saturating_add(count) {
+    let first = only.or(setting("FIRST_SEED")?).unwrap_or(0) / divisor;
+    let count = if only.is_some() { 1 } else { setting("SEEDS")?.unwrap_or(default_count) } / divisor;
+    let run_seed = |seed| {
         let outcome = run(seed, &mut Trace::off());
         if outcome.is_err() || only.is_some() {
             let mut trace = Trace::on();
@@ -55,26 +61,41 @@ fn run_all() -> Result<(), String> {
             println!("{trace}");
             assert_eq!(again, outcome, "seed {seed} does not replay");
         }
-        match outcome {
-            Ok(Verdict::Linearizable) => searched += 1,
-            Ok(Verdict::Undecided) => undecided += 1,
-            Ok(Verdict::InvariantsHold) => {}
-            Err(fault) => return Err(format!("seed {seed} failed: {fault}\nReplay it with: make sim SEED={seed}")),
-        }
-    }
+        outcome.map_err(|fault| format!("seed {seed} failed: {fault}\nReplay it with: make {target} SEED={seed}"))
+    };
+    (first..first.saturating_add(count)).map(run_seed).collect()
+}
+
+fn run_all() -> Result<usize, String> {
+    let start = Instant::now();
+    let verdicts = run_seeds(10_000, 1, "sim", run)?;
+    let count = |wanted: Verdict| verdicts.iter().filter(|verdict| **verdict == wanted).count();
+    let (searched, undecided) = (count(Verdict::Linearizable), count(Verdict::Undecided));
     println!(
         "{searched} histories are linearizable, and {undecided} were too tangled to decide. {:.0?}",
         start.elapsed()
     );
+    // Each of those takes about ten times as long.
+    Ok(verdicts.len() + run_servers(10_000, 10)?)
+}
+
+fn run_servers(default_count: u64, divisor: u64) -> Result<usize, String> {
+    let start = Instant::now();
+    let count = run_seeds(default_count, divisor, "sim-servers", servers::run)?.len();
+    println!("{count} runs of whole servers have kept every promise. {:.0?}", start.elapsed());
+    Ok(count)
+}
+
+fn report(count: usize) {
     println!("sim: {count} passed, 0 failed");
-    Ok(())
 }
 
 fn main() -> ExitCode {
     let outcome = match &std::env::args().skip(1).collect::<Vec<_>>()[..] {
-        [] => run_all(),
+        [] => run_all().map(report),
+        [mode] if mode == "servers" => run_servers(1000, 1).map(report),
         [mode, arguments @ ..] if mode == "counts" => counts::main(arguments),
-        [word, ..] => Err(format!("the only argument is `counts`, not {word:?}")),
+        [word, ..] => Err(format!("the argument is `servers` or `counts`, not {word:?}")),
     };
     outcome.map_or_else(
         |fault| {

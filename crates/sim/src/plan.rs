@@ -1,7 +1,7 @@
 //! Everything that a seed decides before the run starts.
 
 use fastrand::Rng;
-use hawker_config::{Config, EvictionOrder, EvictionPolicy, ScriptLocality};
+use hawker_config::{Config, EvictionOrder, EvictionPolicy, ScriptLocality, SyncPolicy};
 use hawker_engine::Bounds;
 
 use crate::history::{Ending, Request, Word};
@@ -59,7 +59,7 @@ pub struct Plan {
     /// One step in this many freezes a core or a link.
     pub steps_per_stall: u32,
     pub splits_reads: bool,
-    /// A snapshot begins so long after the start, and turns the log on.
+    /// A rewrite begins so long after the start, and turns the log on.
     pub snapshot_after_ns: Option<u64>,
 }
 
@@ -81,6 +81,10 @@ impl Plan {
             lua_auto_async: rng.bool(),
             script_locality: pick(rng, &[ScriptLocality::Any, ScriptLocality::Any, ScriptLocality::Hashtag]),
             latency_tracking: false,
+            dir: "/data".into(),
+            save: Vec::new(),
+            appendfsync: SyncPolicy::Never,
+            auto_aof_rewrite_percentage: 0,
             ..Config::default()
         };
         let profile = pick(rng, Profile::ALL);

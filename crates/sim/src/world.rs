@@ -1,13 +1,16 @@
 //! The scheduler: at each step one client or core does one small thing, and time moves on.
 
 use fastrand::Rng;
-use hawker_engine::store::Notice;
+use hawker_config::Config;
+use hawker_engine::store::StoreRequest;
+use hawker_store::Input;
 
 use crate::client::Client;
 use crate::cluster::Cluster;
-use crate::history::{History, NEVER};
+use crate::history::{Files, History, NEVER};
 use crate::plan::{ClientPlan, Plan, Role, START_MS, pick};
-use crate::store::Store;
+use crate::store::disk::VirtualDisk;
+use crate::store::{VirtualStore, lock};
 use crate::trace::Trace;
 use crate::workload::audit;
 
@@ -29,7 +32,9 @@ pub struct World<'a> {
     trace: &'a mut Trace,
     rng: Rng,
     cluster: Cluster,
-    store: Store,
+    store: VirtualStore,
+    disk: VirtualDisk,
+    written_ns: Vec<u64>,
     snapshot_ns: u64,
     clients: Vec<Client>,
     now_ns: u64,
@@ -41,16 +46,19 @@ pub struct World<'a> {
 }
 
 impl<'a> World<'a> {
-    pub fn new(plan: &'a Plan, trace: &'a mut Trace) -> World<'a> {
+    pub fn new(plan: &'a Plan, trace: &'a mut Trace) -> Result<World<'a>, String> {
         let (now_ns, cores) = (START_MS as u64 * 1_000_000, plan.config.threads);
-        let (rng, mut cluster) =
-            (Rng::with_seed(!plan.seed), Cluster::new(plan.config.clone(), plan.seed, now_ns - plan.uptime_ns));
-        cluster.cores.iter_mut().for_each(|core| core.engine.set_bounds(plan.bounds));
-        World {
+        let (rng, config) = (Rng::with_seed(!plan.seed), plan.config.clone());
+        let disk =
+            if config.appendonly { VirtualDisk::with_log(&config, b"") } else { VirtualDisk::new(&config.dir, 0) };
+        let (cluster, store) = Cluster::start(config, plan.bounds, &disk, plan.seed, now_ns - plan.uptime_ns)?;
+        Ok(World {
             plan,
             trace,
             rng,
-            store: Store::new(cluster.counter.clone()),
+            store,
+            disk,
+            written_ns: Vec::new(),
             snapshot_ns: plan.snapshot_after_ns.map_or(NEVER, |after_ns| now_ns + after_ns),
             cluster,
             clients: Vec::new(),
@@ -59,7 +67,7 @@ impl<'a> World<'a> {
             frozen_until: vec![0; cores],
             due_ns: vec![NEVER; cores],
             slow_sender: None,
-        }
+        })
     }
 
     /// Runs the workload, reads what is left, closes every connection, and checks that the engines hold nothing more.
@@ -98,7 +106,12 @@ impl<'a> World<'a> {
                 return Err(format!("at rest, core {index} still has {}", leftovers.join(", ")));
             }
         }
-        let files = self.store.into_files(self.plan.snapshot_after_ns.is_some())?;
+        let is_rewritten = self.store.handle.facts().fields.contains(&("aof_rewrites", "1".into()));
+        if self.plan.snapshot_after_ns.is_some() && !is_rewritten {
+            return Err("no progress: the snapshot is never finished".into());
+        }
+        let log = self.disk.state().logged().collect::<Vec<_>>().concat();
+        let files = Files { log, written_ns: self.written_ns, rewritten: is_rewritten.then_some(self.disk) };
         Ok(History { sessions: self.clients.into_iter().map(|client| client.session).collect(), rest_ns, files })
     }
 
@@ -114,7 +127,7 @@ impl<'a> World<'a> {
             let clients =
                 self.clients.iter().enumerate().map(|(index, client)| (Actor::Client(index), client.next_action_ns()));
             let cores = self.due_ns.iter().enumerate().map(|(index, &due_ns)| (Actor::Core(index), due_ns));
-            let store_ns = if self.cluster.counter.has_input() { 0 } else { self.snapshot_ns };
+            let store_ns = self.store.due_ns().fold(self.snapshot_ns, u64::min);
             let mut next_ns = NEVER;
             ready.clear();
             for (actor, due_ns) in clients.chain(cores).chain([(Actor::Store, store_ns)]) {
@@ -142,7 +155,7 @@ impl<'a> World<'a> {
                     horizon_ns = self.now_ns + quiet_ns;
                 }
                 Some(Actor::Core(core)) => self.step_core(core)?,
-                Some(Actor::Store) => self.step_store(),
+                Some(Actor::Store) => self.step_store()?,
                 None => {}
             }
             if !is_timer_only {
@@ -162,17 +175,19 @@ impl<'a> World<'a> {
         }
     }
 
-    fn step_store(&mut self) {
+    fn step_store(&mut self) -> Result<(), String> {
         if self.snapshot_ns <= self.now_ns {
             self.trace.note(self.now_ns, format_args!("a snapshot is ordered"));
-            self.cluster.cores[0].engine.handle_notice(Notice::Snapshot(self.store.order.clone()));
+            if self.plan.config.appendonly {
+                lock(&self.store.queues).inputs.push_back(Input::Request(StoreRequest::RewriteLog));
+            } else {
+                self.store.handle.reconfigure(&Config { appendonly: true, ..self.plan.config.clone() });
+            }
             self.snapshot_ns = NEVER;
-            self.note_due(0);
         }
-        for core in self.store.work() {
-            self.cluster.cores[core].is_rung = true;
-            self.note_due(core);
-        }
+        self.store.step_any(self.now_ns, &mut self.rng)?;
+        self.cluster.take_notices(&self.store).into_iter().for_each(|core| self.note_due(core));
+        Ok(())
     }
 
     fn step_client(&mut self, index: usize) {
@@ -202,7 +217,7 @@ impl<'a> World<'a> {
             return Ok(());
         }
         self.cluster.publish(core, self.now_ns, self.trace);
-        self.store.note_effects(self.now_ns);
+        self.written_ns.extend(std::mem::take(&mut lock(&self.store.queues).has_new_effects).then_some(self.now_ns));
         self.cluster.send(core, pick(&mut self.rng, &[0, 1, usize::MAX, usize::MAX]));
         while self.rng.u32(..8) > 0
             && let Some(output) = self.cluster.cores[core].engine.poll_output()
@@ -210,7 +225,8 @@ impl<'a> World<'a> {
             let is_addressed =
                 |client: &&mut Client| client.plan.core == core && client.connection == Some(output.connection);
             let client = self.clients.iter_mut().find(is_addressed).ok_or("an output for a closed connection")?;
-            client.take_output(output, self.now_ns, self.store.logged_bytes(), &mut self.rng, self.trace)?;
+            let logged_bytes = self.disk.state().logged().map(<[u8]>::len).sum();
+            client.take_output(output, self.now_ns, logged_bytes, &mut self.rng, self.trace)?;
         }
         self.note_due(core);
         for (due_ns, core) in self.due_ns.iter_mut().zip(&self.cluster.cores) {

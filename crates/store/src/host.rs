@@ -1,16 +1,13 @@
 //! What the store asks of the process.
 
 use std::io::{self, Read, Write};
-use std::path::Path;
 use std::pin::Pin;
-use std::sync::{Arc, mpsc};
 use std::task::{Poll, Waker};
 use std::time::Duration;
 
 use hawker_config::{Config, Endpoint};
 use hawker_engine::Peer;
-use hawker_engine::store::{Notice, SnapshotOrder, SnapshotPiece};
-use hawker_persist::rdb::Recipient;
+use hawker_engine::store::Notice;
 
 use crate::disk::Disk;
 use crate::input::Input;
@@ -28,15 +25,6 @@ pub enum TaskKind {
     Sync,
     /// Talking to the primary. One that has been cut off may outlast the start of the next.
     PrimaryLink,
-}
-
-/// The pieces of one snapshot.
-pub struct SnapshotPieces {
-    pub receiver: mpsc::Receiver<SnapshotPiece>,
-    pub order: Arc<SnapshotOrder>,
-    /// Only the function libraries are wanted.
-    pub skips_keys: bool,
-    pub asker: Recipient,
 }
 
 pub trait Host: Send + Sync {
@@ -63,22 +51,6 @@ pub trait Host: Send + Sync {
     fn report_ready(&self);
     /// Stops the cores, and then calls [`Store::close`](crate::Store::close).
     fn shut_down(&self);
-    /// Writes an RDB file, and takes all pieces even if that fails.
-    fn save_snapshot(
-        &self,
-        path: &Path,
-        pieces: SnapshotPieces,
-        config: &Config,
-        fields: &[(&str, String)],
-    ) -> Result<(), String>;
-    /// The same, to a stream.
-    fn write_snapshot(
-        &self,
-        out: &mut dyn Write,
-        pieces: SnapshotPieces,
-        config: &Config,
-        fields: &[(&str, String)],
-    ) -> io::Result<()>;
 }
 
 /// A connection to the primary. Reads and writes do not block.

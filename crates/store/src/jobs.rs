@@ -1,8 +1,8 @@
 //! Running the jobs of the plans, one at a time.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, mpsc};
 
 use hawker_config::Config;
 use hawker_engine::Restrictions;
@@ -12,12 +12,14 @@ use hawker_persist::aof::Part;
 use hawker_persist::rdb::Recipient;
 
 use crate::handle::StoreHandle;
-use crate::host::{Fatal, SnapshotPieces};
+use crate::host::Fatal;
 use crate::input::{JobOutput, LoadError};
 use crate::load;
 use crate::log::EffectLog;
+use crate::mailbox::Mailbox;
 use crate::plans::{Answer, Job, Plan, Plans, due_job};
 use crate::replication::Replication;
+use crate::snapshot::{self, Pieces};
 
 /// What the jobs work on.
 pub struct Parts {
@@ -33,7 +35,7 @@ struct Running {
     job: Job,
     plan: Plan,
     /// Where the shards' pieces go, and the file that they make, if any.
-    pieces: Option<mpsc::Sender<SnapshotPiece>>,
+    pieces: Option<Arc<Mailbox<SnapshotPiece>>>,
     file: Option<SnapshotFile>,
     result: Option<Result<JobOutput, String>>,
 }
@@ -75,7 +77,7 @@ impl Jobs {
             file.iter_mut().for_each(|file| file.changes += start.changes);
             log.note_cut(start.cut);
         }
-        pieces.as_ref().and_then(|pieces| pieces.send(piece).ok()).expect("the writer takes every piece");
+        pieces.as_ref().expect("the running job takes a snapshot").send(piece);
     }
 
     pub fn take_result(&mut self, result: Result<JobOutput, String>) {
@@ -297,7 +299,7 @@ fn begin_snapshot(running: &mut Running, path: PathBuf, base: Option<Part>, part
         Arc::new(SnapshotOrder { starts_logging: base.is_some() && parts.log.is_on(), ..SnapshotOrder::default() });
     parts.store.host.notify(0, Notice::Snapshot(order.clone()));
     let (store, config, target) = (parts.store.clone(), parts.config.clone(), path.clone());
-    let (sender, receiver) = mpsc::channel();
+    let mailbox = running.pieces.insert(Arc::default()).clone();
     let mut fields = vec![("aof-base", u8::from(base.is_some()).to_string())];
     let is_last = base.is_none() && running.plan.jobs.contains(&Job::Stop);
     let position = is_last.then(|| parts.replication.locate_last_snapshot(&mut parts.log));
@@ -306,10 +308,11 @@ fn begin_snapshot(running: &mut Running, path: PathBuf, base: Option<Part>, part
         if let Some(position) = position {
             fields.extend(position.receive().await);
         }
-        let pieces = SnapshotPieces { receiver, order, skips_keys: false, asker: Recipient::Anyone };
-        store.host.save_snapshot(&target, pieces, &config, &fields).map(|()| JobOutput::Nothing)
+        let pieces =
+            Pieces { mailbox, order, unfinished_shards: config.threads, skips_keys: false, asker: Recipient::Anyone };
+        snapshot::save(&*store.host, &target, pieces, &config, &fields).await.map(|()| JobOutput::Nothing)
     });
-    (running.pieces, running.file) = (Some(sender), Some(file));
+    running.file = Some(file);
 }
 
 fn send_answer(store: &StoreHandle, requester: Option<Requester>, answer: Answer) {

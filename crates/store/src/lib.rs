@@ -24,6 +24,7 @@ mod handle;
 mod load;
 mod log;
 mod primary_socket;
+mod snapshot;
 
 mod primary_reader;
 
@@ -35,9 +36,9 @@ mod jobs;
 
 mod store;
 
-pub use disk::{Disk, File, OpenMode, about, write_whole};
+pub use disk::{Disk, File, OpenMode, write_whole};
 pub use handle::StoreHandle;
-pub use host::{Fatal, Host, Interest, SnapshotPieces, Socket, Task, TaskKind};
+pub use host::{Fatal, Host, Interest, Socket, Task, TaskKind};
 pub use input::Input;
 pub use store::Store;
 pub use time::Instant;

@@ -76,10 +76,8 @@ impl LogFolder {
     pub fn begin_increment(&self, disk: &dyn Disk) -> Result<Increment, String> {
         let sequence = self.manifest.increments.last().map_or(0, |last| last.sequence) + 1;
         let increment = self.open(disk, Part { name: format!("{}.{sequence}.incr.aof", self.prefix), sequence })?;
-        if increment.len > 0 {
-            // A rewrite that failed has left it.
-            increment.file.truncate(0).and_then(|()| increment.file.sync()).map_err(about(&increment.path))?;
-        }
+        // A rewrite that failed may have left it, and a power cut must not bring those commands back.
+        increment.file.truncate(0).and_then(|()| increment.file.sync()).map_err(about(&increment.path))?;
         // Its name must be on the disk before a manifest that names it can be.
         disk.sync_folder(&self.path).map_err(about(&self.path))?;
         Ok(Increment { len: 0, answered_len: 0, ..increment })

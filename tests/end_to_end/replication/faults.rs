@@ -125,6 +125,27 @@ fn a_snapshot_with_its_length_first_is_not_held_in_memory() {
 }
 
 #[test]
+fn a_replica_on_a_new_connection_does_not_count_twice() {
+    let primary = Launch::hawker(2).start();
+    let (_first, mut client) = (replica_of(&primary, Launch::hawker(1)), primary.client());
+    expect(&mut client, "SET a 1 => +OK \n WAIT 1 0 => 1");
+    let (id, offset) = (client.info("master_replid"), client.info_number("master_repl_offset"));
+    let confirm = format!("REPLCONF ACK {offset}\r\n");
+    let mut connections = [primary.client(), primary.client()];
+    for (count, connection) in (2..).zip(&mut connections) {
+        expect(connection, &format!("REPLCONF listening-port 7000 => +OK \n PSYNC {id} {} => +CONTINUE", offset + 1));
+        connection.send_bytes(confirm.as_bytes());
+        wait_until("it has confirmed", || {
+            client.info_number("connected_slaves") == count && !client.run("INFO replication").contains("offset=0,")
+        });
+        expect(&mut client, "WAIT 2 0 => 2");
+    }
+    // Two replicas can share an address, and then both go on speaking.
+    connections[0].send_bytes(confirm.as_bytes());
+    expect(&mut client, "WAIT 3 0 => 3");
+}
+
+#[test]
 fn a_shutdown_waits_for_a_lagging_replica() {
     let mut primary = Launch::hawker(2).flags(["--shutdown-timeout=1000", "--save="]).start();
     let (replica, mut client) = (replica_of(&primary, Launch::hawker(2)), primary.client());

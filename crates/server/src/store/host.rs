@@ -1,17 +1,15 @@
 //! What the store asks of the process and the machine.
 
-use std::io::{self, Write};
-use std::path::Path;
+use std::io;
 use std::sync::{OnceLock, mpsc};
 use std::thread;
 use std::time::{Duration, SystemTime};
 
 use hawker_config::{Config, Endpoint};
 use hawker_engine::store::Notice;
-use hawker_store::{Disk, Host, Input, Instant, SnapshotPieces, Socket, Task, TaskKind};
+use hawker_store::{Disk, Host, Input, Instant, Socket, Task, TaskKind};
 
 use super::runner::{Runner, block_on};
-use super::snapshot::{self, Pieces};
 use super::socket::TcpSocket;
 use crate::cores::CoreNotifier;
 use crate::files::FileSystem;
@@ -122,29 +120,5 @@ impl Host for StoreHost {
 
     fn shut_down(&self) {
         (self.started().callbacks.stop)();
-    }
-
-    fn save_snapshot(
-        &self,
-        path: &Path,
-        pieces: SnapshotPieces,
-        config: &Config,
-        fields: &[(&str, String)],
-    ) -> Result<(), String> {
-        let pieces = Pieces::new(pieces, config);
-        snapshot::save(path, pieces, config, fields)
-    }
-
-    fn write_snapshot(
-        &self,
-        mut out: &mut dyn Write,
-        pieces: SnapshotPieces,
-        config: &Config,
-        fields: &[(&str, String)],
-    ) -> io::Result<()> {
-        let mut pieces = Pieces::new(pieces, config);
-        let result = snapshot::write(&mut out, &mut pieces, config, fields);
-        pieces.discard();
-        result
     }
 }

@@ -5,7 +5,6 @@
 
 mod host;
 mod runner;
-mod snapshot;
 mod socket;
 
 use std::sync::{Arc, Mutex, mpsc};

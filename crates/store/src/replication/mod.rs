@@ -10,8 +10,8 @@ mod transfer;
 mod upstream;
 mod waits;
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use hawker_commands::CommandError;
@@ -231,10 +231,10 @@ impl Replication {
     }
 
     /// Starts the job, which ends with [`Input::Finished`]. The shards' pieces are to go to the result.
-    pub fn begin_transfer(&mut self) -> mpsc::Sender<SnapshotPiece> {
-        let (sender, pieces) = mpsc::channel();
-        (self.transfer, self.is_dirty) = (Some(Transfer::new(pieces)), true);
-        sender
+    pub fn begin_transfer(&mut self) -> Arc<Mailbox<SnapshotPiece>> {
+        let pieces = Arc::<Mailbox<_>>::default();
+        (self.transfer, self.is_dirty) = (Some(Transfer::new(pieces.clone())), true);
+        pieces
     }
 
     pub fn end_transfer(&mut self) {

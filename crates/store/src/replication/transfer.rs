@@ -1,7 +1,7 @@
 //! Sending a snapshot to the replicas that cannot resume.
 
 use std::io::{self, Write};
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,8 +13,10 @@ use super::replicas::{ReplicaSink, ReplicaStage};
 use super::stream::Stream;
 use crate::disk::File;
 use crate::history::Fields;
-use crate::host::{Host, SnapshotPieces};
+use crate::host::Host;
 use crate::input::JobOutput;
+use crate::mailbox::Mailbox;
+use crate::snapshot::{self, Pieces};
 use crate::time::Instant;
 
 /// How much of a snapshot may be on its way to a socket, and how much is handed over at a time.
@@ -24,14 +26,14 @@ const WINDOW_PAUSE: Duration = Duration::from_millis(1);
 
 /// A snapshot for replicas whose sending has yet to begin.
 pub struct Transfer {
-    pieces: mpsc::Receiver<SnapshotPiece>,
+    pieces: Arc<Mailbox<SnapshotPiece>>,
     order: Option<Arc<SnapshotOrder>>,
     /// That of all who get it.
     introduction: Introduction,
 }
 
 impl Transfer {
-    pub fn new(pieces: mpsc::Receiver<SnapshotPiece>) -> Transfer {
+    pub fn new(pieces: Arc<Mailbox<SnapshotPiece>>) -> Transfer {
         Transfer { pieces, order: None, introduction: Introduction::default() }
     }
 
@@ -69,14 +71,20 @@ impl Transfer {
         }
         let (Transfer { pieces, order, introduction }, fields) = (self, history.fields());
         let (order, skips_keys) = (order.expect("a snapshot was ordered"), introduction.wants_functions_only);
-        let pieces = SnapshotPieces { receiver: pieces, order, skips_keys, asker: introduction.recipient() };
+        let mut pieces = Pieces {
+            mailbox: pieces,
+            unfinished_shards: config.threads,
+            order,
+            skips_keys,
+            asker: introduction.recipient(),
+        };
         let mut out =
             Sockets { host: stream.store.host.clone(), sinks, timeout: Duration::from_secs(config.repl_timeout) };
         stream.store.spawn_job(async move {
             let sent = if introduction.takes_end_mark {
-                send_with_end_mark(&mut out, pieces, &config, &fields).await
+                send_with_end_mark(&mut out, &mut pieces, &config, &fields).await
             } else {
-                send_with_length(&mut out, pieces, &config, &fields).await
+                send_with_length(&mut out, &mut pieces, &config, &fields).await
             };
             if let Err(error) = sent {
                 if error.kind() == io::ErrorKind::InvalidData {
@@ -84,6 +92,7 @@ impl Transfer {
                 }
                 out.sinks.iter().for_each(|sink| sink.close(Closing::Now));
             }
+            pieces.discard().await;
             Ok(JobOutput::Nothing)
         });
     }
@@ -91,30 +100,25 @@ impl Transfer {
 
 async fn send_with_end_mark(
     out: &mut Sockets,
-    pieces: SnapshotPieces,
+    pieces: &mut Pieces,
     config: &Config,
     fields: &Fields,
 ) -> io::Result<()> {
     let mark = out.host.random_id();
-    let begun = out.write_all(format!("$EOF:{mark}\r\n").as_bytes());
-    begun.and(out.host.clone().write_snapshot(out, pieces, config, fields))?;
+    out.write_all(format!("$EOF:{mark}\r\n").as_bytes())?;
+    snapshot::write(out.host.unix_time(), out, pieces, config, fields).await?;
     out.write_all(mark.as_bytes())
 }
 
 /// The length has to come first, so the snapshot goes through a file.
-async fn send_with_length(
-    out: &mut Sockets,
-    pieces: SnapshotPieces,
-    config: &Config,
-    fields: &Fields,
-) -> io::Result<()> {
+async fn send_with_length(out: &mut Sockets, pieces: &mut Pieces, config: &Config, fields: &Fields) -> io::Result<()> {
     let host = out.host.clone();
     let spooled = match host.disk().create_nameless(&config.dir) {
         Ok(file) => {
             let mut spool = Spool { file, last_word: host.now(), sockets: out };
-            host.write_snapshot(&mut spool, pieces, config, fields).map(|()| spool.file)
+            snapshot::write(host.unix_time(), &mut spool, pieces, config, fields).await.map(|()| spool.file)
         }
-        Err(error) => host.write_snapshot(&mut io::sink(), pieces, config, fields).and(Err(error)),
+        Err(error) => Err(error),
     };
     let file = spooled.inspect_err(|error| {
         tracing::warn!("Cannot keep a snapshot in {:?} for a replica without `capa eof`: {error}", config.dir)

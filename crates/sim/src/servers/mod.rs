@@ -1,0 +1,41 @@
+//! Whole servers: a primary and its replicas, each with the shipping engines and store, on a network and disks that fail.
+
+mod audit;
+mod client;
+mod ledger;
+mod operator;
+mod process;
+mod world;
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use world::{Ending, World};
+
+use crate::trace::Trace;
+
+pub fn run(seed: u64, trace: &mut Trace) -> Result<(), String> {
+    let outcome = catch_unwind(AssertUnwindSafe(|| {
+        let mut world = World::new(seed, trace);
+        let outcome = operator::run(&mut world);
+        (0..world.servers.len()).for_each(|server| world.crash(server, Ending::Kill));
+        outcome
+    }));
+    outcome.unwrap_or_else(|_| Err("an invariant broke: see the panic above".into()))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_seed_passes_and_replays_exactly() {
+        for seed in 0..6 {
+            let traces = [(); 2].map(|()| {
+                let mut trace = Trace::on();
+                run(seed, &mut trace).unwrap_or_else(|fault| panic!("seed {seed}: {fault}"));
+                trace.to_string()
+            });
+            assert_eq!(traces[0], traces[1]);
+        }
+    }
+}
