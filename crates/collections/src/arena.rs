@@ -369,9 +369,8 @@ impl<const VALUE_BYTES: usize> Arena<VALUE_BYTES> {
 
     /// The `len` items as they are now. Only the chunk that is being filled is copied.
     pub(crate) fn freeze(&mut self, len: usize) -> FrozenItems<VALUE_BYTES> {
-        let chunks = self.chunks.iter_mut().enumerate().filter(|(_, chunk)| !chunk.bytes.is_empty());
-        let chunks = chunks.map(|(number, chunk)| {
-            if self.open == Some(number) {
+        let chunks = self.chunks.iter_mut().enumerate().map(|(number, chunk)| {
+            if self.open == Some(number) || chunk.bytes.is_empty() {
                 return chunk.copy();
             }
             let bytes = chunk.bytes.share();

@@ -91,7 +91,7 @@ impl List {
         if large.chunks[at].is_empty() {
             let emptied = large.take(at);
             if emptied.heap_bytes() == CHUNK_BYTES {
-                large.spare = emptied;
+                large.spare = emptied.into_owned();
             }
         }
         self.shrink_if_small();
@@ -149,13 +149,16 @@ impl List {
             Repr::Large(large) => large,
         };
         // Visited chunks leave the deque and return merged, so that mass removal is linear and leaves no slivers.
-        let mut visited: Vec<Packed> = Vec::new();
+        let mut visited: Vec<Shareable<Packed>> = Vec::new();
         let mut removed = 0;
         while removed < limit
             && let Some(at) = large.index_at(from)
         {
             let mut chunk = large.take(at);
-            removed += remove_equal(&mut chunk, element, from, limit - removed);
+            // A chunk that a snapshot shares is copied only if it has to change.
+            if chunk.get_mut().is_some() || chunk.iter().any(|item| item == element) {
+                removed += remove_equal(&mut chunk, element, from, limit - removed);
+            }
             match visited.last_mut() {
                 _ if chunk.is_empty() => {}
                 Some(previous) if previous.byte_len() + chunk.byte_len() <= CHUNK_BYTES * 3 / 4 => {
@@ -226,7 +229,7 @@ impl List {
         if let Repr::Small(packed) = &mut self.0 {
             let mut large = Box::new(Chunks { len: packed.len(), ..Chunks::default() });
             if !packed.is_empty() {
-                large.put_at(End::Back, std::mem::take(packed));
+                large.put_at(End::Back, Shareable::Owned(std::mem::take(packed)));
             }
             self.0 = Repr::Large(large);
         }
@@ -275,7 +278,7 @@ impl Chunks {
         let mut chunk = if capacity == CHUNK_BYTES { std::mem::take(&mut self.spare) } else { Packed::default() };
         chunk.lay_out(if end == End::Front { capacity } else { 0 }, capacity);
         chunk.push(end, element);
-        self.put_at(end, chunk);
+        self.put_at(end, Shareable::Owned(chunk));
     }
 
     /// The chunk that holds element number `index`, and the element's number within it.
@@ -300,8 +303,8 @@ impl Chunks {
         unreachable!("a list's length disagrees with its chunks")
     }
 
-    fn take(&mut self, at: usize) -> Packed {
-        let chunk = self.chunks.remove(at).expect("the chunk exists").into_owned();
+    fn take(&mut self, at: usize) -> Shareable<Packed> {
+        let chunk = self.chunks.remove(at).expect("the chunk exists");
         self.chunk_bytes -= chunk.heap_bytes();
         if self.chunks.len() < self.chunks.capacity() / 8 {
             self.chunks.shrink_to(self.chunks.len() * 2);
@@ -309,11 +312,11 @@ impl Chunks {
         chunk
     }
 
-    fn put_at(&mut self, end: End, chunk: Packed) {
+    fn put_at(&mut self, end: End, chunk: Shareable<Packed>) {
         self.chunk_bytes += chunk.heap_bytes();
         match end {
-            End::Front => self.chunks.push_front(Shareable::Owned(chunk)),
-            End::Back => self.chunks.push_back(Shareable::Owned(chunk)),
+            End::Front => self.chunks.push_front(chunk),
+            End::Back => self.chunks.push_back(chunk),
         }
     }
 

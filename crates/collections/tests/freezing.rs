@@ -105,6 +105,10 @@ fn a_sorted_set() {
 #[test]
 fn a_list() {
     let write = |list: &mut List, n| {
+        if n == 0 {
+            assert_eq!(list.remove_equal(b"absent", End::Front, 1), 0);
+            list.trim(list.len() / 2..list.len());
+        }
         list.pop(End::Front, |_| ());
         list.push(End::Back, &name(n));
     };

@@ -9,7 +9,7 @@ use std::sync::{Arc, Mutex, Weak};
 
 use bytes::{Bytes, BytesMut};
 
-const PAGE_BYTES: usize = 1024;
+const PAGE_BYTES: usize = 256;
 const NO_PANIC: &str = "a panic stops the process";
 
 pub(super) struct LargeString {

@@ -7,8 +7,10 @@ use either::Either::{Left, Right};
 use super::{Log, StreamId};
 use crate::OrderedMap;
 
-/// Fewer pending entries are sorted when they are asked for, which spares most groups the upkeep of an index.
-const INDEXED_LEN_MIN: usize = 512;
+/// Fewer pending entries are sorted whenever they are asked for by idleness.
+const INDEXED_LEN_MIN: usize = 32;
+/// A group that never asks is spared the upkeep of an index, until making one later would be a long pause.
+const UNINDEXED_LEN_MAX: usize = if cfg!(test) { 600 } else { 32 * 1024 };
 
 #[derive(Clone, Debug, Default)]
 pub struct Group {
@@ -115,6 +117,13 @@ impl Group {
         entries.map(|(_, id)| id)
     }
 
+    /// Makes [`Group::idle_since`] cheap, for as long as many entries are pending.
+    pub fn index_by_idleness(&mut self) {
+        if self.by_idleness.is_empty() && self.pending.len() >= INDEXED_LEN_MIN {
+            self.pending.iter().for_each(|(id, pending)| _ = self.by_idleness.insert(pending.idleness(), *id));
+        }
+    }
+
     pub fn consumer_count(&self) -> usize {
         self.consumers.len()
     }
@@ -188,8 +197,8 @@ impl Group {
         if !self.by_idleness.is_empty() {
             self.by_idleness.insert(idleness, id);
             previous.iter().for_each(|previous| _ = self.by_idleness.remove(&previous.idleness()));
-        } else if self.pending.len() >= INDEXED_LEN_MIN {
-            self.pending.iter().for_each(|(id, pending)| _ = self.by_idleness.insert(pending.idleness(), *id));
+        } else if self.pending.len() > UNINDEXED_LEN_MAX {
+            self.index_by_idleness();
         }
         previous
     }

@@ -58,8 +58,8 @@ fn the_log_behaves_like_an_ordered_map() {
 
 #[test]
 fn a_group_and_its_consumers_agree_on_what_is_pending() {
-    // The larger group gets an index by idleness, and loses it again.
-    for ids in [30, 1200] {
+    // The smaller group asks for an index by idleness now and then. The larger gets one by its size.
+    for ids in [60, 1200] {
         let mut rng = fastrand::Rng::with_seed(1);
         let (mut stream, mut model) = (Stream::default(), BTreeMap::<StreamId, (Option<[u8; 1]>, u64, u32)>::new());
         assert!(stream.add_group(b"g", Group::default()));
@@ -71,6 +71,7 @@ fn a_group_and_its_consumers_agree_on_what_is_pending() {
                     assert_eq!(group.remove_consumer(&name).unwrap_or(0), removed);
                 }
                 0..4 => assert_eq!(group.acknowledge(id), model.remove(&id).is_some()),
+                4 if step % 50 == 0 && ids < 100 => group.index_by_idleness(),
                 4 => {
                     group.release(id, 1);
                     model.insert(id, (None, 0, step));

@@ -172,6 +172,9 @@ impl Read {
         touched: &mut Touched,
         reply: &mut Reply,
     ) -> bool {
+        if self.min_idle_ms.is_some() {
+            group.index_by_idleness();
+        }
         let claimed: Vec<_> = self.claimable(log, group, now_ms).take(self.count).collect();
         let start = start_after(log, group.last_delivered);
         if claimed.is_empty() && start.is_none() {
