@@ -35,7 +35,8 @@ pub fn xack(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
 
 pub fn xnack(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let mut stream = open_with_group(db, args.at(1), args.at(2))?.ok_or_else(|| no_group(args))?;
-    let modes: [(_, fn(u64) -> u64); 3] =
+    type Adjust = fn(u64) -> u64;
+    let modes: [(_, Adjust); 3] =
         [("silent", |count| count.saturating_sub(1)), ("fail", |count| count), ("fatal", |_| DELIVERIES_MAX)];
     let adjust = keyword(args.at(3), &modes).map_err(|_| CommandError::InvalidReleaseMode)?;
     let (mut ids, mut deliveries, mut forces, mut words) = (None, None, false, Words::from(args, 4));

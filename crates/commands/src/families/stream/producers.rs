@@ -24,7 +24,8 @@ impl<'a> Sender<'a> {
     /// Reads the option, and tells whether `word` began it.
     pub fn accept(sender: &mut Option<Sender<'a>>, word: &[u8], words: &mut Words<'a>) -> CommandResult<bool> {
         let is_automatic = is(word, "idmpauto") && !words.rest().is_empty();
-        if !is_automatic && !(is(word, "idmp") && words.rest().len() > 1) {
+        let is_named = is(word, "idmp") && words.rest().len() > 1;
+        if !is_automatic && !is_named {
             return Ok(false);
         } else if sender.is_some() {
             return Err(CommandError::InvalidIdempotence("IDMP/IDMPAUTO specified multiple times"));

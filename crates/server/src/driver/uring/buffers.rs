@@ -11,12 +11,13 @@ use std::{io, mem, slice};
 use io_uring::IoUring;
 use io_uring::types::BufRingEntry;
 
-use crate::driver::{READ_BYTES, READS_MAX};
+use crate::driver::{READ_BYTES, READS_MAX, Token};
 
 pub const GROUP: u16 = 0;
 /// One cache line more than a buffer, or the first bytes of all buffers would compete for the same cache sets.
 const STRIDE_BYTES: usize = READ_BYTES + 64;
-/// The kernel takes the buffers in turn, so each one in use costs memory and cache. More are added as they are needed.
+/// The kernel takes the buffers in turn, so each one in use costs memory and cache. More are added as they are needed,
+/// up to this many for each sender: a bulk load would otherwise fill them all, and leave them resident for ever.
 const FIRST_COUNT: u16 = 16;
 
 /// The kernel wants it on a page boundary, and pages are at most 64 KiB.
@@ -33,6 +34,9 @@ pub struct Buffers {
     /// The buffers that the kernel has filled, and that are ours until `recycle`.
     filled: Vec<u16>,
     is_filled: [bool; READS_MAX],
+    /// Who last filled one or found none, and how often that has changed in this turn.
+    last_sender: Option<Token>,
+    sender_count: usize,
 }
 
 impl Buffers {
@@ -43,9 +47,23 @@ impl Buffers {
         // SAFETY: `offers` has that many entries, and lives for ever.
         unsafe { ring.submitter().register_buf_ring_with_flags(offers.as_ptr() as u64, READS_MAX as u16, GROUP, 0)? };
         let (filled, is_filled) = ((0..FIRST_COUNT).collect(), [true; READS_MAX]);
-        let mut buffers = Self { offers, offer_count: 0, used_count: FIRST_COUNT, bytes, filled, is_filled };
+        let mut buffers = Self {
+            offers,
+            offer_count: 0,
+            used_count: FIRST_COUNT,
+            bytes,
+            filled,
+            is_filled,
+            last_sender: None,
+            sender_count: 0,
+        };
         buffers.offer_filled();
         Ok(buffers)
+    }
+
+    #[inline]
+    pub fn note_sender(&mut self, sender: Token) {
+        self.sender_count += usize::from(self.last_sender.replace(sender) != Some(sender));
     }
 
     /// Takes over the buffer that a completion names, and returns where its `len` bytes are.
@@ -71,7 +89,9 @@ impl Buffers {
         if self.filled.is_empty() {
             return;
         }
-        let wanted_count = (self.filled.len() * 3 / 2).min(READS_MAX) as u16;
+        let wanted_count =
+            (self.filled.len() * 3 / 2).min(self.sender_count * usize::from(FIRST_COUNT)).min(READS_MAX) as u16;
+        (self.last_sender, self.sender_count) = (None, 0);
         if wanted_count > self.used_count {
             self.filled.extend(mem::replace(&mut self.used_count, wanted_count)..wanted_count);
         }

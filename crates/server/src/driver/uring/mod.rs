@@ -173,6 +173,9 @@ impl Uring {
     fn complete_reader(&mut self, operation: Operation, token: Token, completion: &cqueue::Entry) -> Option<Event> {
         let (socket, result) = (&mut self.sockets[token.index()], completion.result());
         let input = cqueue::buffer_select(completion.flags()).map(|id| self.buffers.take(id, result.max(0) as usize));
+        if input.is_some() || result == -ENOBUFS {
+            self.buffers.note_sender(token);
+        }
         if !cqueue::more(completion.flags()) {
             socket.reader = None;
         }
