@@ -91,6 +91,20 @@ fn each_replica_gets_its_own_dialect() {
 }
 
 #[test]
+fn a_payload_from_one_peer_reaches_a_replica_that_is_the_other() {
+    let peers: Vec<_> = Peer::each().map(|(_, launch)| launch).collect();
+    for (source, replica) in peers.iter().zip(peers.iter().rev()) {
+        let (source, primary) = (source.start(), Server::start(2));
+        let replica = replica_of(&primary, replica.clone());
+        source.client().run("RPUSH jobs a b");
+        let Frame::Bulk(payload) = source.client().call(&["DUMP", "jobs"]) else { panic!("the list exists") };
+        primary.client().call(&[&b"RESTORE"[..], b"jobs", b"0", &payload]);
+        catch_up(&replica, &primary);
+        assert_eq!(replica.client().run("LRANGE jobs 0 -1"), r#"["a" "b"]"#);
+    }
+}
+
+#[test]
 fn the_dialect_last_loaded_is_kept_until_the_data_outgrows_it_or_a_setting_decides() {
     let folder = TempDir::new().unwrap();
     let server = hawker(3, &folder, &["--rdb-dialect", "valkey"]);
