@@ -83,7 +83,9 @@ fn clients_are_listed_and_killed_by_filters() {
             (&format!("NOT-ID {ids}"), "admin"),
         ] {
             let list = admin.run(&format!("CLIENT LIST {filters}"));
-            let names: Vec<_> = list.split(' ').filter_map(|field| field.strip_prefix("name=")).collect();
+            let mut names: Vec<_> = list.split(' ').filter_map(|field| field.strip_prefix("name=")).collect();
+            // Cores may number clients that connect together in either order.
+            names.sort_unstable_by_key(|&name| (name != "admin", name));
             assert!(names.join(" ") == expected && list.starts_with('"'), "{filters}: {list}");
         }
         let transcript = "

@@ -1,15 +1,23 @@
 //! The calls that a driver makes.
 
-use hawker_keyspace::ShardId;
-use hawker_resp::{BufferChain, Written};
+use hawker_resp::BufferChain;
 
-use crate::coordinator::Coordinator;
-use crate::front::{ServeWhileBusy, Standby};
-use crate::message::{Answer, Content, Parcel, ShardMail};
-use crate::shard::Residents;
-use crate::site::Site;
-use crate::store::Notice;
-use crate::{Batch, Bounds, ConnectionId, Message, Output, Peer, Setup, Time};
+use crate::base::bounds::Bounds;
+use crate::base::ids::{ConnectionId, CoreId};
+use crate::base::peer::Peer;
+use crate::base::store::Notice;
+use crate::base::time::Time;
+use crate::client::connection::output::Output;
+use crate::client::coordinator::Coordinator;
+use crate::client_io::{ClientIo, ServeWhileBusy, serve_clients};
+use crate::protocol::batch::Batch;
+use crate::protocol::message::{Content, Message, ReplyBatch, ShardInput};
+use crate::server_commands::{ALL_COMMANDS, command_table};
+use crate::setup::{Access, Setup};
+use crate::shard::host::ShardHost;
+use crate::shard::step::BusyHook;
+use crate::state::acl::AclState;
+use crate::state::core_state::CoreState;
 
 /// One core.
 ///
@@ -22,22 +30,27 @@ use crate::{Batch, Bounds, ConnectionId, Message, Output, Peer, Setup, Time};
 /// - It publishes the round before it polls for messages or output.
 /// - What other cores sent before some bytes were read from a socket is handed over before those bytes.
 pub struct Engine {
-    site: Site,
-    coordinator: Box<Coordinator>,
-    residents: Residents,
+    core: CoreState,
+    coordinator: Coordinator,
+    shards: ShardHost,
     /// Answers to writes that are not yet in the log, and how far the log was last known to be.
-    #[expect(clippy::vec_box, reason = "parcels travel, and are reused, in their boxes")]
-    unlogged: Vec<Box<Parcel>>,
+    #[expect(clippy::vec_box, reason = "reply batches travel, and are reused, in their boxes")]
+    unlogged: Vec<Box<ReplyBatch>>,
     logged_number: u64,
+    serve_while_busy: Option<ServeWhileBusy>,
 }
 
 impl Engine {
     pub fn new(setup: Setup) -> Engine {
-        let site = Site::new(setup);
+        let Setup { core: id, config, access: Access { users, table }, seed, time, host } = setup;
+        let acl = AclState { users, log: hawker_acl::Log::default(), builtin_table: command_table() };
+        let commands = (table, &ALL_COMMANDS.step_handlers[..]);
+        let core = CoreState::new(id, config, commands, acl, host, time, fastrand::Rng::with_seed(seed));
         Engine {
-            coordinator: Box::default(),
-            residents: Residents::new(&site),
-            site,
+            coordinator: Coordinator::new(&ALL_COMMANDS.call_handlers),
+            serve_while_busy: None,
+            shards: ShardHost::new(&core),
+            core,
             unlogged: Vec::new(),
             logged_number: 0,
         }
@@ -46,44 +59,46 @@ impl Engine {
     /// Lets clients be answered while a slow script runs here. Scripts run inside [`Engine::handle_batch`] and
     /// [`Engine::handle_message`], so that is where `serve` is called.
     pub fn serve_while_busy(&mut self, serve: ServeWhileBusy) {
-        self.site.standby = Some(Standby { coordinator: Box::default(), is_manned: false, serve });
+        self.serve_while_busy = Some(serve);
     }
 
     pub fn handle_time(&mut self, time: Time) {
-        self.site.time = time;
+        self.core.time = time;
         if !self.unlogged.is_empty() {
-            self.logged_number = self.site.host.logged_number(self.site.core);
-            for parcel in
-                self.unlogged.extract_if(.., |parcel| parcel.log_number <= self.logged_number).collect::<Vec<_>>()
+            self.logged_number = self.core.host.logged_number(self.core.id);
+            for reply_batch in self
+                .unlogged
+                .extract_if(.., |reply_batch| reply_batch.log_number <= self.logged_number)
+                .collect::<Vec<_>>()
             {
-                self.unpack(parcel);
+                self.unpack(reply_batch);
             }
         }
-        if self.site.notice_slow_scripts().is_some() {
-            self.coordinator.refuse_stuck_reads(&mut self.site);
+        if self.core.notice_slow_scripts().is_some() {
+            self.coordinator.refuse_stuck_reads(&mut self.core);
         }
-        self.coordinator.keep_time(&mut self.site);
-        self.residents.keep_time(&mut self.site);
+        self.coordinator.keep_time(&mut self.core);
+        self.shards.keep_time(&mut self.core);
         self.settle();
     }
 
     pub fn handle_connect(&mut self, peer: Peer) -> ConnectionId {
-        self.coordinator.connect(&mut self.site, peer)
+        self.coordinator.connect(&mut self.core, peer)
     }
 
     pub fn handle_input(&mut self, connection: ConnectionId, bytes: &[u8]) {
-        self.coordinator.receive(&mut self.site, connection, bytes);
+        self.coordinator.receive(&mut self.core, connection, bytes);
     }
 
     /// The client's certificate has been verified, and names these users. This comes before any of its input.
     pub fn handle_certificate(&mut self, connection: ConnectionId, names: &[Vec<u8>]) {
-        self.coordinator.log_in_by_certificate(&mut self.site, connection, names);
+        self.coordinator.log_in_by_certificate(&mut self.core, connection, names);
         self.settle();
     }
 
     /// The peer will send no more. What it has sent still runs, up to a command that blocks.
     pub fn handle_end_of_input(&mut self, connection: ConnectionId) {
-        self.coordinator.end_input(&mut self.site, connection);
+        self.coordinator.end_input(&mut self.core, connection);
         self.settle();
     }
 
@@ -95,7 +110,7 @@ impl Engine {
 
     /// The socket is gone. Call this once for each connection, and do not use its id afterwards.
     pub fn handle_close(&mut self, connection: ConnectionId) {
-        self.coordinator.close(&mut self.site, connection);
+        self.coordinator.close(&mut self.core, connection);
         self.settle();
     }
 
@@ -111,168 +126,196 @@ impl Engine {
 
     pub fn handle_batch(&mut self, number: u64, mut batch: Box<Batch>) {
         let from = batch.from;
-        for letter in batch.letters.drain(..) {
-            self.coordinator.read_letter(&mut self.site, number, from, letter);
-        }
-        if batch.letter_bytes > 0 {
-            self.site.gauges.letter_bytes.add(-(batch.letter_bytes as i64));
-        }
-        self.coordinator.tell_broadcast_clients(&mut self.site);
+        self.coordinator.read_events(&mut self.core, number, &mut batch);
         if batch.is_marked {
-            self.site.log.note_mark(number, from == self.site.core);
+            self.core.log.note_mark(number, from == self.core.id);
         }
-        // A letter can have effects too, and then the log waits for the shard to pass its number.
-        if batch.parts.is_empty() && !batch.is_marked && self.site.journal.effects.list.is_empty() {
-            self.site.round.recycle(batch);
+        // An event can have effects too, and then the log waits for the shard to pass its number.
+        if batch.parts.is_empty() && !batch.is_marked && self.core.journal.effects.list.is_empty() {
+            self.core.round.recycle(batch);
         } else {
-            self.coordinator.stir();
-            self.run_shards(|residents, site| residents.deliver_to_own(site, ShardMail::Batch(number, batch)));
+            self.coordinator.mark_dirty();
+            self.run_shards(|shards, core, busy| shards.deliver_to_own(core, busy, ShardInput::Batch(number, batch)));
         }
         self.settle();
     }
 
     /// Ends the round, and adds its batches, if it has any, to `batches`.
-    pub fn poll_round(&mut self, batches: &mut Vec<(ShardId, Box<Batch>)>) {
+    pub fn poll_round(&mut self, batches: &mut Vec<(CoreId, Box<Batch>)>) {
         // The store must have a step's effects before any other core hears that the step is done.
-        self.site.hand_over_effects();
+        self.core.hand_over_effects();
         if self.needs_mark() {
-            self.site.log.begin_mark();
-            self.site.round.mark();
+            self.core.log.begin_mark();
+            self.core.round.mark();
         }
-        if self.site.round.letter_bytes > 0 {
-            self.site.gauges.letter_bytes.add(self.site.round.letter_bytes as i64);
-            self.coordinator.review_letters(&mut self.site);
-        }
-        self.site.round.finish(self.site.core, self.site.time.unix_offset_ns, batches);
+        self.coordinator.count_events(&mut self.core);
+        self.core.round.finish(self.core.id, self.core.time.unix_offset_ns, batches);
     }
 
     /// The next message for another core.
-    pub fn poll_message(&mut self) -> Option<(ShardId, Message)> {
-        let (core, content) = self.site.outbox.pop_remote()?;
-        Some((core, Message(self.seal(content))))
+    pub fn poll_message(&mut self) -> Option<(CoreId, Message)> {
+        let (to, content) = self.core.outbox.pop_remote()?;
+        Some((to, Message(self.seal(content))))
     }
 
     pub fn poll_output(&mut self) -> Option<Output> {
-        self.coordinator.poll_output(&mut self.site)
+        self.coordinator.poll_output(&mut self.core)
     }
 
     /// When [`Engine::handle_time`] is next needed, on the monotonic clock.
     pub fn poll_deadline(&self) -> Option<u64> {
         self.coordinator
-            .next_deadline_ns(&self.site)
+            .next_deadline_ns(&self.core)
             .into_iter()
-            .chain(self.residents.next_deadline_ns(self.site.time.monotonic_ns))
+            .chain(self.shards.next_deadline_ns(self.core.time.monotonic_ns))
             .min()
     }
 
     /// Whether a poll would give something.
     pub fn has_work(&self) -> bool {
-        !self.site.round.is_empty()
-            || !self.site.outbox.is_empty()
+        !self.core.round.is_empty()
+            || !self.core.outbox.is_empty()
             || self.coordinator.has_output()
-            || self.site.log.has_chunk(&self.site.journal.effects)
+            || self.core.log.has_chunk(&self.core.journal.effects)
             || self.needs_mark()
     }
 
     /// Whether another core is about to send something, so that spinning is better than sleeping.
     pub fn awaits_peers(&self) -> bool {
         // The store's thread needs the CPU more than a core that spins.
-        self.unlogged.is_empty() && (self.coordinator.awaits_answers() || self.residents.awaits_peers())
+        self.unlogged.is_empty() && (self.coordinator.awaits_answers() || self.shards.awaits_peers())
     }
 
     /// Names whatever is still held for clients or other cores. Once all connections are closed and the timers have
     /// run out, anything here is a leak.
     pub fn leftovers(&self) -> Vec<&'static str> {
-        let audience = &self.site.audience;
+        let subscriptions = &self.core.subscriptions;
         let listeners = [(
             "listeners",
-            audience.has_subscribers() || !audience.trackers.is_empty() || !audience.monitors.is_empty(),
+            subscriptions.has_subscribers() || !subscriptions.trackers.is_empty() || !subscriptions.monitors.is_empty(),
         )];
-        let moves = [("deferred moves", self.site.gauges.deferred_moves.total() > 0)];
+        let moves = [("deferred moves", self.core.gauges.deferred_moves.total() > 0)];
         let listeners = listeners.into_iter().chain(moves);
-        let held = self.coordinator.holdings().into_iter().chain(self.residents.holdings()).chain(listeners);
+        let held = self.coordinator.holdings().into_iter().chain(self.shards.holdings()).chain(listeners);
         held.filter_map(|(name, is_held)| is_held.then_some(name)).collect()
     }
 
     pub fn handle_notice(&mut self, notice: Notice) {
-        self.coordinator.take_notice(&mut self.site, notice);
+        self.coordinator.take_notice(&mut self.core, notice);
         self.settle();
     }
 
     pub fn set_bounds(&mut self, bounds: Bounds) {
-        self.site.bounds = bounds;
+        self.core.limits.bounds = bounds;
     }
 
     fn read(&mut self, content: Content) {
-        let site = &mut self.site;
+        let core = &mut self.core;
         match content {
-            Content::Parcel(parcel) => self.unpack(parcel),
-            Content::Blocked(wait) => self.coordinator.start_wait(site, wait),
-            Content::Shard(shard) => self.run_shards(|residents, site| residents.admit(site, shard)),
-            Content::Forwarded(shard, mail) => self.run_shards(|residents, site| residents.deliver(site, shard, mail)),
-            Content::Recall(shard) => self.run_shards(|residents, site| residents.recall(site, shard)),
+            Content::ReplyBatch(reply_batch) => self.unpack(reply_batch),
+            Content::Blocked(wait) => self.coordinator.start_wait(core, wait),
+            Content::Shard(shard) => self.run_shards(|shards, core, busy| shards.admit(core, busy, shard)),
+            Content::Forwarded(shard, input) => {
+                self.run_shards(|shards, core, busy| shards.deliver(core, busy, shard, input))
+            }
+            Content::Recall(shard) => self.run_shards(|shards, core, busy| shards.recall(core, busy, shard)),
         }
     }
 
-    fn unpack(&mut self, mut parcel: Box<Parcel>) {
-        if !parcel.loans.is_empty() {
-            let loans = ShardMail::Loans(std::mem::take(&mut parcel.loans));
-            self.run_shards(|residents, site| residents.deliver_to_own(site, loans));
+    fn unpack(&mut self, mut reply_batch: Box<ReplyBatch>) {
+        if !reply_batch.loans.is_empty() {
+            let loans = ShardInput::Loans(std::mem::take(&mut reply_batch.loans));
+            self.run_shards(|shards, core, busy| shards.deliver_to_own(core, busy, loans));
         }
-        if parcel.log_number > self.logged_number && !(parcel.answers.is_empty() && parcel.reports.is_empty()) {
-            self.logged_number = self.site.host.logged_number(self.site.core);
-            if parcel.log_number > self.logged_number {
-                return self.unlogged.push(parcel);
+        if reply_batch.log_number > self.logged_number
+            && !(reply_batch.answers.is_empty() && reply_batch.results.is_empty())
+        {
+            self.logged_number = self.core.host.logged_number(self.core.id);
+            if reply_batch.log_number > self.logged_number {
+                return self.unlogged.push(reply_batch);
             }
         }
-        for Answer { reply_to, reply } in parcel.answers.drain(..) {
-            match reply {
-                Written::Inline(range) => self.coordinator.answer(reply_to, &parcel.bytes[range]),
-                Written::Detached { chain, is_charged } => {
-                    self.coordinator.answer_large(&mut self.site, reply_to, chain, is_charged);
-                }
-                Written::Refused => self.coordinator.answer_refused(&mut self.site, reply_to),
-            }
+        for answer in reply_batch.answers.drain(..) {
+            self.coordinator.take_answer(&mut self.core, answer, &reply_batch.bytes);
         }
-        for (reply_to, report) in parcel.reports.drain(..) {
-            self.coordinator.take_report(&mut self.site, reply_to, report);
+        for (reply_to, result) in reply_batch.results.drain(..) {
+            self.coordinator.take_result(&mut self.core, reply_to, result);
         }
-        self.site.outbox.recycle(parcel);
+        self.core.outbox.recycle(reply_batch);
     }
 
-    /// Notes on a parcel how far the log must come before its answers are given.
+    /// Notes on a reply batch how far the log must come before its answers are given.
     #[inline]
     fn seal(&mut self, mut content: Content) -> Content {
-        if let Content::Parcel(parcel) = &mut content {
-            parcel.log_number = self.site.log.awaited_number(&self.site.journal.effects);
+        if let Content::ReplyBatch(reply_batch) = &mut content {
+            reply_batch.log_number = self.core.log.awaited_number(&self.core.journal.effects);
         }
         content
     }
 
     /// A lone shard reports its progress unasked.
     fn needs_mark(&self) -> bool {
-        self.site.log.needs_mark() && self.site.placement.shard_count > 1
+        self.core.log.needs_mark() && self.core.placement.shard_count > 1
     }
 
-    /// Does something that may run commands, and so a slow script, which needs the coordinator.
+    /// Does something that may run commands, and so a slow script, which answers clients while it runs.
     #[inline]
-    fn run_shards(&mut self, work: impl FnOnce(&mut Residents, &mut Site)) {
-        self.site.swap_standby(&mut self.coordinator);
-        work(&mut self.residents, &mut self.site);
-        self.site.swap_standby(&mut self.coordinator);
+    fn run_shards(&mut self, work: impl FnOnce(&mut ShardHost, &mut CoreState, &mut BusyHook)) {
+        let Engine { core, coordinator, shards, serve_while_busy, .. } = self;
+        work(shards, core, &mut |core| {
+            serve_while_busy.iter().for_each(|&serve| serve_clients(coordinator, core, serve))
+        });
     }
 
     /// Does all that needs no other core and no new number.
     fn settle(&mut self) {
         loop {
-            self.coordinator.review_barriers(&mut self.site);
-            let Some(content) = self.site.outbox.pop_local() else { break };
+            self.coordinator.review_barriers(&mut self.core);
+            let Some(content) = self.core.outbox.pop_local() else { break };
             let content = self.seal(content);
             self.read(content);
         }
-        self.coordinator.resume(&mut self.site);
-        if self.coordinator.has_errands() && self.unlogged.is_empty() {
-            self.coordinator.report_errands(&mut self.site);
+        self.coordinator.resume(&mut self.core);
+        if self.unlogged.is_empty() {
+            self.coordinator.confirm_to_store(&mut self.core);
         }
+    }
+}
+
+impl ClientIo for Engine {
+    fn handle_connect(&mut self, peer: Peer) -> ConnectionId {
+        Engine::handle_connect(self, peer)
+    }
+
+    fn handle_certificate(&mut self, connection: ConnectionId, names: &[Vec<u8>]) {
+        Engine::handle_certificate(self, connection, names);
+    }
+
+    #[inline]
+    fn handle_input(&mut self, connection: ConnectionId, bytes: &[u8]) {
+        Engine::handle_input(self, connection, bytes);
+    }
+
+    fn handle_end_of_input(&mut self, connection: ConnectionId) {
+        Engine::handle_end_of_input(self, connection);
+    }
+
+    #[inline]
+    fn handle_written(&mut self, connection: ConnectionId, buffer: BufferChain) {
+        Engine::handle_written(self, connection, buffer);
+    }
+
+    fn handle_close(&mut self, connection: ConnectionId) {
+        Engine::handle_close(self, connection);
+    }
+
+    #[inline]
+    fn wants_input(&self, connection: ConnectionId) -> bool {
+        Engine::wants_input(self, connection)
+    }
+
+    #[inline]
+    fn poll_output(&mut self) -> Option<Output> {
+        Engine::poll_output(self)
     }
 }

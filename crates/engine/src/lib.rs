@@ -1,44 +1,35 @@
 //! One core of the server: a coordinator for its connections, and a shard of the keys.
 //!
 //! An [`Engine`] does no I/O and reads no clock. Its driver feeds it with `handle_*` calls and drains it with `poll_*`
-//! calls, so the simulator runs the very code that ships. `docs/architecture.md` is the map.
+//! calls, so the simulator runs the very code that ships. `docs/architecture.md` is the map, and lists these modules in
+//! their layers.
 
-mod access;
-mod audience;
-mod bounds;
-mod claim;
-mod coordinator;
-mod describe;
+mod base;
+mod client;
+mod client_io;
 mod engine;
-mod eviction;
-mod front;
-mod gauges;
-mod host;
-mod key;
-mod key_locks;
-mod log;
-mod message;
-mod observation;
-mod outbox;
-pub mod replication;
-mod restrictions;
-mod scripts;
+mod protocol;
+mod server_commands;
+mod setup;
 mod shard;
-mod site;
-mod stats;
-pub mod store;
-mod survey;
+mod state;
 
-pub use access::Access;
-pub use bounds::Bounds;
-pub use coordinator::{AfterOutput, ConnectionId, Output, command_table};
+pub use base::bounds::Bounds;
+pub use base::gauges::Gauges;
+pub use base::host::{Host, HostFacts};
+pub use base::ids::{ConnectionId, CoreId};
+pub use base::log::{LogChunk, Merger};
+pub use base::peer::{Origin, Peer};
+pub use base::restrictions::Restrictions;
+pub use base::slow_scripts::SlowScripts;
+pub use base::time::Time;
+pub use base::{replication, store};
+pub use client::connection::output::{AfterOutput, Output};
+pub use client_io::{ClientIo, ServeWhileBusy};
 pub use engine::Engine;
-pub use front::{Front, ServeWhileBusy};
-pub use gauges::Gauges;
 pub use hawker_commands::{Network, Target};
 pub use hawker_resp::BufferChain;
-pub use host::{Host, HostFacts, Origin, Peer, Setup, Time};
-pub use log::{LogChunk, Merger};
-pub use message::{Batch, Message};
-pub use restrictions::Restrictions;
-pub use scripts::SlowScripts;
+pub use protocol::batch::Batch;
+pub use protocol::message::Message;
+pub use server_commands::command_table;
+pub use setup::{Access, Setup};

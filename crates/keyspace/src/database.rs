@@ -154,9 +154,9 @@ pub struct KeyStats {
 
 /// A keyspace's share of the server's count of memory.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Weight {
+pub struct ReportedSize {
     /// What that count holds for it.
-    pub told_bytes: i64,
+    pub reported_bytes: i64,
     /// Bytes sent away in loans, less those received. With it, a key on its way between shards still counts, once.
     pub lent_bytes: i64,
 }
@@ -166,7 +166,7 @@ pub struct Weight {
 pub struct Keyspace {
     pub(crate) databases: Vec<Database>,
     pub stats: KeyStats,
-    pub weight: Weight,
+    pub reported_size: ReportedSize,
     /// Whether the data last loaded came in Valkey's dialect, in which it is then written.
     pub is_from_valkey: bool,
     pub(crate) flushed_while_saving: Vec<(Saving, Flushed)>,

@@ -17,7 +17,7 @@ mod subkeys;
 mod view;
 
 pub use access::AccessClock;
-pub use database::{DatabaseSize, DbIndex, KeyStats, Keyspace, Weight};
+pub use database::{DatabaseSize, DbIndex, KeyStats, Keyspace, ReportedSize};
 pub use edit::Edit;
 pub use effects::{Destinations, Effect, EffectWords, Effects, Stamp};
 pub use hawker_config::EventClasses;

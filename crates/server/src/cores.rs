@@ -10,8 +10,7 @@ use std::thread::{self, JoinHandle};
 use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
 use hawker_config::{Config, IoDriver};
 use hawker_engine::store::Notice;
-use hawker_engine::{Batch, Engine, Message, Setup};
-use hawker_keyspace::ShardId;
+use hawker_engine::{Batch, CoreId, Engine, Message, Setup};
 use hawker_mesh::Port;
 use nix::sched::{CpuSet, sched_getaffinity};
 use nix::unistd::Pid;
@@ -129,7 +128,7 @@ fn spawn<R: Runtime>(
         };
         report.send(result).expect("the main thread waits for this");
         if let Some((runtime, driver)) = prepared {
-            let (core, access, time) = (ShardId(index as u16), host.access.clone(), clock.now());
+            let (core, access, time) = (CoreId(index as u16), host.access.clone(), clock.now());
             let vigil_ns = config.lone_client_poll_us * 1000;
             let engine = Engine::new(Setup { core, config, access, seed: random_seed(), time, host });
             let mut worker =

@@ -13,8 +13,7 @@ use std::{env, fs, process, thread};
 use hawker_commands::Target;
 use hawker_config::Config;
 use hawker_engine::store::{Notice, StoreFacts, ToStore};
-use hawker_engine::{Access, Gauges, Host, HostFacts, Network, SlowScripts};
-use hawker_keyspace::ShardId;
+use hawker_engine::{Access, CoreId, Gauges, Host, HostFacts, Network, SlowScripts};
 use hawker_resp::Frame;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
@@ -178,7 +177,7 @@ impl Host for Machine {
         self.garbage.send(garbage).expect("the freeing thread lives as long as the process");
     }
 
-    fn run_in_background(&self, core: ShardId, job: Box<dyn FnOnce() -> Notice + Send>) -> io::Result<()> {
+    fn run_in_background(&self, core: CoreId, job: Box<dyn FnOnce() -> Notice + Send>) -> io::Result<()> {
         let crew = self.crew.get().expect("no client is served before the threads are up").0.clone();
         let run = move || crew.order(core.index(), Order::Notify(job()));
         thread::Builder::new().name("hawker-migrate".into()).spawn(run).map(drop)
@@ -241,7 +240,7 @@ impl Host for Machine {
         self.store.handle.facts()
     }
 
-    fn logged_number(&self, core: ShardId) -> u64 {
+    fn logged_number(&self, core: CoreId) -> u64 {
         self.store.handle.logged_number(core)
     }
 

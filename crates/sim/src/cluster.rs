@@ -9,9 +9,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use fastrand::Rng;
 use hawker_config::Config;
 use hawker_engine::store::{Notice, StoreFacts, ToStore};
-use hawker_engine::{Access, Batch, Bounds, Engine, Gauges, Host, HostFacts, Message, Setup, SlowScripts, Time};
+use hawker_engine::{
+    Access, Batch, Bounds, CoreId, Engine, Gauges, Host, HostFacts, Message, Setup, SlowScripts, Time,
+};
 use hawker_engine::{Network, Target};
-use hawker_keyspace::ShardId;
 use hawker_resp::Frame;
 use hawker_store::StoreHandle;
 
@@ -51,7 +52,7 @@ impl Host for VirtualHost {
 
     fn discard(&self, _: Box<dyn Send>) {}
 
-    fn run_in_background(&self, _: ShardId, _: Box<dyn FnOnce() -> Notice + Send>) -> io::Result<()> {
+    fn run_in_background(&self, _: CoreId, _: Box<dyn FnOnce() -> Notice + Send>) -> io::Result<()> {
         panic!("no workload migrates keys");
     }
 
@@ -101,7 +102,7 @@ impl Host for VirtualHost {
         self.store.as_ref().map(|store| store.facts()).unwrap_or_default()
     }
 
-    fn logged_number(&self, core: ShardId) -> u64 {
+    fn logged_number(&self, core: CoreId) -> u64 {
         self.store.as_ref().expect("only a store keeps a log").logged_number(core)
     }
 
@@ -157,7 +158,7 @@ impl Cluster {
             let time = Time { monotonic_ns: now_ns, unix_offset_ns: 0 };
             let engine = Engine::new(Setup {
                 access: Access::default(),
-                core: ShardId(index),
+                core: CoreId(index),
                 config: config.clone(),
                 seed,
                 time,

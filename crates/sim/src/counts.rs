@@ -6,8 +6,7 @@ use std::process::Command;
 
 use fastrand::Rng;
 use hawker_config::Config;
-use hawker_engine::{Batch, ConnectionId, Message, Peer};
-use hawker_keyspace::ShardId;
+use hawker_engine::{Batch, ConnectionId, CoreId, Message, Peer};
 use hawker_mesh::{Delivery, Port};
 use hawker_resp::{encode_request, frame_len};
 
@@ -64,7 +63,7 @@ struct Machine {
     ports: Vec<Port<Message, Box<Batch>>>,
     /// Core by core, in the order in which they connected.
     clients: Vec<Client>,
-    round: Vec<(ShardId, Box<Batch>)>,
+    round: Vec<(CoreId, Box<Batch>)>,
     now_ns: u64,
     rng: Rng,
     tally: Tally,

@@ -105,7 +105,7 @@ impl Plan {
             in_flight_commands: pick(rng, &[1, 2, 4, 1024, 1024, 1024]),
             in_flight_bytes: pick(rng, &[1, 200, usual.in_flight_bytes, usual.in_flight_bytes, usual.in_flight_bytes]),
             unread_bytes: pick(rng, &[0, 40, 5_000, usual.unread_bytes, usual.unread_bytes]),
-            letter_bytes: pick(rng, &[0, 300, usual.letter_bytes]),
+            event_bytes: pick(rng, &[0, 300, usual.event_bytes]),
             snapshot_step_bytes: 1,
         };
         let requests_max = if is_small { 7 } else { 40 };

@@ -57,11 +57,15 @@ impl ReplayCheck {
             LOGGED.contains(&name) || (name == "replconf" && self.source == Source::Primary)
         };
         let Some(row) = found.filter(|row| row.is_data() || is_logged(row)) else {
-            return Err(Damage::Unsupported(describe_command(None, args)));
+            return Err(Damage::Unsupported(describe_command(hawker_engine::command_table(), None, args)));
         };
         let refused = |error: CommandError| {
             let reason = error.to_string();
-            Damage::Unsupported(format!("{} ({})", describe_command(Some(row), args), reason.escape_debug()))
+            Damage::Unsupported(format!(
+                "{} ({})",
+                describe_command(hawker_engine::command_table(), Some(row), args),
+                reason.escape_debug()
+            ))
         };
         row.check_arity(args).map_err(refused)?;
         if row.is_data() {

@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use hawker_config::{Config, ShutdownOptions};
+use hawker_engine::CoreId;
 use hawker_engine::Restrictions;
 use hawker_engine::replication::Order;
 use hawker_engine::store::{Notice, StoreFacts, StoreRequest, ToStore};
-use hawker_keyspace::ShardId;
 use hawker_persist::Damage;
 
 use crate::check::{ReplayCheck, Source};
@@ -99,7 +99,7 @@ impl StoreHandle {
     }
 
     /// The number up to which all effects are safe in the log. The core that asks is woken when that next grows.
-    pub fn logged_number(&self, core: ShardId) -> u64 {
+    pub fn logged_number(&self, core: CoreId) -> u64 {
         self.is_waiting[core.index()].store(true, SeqCst);
         self.logged_number.load(SeqCst)
     }

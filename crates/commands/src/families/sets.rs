@@ -29,6 +29,7 @@ pub const FAMILY: Family = Family {
             "Removes members from a set.",
         ),
         Command::new("smove", 4, WRITE_FAST, smove)
+            .moves()
             .keys(&[KeySpec::at(1, KeyFlags::TAKES), KeySpec::at(2, INSERT)])
             .docs(
                 "1.0.0",

@@ -2,7 +2,7 @@
 
 use hawker_resp::{Args, Reply};
 
-use crate::{Acl, CommandError, CommandResult, Context, Flags, KeyFlags, KeyPositions, KeySpec, Merge};
+use crate::{Acl, CommandError, CommandResult, Context, Flags, KeyPositions, KeySpec, Merge};
 
 /// The commands of one documentation group.
 pub struct Family {
@@ -45,6 +45,14 @@ pub enum Reach {
     AnyKey,
 }
 
+/// What the first argument of EVAL, FCALL or one of their kin is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ScriptSource {
+    Text,
+    Sha,
+    Function,
+}
+
 #[derive(Clone, Copy)]
 pub struct Command {
     /// In lower case. A subcommand is `parent|name`.
@@ -59,6 +67,9 @@ pub struct Command {
     pub route: Route,
     pub(crate) reach: Option<fn(Args) -> Reach>,
     pub(crate) expands: bool,
+    /// It takes something out of its first key, and puts that into its second.
+    pub is_move: bool,
+    pub script_source: Option<ScriptSource>,
     /// It is MIGRATE. Outside a transaction the engine runs its parts, so that no shard waits for the other server.
     pub migrates: bool,
     /// The Redis version that brought it.
@@ -108,6 +119,8 @@ impl Command {
             route: Route::Together,
             reach: None,
             expands: false,
+            is_move: false,
+            script_source: None,
             migrates: false,
             since: "",
             syntax: "",
@@ -149,6 +162,16 @@ impl Command {
         self
     }
 
+    pub const fn moves(mut self) -> Command {
+        self.is_move = true;
+        self
+    }
+
+    pub const fn script(mut self, source: ScriptSource) -> Command {
+        self.script_source = Some(source);
+        self
+    }
+
     pub(crate) const fn migrates(mut self) -> Command {
         self.migrates = true;
         self
@@ -174,7 +197,7 @@ impl Command {
     }
 
     pub(crate) fn amplifies(&self) -> bool {
-        let copies_keys = self.flags.contains(Flags::DENYOOM) && self.key_specs.len() > 1 && !self.is_move();
+        let copies_keys = self.flags.contains(Flags::DENYOOM) && self.key_specs.len() > 1 && !self.is_move;
         self.expands || copies_keys || self.runs_script()
     }
 
@@ -187,7 +210,7 @@ impl Command {
     /// Whether it is EVAL, FCALL or one of their kin.
     #[inline]
     pub fn runs_script(&self) -> bool {
-        self.flags.contains(Flags::NO_MANDATORY_KEYS)
+        self.script_source.is_some()
     }
 
     /// The keys of a request of the right arity. There are none if the arguments make no sense.
@@ -207,9 +230,9 @@ impl Command {
         matches!(self.handler, Handler::Data(_))
     }
 
-    /// Whether it takes something out of its first key and puts that into its second.
-    pub fn is_move(&self) -> bool {
-        matches!(self.key_specs, [source, _] if source.flags.contains(KeyFlags::DELETE))
+    /// Its name or, for a subcommand, its parent's.
+    pub fn top_name(&self) -> &'static str {
+        self.name.split_once('|').map_or(self.name, |(parent, _)| parent)
     }
 
     /// How a proxy should spread the command over servers, in the terms of COMMAND INFO.

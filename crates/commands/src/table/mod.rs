@@ -7,7 +7,7 @@ mod syntax;
 
 use std::ops::{Deref, Index};
 
-pub use command::{Command, Family, Handler, Reach, Route};
+pub use command::{Command, Family, Handler, Reach, Route, ScriptSource};
 pub use flags::{Acl, Flags, KeyFlags};
 use hawker_resp::Args;
 pub use keys::{Begin, Find, KeyPosition, KeyPositions, KeySpec};

@@ -3,14 +3,13 @@
 mod busiest;
 mod deferred;
 mod eviction;
-mod holds;
-mod interests;
+pub(crate) mod host;
+mod key_waiters;
 mod loans;
-mod news;
-mod residents;
+mod notify;
 mod saving;
 mod script;
-mod step;
+pub(crate) mod step;
 mod wake;
 
 use std::collections::VecDeque;
@@ -19,43 +18,25 @@ use std::sync::Arc;
 
 use hawker_config::Config;
 use hawker_keyspace::{Destinations, KeyStats, Keyspace, ShardId};
-use interests::Interests;
-pub(crate) use loans::Loan;
-use loans::Queues;
-pub(crate) use residents::Residents;
-use saving::Saving;
-use step::{AtHand, Step};
 
-use crate::key::{Key, KeyRef, for_each_key};
-use crate::message::{Batch, OpFlags, ReplyTo, Request, Requests, ShardMail, Task, Ticket, Transaction, Work};
-use crate::site::Site;
-use crate::store::ToStore;
-use crate::survey::{Census, Report};
-use crate::{Restrictions, Time};
+use self::eviction::report_size;
+use self::key_waiters::KeyWaiters;
+use self::loans::KeyQueues;
+use self::saving::Saving;
+use self::step::{AvailableKeys, BusyHook, Step};
+use crate::base::ids::{ReplyTo, Ticket};
+use crate::base::key::{Key, KeyRef, for_each_key};
+use crate::base::restrictions::Restrictions;
+use crate::base::store::ToStore;
+use crate::protocol::batch::{Batch, Task};
+use crate::protocol::message::ShardInput;
+use crate::protocol::op::{OpFlags, Request, Requests};
+use crate::protocol::query_result::{QueryResult, ShardStats};
+use crate::protocol::transaction::{TicketTime, TicketedTransaction, Transaction, Work};
+use crate::state::core_state::CoreState;
 
 /// How many requests ahead of the running one a key's bucket is prefetched. Its entry follows half-way.
 const PREFETCH_DISTANCE: usize = 16;
-
-/// A ticket, with what it takes to tell its time of day.
-#[derive(Clone, Copy, Debug)]
-struct Moment {
-    ticket: Ticket,
-    unix_offset_ns: i64,
-}
-
-impl Moment {
-    #[inline]
-    fn unix_us(self) -> u64 {
-        Time { monotonic_ns: self.ticket.number, unix_offset_ns: self.unix_offset_ns }.unix_us()
-    }
-}
-
-/// A transaction with its ticket.
-#[derive(Clone, Debug)]
-struct Job {
-    moment: Moment,
-    transaction: Arc<Transaction>,
-}
 
 /// A batch, and how far it has run.
 struct Progress {
@@ -65,81 +46,81 @@ struct Progress {
     request: usize,
 }
 
-/// A shard needs nothing from the core that it runs on but a [`Site`], so it can be lent whole.
+/// A shard needs nothing from the core that it runs on but a [`CoreState`], so it can be lent whole.
 pub(crate) struct Shard {
     id: ShardId,
     keyspace: Keyspace,
-    interests: Interests,
-    queues: Queues,
+    waiters: KeyWaiters,
+    queues: KeyQueues,
     saving: Saving,
     /// The longest queues of the last report, with which the next one starts.
     long_queues: Vec<Key>,
     /// Batches wait here behind a part that needs the whole shard.
     backlog: VecDeque<Progress>,
     /// The shard has reached this transaction, and stands still until all shards have.
-    gathering: Option<Job>,
+    gathering: Option<TicketedTransaction>,
     /// The last sweep left many expired keys.
     is_behind: bool,
     /// Something other than a sweep has run, and may have left keys or waiters to sweep.
-    is_stirred: bool,
+    is_dirty: bool,
 }
 
 impl Shard {
-    fn new(id: ShardId, config: &Config) -> Shard {
+    pub fn new(id: ShardId, config: &Config) -> Shard {
         let mut saving = Saving::default();
         saving.destinations.set(Destinations::FILE, config.appendonly);
         saving.destinations.set(Destinations::REPLICAS, config.replicaof.is_some());
         Shard {
             id,
             keyspace: Keyspace::new(config.databases),
-            interests: Interests::default(),
-            queues: Queues::default(),
+            waiters: KeyWaiters::default(),
+            queues: KeyQueues::default(),
             saving,
             long_queues: Vec::new(),
             backlog: VecDeque::new(),
             gathering: None,
             is_behind: false,
-            is_stirred: false,
+            is_dirty: false,
         }
     }
 
-    fn receive(&mut self, site: &mut Site, mail: ShardMail) {
-        match mail {
-            ShardMail::Batch(number, batch) => {
-                self.is_stirred |= batch.parts.iter().any(|part| !matches!(part.task, Task::Sweep));
+    fn receive(&mut self, core: &mut CoreState, busy: &mut BusyHook, input: ShardInput) {
+        match input {
+            ShardInput::Batch(number, batch) => {
+                self.is_dirty |= batch.parts.iter().any(|part| !matches!(part.task, Task::Sweep));
                 self.saving.note_batch(number, batch.is_marked);
                 self.backlog.push_back(Progress { number, batch, part: 0, request: 0 });
             }
-            ShardMail::Loans(loans) => {
-                self.is_stirred = true;
-                loans.into_iter().for_each(|loan| self.accept(site, loan));
+            ShardInput::Loans(loans) => {
+                self.is_dirty = true;
+                loans.into_iter().for_each(|loan| self.accept(core, loan));
             }
         }
-        self.run(site);
+        self.run(core, busy);
     }
 
     /// Runs all that can run.
-    fn run(&mut self, site: &mut Site) {
-        site.lap_ns();
-        self.choose_effects(site);
-        self.advance_queues(site);
+    fn run(&mut self, core: &mut CoreState, busy: &mut BusyHook) {
+        core.lap_ns();
+        self.choose_effects(core);
+        self.advance_queues(core, busy);
         while self.gathering.is_none()
             && let Some(mut progress) = self.backlog.pop_front()
         {
-            self.run_batch(site, &mut progress);
+            self.run_batch(core, busy, &mut progress);
             if progress.part < progress.batch.parts.len() {
                 self.backlog.push_front(progress);
                 break;
             }
-            site.round.recycle(progress.batch);
-            // Keys are lent only now, so that one loan takes along all the turns that the batch brought.
-            self.advance_queues(site);
+            core.round.recycle(progress.batch);
+            // Keys are lent only now, so that one loan takes along all the work that the batch brought.
+            self.advance_queues(core, busy);
         }
-        self.report_progress(site);
-        eviction::weigh(&mut self.keyspace, site);
+        self.report_progress(core);
+        report_size(&mut self.keyspace, core);
     }
 
-    fn run_batch(&mut self, site: &mut Site, progress: &mut Progress) {
+    fn run_batch(&mut self, core: &mut CoreState, busy: &mut BusyHook, progress: &mut Progress) {
         let Batch { parts, requests, unix_offset_ns, .. } = &*progress.batch;
         let upcoming = &requests.list[progress.request..];
         upcoming.iter().take(PREFETCH_DISTANCE).for_each(|next| self.keyspace.prefetch_bucket(next.op.db, next.hash));
@@ -150,35 +131,42 @@ impl Shard {
 
         while let Some(part) = parts.get(progress.part) {
             let ticket = Ticket { number: progress.number, place: part.place };
-            let moment = Moment { ticket, unix_offset_ns: *unix_offset_ns };
+            let when = TicketTime { ticket, unix_offset_ns: *unix_offset_ns };
             let mut take = |count: u32| {
                 progress.request += count as usize;
                 progress.request - count as usize..progress.request
             };
             match &part.task {
-                Task::Run { count } => self.run_or_queue(site, moment, requests, take(*count)),
+                Task::Run { count } => self.run_or_queue(core, busy, when, requests, take(*count)),
                 Task::Borrow { transaction, borrower } => {
-                    self.run_or_borrow(site, Job { moment, transaction: transaction.clone() }, *borrower);
+                    self.run_or_borrow(
+                        core,
+                        busy,
+                        TicketedTransaction { when, transaction: transaction.clone() },
+                        *borrower,
+                    );
                 }
-                Task::Sweep => self.sweep(site, moment),
-                Task::Eviction(task) => self.help_evict(site, moment, task),
+                Task::Sweep => self.sweep(core, when),
+                Task::Eviction(task) => self.help_evict(core, when, task),
                 Task::ResetStats => {
                     self.keyspace.stats = KeyStats { changes: self.keyspace.stats.changes, ..KeyStats::default() }
                 }
-                _ if !self.reach_quiet(site) => return,
-                Task::Snapshot(order) => self.without_visitors(|shard| shard.begin_snapshot(site, moment, order)),
-                Task::StopLogging => self.send_effects(site, Destinations::FILE, false),
-                Task::Feed(is_on) => self.send_effects(site, Destinations::REPLICAS, *is_on),
-                Task::Load(chunk) => site.host.store(ToStore::Done(self.load(site, chunk))),
+                _ if !self.finish_earlier_work(core, busy) => return,
+                Task::Snapshot(order) => self.without_borrowed_keys(|shard| shard.begin_snapshot(core, when, order)),
+                Task::StopLogging => self.send_effects(core, Destinations::FILE, false),
+                Task::Feed(is_on) => self.send_effects(core, Destinations::REPLICAS, *is_on),
+                Task::Load(chunk) => core.host.store(ToStore::Done(self.load(core, chunk))),
                 Task::RunOnWholeShard { count } => {
-                    self.without_visitors(|shard| shard.step_in_order(site, moment).run(requests, take(*count)));
+                    self.without_borrowed_keys(|shard| {
+                        shard.step_in_order(core, when).run(busy, requests, take(*count))
+                    });
                 }
-                Task::Census(reply_to) => self.without_visitors(|shard| shard.report(site, *reply_to)),
+                Task::ShardStats(reply_to) => self.without_borrowed_keys(|shard| shard.report_stats(core, *reply_to)),
                 Task::Queues(reply_to, count) => {
-                    self.without_visitors(|shard| shard.report_queues(site, moment, *reply_to, *count));
+                    self.without_borrowed_keys(|shard| shard.report_queues(core, when, *reply_to, *count));
                 }
                 Task::Gather(transaction) => {
-                    self.gathering = Some(Job { moment, transaction: transaction.clone() });
+                    self.gathering = Some(TicketedTransaction { when, transaction: transaction.clone() });
                     progress.part += 1;
                     return;
                 }
@@ -188,32 +176,46 @@ impl Shard {
     }
 
     /// Whether all earlier parts are done and all own keys are home.
-    fn reach_quiet(&mut self, site: &mut Site) -> bool {
-        self.advance_queues(site);
+    fn finish_earlier_work(&mut self, core: &mut CoreState, busy: &mut BusyHook) -> bool {
+        self.advance_queues(core, busy);
         !self.queues.has_unfinished_parts()
     }
 
     #[inline]
-    fn run_or_queue(&mut self, site: &mut Site, moment: Moment, requests: &Requests, range: Range<usize>) {
+    fn run_or_queue(
+        &mut self,
+        core: &mut CoreState,
+        busy: &mut BusyHook,
+        when: TicketTime,
+        requests: &Requests,
+        range: Range<usize>,
+    ) {
         if let Some(Request { op, hash, .. }) = requests.list.get(range.start + PREFETCH_DISTANCE) {
             self.keyspace.prefetch_bucket(op.db, *hash);
         }
         if let Some(Request { op, hash, .. }) = requests.list.get(range.start + PREFETCH_DISTANCE / 2) {
             self.keyspace.prefetch_entry(op.db, *hash);
         }
-        if !(self.queues.has_unfinished_parts() && self.queue_if_held(site, moment, requests, range.clone())) {
-            self.step_in_order(site, moment).run(requests, range);
+        if !(self.queues.has_unfinished_parts() && self.queue_if_held(core, busy, when, requests, range.clone())) {
+            self.step_in_order(core, when).run(busy, requests, range);
         }
     }
 
     /// Queues the requests, as one transaction, if any of their keys is lent or waited for.
-    fn queue_if_held(&mut self, site: &mut Site, moment: Moment, requests: &Requests, range: Range<usize>) -> bool {
+    fn queue_if_held(
+        &mut self,
+        core: &mut CoreState,
+        busy: &mut BusyHook,
+        when: TicketTime,
+        requests: &Requests,
+        range: Range<usize>,
+    ) -> bool {
         let visit_keys = |visit: &mut dyn FnMut(KeyRef)| {
             for request in
                 requests.list[range.clone()].iter().filter(|request| !request.op.flags.contains(OpFlags::KEYLESS))
             {
-                let (row, args) = (&site.table[request.op.command], requests.args(request));
-                for_each_key(row, request.op.db, args, site.config.databases, &mut *visit);
+                let (row, args) = (&core.table[request.op.command], requests.args(request));
+                for_each_key(row, request.op.db, args, core.config.databases, &mut *visit);
             }
         };
         let mut is_held = false;
@@ -225,57 +227,65 @@ impl Shard {
             keys.dedup();
             let work = Work::Commands { requests: requests.extract(range), guard: None };
             self.enqueue(
-                site,
-                Job { moment, transaction: Arc::new(Transaction::new(site.placement, keys, work)) },
+                core,
+                busy,
+                TicketedTransaction { when, transaction: Arc::new(Transaction::new(core.placement, keys, work)) },
                 self.id,
             );
         }
         is_held
     }
 
-    fn run_or_borrow(&mut self, site: &mut Site, job: Job, borrower: ShardId) {
-        let Transaction { keys, owners, .. } = &*job.transaction;
+    fn run_or_borrow(
+        &mut self,
+        core: &mut CoreState,
+        busy: &mut BusyHook,
+        ticketed: TicketedTransaction,
+        borrower: ShardId,
+    ) {
+        let Transaction { keys, owners, .. } = &*ticketed.transaction;
         let is_local = borrower == self.id && owners.iter().all(|&owner| owner == self.id);
         if is_local && !keys.iter().any(|key| self.queues.contains(key.borrow())) {
-            self.step_in_order(site, job.moment).run_transaction(&job.transaction);
+            self.step_in_order(core, ticketed.when).run_transaction(busy, &ticketed.transaction);
         } else {
-            self.enqueue(site, job, borrower);
+            self.enqueue(core, busy, ticketed, borrower);
         }
     }
 
     /// A step for the part that the shard has just reached: no later ticket has run on any key without a queue.
     #[inline]
-    fn step_in_order<'a>(&'a mut self, site: &'a mut Site, moment: Moment) -> Step<'a> {
-        let at_hand = AtHand::FreeKeys(self.id, &self.queues);
+    fn step_in_order<'a>(&'a mut self, core: &'a mut CoreState, when: TicketTime) -> Step<'a> {
+        let available = AvailableKeys::FreeKeys(self.id, &self.queues);
         Step::new(
-            site,
+            core,
             std::slice::from_mut(&mut self.keyspace),
-            std::slice::from_mut(&mut self.interests),
-            moment,
-            at_hand,
+            std::slice::from_mut(&mut self.waiters),
+            when,
+            available,
         )
     }
 
-    fn sweep(&mut self, site: &mut Site, moment: Moment) {
-        self.interests.sweep();
+    fn sweep(&mut self, core: &mut CoreState, when: TicketTime) {
+        self.waiters.sweep();
         // A log that is being replayed may yet name a key whose time is up.
-        let may_expire = site.expires_actively && !site.restrictions.intersects(Restrictions::KEEPING_KEYS);
-        self.is_behind = may_expire && self.step_in_order(site, moment).expire();
-        if self.interests.minds_time && !site.restrictions.intersects(Restrictions::KEEPING_KEYS) {
-            let mut keys = self.interests.keys_minding_time();
+        let may_expire = core.expires_actively && !core.restrictions.intersects(Restrictions::KEEPING_KEYS);
+        self.is_behind = may_expire && self.step_in_order(core, when).expire();
+        if self.waiters.minds_time && !core.restrictions.intersects(Restrictions::KEEPING_KEYS) {
+            let mut keys = self.waiters.keys_minding_time();
             // An earlier ticket may still be in a key's queue.
             keys.retain(|key| !self.queues.contains(key.borrow()));
-            let mut step = self.step_in_order(site, moment);
+            let mut step = self.step_in_order(core, when);
             keys.iter().for_each(|key| step.mark_ready(key.borrow()));
-            let core = step.site.core;
+            let core = step.core.id;
             step.conclude(core, 0);
         }
     }
 
-    fn report(&mut self, site: &mut Site, reply_to: ReplyTo) {
-        let (blocking_keys, blocking_keys_on_nokey, watched_keys) = self.interests.live_key_counts();
+    fn report_stats(&mut self, core: &mut CoreState, reply_to: ReplyTo) {
+        let (blocking_keys, blocking_keys_on_nokey, watched_keys) = self.waiters.live_key_counts();
         let (databases, stats) = (self.keyspace.sizes().collect(), self.keyspace.stats);
-        let census = Census { shard: self.id, databases, stats, blocking_keys, blocking_keys_on_nokey, watched_keys };
-        site.outbox.parcel(reply_to.core).reports.push((reply_to, Report::Shard(Box::new(census))));
+        let shard_stats =
+            ShardStats { shard: self.id, databases, stats, blocking_keys, blocking_keys_on_nokey, watched_keys };
+        core.outbox.send_result(reply_to, QueryResult::Shard(Box::new(shard_stats)));
     }
 }

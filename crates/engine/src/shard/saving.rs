@@ -8,9 +8,10 @@ use hawker_keyspace::{Destinations, Saved, Stamp};
 use hawker_persist::Damage;
 use hawker_persist::rdb::{Dialect, Encoder, Record, Records};
 
-use super::{Moment, Shard};
-use crate::site::Site;
-use crate::store::{LoadChunk, SnapshotOrder, SnapshotPiece, SnapshotStart, ToStore};
+use super::Shard;
+use crate::base::store::{LoadChunk, SnapshotOrder, SnapshotPiece, SnapshotStart, ToStore};
+use crate::protocol::transaction::TicketTime;
+use crate::state::core_state::CoreState;
 
 /// A snapshot pauses while the store has this much to write.
 const BACKLOG_BYTES_MAX: usize = 8 << 20;
@@ -19,7 +20,7 @@ const BACKLOG_PAUSE_NS: u64 = 1_000_000;
 const LOAD_GROUP: usize = 32;
 
 #[derive(Default)]
-pub(super) struct Saving {
+pub(crate) struct Saving {
     /// Where the shard's effects go.
     pub destinations: Destinations,
     snapshot: Option<Arc<SnapshotOrder>>,
@@ -37,49 +38,49 @@ impl Saving {
 }
 
 impl Shard {
-    /// Call this before the shard's steps run on a site.
+    /// Call this before the shard's steps run on a core.
     #[inline]
-    pub(super) fn choose_effects(&self, site: &mut Site) {
-        site.journal.effects.wanted = self.saving.destinations;
+    pub(crate) fn choose_effects(&self, core: &mut CoreState) {
+        core.journal.effects.wanted = self.saving.destinations;
     }
 
-    pub(super) fn send_effects(&mut self, site: &mut Site, destination: Destinations, is_on: bool) {
+    pub(crate) fn send_effects(&mut self, core: &mut CoreState, destination: Destinations, is_on: bool) {
         self.saving.destinations.set(destination, is_on);
-        self.choose_effects(site);
+        self.choose_effects(core);
     }
 
     /// Tells the log how far the shard has come, while anybody waits to know.
     #[inline]
-    pub(super) fn report_progress(&mut self, site: &mut Site) {
-        if self.saving.reported_number >= self.saving.marked_number.max(site.log.last_number(&site.journal.effects)) {
+    pub(crate) fn report_progress(&mut self, core: &mut CoreState) {
+        if self.saving.reported_number >= self.saving.marked_number.max(core.log.last_number(&core.journal.effects)) {
             return;
         }
         let unfinished =
             self.backlog.front().map(|progress| progress.number).into_iter().chain(self.queues.oldest_own_number());
-        let unfinished = unfinished.chain(self.gathering.as_ref().map(|job| job.moment.ticket.number));
+        let unfinished = unfinished.chain(self.gathering.as_ref().map(|ticketed| ticketed.when.ticket.number));
         let passed = unfinished.min().map_or(self.saving.last_number, |number| number - 1);
         if passed > self.saving.reported_number {
             self.saving.reported_number = passed;
-            site.log.note_passed(self.id, passed);
+            core.log.note_passed(self.id, passed);
         }
     }
 
-    pub(super) fn begin_snapshot(&mut self, site: &mut Site, moment: Moment, order: &Arc<SnapshotOrder>) {
+    pub(crate) fn begin_snapshot(&mut self, core: &mut CoreState, when: TicketTime, order: &Arc<SnapshotOrder>) {
         self.keyspace.begin_snapshot();
         self.saving.snapshot = Some(order.clone());
         if order.starts_logging {
-            self.send_effects(site, Destinations::FILE, true);
+            self.send_effects(core, Destinations::FILE, true);
         }
         if order.starts_feeding {
-            self.send_effects(site, Destinations::REPLICAS, true);
+            self.send_effects(core, Destinations::REPLICAS, true);
         }
-        site.host.store(ToStore::Snapshot(SnapshotPiece::Begin(SnapshotStart {
-            cut: Stamp { number: moment.ticket.number, place: moment.ticket.place, order: 0 },
+        core.host.store(ToStore::Snapshot(SnapshotPiece::Begin(SnapshotStart {
+            cut: Stamp { number: when.ticket.number, place: when.ticket.place, order: 0 },
             shard: self.id,
             changes: self.keyspace.stats.changes,
             features: self.keyspace.features(),
             origin: if self.keyspace.is_from_valkey { Dialect::Valkey } else { Dialect::Redis },
-            libraries: site
+            libraries: core
                 .scripts
                 .libraries
                 .iter()
@@ -90,23 +91,23 @@ impl Shard {
     }
 
     /// When the snapshot can next go on, if one is being taken.
-    pub(super) fn snapshot_due_ns(&self, now_ns: u64) -> Option<u64> {
+    pub(crate) fn snapshot_due_ns(&self, now_ns: u64) -> Option<u64> {
         let order = self.saving.snapshot.as_ref()?;
         let is_held_up = order.version.get().is_none() || order.backlog_bytes.load(Relaxed) > BACKLOG_BYTES_MAX;
         Some(if is_held_up { now_ns + BACKLOG_PAUSE_NS } else { now_ns })
     }
 
     /// Takes one bounded step of the snapshot. It changes nothing that a command can see, so it needs no ticket.
-    pub(super) fn save_some(&mut self, site: &mut Site) {
+    pub(crate) fn save_some(&mut self, core: &mut CoreState) {
         let Some(order) = &self.saving.snapshot else { return };
         let version = *order.version.get().expect("a step is due only once the version is known");
         let hand_over = |piece: SnapshotPiece| {
             order.backlog_bytes.fetch_add(piece.backlog_bytes(), Relaxed);
-            site.host.store(ToStore::Snapshot(piece));
+            core.host.store(ToStore::Snapshot(piece));
         };
-        let (mut encoder, mut selected) = (Encoder::new(version, site.config.rdbcompression), None);
-        encoder.out.reserve(site.bounds.snapshot_step_bytes);
-        let is_done = self.keyspace.save_some(site.bounds.snapshot_step_bytes, |db, saved| match saved {
+        let (mut encoder, mut selected) = (Encoder::new(version, core.config.rdbcompression), None);
+        encoder.out.reserve(core.limits.bounds.snapshot_step_bytes);
+        let is_done = self.keyspace.save_some(core.limits.bounds.snapshot_step_bytes, |db, saved| match saved {
             Saved::Small(entry) => {
                 if selected.replace(db) != Some(db) {
                     encoder.select(db.0);
@@ -124,10 +125,10 @@ impl Shard {
         }
     }
 
-    pub(super) fn load(&mut self, site: &Site, chunk: &LoadChunk) -> Result<(), (u64, Damage)> {
-        let now_ms = site.time.unix_us() / 1000;
+    pub(crate) fn load(&mut self, core: &CoreState, chunk: &LoadChunk) -> Result<(), (u64, Damage)> {
+        let now_ms = core.time.unix_us() / 1000;
         self.keyspace.is_from_valkey = chunk.version.dialect == Dialect::Valkey;
-        let access = site.journal.access_clock.first(now_ms);
+        let access = core.journal.access_clock.first(now_ms);
         let (mut records, mut group) = (Records::new(&chunk.records, chunk.version), Vec::with_capacity(LOAD_GROUP));
         for offsets in chunk.offsets.chunks(LOAD_GROUP) {
             for &offset in offsets {

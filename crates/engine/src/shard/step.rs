@@ -7,25 +7,27 @@ use hawker_commands::{Block, Context, Environment, Migration, Route};
 use hawker_keyspace::{DbIndex, Keyspace, ShardId, Stamp, View};
 use hawker_resp::{Args, Budget, Reply, Written};
 
-use super::Moment;
-use super::interests::Interests;
-use super::loans::Queues;
-use super::wake::Aftermath;
-use crate::Gauges;
-use crate::claim::{Claim, Wait};
-use crate::key::{Key, KeyRef};
-use crate::message::{Answer, ClientId, Content, Guard, Op, OpFlags, Parcel, ReplyTo, Requests, Transaction, Work};
-use crate::observation::Cost;
-use crate::replication::UNUSUAL;
-use crate::site::Site;
-use crate::survey::Report;
+use super::key_waiters::KeyWaiters;
+use super::loans::KeyQueues;
+use super::wake::ReadyKeys;
+use crate::base::gauges::Gauges;
+use crate::base::ids::{ClientId, ReplyTo};
+use crate::base::key::{Key, KeyRef};
+use crate::protocol::message::{Answer, Content, ReplyBatch};
+use crate::protocol::op::{OVERRIDES, Op, OpFlags, Requests};
+use crate::protocol::query_result::QueryResult;
+use crate::protocol::transaction::{Guard, TicketTime, Transaction, Work};
+use crate::protocol::wait::{Claim, Wait};
+use crate::state::core_state::CoreState;
+use crate::state::latency::Cost;
+use crate::state::observers::{note_slow_op, report_failed_replay};
 
 /// About how many keys one sweep looks at.
 const EXPIRY_BUDGET: usize = 1000;
 
 /// The budget that a client's op charges its reply to. That of a muted one refuses all but a small reply.
 #[inline]
-pub(super) fn reply_budget<'a>(gauges: &'a Gauges, op: &Op) -> Option<&'a Budget> {
+pub(crate) fn reply_budget<'a>(gauges: &'a Gauges, op: &Op) -> Option<&'a Budget> {
     static NOTHING: LazyLock<Budget> = LazyLock::new(|| Budget::new(0));
     if !op.flags.intersects(OpFlags::MUTED | OpFlags::BUDGETED) {
         None
@@ -36,8 +38,11 @@ pub(super) fn reply_budget<'a>(gauges: &'a Gauges, op: &Op) -> Option<&'a Budget
     }
 }
 
+/// Called now and then by a script that is past `busy-reply-threshold`, so that its core's clients are still answered.
+pub(crate) type BusyHook<'a> = dyn FnMut(&mut CoreState) + 'a;
+
 /// Where an op's reply goes.
-pub(super) enum Recipient<'a> {
+pub(crate) enum Recipient<'a> {
     Client,
     /// The reply is written to the buffer, within the budget, and the last field is told what became of it.
     Script(&'a mut Vec<u8>, &'a Budget, &'a mut Written),
@@ -45,73 +50,76 @@ pub(super) enum Recipient<'a> {
 
 /// The keys that a step may touch besides those that its commands name.
 #[derive(Clone, Copy)]
-pub(super) enum AtHand<'a> {
+pub(crate) enum AvailableKeys<'a> {
     /// This shard's keys that are neither lent nor waited for.
-    FreeKeys(ShardId, &'a Queues),
+    FreeKeys(ShardId, &'a KeyQueues),
     /// A transaction's, which are sorted.
     Held(&'a [Key]),
     Everything,
 }
 
-pub(super) struct Step<'a> {
-    pub site: &'a mut Site,
+pub(crate) struct Step<'a> {
+    pub core: &'a mut CoreState,
     /// One shard's, with any keys that it has borrowed, or those of all shards in order.
     pub keyspaces: &'a mut [Keyspace],
-    pub interests: &'a mut [Interests],
-    pub moment: Moment,
+    pub waiters: &'a mut [KeyWaiters],
+    pub when: TicketTime,
     pub now_us: u64,
-    pub at_hand: AtHand<'a>,
+    pub available: AvailableKeys<'a>,
     /// Made only when there are waiters to serve.
-    pub aftermath: Option<Box<Aftermath>>,
+    pub ready_keys: Option<Box<ReadyKeys>>,
 }
 
 impl<'a> Step<'a> {
     #[inline]
     pub fn new(
-        site: &'a mut Site,
+        core: &'a mut CoreState,
         keyspaces: &'a mut [Keyspace],
-        interests: &'a mut [Interests],
-        moment: Moment,
-        at_hand: AtHand<'a>,
+        waiters: &'a mut [KeyWaiters],
+        when: TicketTime,
+        available: AvailableKeys<'a>,
     ) -> Step<'a> {
-        site.journal.wants_changes = !(site.audience.trackers.is_empty() && interests.iter().all(Interests::is_empty));
-        let now_us = moment.unix_us();
-        site.journal.effects.stamp = Stamp { number: moment.ticket.number, place: moment.ticket.place, order: 0 };
-        Step { site, keyspaces, interests, moment, now_us, at_hand, aftermath: None }
+        core.journal.wants_changes =
+            !(core.subscriptions.trackers.is_empty() && waiters.iter().all(KeyWaiters::is_empty));
+        let now_us = when.unix_us();
+        core.journal.effects.stamp = Stamp { number: when.ticket.number, place: when.ticket.place, order: 0 };
+        Step { core, keyspaces, waiters, when, now_us, available, ready_keys: None }
     }
 
     pub fn view(&mut self, db: DbIndex) -> View<'_> {
-        View::new(self.keyspaces, self.site.placement, &mut self.site.journal, db, self.now_us / 1000)
+        View::new(self.keyspaces, self.core.placement, &mut self.core.journal, db, self.now_us / 1000)
     }
 
     #[inline]
-    pub fn interests_of(&mut self, key: &[u8]) -> &mut Interests {
-        let index = if self.interests.len() == 1 { 0 } else { self.site.placement.shard_of(key).index() };
-        &mut self.interests[index]
+    pub fn waiters_of(&mut self, key: &[u8]) -> &mut KeyWaiters {
+        let index = if self.waiters.len() == 1 { 0 } else { self.core.placement.shard_of(key).index() };
+        &mut self.waiters[index]
     }
 
-    pub fn is_at_hand(&self, key: KeyRef) -> bool {
-        match self.at_hand {
-            AtHand::FreeKeys(shard, queues) => self.site.placement.shard_of(key.name) == shard && !queues.contains(key),
-            AtHand::Held(keys) => keys.binary_search_by(|held| held.borrow().cmp(&key)).is_ok(),
-            AtHand::Everything => true,
+    pub fn is_available(&self, key: KeyRef) -> bool {
+        match self.available {
+            AvailableKeys::FreeKeys(shard, queues) => {
+                self.core.placement.shard_of(key.name) == shard && !queues.contains(key)
+            }
+            AvailableKeys::Held(keys) => keys.binary_search_by(|held| held.borrow().cmp(&key)).is_ok(),
+            AvailableKeys::Everything => true,
         }
     }
 
     /// Runs some requests of one connection.
     #[inline]
-    pub fn run(mut self, requests: &Requests, range: Range<usize>) {
-        let (mut coordinator, mut answers) = (self.site.core, 0);
+    pub fn run(mut self, busy: &mut BusyHook, requests: &Requests, range: Range<usize>) {
+        let (mut coordinator, mut answers) = (self.core.id, 0);
         for request in &requests.list[range] {
             coordinator = request.op.reply_to.core;
             let (args, script) = (requests.args(request), requests.script(request));
-            let is_memory_full = self.site.memory_limit_bytes != 0 && self.lacks_memory_for(&request.op);
+            let is_memory_full = self.core.limits.memory_bytes != 0 && self.lacks_memory_for(&request.op);
             if is_memory_full && self.refuse_for_memory(&request.op, script.map(|script| &**script)) {
                 answers += 1;
             } else if let Some(script) = script {
                 let mut op = request.op;
                 op.flags |= if is_memory_full { OpFlags::MEMORY_FULL } else { OpFlags::empty() };
-                self.run_script(&op, args, script);
+                self.run_script(busy, &op, args, script);
                 answers += 1;
             } else {
                 answers += usize::from(self.execute(&request.op, args, Recipient::Client));
@@ -120,84 +128,84 @@ impl<'a> Step<'a> {
         self.conclude(coordinator, answers);
     }
 
-    pub fn run_transaction(mut self, transaction: &Transaction) {
+    pub fn run_transaction(mut self, busy: &mut BusyHook, transaction: &Transaction) {
         match &transaction.work {
             Work::Commands { requests, guard: Some(guard) } if !self.check(guard) => {
-                requests.list.iter().for_each(|request| self.site.outbox.answer(request.op.reply_to, b""));
+                requests.list.iter().for_each(|request| self.core.outbox.answer(request.op.reply_to, b""));
             }
-            Work::Commands { requests, .. } => return self.run(requests, 0..requests.list.len()),
+            Work::Commands { requests, .. } => return self.run(busy, requests, 0..requests.list.len()),
             Work::Watch { watch, reply_to } => {
                 // A key that has already expired must not count as changed when it is removed.
                 self.expire_keys(&transaction.keys);
                 for key in &transaction.keys {
-                    self.interests_of(&key.name).add_watcher(key, watch);
+                    self.waiters_of(&key.name).add_watcher(key, watch);
                 }
-                self.site.outbox.answer(*reply_to, b"+OK\r\n");
+                self.core.outbox.answer(*reply_to, b"+OK\r\n");
             }
             Work::Move { source } => self.resume_move(&transaction.keys[*source]),
             Work::Export { request, db, reply_to } => {
                 let migration = Migration::parse(request.args());
-                let config = self.site.config.clone();
+                let config = self.core.config.clone();
                 let export = migration.map(|migration| migration.export(&mut self.view(*db), &config));
                 self.read_journal(ClientId::default(), reply_to.core);
-                let report = Report::Exported(export.expect("the request was checked"));
-                self.site.outbox.parcel(reply_to.core).reports.push((*reply_to, report));
+                let report = QueryResult::Exported(export.expect("the request was checked"));
+                self.core.outbox.send_result(*reply_to, report);
             }
             Work::Remove { client, reply_to } => {
                 transaction.keys.iter().for_each(|key| self.view(key.db).slot(&key.name).delete());
                 self.read_journal(*client, reply_to.core);
-                self.site.outbox.parcel(reply_to.core).reports.push((*reply_to, Report::Done));
+                self.core.outbox.send_result(*reply_to, QueryResult::Done);
             }
             Work::Deferred(calls) => self.run_deferred(calls),
         }
-        self.conclude(self.site.core, 0);
+        self.conclude(self.core.id, 0);
     }
 
     /// Removes some expired keys, and tells whether many are left.
     pub fn expire(mut self) -> bool {
-        let AtHand::FreeKeys(_, queues) = self.at_hand else { panic!("a sweep runs in its shard's order") };
+        let AvailableKeys::FreeKeys(_, queues) = self.available else { panic!("a sweep runs in its shard's order") };
         // An earlier ticket, at which the key was alive, may still be in its queue.
         let is_spared = |db, name: &[u8]| queues.contains(KeyRef { db, name });
         let is_behind = self.view(DbIndex(0)).expire_some(EXPIRY_BUDGET, &is_spared);
-        self.read_journal(ClientId::default(), self.site.core);
-        self.conclude(self.site.core, 0);
-        let duration_ns = self.site.lap_ns();
-        self.site.note_spike("expire-cycle", duration_ns);
-        self.site.stats.expiry_ns += duration_ns;
-        self.site.stats.counters.expired_time_cap_reached_count += u64::from(is_behind);
+        self.read_journal(ClientId::default(), self.core.id);
+        self.conclude(self.core.id, 0);
+        let duration_ns = self.core.lap_ns();
+        self.core.latency.note_spike("expire-cycle", duration_ns, self.core.time);
+        self.core.stats.expiry_ns += duration_ns;
+        self.core.stats.counters.expired_time_cap_reached_count += u64::from(is_behind);
         is_behind
     }
 
     /// Runs one op, a client's or a script's, and tells whether it was answered.
     #[inline(always)]
     pub fn execute(&mut self, op: &Op, args: Args, recipient: Recipient) -> bool {
-        let site = &mut *self.site;
-        let is_unusual = op.flags.intersects(UNUSUAL) || site.is_replica();
-        if is_unusual {
-            site.begin_unusual_op(op.command, op.flags);
+        let core = &mut *self.core;
+        let has_overrides = op.flags.intersects(OVERRIDES) || core.is_replica();
+        if has_overrides {
+            core.apply_op_overrides(op.command, op.flags);
         }
-        let Parcel { answers, bytes, .. } = site.outbox.parcel(op.reply_to.core);
+        let ReplyBatch { answers, bytes, .. } = core.outbox.reply_batch(op.reply_to.core);
         let (buffer, budget, written) = match recipient {
-            Recipient::Client => (bytes, reply_budget(&site.gauges, op), None),
+            Recipient::Client => (bytes, reply_budget(&core.gauges, op), None),
             Recipient::Script(buffer, budget, written) => (buffer, Some(budget), Some(written)),
         };
         let mut reply = Reply::detachable(buffer, op.protocol(), budget);
-        site.journal.effects.stamp.order = op.order;
-        let mut view = View::new(self.keyspaces, site.placement, &mut site.journal, op.db, self.now_us / 1000);
+        core.journal.effects.stamp.order = op.order;
+        let mut view = View::new(self.keyspaces, core.placement, &mut core.journal, op.db, self.now_us / 1000);
         view.set_touches(!op.flags.contains(OpFlags::NO_TOUCH));
         let environment = Environment {
-            rng: &mut site.rng,
-            subscriptions: &site.audience,
-            config: &site.config,
+            rng: &mut core.rng,
+            subscriptions: &core.subscriptions,
+            config: &core.config,
             now_us: self.now_us,
-            network: &*site.host,
+            network: &*core.host,
             logs: !(op.flags.contains(OpFlags::UNCOUNTED)
-                && matches!(site.table[op.command].route, Route::EveryShard(_))),
+                && matches!(core.table[op.command].route, Route::EveryShard(_))),
             can_block: op.flags & (OpFlags::CAN_BLOCK | OpFlags::REPLAYED) == OpFlags::CAN_BLOCK,
             tracks_reads: op.flags.contains(OpFlags::TRACKS_READS),
         };
         let mut context = Context::new(view, environment);
-        let error = context.execute(&site.table[op.command], args, &mut reply);
+        let error = context.execute(&core.table[op.command], args, &mut reply);
         let block = context.take_block();
         let is_answered = block.is_none();
         let reply = reply.finish();
@@ -207,24 +215,24 @@ impl<'a> Step<'a> {
             (reply, None) if is_answered => answers.push(Answer { reply_to: op.reply_to, reply }),
             _ => {}
         }
-        if is_unusual {
-            site.end_unusual_op();
+        if has_overrides {
+            core.clear_op_overrides();
             if let Some(error) = &error
                 && op.flags & (OpFlags::REPLAYED | OpFlags::FROM_SCRIPT) == OpFlags::REPLAYED
             {
-                site.report_failed_replay(op.flags, &site.table[op.command], args, error);
+                report_failed_replay(core, op.flags, &core.table[op.command], args, error);
             }
         }
 
-        let duration_ns = site.lap_ns();
+        let duration_ns = core.lap_ns();
         let cost = Cost { duration_ns, reply_bytes };
-        if site.notable.may_include(args, cost) {
-            site.note_slow_op(op, self.moment.ticket, args, cost);
+        if core.latency.notable.may_include(args, cost) {
+            note_slow_op(core, op, self.when.ticket, args, cost);
         }
         if !op.flags.contains(OpFlags::UNCOUNTED) {
-            site.stats.command(op.command).record(duration_ns, site.config.latency_tracking);
+            core.stats.command(op.command).record(duration_ns, core.config.latency_tracking);
             if let Some(error) = &error {
-                site.stats.record_failure(op.command, error);
+                core.stats.record_failure(op.command, error);
             }
         }
         self.read_journal(op.client, op.reply_to.core);
@@ -236,7 +244,7 @@ impl<'a> Step<'a> {
 
     fn register(&mut self, op: &Op, block: Block) {
         let Block { keys, timeout_ms, request } = block;
-        let ticket = self.moment.ticket;
+        let ticket = self.when.ticket;
         let wait = Arc::new(Wait {
             claim: Claim::default(),
             ticket,
@@ -252,9 +260,9 @@ impl<'a> Step<'a> {
             request,
         });
         for name in wait.keys.args() {
-            self.interests_of(name).add_waiter(KeyRef { db: op.db, name }, &wait);
+            self.waiters_of(name).add_waiter(KeyRef { db: op.db, name }, &wait);
         }
-        self.site.outbox.send(op.reply_to.core, Content::Blocked(wait));
+        self.core.outbox.send(op.reply_to.core, Content::Blocked(wait));
     }
 
     /// Decides whether an EXEC under WATCH runs, and writes the start of its reply.
@@ -273,13 +281,13 @@ impl<'a> Step<'a> {
     }
 
     pub fn answer(&mut self, reply_to: ReplyTo, reply: &[u8]) {
-        self.site.outbox.answer(reply_to, reply);
+        self.core.outbox.answer(reply_to, reply);
     }
 
     fn expire_keys(&mut self, keys: &[Key]) {
         for key in keys {
             self.view(key.db).peek(&key.name);
         }
-        self.read_journal(ClientId::default(), self.site.core);
+        self.read_journal(ClientId::default(), self.core.id);
     }
 }

@@ -6,7 +6,7 @@ mod luggage;
 use std::mem;
 use std::ops::Range;
 
-use hawker_engine::{AfterOutput, ConnectionId, Front, Output};
+use hawker_engine::{AfterOutput, ClientIo, ConnectionId, Output};
 
 pub use self::luggage::Luggage;
 use super::vigil::Senders;
@@ -98,7 +98,12 @@ impl<D: Driver> Clients<D> {
         !(self.seats[core].events.is_empty() && self.seats[core].lost.is_empty())
     }
 
-    pub fn adopt(&mut self, core: usize, Accepted { socket, peer, tls }: Accepted, engine: &mut (impl Front + ?Sized)) {
+    pub fn adopt(
+        &mut self,
+        core: usize,
+        Accepted { socket, peer, tls }: Accepted,
+        engine: &mut (impl ClientIo + ?Sized),
+    ) {
         match self.driver.add(socket) {
             Ok(token) => {
                 tracing::debug!("Accepted {}", peer.address);
@@ -115,7 +120,7 @@ impl<D: Driver> Clients<D> {
     }
 
     /// Hands the core's part of the snapshot to its engine, and returns whether there was anything in it.
-    pub fn deliver_events(&mut self, core: usize, engine: &mut (impl Front + ?Sized)) -> bool {
+    pub fn deliver_events(&mut self, core: usize, engine: &mut (impl ClientIo + ?Sized)) -> bool {
         let mut events = mem::take(&mut self.seats[core].events);
         let has_events = !events.is_empty();
         events.drain(..).for_each(|(token, event)| self.deliver(token, event, engine));
@@ -129,7 +134,7 @@ impl<D: Driver> Clients<D> {
     }
 
     #[inline]
-    fn deliver(&mut self, token: Token, event: Event, engine: &mut (impl Front + ?Sized)) {
+    fn deliver(&mut self, token: Token, event: Event, engine: &mut (impl ClientIo + ?Sized)) {
         // An earlier event may have closed it.
         let Some(client) = &mut self.by_token[token.index()] else { return };
         match event {
@@ -162,7 +167,7 @@ impl<D: Driver> Clients<D> {
     }
 
     #[inline]
-    fn pause_if_full(&mut self, token: Token, engine: &(impl Front + ?Sized)) {
+    fn pause_if_full(&mut self, token: Token, engine: &(impl ClientIo + ?Sized)) {
         let client = self.client(token);
         if client.input == Input::Open && !engine.wants_input(client.id) {
             client.input = Input::Paused;
@@ -177,7 +182,7 @@ impl<D: Driver> Clients<D> {
         self.by_token[token.index()].as_mut().expect("the token is in use")
     }
 
-    pub fn write_outputs(&mut self, core: usize, engine: &mut (impl Front + ?Sized)) {
+    pub fn write_outputs(&mut self, core: usize, engine: &mut (impl ClientIo + ?Sized)) {
         while let Some(Output { connection, bytes, then }) = engine.poll_output() {
             let token =
                 self.seats[core].tokens_by_id[connection.0 as usize].expect("a closed connection has no output");
@@ -196,7 +201,7 @@ impl<D: Driver> Clients<D> {
     }
 
     /// Reads again from the paused sockets for which the engine now has room.
-    pub fn resume_reading(&mut self, core: usize, engine: &(impl Front + ?Sized)) {
+    pub fn resume_reading(&mut self, core: usize, engine: &(impl ClientIo + ?Sized)) {
         self.seats[core].paused.retain(|&token| match &mut self.by_token[token.index()] {
             Some(client) if client.core == core && client.input == Input::Paused => {
                 if engine.wants_input(client.id) {
@@ -214,7 +219,7 @@ impl<D: Driver> Clients<D> {
         mem::take(&mut self.seats[core].closed_count)
     }
 
-    fn close(&mut self, token: Token, engine: &mut (impl Front + ?Sized)) {
+    fn close(&mut self, token: Token, engine: &mut (impl ClientIo + ?Sized)) {
         let client = self.by_token[token.index()].take().expect("a socket is closed once");
         let seat = &mut self.seats[client.core];
         seat.tokens_by_id[client.id.0 as usize] = None;

@@ -11,8 +11,7 @@ mod worker;
 
 use std::cell::RefCell;
 
-use hawker_engine::{Batch, Engine, Message, Time};
-use hawker_keyspace::ShardId;
+use hawker_engine::{Batch, CoreId, Engine, Message, Time};
 use hawker_mesh::{Delivery, Port};
 
 use self::clients::Clients;
@@ -40,7 +39,7 @@ pub struct Core {
     index: usize,
     engine: Engine,
     port: Port<Message, Box<Batch>>,
-    round: Vec<(ShardId, Box<Batch>)>,
+    round: Vec<(CoreId, Box<Batch>)>,
     phase: Phase,
     now_ns: u64,
     /// When it last had something to do.

@@ -7,8 +7,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hawker_engine::Front;
-use hawker_keyspace::ShardId;
+use hawker_engine::{ClientIo, CoreId};
 use nix::sched::{CpuSet, sched_setaffinity};
 use nix::unistd::Pid;
 
@@ -59,15 +58,15 @@ struct Load<D> {
     last_busy_call_ns: Cell<u64>,
 }
 
-type ServeWhileBusy = Rc<dyn Fn(usize, &mut dyn Front)>;
+type ServeWhileBusy = Rc<dyn Fn(usize, &mut dyn ClientIo)>;
 
 thread_local! {
     static SERVE_WHILE_BUSY: RefCell<Option<ServeWhileBusy>> = const { RefCell::new(None) };
 }
 
 /// What an engine calls from inside a slow script, on whichever thread it then is.
-pub(super) fn serve_while_busy(core: ShardId, front: &mut dyn Front) {
-    SERVE_WHILE_BUSY.with_borrow(Clone::clone).expect("engines run on workers")(core.index(), front);
+pub(super) fn serve_while_busy(core: CoreId, io: &mut dyn ClientIo) {
+    SERVE_WHILE_BUSY.with_borrow(Clone::clone).expect("engines run on workers")(core.index(), io);
 }
 
 impl<D: Driver + 'static> Worker<D> {
@@ -87,7 +86,7 @@ impl<D: Driver + 'static> Worker<D> {
         let load =
             Rc::new(Load { thread, crew, clients, cores, vacant: RefCell::default(), last_busy_call_ns: 0.into() });
         let busy_load = load.clone();
-        SERVE_WHILE_BUSY.set(Some(Rc::new(move |core, front| busy_load.serve_while_busy(core, front))));
+        SERVE_WHILE_BUSY.set(Some(Rc::new(move |core, io| busy_load.serve_while_busy(core, io))));
         Self { load, clock, governor, pinning, is_pinned: false, may_spin, vigil: Vigil::new(vigil_ns), now_ns: 0 }
     }
 
@@ -228,7 +227,7 @@ impl<D: Driver> Load<D> {
     }
 
     /// Serves the sockets of a core that is held by a slow script, and gives the other cores here threads of their own.
-    fn serve_while_busy(&self, core: usize, front: &mut dyn Front) {
+    fn serve_while_busy(&self, core: usize, io: &mut dyn ClientIo) {
         if self.crew.is_stopping() {
             // The script cannot be unwound, and none of its writes may be seen without the others.
             tracing::warn!("Stopping in the middle of a script");
@@ -251,14 +250,14 @@ impl<D: Driver> Load<D> {
         }
         let mut clients = self.clients.borrow_mut();
         // The turn's own snapshot may not have been delivered yet.
-        clients.deliver_events(core, front);
-        clients.write_outputs(core, front);
-        clients.resume_reading(core, front);
+        clients.deliver_events(core, io);
+        clients.write_outputs(core, io);
+        clients.resume_reading(core, io);
         clients.poll(Wait::No);
-        clients.deliver_events(core, front);
+        clients.deliver_events(core, io);
         for order in self.crew.take_connections(core) {
             let Order::Serve(accepted) = order else { unreachable!() };
-            clients.adopt(core, accepted, front);
+            clients.adopt(core, accepted, io);
         }
     }
 }

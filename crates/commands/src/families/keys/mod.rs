@@ -39,12 +39,12 @@ pub const FAMILY: Family = Family {
             "key [key ...]",
             "Removes keys, as DEL does.",
         ),
-        Command::new("rename", 3, Flags::WRITE, names::rename::<true>).keys(&[TAKE_FIRST, OVERWRITE_SECOND]).docs(
-            "1.0.0",
-            "key newkey:key",
-            "Gives a key another name, replacing any key of that name.",
-        ),
+        Command::new("rename", 3, Flags::WRITE, names::rename::<true>)
+            .moves()
+            .keys(&[TAKE_FIRST, OVERWRITE_SECOND])
+            .docs("1.0.0", "key newkey:key", "Gives a key another name, replacing any key of that name."),
         Command::new("renamenx", 3, WRITE, names::rename::<false>)
+            .moves()
             .keys(&[TAKE_FIRST, KeySpec::at(2, flags!(KeyFlags: OW | INSERT))])
             .docs("1.0.0", "key newkey:key", "Gives a key another name, unless that is taken."),
         Command::new("copy", -3, flags!(Flags: WRITE | DENYOOM), names::copy)

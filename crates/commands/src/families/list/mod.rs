@@ -101,22 +101,22 @@ pub const FAMILY: Family = Family {
             "timeout:double numkeys:int key [key ...] <LEFT|RIGHT> [COUNT count:int]",
             "Takes elements from the first list that exists, or waits for one.",
         ),
-        Command::new("lmove", 5, ADD, moves::lmove).keys(MOVE_KEYS).docs(
+        Command::new("lmove", 5, ADD, moves::lmove).moves().keys(MOVE_KEYS).docs(
             "6.2.0",
             "source:key destination:key <LEFT|RIGHT> <LEFT|RIGHT>",
             "Moves an element from one list to another.",
         ),
-        Command::new("rpoplpush", 3, ADD, moves::rpoplpush).keys(MOVE_KEYS).docs(
+        Command::new("rpoplpush", 3, ADD, moves::rpoplpush).moves().keys(MOVE_KEYS).docs(
             "1.2.0",
             "source:key destination:key",
             "Moves one list's tail to the head of another.",
         ),
-        Command::new("blmove", 6, ADD.union(WAIT), moves::lmove).keys(MOVE_KEYS).docs(
+        Command::new("blmove", 6, ADD.union(WAIT), moves::lmove).moves().keys(MOVE_KEYS).docs(
             "6.2.0",
             "source:key destination:key <LEFT|RIGHT> <LEFT|RIGHT> timeout:double",
             "Moves an element from one list to another, or waits for one.",
         ),
-        Command::new("brpoplpush", 4, ADD.union(WAIT), moves::rpoplpush).keys(MOVE_KEYS).docs(
+        Command::new("brpoplpush", 4, ADD.union(WAIT), moves::rpoplpush).moves().keys(MOVE_KEYS).docs(
             "2.2.0",
             "source:key destination:key timeout:double",
             "Moves one list's tail to the head of another, or waits for one.",

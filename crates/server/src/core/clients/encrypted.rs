@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use hawker_engine::{AfterOutput, BufferChain, Front};
+use hawker_engine::{AfterOutput, BufferChain, ClientIo};
 
 use super::{Clients, Input};
 use crate::driver::{Driver, Token};
@@ -10,7 +10,7 @@ use crate::tls::{Delivery, Received, Session};
 
 impl<D: Driver> Clients<D> {
     #[inline(never)]
-    pub(super) fn decrypt(&mut self, token: Token, range: Range<usize>, engine: &mut (impl Front + ?Sized)) {
+    pub(super) fn decrypt(&mut self, token: Token, range: Range<usize>, engine: &mut (impl ClientIo + ?Sized)) {
         let client = self.by_token[token.index()].as_mut().expect("the token is in use");
         let (id, session) = (client.id, client.tls.as_mut().expect("the connection has TLS"));
         if (client.closes_when_written && !session.is_handshaking()) || client.input == Input::Ended {
@@ -45,7 +45,7 @@ impl<D: Driver> Clients<D> {
         token: Token,
         bytes: BufferChain,
         then: AfterOutput,
-        engine: &mut (impl Front + ?Sized),
+        engine: &mut (impl ClientIo + ?Sized),
     ) {
         self.session(token).send(bytes);
         if then == AfterOutput::Close {
@@ -56,14 +56,14 @@ impl<D: Driver> Clients<D> {
     }
 
     #[inline(never)]
-    pub(super) fn finish_records(&mut self, token: Token, records: BufferChain, engine: &mut (impl Front + ?Sized)) {
+    pub(super) fn finish_records(&mut self, token: Token, records: BufferChain, engine: &mut (impl ClientIo + ?Sized)) {
         if let Some(buffer) = self.session(token).handle_written(records.into_buffer()) {
             engine.handle_written(self.client(token).id, buffer);
         }
         self.send_records(token, engine);
     }
 
-    fn send_records(&mut self, token: Token, engine: &mut (impl Front + ?Sized)) {
+    fn send_records(&mut self, token: Token, engine: &mut (impl ClientIo + ?Sized)) {
         if let Some(records) = self.session(token).poll_records() {
             self.driver.send(token, records.into());
         } else if self.client(token).closes_when_written

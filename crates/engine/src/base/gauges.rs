@@ -1,0 +1,131 @@
+//! Totals for the whole server, which every core adds to and reads. None of them decides the order of commands.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicU64};
+
+use hawker_config::Config;
+use hawker_resp::Budget;
+
+use super::ids::{ConnectionId, CoreId};
+
+/// A sum of shares, each of which has one owner.
+#[derive(Debug, Default)]
+pub(crate) struct Gauge(AtomicI64);
+
+impl Gauge {
+    pub fn total(&self) -> u64 {
+        self.0.load(Relaxed).max(0) as u64
+    }
+
+    pub fn add(&self, change: i64) {
+        self.0.fetch_add(change, Relaxed);
+    }
+
+    /// Replaces an owner's `share` of the total.
+    pub fn update(&self, share: &mut i64, new_share: i64) {
+        self.0.fetch_add(new_share - std::mem::replace(share, new_share), Relaxed);
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct Gauges {
+    /// What stands in for a `maxmemory` of 0.
+    default_limit_bytes: u64,
+    /// Without a memory limit, these three lag behind.
+    pub(crate) key_bytes: Gauge,
+    pub(crate) client_bytes: Gauge,
+    /// Cached scripts, and the keys that clients track.
+    pub(crate) cache_bytes: Gauge,
+    /// Published messages and the like that are on their way between cores.
+    pub(crate) event_bytes: Gauge,
+    /// For each core, the memory of its largest client that may be evicted.
+    pub(crate) largest_client_bytes: Vec<AtomicU64>,
+    /// By core and connection, as far as connections with an output limit have needed them.
+    reply_budgets: Vec<boxcar::Vec<Arc<Budget>>>,
+    peak_bytes: AtomicU64,
+    /// Since when memory is full, or 0, and for how long it was before.
+    full_since_ns: AtomicU64,
+    earlier_full_ns: AtomicU64,
+    pub(crate) clients: AtomicU64,
+    /// Blocked moves that a write has made ready, and that are yet to run.
+    pub(crate) deferred_moves: Gauge,
+    pub(crate) next_log_ids: [AtomicU64; 3],
+    /// Values that are with the thread that frees them, and those that it has freed.
+    pub(crate) pending_garbage: AtomicU64,
+    pub(crate) freed_garbage: AtomicU64,
+}
+
+impl Gauges {
+    /// `allowance_bytes` is the memory at which the process would be killed, if there is such a limit.
+    pub fn new(cores: usize, allowance_bytes: Option<u64>) -> Gauges {
+        Gauges {
+            // The rest is for the allocator's waste, the threads, and files that are being written.
+            default_limit_bytes: allowance_bytes.map_or(0, |bytes| bytes / 4 * 3),
+            largest_client_bytes: (0..cores).map(|_| AtomicU64::new(0)).collect(),
+            reply_budgets: (0..cores).map(|_| boxcar::Vec::new()).collect(),
+            ..Gauges::default()
+        }
+    }
+
+    /// The `maxmemory` in force. 0 is no limit.
+    pub fn memory_limit_bytes(&self, config: &Config) -> u64 {
+        if config.maxmemory == 0 { self.default_limit_bytes } else { config.maxmemory }
+    }
+
+    /// The budget to which shards charge a connection's replies. Its own core asks first, and so makes it.
+    pub(crate) fn reply_budget(&self, core: CoreId, connection: ConnectionId) -> &Arc<Budget> {
+        let budgets = &self.reply_budgets[core.index()];
+        loop {
+            match budgets.get(connection.0 as usize) {
+                Some(budget) => return budget,
+                None => _ = budgets.push(Arc::default()),
+            }
+        }
+    }
+
+    pub(crate) fn used_bytes(&self) -> u64 {
+        self.key_bytes.total() + self.client_bytes.total() + self.cache_bytes.total()
+    }
+
+    /// The highest use so far, this one included.
+    pub(crate) fn peak_bytes(&self, used_bytes: u64) -> u64 {
+        self.peak_bytes.fetch_max(used_bytes, Relaxed).max(used_bytes)
+    }
+
+    pub(crate) fn note_fullness(&self, is_full: bool, now_ns: u64) {
+        if is_full {
+            // Another core may have noticed first.
+            _ = self.full_since_ns.compare_exchange(0, now_ns, Relaxed, Relaxed);
+        } else if let since_ns @ 1.. = self.full_since_ns.swap(0, Relaxed) {
+            self.earlier_full_ns.fetch_add(now_ns.saturating_sub(since_ns), Relaxed);
+        }
+    }
+
+    /// For how long memory has been full: this time, and in all.
+    pub(crate) fn full_ns(&self, now_ns: u64) -> (u64, u64) {
+        let since_ns = self.full_since_ns.load(Relaxed);
+        let current_ns = if since_ns == 0 { 0 } else { now_ns.saturating_sub(since_ns) };
+        (current_ns, current_ns + self.earlier_full_ns.load(Relaxed))
+    }
+
+    pub(crate) fn reset_stats(&self) {
+        self.earlier_full_ns.store(0, Relaxed);
+        self.freed_garbage.store(0, Relaxed);
+    }
+
+    /// Counts so many values as pending until the result is dropped.
+    pub(crate) fn count_garbage(self: &Arc<Self>, values: usize) -> PendingGarbage {
+        self.pending_garbage.fetch_add(values as u64, Relaxed);
+        PendingGarbage(self.clone(), values as u64)
+    }
+}
+
+pub(crate) struct PendingGarbage(Arc<Gauges>, u64);
+
+impl Drop for PendingGarbage {
+    fn drop(&mut self) {
+        self.0.freed_garbage.fetch_add(self.1, Relaxed);
+        self.0.pending_garbage.fetch_sub(self.1, Relaxed);
+    }
+}

@@ -1,0 +1,14 @@
+//! What every layer may use: ids, time, keys, shared gauges, and the words that are said to the host and the store.
+
+pub(crate) mod bounds;
+pub(crate) mod gauges;
+pub(crate) mod host;
+pub(crate) mod ids;
+pub(crate) mod key;
+pub(crate) mod log;
+pub(crate) mod peer;
+pub mod replication;
+pub(crate) mod restrictions;
+pub(crate) mod slow_scripts;
+pub mod store;
+pub(crate) mod time;

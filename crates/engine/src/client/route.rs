@@ -1,0 +1,314 @@
+//! Sending a data command to the shards that it needs.
+
+use hawker_collections::Entry;
+use hawker_commands::{Flags, Merge, Reach, Route, Row};
+use hawker_config::EvictionPolicy;
+use hawker_keyspace::{DbIndex, ShardId};
+use hawker_resp::{Args, OwnedArgs};
+use smallvec::SmallVec;
+
+use super::connection::Connection;
+use super::connection::in_flight::Destination;
+use super::connection::replies::{BUFFER_KEPT_BYTES, Merging};
+use crate::base::key::{Key, for_each_key};
+use crate::protocol::op::{OpFlags, Requests};
+use crate::protocol::transaction::{Guard, Transaction, Work};
+use crate::state::core_state::CoreState;
+use crate::state::scripts::invocation::{ScriptReach, split_arguments};
+
+/// What a connection does after a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Flow {
+    Next,
+    /// The next request waits until everything in flight is answered.
+    Fence,
+    /// This request has not run, and waits until everything in flight is answered.
+    Retry,
+    /// This request has not run, and waits until the server's restrictions change.
+    Suspend,
+}
+
+impl Flow {
+    #[inline]
+    pub fn has_run(self) -> bool {
+        matches!(self, Flow::Next | Flow::Fence)
+    }
+}
+
+/// What a command needs in order to run.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Routing {
+    /// No key.
+    Nothing,
+    /// Keys of this one shard.
+    Shard(ShardId),
+    /// Any key of this one shard.
+    WholeShard(ShardId),
+    /// Keys of several shards, each of which can do its own piece.
+    Pieces {
+        step: usize,
+        merge: Merge,
+    },
+    EveryShard(Merge),
+    /// Keys of several shards at once.
+    Loans,
+    AnyKey,
+}
+
+impl Routing {
+    #[inline]
+    pub fn of(core: &CoreState, row: &Row, db: DbIndex, args: Args) -> Routing {
+        if core.placement.shard_count == 1 {
+            Routing::Shard(core.id.own_shard())
+        } else if row.has_one_key {
+            Routing::Shard(core.placement.shard_of(args.at(1)))
+        } else {
+            Routing::of_several_keys(core, row, db, args)
+        }
+    }
+
+    fn of_several_keys(core: &CoreState, row: &Row, db: DbIndex, args: Args) -> Routing {
+        if let Some(routing) = row.runs_script().then(|| Routing::of_script(core, row, args)).flatten() {
+            return routing;
+        }
+        let on_several_shards = match row.route {
+            Route::EveryShard(merge) => return Routing::EveryShard(merge),
+            // It will refuse such arguments before it touches a key.
+            Route::Split { step, .. } if !(args.len() - 1).is_multiple_of(step) => return Routing::Nothing,
+            Route::Split { .. } if row.flags.contains(Flags::WRITE) && core.are_writes_observed() => Routing::Loans,
+            // One piece might be refused for a string that is too long.
+            Route::Split { .. } if args.bytes().len() > Entry::MAX_STRING_BYTES => Routing::Loans,
+            Route::Split { step, merge } => Routing::Pieces { step, merge },
+            Route::Together if row.reach_of(args) == Reach::AnyKey => return Routing::AnyKey,
+            Route::Together => Routing::Loans,
+        };
+        let mut routing = Routing::Nothing;
+        for_each_key(row, db, args, core.config.databases, |key| {
+            if routing != on_several_shards {
+                let here = Routing::Shard(core.placement.shard_of(key.name));
+                routing = if routing == Routing::Nothing || routing == here { here } else { on_several_shards };
+            }
+        });
+        routing
+    }
+
+    /// `None` for a script that needs its declared keys, as any command does.
+    fn of_script(core: &CoreState, row: &Row, args: Args) -> Option<Routing> {
+        let (Some(script), Ok((keys, _))) = (core.scripts.find(row, args), split_arguments(row, args)) else {
+            return Some(Routing::Nothing);
+        };
+        match ScriptReach::of(&core.config, script, keys) {
+            ScriptReach::DeclaredKeys => None,
+            ScriptReach::Tag(_) => Some(Routing::WholeShard(core.placement.shard_of(keys.at(0)))),
+            ScriptReach::AnyKey => Some(Routing::AnyKey),
+        }
+    }
+
+    /// Whether the shards can each do their part without hearing from the others.
+    pub fn is_independent(self) -> bool {
+        !matches!(self, Routing::Loans | Routing::AnyKey)
+    }
+
+    #[inline]
+    pub fn destination(self, keyless_shard: ShardId) -> Destination {
+        match self {
+            Routing::Nothing => Destination::Shard(keyless_shard),
+            Routing::Shard(shard) | Routing::WholeShard(shard) => Destination::Shard(shard),
+            Routing::AnyKey => Destination::Gathered,
+            Routing::Pieces { .. } | Routing::EveryShard(_) | Routing::Loans => Destination::Several,
+        }
+    }
+}
+
+/// Sends one command outside a transaction.
+#[inline]
+pub(crate) fn send(connection: &mut Connection, core: &mut CoreState, row: &Row, args: Args) -> Flow {
+    core.scripts.ensure_loaded(row, args, &mut core.round);
+    let routing = match Routing::of(core, row, connection.db, args) {
+        // Earlier moves in this round lent these keys to another shard. Run there too, so that one loan serves them all.
+        Routing::Shard(home)
+            if !row.has_one_key
+                && row.is_move
+                && core.round.borrower_of_move(args).is_some_and(|borrower| borrower != home) =>
+        {
+            Routing::Loans
+        }
+        routing => routing,
+    };
+    let destination = routing.destination(core.id.own_shard());
+    // A command with keys may queue for them while a later one on the same shard runs.
+    let publishing_destination = may_publish(core, row, args).then_some(if matches!(routing, Routing::Shard(_)) {
+        Destination::Several
+    } else {
+        destination
+    });
+    if !connection.in_flight.note_destination(core, destination, publishing_destination) {
+        return Flow::Retry;
+    }
+    if routing.is_independent() {
+        core.round.next_ticket();
+        add_ops(connection, core, row, connection.db, args, routing, core.id.own_shard(), OpFlags::CAN_BLOCK);
+    } else {
+        send_dependent(connection, core, row, args, routing);
+        if row.amplifies && core.limits.memory_bytes != 0 && core.config.maxmemory_policy != EvictionPolicy::NoEviction
+        {
+            // A shard can evict nothing in the turn of a borrowed key, so the next command must find out here.
+            return Flow::Fence;
+        }
+    }
+    if row.flags.contains(Flags::BLOCKING) { Flow::Fence } else { Flow::Next }
+}
+
+/// Makes a transaction of one command.
+fn send_dependent(connection: &mut Connection, core: &mut CoreState, row: &Row, args: Args, routing: Routing) {
+    let mut requests = Requests::default();
+    let reply_to = connection.expect_answer(core.id);
+    requests.push(connection.op(row.id, connection.db, OpFlags::CAN_BLOCK, reply_to), args);
+    requests.attach(core.scripts.script_of(row, args));
+    let (mut keys, work) = (Vec::new(), Work::Commands { requests, guard: None });
+    if routing == Routing::AnyKey {
+        return core.round.gather(work);
+    }
+    for_each_key(row, connection.db, args, core.config.databases, |key| keys.push(key.into()));
+    let borrower = row.is_move.then(|| core.round.place_move(core.placement, args));
+    send_work(core, keys, work, borrower);
+}
+
+/// Adds an independent command to the round's current ticket.
+#[inline]
+#[allow(clippy::too_many_arguments)]
+pub(crate) fn add_ops(
+    connection: &mut Connection,
+    core: &mut CoreState,
+    row: &Row,
+    db: DbIndex,
+    args: Args,
+    routing: Routing,
+    keyless_shard: ShardId,
+    flags: OpFlags,
+) {
+    let (shard, flags) = match routing {
+        Routing::Shard(shard) | Routing::WholeShard(shard) => (shard, flags),
+        Routing::Nothing => (keyless_shard, flags | OpFlags::KEYLESS),
+        Routing::Pieces { step, merge } => return add_pieces(connection, core, row, db, args, step, merge),
+        Routing::EveryShard(merge) => return add_to_every_shard(connection, core, row, db, args, merge),
+        Routing::Loans | Routing::AnyKey => panic!("{} is not independent", row.name),
+    };
+    let reply_to = connection.expect_answer(core.id);
+    let op = connection.op(row.id, db, flags, reply_to);
+    if matches!(routing, Routing::WholeShard(_)) {
+        core.round.add_whole_shard_op(shard, op, args);
+    } else {
+        core.round.add_op(shard, op, args);
+    }
+    if row.runs_script() {
+        core.round.attach(shard, core.scripts.script_of(row, args));
+    }
+}
+
+fn add_pieces(
+    connection: &mut Connection,
+    core: &mut CoreState,
+    row: &Row,
+    db: DbIndex,
+    args: Args,
+    step: usize,
+    merge: Merge,
+) {
+    let mut shards: SmallVec<[ShardId; 8]> = SmallVec::new();
+    let mut part_of = |key| {
+        let shard = core.placement.shard_of(key);
+        shards.iter().position(|&known| known == shard).unwrap_or_else(|| {
+            shards.push(shard);
+            shards.len() - 1
+        }) as u16
+    };
+    let part_of_key: SmallVec<_> = args.iter().skip(1).step_by(step).map(&mut part_of).collect();
+    let merging = Merging {
+        merge,
+        parts: shards.len(),
+        part_of_key: part_of_key.clone(),
+        protocol: connection.protocol,
+        seed: 0,
+    };
+    connection.output.replies.merge_next(merging);
+    let mut piece = std::mem::take(&mut core.round.piece);
+    for (part, shard) in shards.into_iter().enumerate() {
+        piece.clear();
+        piece.push(args.at(0));
+        for (key, _) in part_of_key.iter().enumerate().filter(|&(_, &of_key)| usize::from(of_key) == part) {
+            piece.extend(args.slice(1 + key * step..1 + (key + 1) * step));
+        }
+        let reply_to = connection.expect_answer(core.id);
+        core.round.add_op(shard, connection.op(row.id, db, counted_once(part), reply_to), piece.args());
+    }
+    core.round.piece = if args.bytes().len() < BUFFER_KEPT_BYTES { piece } else { OwnedArgs::default() };
+}
+
+fn add_to_every_shard(
+    connection: &mut Connection,
+    core: &mut CoreState,
+    row: &Row,
+    db: DbIndex,
+    args: Args,
+    merge: Merge,
+) {
+    let (parts, seed) = (core.placement.shard_count, core.rng.u64(..));
+    connection.output.replies.merge_next(Merging {
+        merge,
+        parts,
+        part_of_key: SmallVec::new(),
+        protocol: connection.protocol,
+        seed,
+    });
+    for shard in core.placement.shards() {
+        let reply_to = connection.expect_answer(core.id);
+        core.round.add_whole_shard_op(shard, connection.op(row.id, db, counted_once(shard.index()), reply_to), args);
+    }
+}
+
+/// Whether subscribers may hear from the command, in which case its order among its like can be seen.
+#[inline]
+pub(crate) fn may_publish(core: &CoreState, row: &Row, args: Args) -> bool {
+    row.flags.contains(Flags::MAY_REPLICATE)
+        && core.placement.shard_count > 1
+        && (!row.runs_script() || core.scripts.find(row, args).is_some_and(|script| script.proof().may_publish()))
+}
+
+fn counted_once(part: usize) -> OpFlags {
+    if part == 0 { OpFlags::empty() } else { OpFlags::UNCOUNTED }
+}
+
+/// Gives some requests one ticket, at which they run in order with all their keys on one shard.
+pub(crate) fn send_transaction(core: &mut CoreState, requests: Requests, guard: Option<Guard>) {
+    let mut keys: Vec<Key> = guard.iter().flat_map(|guard| guard.keys.iter().cloned()).collect();
+    for request in &requests.list {
+        let (row, db, args) = (&core.table[request.op.command], request.op.db, requests.args(request));
+        match Routing::of(core, row, db, args) {
+            Routing::Nothing => {}
+            Routing::EveryShard(_) | Routing::WholeShard(_) | Routing::AnyKey => {
+                return core.round.gather(Work::Commands { requests, guard });
+            }
+            _ => for_each_key(row, db, args, core.config.databases, |key| keys.push(key.into())),
+        }
+    }
+    send_work(core, keys, Work::Commands { requests, guard }, None);
+}
+
+/// Unless it is given, the borrower follows from the set of keys and not from their order, because workers shuffle the
+/// keys of a BLPOP, and a loan serves many transactions only if they all have one borrower.
+pub(crate) fn send_work(core: &mut CoreState, mut keys: Vec<Key>, work: Work, borrower: Option<ShardId>) {
+    keys.sort_unstable();
+    keys.dedup();
+    let transaction = Transaction::new(core.placement, keys, work);
+    let borrower = borrower.unwrap_or_else(|| {
+        let mut owners = transaction.owners.clone();
+        owners.sort_unstable();
+        owners
+            .chunk_by(PartialEq::eq)
+            .rev()
+            .max_by_key(|owned| owned.len())
+            .map_or(core.id.own_shard(), |owned| owned[0])
+    });
+    core.round.borrow(transaction, borrower);
+}

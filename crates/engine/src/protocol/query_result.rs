@@ -1,0 +1,106 @@
+//! What cores, shards and the store answer to a server command.
+
+use std::cmp::Reverse;
+
+use hawker_commands::{CommandError, CommandResult, Delivery, Export};
+use hawker_keyspace::{DatabaseSize, KeyStats, ShardId};
+
+use super::latency::{SlowEntry, Spikes};
+use super::stats::Stats;
+use crate::base::ids::{ClientId, CoreId};
+use crate::base::key::Key;
+use crate::base::replication::Outcome;
+use crate::base::store::Refusal;
+
+pub(crate) enum QueryResult {
+    Done,
+    Refused(CommandError),
+    Count(usize),
+    Found(CoreId),
+    /// A line of CLIENT LIST for each client.
+    Clients(Vec<(ClientId, String)>),
+    Core(Box<(Stats, ClientCounts)>),
+    Shard(Box<ShardStats>),
+    SlowLog(Vec<SlowEntry>),
+    Spikes(Spikes),
+    Queues(Vec<QueueState>),
+    Exported(Export),
+    Migrated(Delivery),
+    Stored(Result<&'static str, Refusal>),
+    Replication(CommandResult<Outcome>),
+}
+
+/// One shard's sizes.
+pub(crate) struct ShardStats {
+    pub shard: ShardId,
+    pub databases: Vec<DatabaseSize>,
+    pub stats: KeyStats,
+    pub blocking_keys: usize,
+    pub blocking_keys_on_nokey: usize,
+    pub watched_keys: usize,
+}
+
+/// One core's clients, and its load.
+#[derive(Default)]
+pub(crate) struct ClientCounts {
+    pub connected: usize,
+    pub blocked: usize,
+    pub with_timeout: usize,
+    pub subscribed: usize,
+    pub watching: usize,
+    pub heap_bytes: usize,
+    pub cache_bytes: usize,
+    pub largest_input_bytes: usize,
+    pub largest_output_bytes: usize,
+    pub tracking: TrackingSizes,
+    pub vms: VmSizes,
+    pub core: CoreId,
+    pub calls: u64,
+    pub duration_ns: u64,
+    pub rates: PerSecond,
+}
+
+#[derive(Default)]
+pub(crate) struct PerSecond {
+    pub commands: f64,
+    pub input_bytes: f64,
+    pub output_bytes: f64,
+    pub turns: f64,
+}
+
+#[derive(Default)]
+pub(crate) struct TrackingSizes {
+    pub clients: usize,
+    pub keys: usize,
+    /// One for each client that has read each key.
+    pub readings: usize,
+    pub prefixes: usize,
+}
+
+/// The memory of one core's interpreters.
+#[derive(Clone, Copy, Default)]
+pub(crate) struct VmSizes {
+    pub script_bytes: usize,
+    pub function_bytes: usize,
+}
+
+/// A list, sorted set or stream, or a key that clients wait for.
+pub(crate) struct QueueState {
+    pub key: Key,
+    pub shard: ShardId,
+    pub type_name: &'static str,
+    pub length: usize,
+    pub waiters: usize,
+    pub longest_wait_ms: u64,
+}
+
+impl QueueState {
+    /// Up to `count` with the most waiters, and then as many of the longest.
+    pub fn busiest(mut queues: Vec<QueueState>, count: usize) -> Vec<QueueState> {
+        queues.sort_unstable_by_key(|queue| Reverse((queue.waiters, queue.longest_wait_ms)));
+        let mut others = queues.split_off(queues.partition_point(|queue| queue.waiters > 0).min(count));
+        others.sort_unstable_by(|a, b| b.length.cmp(&a.length).then_with(|| a.key.cmp(&b.key)));
+        queues.extend(others.into_iter().take(count).filter(|queue| queue.length > 0));
+        queues
+    }
+}

@@ -1,0 +1,76 @@
+//! DEBUG DIGEST: fingerprints that depend on the data alone, not on its encoding, its order in tables or its shards.
+
+use hawker_collections::stream::StreamId;
+use hawker_collections::{Entry, Keyed, Value};
+use hawker_commands::prelude::*;
+use sha1_smol::Sha1;
+
+/// That of nothing is all zeros.
+#[derive(Clone, Copy, Default)]
+struct Digest([u8; 20]);
+
+impl Digest {
+    fn of(words: &[&[u8]]) -> Digest {
+        let mut sha = Sha1::new();
+        for word in words {
+            sha.update(&(word.len() as u64).to_le_bytes());
+            sha.update(word);
+        }
+        Digest(sha.digest().bytes())
+    }
+
+    /// Adds an element of something that has no order.
+    fn and(self, other: Digest) -> Digest {
+        Digest(std::array::from_fn(|index| self.0[index] ^ other.0[index]))
+    }
+
+    /// Adds the next element of a sequence.
+    fn then(self, word: &[u8]) -> Digest {
+        Digest::of(&[&self.0, word])
+    }
+
+    fn hex(self) -> String {
+        self.0.iter().map(|byte| format!("{byte:02x}")).collect()
+    }
+}
+
+/// As in Redis, it tells whether there is a deadline but not which.
+fn of_value(entry: &Entry) -> Digest {
+    let start = Digest::of(&[entry.type_name().as_bytes(), &[entry.deadline_ms().is_some().into()]]);
+    match entry.as_object() {
+        None => start.then(entry.as_string().unwrap_or_default()),
+        Some(Value::List(list)) => list.iter().fold(start, Digest::then),
+        Some(Value::Set(set)) => set.iter().fold(start, |sum, member| sum.and(Digest::of(&[&member]))),
+        Some(Value::SortedSet(set)) => {
+            set.iter().fold(start, |sum, (member, score)| sum.then(member).then(&score.to_le_bytes()))
+        }
+        Some(Value::Hash(hash)) => hash.iter().fold(start, |sum, (field, value)| {
+            sum.and(Digest::of(&[field, value, &[hash.deadline_ms(field).is_some().into()]]))
+        }),
+        Some(Value::Stream(stream)) => stream.log.range(StreamId::MIN, StreamId::MAX).fold(start, |sum, entry| {
+            let sum = sum.then(&entry.id.ms.to_le_bytes()).then(&entry.id.seq.to_le_bytes());
+            entry.fields.fold(sum, |sum, (name, value)| sum.then(name).then(value))
+        }),
+    }
+}
+
+pub(crate) fn of_all(db: &mut Context, _: Args, reply: &mut Reply) -> CommandResult {
+    let (mut sum, mut number) = (Digest::default(), 0);
+    while let Some(index) = db.database(number) {
+        db.select(index);
+        for shard in 0..db.shards_in_view() {
+            let of_entry = |entry: &Entry| Digest::of(&[&number.to_le_bytes(), entry.key(), &of_value(entry).0]);
+            sum = db.shard(shard).entries().map(of_entry).fold(sum, Digest::and);
+        }
+        number += 1;
+    }
+    reply.status(&sum.hex());
+    Ok(())
+}
+
+pub(crate) fn of_values(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    reply.array_of(args.iter().skip(2), |reply, key| {
+        reply.status(&db.peek(key).map(of_value).unwrap_or_default().hex())
+    });
+    Ok(())
+}

@@ -1,0 +1,73 @@
+//! The keys that MIGRATE is sending to another server. Nothing may write them until it has heard back.
+//!
+//! Every core has a copy, and numbered events keep the copies alike. A coordinator holds back the commands that would
+//! write a locked key, and a shard puts off the blocked moves that would. All other work carries on.
+
+use std::sync::Arc;
+
+use crate::base::ids::ReplyTo;
+use crate::base::key::{Key, KeyRef, Set};
+use crate::protocol::outbox::Outbox;
+use crate::protocol::query_result::QueryResult;
+use crate::protocol::round::Round;
+use crate::protocol::transaction::{Transaction, Work};
+
+struct Lock {
+    keys: Arc<Set<Key>>,
+    owner: ReplyTo,
+    /// No earlier lock has one of its keys, and its owner has been told.
+    is_granted: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct KeyLocks {
+    /// Oldest first.
+    locks: Vec<Lock>,
+    /// The blocked moves that wait for a lock to go.
+    parked_moves: Vec<Transaction>,
+}
+
+impl KeyLocks {
+    #[inline]
+    pub fn contains(&self, key: KeyRef) -> bool {
+        self.locks.iter().any(|lock| lock.keys.contains(&key))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.locks.is_empty()
+    }
+
+    /// The owner gets a result once the keys are its own.
+    pub fn lock(&mut self, keys: Arc<Set<Key>>, owner: ReplyTo, outbox: &mut Outbox) {
+        self.locks.push(Lock { keys, owner, is_granted: false });
+        self.grant(outbox);
+    }
+
+    pub fn unlock(&mut self, owner: ReplyTo, outbox: &mut Outbox, round: &mut Round) {
+        self.locks.retain(|lock| lock.owner != owner);
+        self.grant(outbox);
+        std::mem::take(&mut self.parked_moves).into_iter().for_each(|parked| self.send_move(parked, round));
+    }
+
+    fn grant(&mut self, outbox: &mut Outbox) {
+        let locks = &mut self.locks;
+        for index in 0..locks.len() {
+            let (earlier, [lock, ..]) = locks.split_at_mut(index) else { unreachable!() };
+            if !lock.is_granted && earlier.iter().all(|other| other.keys.is_disjoint(&lock.keys)) {
+                lock.is_granted = true;
+                outbox.send_result(lock.owner, QueryResult::Done);
+            }
+        }
+    }
+
+    /// Gives a blocked move its ticket, or parks it while one of its keys is locked.
+    pub fn send_move(&mut self, transaction: Transaction, round: &mut Round) {
+        let Work::Move { source } = transaction.work else { panic!("it is a move") };
+        if transaction.keys.iter().any(|key| self.contains(key.borrow())) {
+            self.parked_moves.push(transaction);
+        } else {
+            let borrower = transaction.owners[source];
+            round.borrow(transaction, borrower);
+        }
+    }
+}

@@ -1,0 +1,12 @@
+//! What a core's coordinator and its shards both use, in parts, and the one decision whether a command may run.
+
+pub(crate) mod acl;
+pub(crate) mod admission;
+pub(crate) mod core_state;
+pub(crate) mod key_locks;
+pub(crate) mod latency;
+pub(crate) mod limits;
+pub(crate) mod observers;
+pub(crate) mod redaction;
+pub(crate) mod scripts;
+pub(crate) mod subscriptions;
