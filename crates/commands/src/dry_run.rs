@@ -20,6 +20,8 @@ struct Grammar {
     keywords: Vec<&'static str>,
     /// One of its numbers says how many words follow.
     has_count: bool,
+    /// It has no keyword, number or stream id, so only the number of its words can be wrong.
+    takes_any_words: bool,
     need: Need,
 }
 
@@ -46,14 +48,15 @@ impl Grammar {
         } else {
             Need::OnceForEachShape
         };
-        Grammar { keywords, has_count: row.syntax.contains("num"), need }
+        let takes_any_words = keywords.is_empty() && !row.syntax.contains(':') && row.group != "stream";
+        Grammar { keywords, takes_any_words, has_count: row.syntax.contains("num"), need }
     }
 
     #[inline]
     fn shape(&self, row: &Row, args: Args) -> u64 {
         let mix = |sum: u64, value: usize| (sum.rotate_left(23) ^ value as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let start = mix(mix(1, row.id.index()), args.len());
-        if self.keywords.is_empty() && !self.has_count {
+        if self.takes_any_words {
             return start;
         }
         args.slice(1..).iter().fold(start, |sum, word| {
@@ -129,9 +132,9 @@ impl DryRun {
             let Handler::Data(handler) = row.handler else { unreachable!("only data commands are tried") };
             handler(&mut context, args, &mut Reply::new(&mut Vec::new(), Protocol::Resp2))
         };
-        // These look for their group before they read their options.
+        // These look for their stream or group before they read their options.
         let key_index = if is(args.at(0), "xgroup") { 2 } else { 1 };
-        if matches!(row.name, "xclaim" | "xautoclaim" | "xack" | "xnack" | "xcfgset" | "xgroup|setid") {
+        if matches!(row.name, "xclaim" | "xautoclaim" | "xack" | "xdel" | "xnack" | "xcfgset" | "xgroup|setid") {
             let words = [
                 b"XGROUP",
                 b"CREATE",
@@ -176,6 +179,14 @@ impl CommandError {
                 | OptionNotAFloat(_)
                 | UnknownCondition
                 | WeightNotAFloat
+                | NotPositive
+                | NotNumeric(_)
+                | FieldCountNotPositive
+                | NumfieldsNotPositive
+                | InvalidNumberOf(_)
+                | InvalidIdCount
+                | InvalidReleaseCount
+                | InvalidMinIdleTime(_)
                 | BadPayload
                 | BadPayloadFooter
                 | BadLibraryPayload
@@ -209,5 +220,50 @@ impl Subscriptions for Nobody {
 impl Network for Nobody {
     fn exchange(&self, _: Target, _: &Config, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
         unreachable!("an empty keyspace has no key to migrate")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{Argument, ArgumentKind, FAMILIES, Flags};
+
+    fn add_required(argument: &Argument, words: &mut Vec<&'static str>) {
+        words.extend(argument.token.filter(|_| !argument.optional));
+        match &argument.kind {
+            _ if argument.optional => {}
+            ArgumentKind::PureToken => {}
+            ArgumentKind::OneOf(members) => add_required(&members[0], words),
+            ArgumentKind::Block(members) => members.iter().for_each(|member| add_required(member, words)),
+            _ => words.push("1"),
+        }
+    }
+
+    /// A new error for an unknown option must be one that [`CommandError::is_about_syntax`] knows.
+    #[test]
+    fn every_write_is_refused_wherever_an_unknown_option_makes_it_fail() {
+        let rows = FAMILIES.iter().flat_map(|it| it.commands.iter().map(|command| (it.name, it.acl, *command)));
+        let table: &CommandTable = Box::leak(Box::new(CommandTable::new(rows)));
+        let (mut dry_run, mut refused, mut missed) = (DryRun::new(table, 16), 0, Vec::new());
+        // What may block is logged as a command that does not.
+        let is_logged = |row: &&Row| row.is_data() && row.flags & (Flags::WRITE | Flags::BLOCKING) == Flags::WRITE;
+        for row in table.rows().iter().filter(is_logged) {
+            let mut words: Vec<_> = row.name.split('|').collect();
+            let name_len = words.len();
+            Argument::parse_all(row.syntax).iter().for_each(|argument| add_required(argument, &mut words));
+            let usual = dry_run.run(row, words.iter().collect::<OwnedArgs>().args());
+            for (place, option) in (name_len + 1..=words.len()).flat_map(|place| [(place, 1), (place, 2)]) {
+                let words = [&words[..place], &["SOON", "1"][..option], &words[place..]].concat();
+                let args: OwnedArgs = words.iter().collect();
+                if row.check_arity(args.args()).is_err() || dry_run.check(row, args.args()).is_err() {
+                    refused += 1;
+                } else if let Err(error) = dry_run.run(row, args.args())
+                    && usual.as_ref().err() != Some(&error)
+                {
+                    missed.push(format!("{}: {error:?}", words.join(" ")));
+                }
+            }
+        }
+        assert!(refused > 200 && missed.is_empty(), "{refused} are refused, but not {missed:#?}");
     }
 }

@@ -119,6 +119,7 @@ mod tests {
             ("XTRIM k MAXLEN = 0 LIMIT 5", "XTRIM k MAXLEN = 0 SOON 5"),
             ("XCLAIM k g c 0 1-1 FORCE", "XCLAIM k g c 0 1-1 SOON"),
             ("XGROUP SETID k g 1-1 ENTRIESREAD 1", "XGROUP SETID k g 1-1 SOON 1"),
+            ("XDEL k 1-1 1-2", "XDEL k SOON 1-2"),
             ("XGROUP DESTROY k g", "XGROUP SOON k g"),
             ("BITOP AND k a", "BITOP NAND k a"),
             ("LMOVE k b LEFT RIGHT", "LMOVE k b LEFT MIDDLE"),

@@ -266,7 +266,8 @@ fn fail_over(world: &mut World, target: usize) -> Outcome {
     let has_handed_over = world.servers[old].info("role").is_some_and(|role| role == "slave");
     world.ledger.begin_term(!has_handed_over);
     crown(world, if has_handed_over { target } else { old })?;
-    audit::check_primary(world)
+    audit::check_primary(world)?;
+    if has_handed_over && world.rng.bool() { fail_over(world, old) } else { Ok(()) }
 }
 
 /// Makes a chain of the replicas, or undoes it.

@@ -20,6 +20,7 @@ use hawker_store::{Disk, Fatal, Host, Input, Instant, Interest, Socket, Store, S
 use self::disk::VirtualDisk;
 use self::network::{Network, SharedConnection};
 use crate::history::NEVER;
+use crate::plan::pick;
 
 pub type SharedNetwork = Arc<Mutex<Network>>;
 
@@ -66,6 +67,8 @@ pub struct Queues {
     pub notices: Vec<VecDeque<Notice>>,
     pub is_woken: Vec<bool>,
     spawned: Vec<Task>,
+    /// A sync covers what was written when it began, and ends at this time.
+    ending_sync: Option<(u64, Input)>,
     socket_wait: Option<SocketWait>,
     /// A core has handed over effects.
     pub has_new_effects: bool,
@@ -99,6 +102,11 @@ impl Host for VirtualHost {
 
     fn post(&self, input: Input) {
         let mut queues = lock(&self.queues);
+        if matches!(input, Input::Synced(..)) {
+            let network = &mut *lock(&self.network);
+            let end_ns = network.now_ns + pick(&mut network.rng, &[0, 5_000_000, 400_000_000]);
+            return queues.ending_sync = Some((end_ns, input));
+        }
         queues.has_new_effects |= matches!(&input, Input::Engine(ToStore::Log(chunk)) if chunk.waiting_bytes() > 0);
         queues.inputs.push_back(input);
     }
@@ -260,7 +268,9 @@ impl VirtualStore {
 
     /// When the thread, and then each task, next has something to do.
     pub fn due_ns(&self) -> impl Iterator<Item = u64> {
-        let own_ns = if lock(&self.queues).inputs.is_empty() { self.timeout_ns } else { 0 };
+        let queues = lock(&self.queues);
+        let sync_ns = queues.ending_sync.as_ref().map_or(NEVER, |(end_ns, _)| *end_ns);
+        let own_ns = if queues.inputs.is_empty() { self.timeout_ns.min(sync_ns) } else { 0 };
         let tasks = self.tasks.iter().map(|task| {
             let waited_ns = task.socket_wait.as_ref().map_or(NEVER, SocketWait::due_ns);
             task.frozen_until_ns.max(if task.woken.0.load(Relaxed) { 0 } else { waited_ns })
@@ -287,6 +297,8 @@ impl VirtualStore {
             }
         } else {
             let mut queues = lock(&self.queues);
+            let synced = queues.ending_sync.take_if(|(end_ns, _)| *end_ns <= now_ns);
+            queues.inputs.extend(synced.map(|(_, input)| input));
             let count = if rng.bool() { queues.inputs.len() } else { queues.inputs.len().min(rng.usize(1..4)) };
             let inputs: Vec<_> = queues.inputs.drain(..count).collect();
             drop(queues);
