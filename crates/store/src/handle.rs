@@ -7,7 +7,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use hawker_config::{Config, ShutdownOptions};
 use hawker_engine::CoreId;
 use hawker_engine::Restrictions;
-use hawker_engine::replication::Order;
+use hawker_engine::replication::ReplicationNotice;
 use hawker_engine::store::{Notice, StoreFacts, StoreRequest, ToStore};
 use hawker_persist::Damage;
 
@@ -150,7 +150,7 @@ impl StoreHandle {
         (0..self.core_count()).for_each(|core| self.host.notify(core, notice()));
     }
 
-    pub(crate) fn order(&self, core: usize, order: Order) {
+    pub(crate) fn order(&self, core: usize, order: ReplicationNotice) {
         self.host.notify(core, Notice::Replication(order));
     }
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hawker_config::Config;
-use hawker_engine::replication::Facts;
+use hawker_engine::replication::ReplicationFacts;
 use hawker_engine::store::StoreFacts;
 
 use crate::time::Instant;
@@ -35,7 +35,7 @@ pub struct Status {
     /// The bytes read and all bytes, of the file that is being loaded.
     pub loading_bytes: Option<(u64, u64)>,
     pub loaded_keys: u64,
-    pub replication: Facts,
+    pub replication: ReplicationFacts,
 }
 
 impl Runs {
@@ -60,7 +60,7 @@ impl Status {
             is_syncing: false,
             loading_bytes: None,
             loaded_keys: 0,
-            replication: Facts::default(),
+            replication: ReplicationFacts::default(),
         }
     }
 

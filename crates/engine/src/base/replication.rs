@@ -1,7 +1,7 @@
 //! What engines and the store say to each other about replication.
 //!
 //! The store decides everything: it has the stream, the backlog and the link to a primary. An engine holds the
-//! connections of replicas, runs what the primary sends, and refuses what its [`Standing`] rules out.
+//! connections of replicas, runs what the primary sends, and refuses what its [`ReplicationRole`] rules out.
 
 use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Mutex};
@@ -18,7 +18,7 @@ use super::peer::Peer;
 
 /// The server's place in replication, as the cores know it.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Standing {
+pub struct ReplicationRole {
     pub primary: Option<Endpoint>,
     pub is_link_up: bool,
     /// Whether effects go to replicas, or to the backlog.
@@ -30,7 +30,7 @@ pub struct Standing {
 
 /// A replica's connection, which a core holds and the store feeds.
 #[derive(Debug)]
-pub struct Link {
+pub struct ReplicaLink {
     pub core: CoreId,
     pub(crate) client: ClientId,
     /// How much the socket has taken.
@@ -41,7 +41,7 @@ pub struct Link {
     pub(crate) acknowledged: Mutex<Option<[Option<u64>; 2]>>,
 }
 
-impl Link {
+impl ReplicaLink {
     /// Tells whether the store has yet to be told that there is something to take.
     pub(crate) fn acknowledge(&self, offset: u64, synced_offset: Option<u64>) -> bool {
         let mut acknowledged = self.acknowledged.lock().expect("a panic ends the process");
@@ -56,7 +56,7 @@ impl Link {
 
 /// What a replica has said of itself with REPLCONF.
 #[derive(Clone, Debug, Default)]
-pub struct Introduction {
+pub struct ReplicaHandshake {
     pub host: Option<String>,
     pub port: u16,
     /// It takes a snapshot that ends in a mark, and whose length is not known in advance.
@@ -70,7 +70,7 @@ pub struct Introduction {
     pub is_hawker: bool,
 }
 
-impl Introduction {
+impl ReplicaHandshake {
     /// What it is, as far as RDB goes.
     pub fn recipient(&self) -> Recipient {
         if self.is_hawker {
@@ -83,10 +83,10 @@ impl Introduction {
 
 /// SYNC or PSYNC.
 #[derive(Debug)]
-pub struct Attachment {
-    pub link: Arc<Link>,
+pub struct SyncRequest {
+    pub link: Arc<ReplicaLink>,
     pub address: Endpoint,
-    pub introduction: Introduction,
+    pub handshake: ReplicaHandshake,
     /// The replication id, and the offset of the first byte that is wanted. SYNC has neither.
     pub resumes: Option<(Vec<u8>, i64)>,
     /// The replica is this server's primary, and hands over its role.
@@ -95,7 +95,7 @@ pub struct Attachment {
 
 /// WAIT or WAITAOF, for all writes that have been answered.
 #[derive(Clone, Copy, Debug)]
-pub struct Demand {
+pub struct WaitRequest {
     pub replicas: usize,
     /// Whether only writes that are synced to an append-only file count.
     pub is_durable: bool,
@@ -111,17 +111,17 @@ pub struct Failover {
 }
 
 #[derive(Debug)]
-pub enum Request {
+pub enum ReplicationRequest {
     Follow(Option<Endpoint>),
-    Attach(Box<Attachment>),
-    Wait(Demand),
+    Sync(Box<SyncRequest>),
+    Wait(WaitRequest),
     Failover(Failover),
     AbortFailover,
 }
 
-/// The answer to a [`Request`].
+/// The answer to a [`ReplicationRequest`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outcome {
+pub enum ReplicationReply {
     Done,
     AlreadyFollowing,
     Resumed,
@@ -131,20 +131,20 @@ pub enum Outcome {
 
 /// From an engine to the store.
 #[derive(Debug)]
-pub enum Event {
-    Request(Request, Requester),
-    /// Answer this client's [`Request::Wait`] now.
+pub enum ReplicationEvent {
+    Request(ReplicationRequest, Requester),
+    /// Answer this client's [`ReplicationRequest::Wait`] now.
     EndWait {
         requester: Requester,
         with_error: bool,
     },
     /// A link's `acknowledged` has been set.
-    Acknowledged(Arc<Link>),
+    Acknowledged(Arc<ReplicaLink>),
     /// A link's `is_closed` has been set.
     LinkClosed,
-    /// The answer to [`Order::Switch`]: all that this core admitted before has this number, or a lower one.
-    Switched(u64),
-    /// The answer to [`Order::Apply`].
+    /// The answer to [`ReplicationNotice::ChangeRole`]: all that this core admitted before has this number, or a lower one.
+    RoleChanged(u64),
+    /// The answer to [`ReplicationNotice::Apply`].
     Applied,
     /// One of its commands has failed, which this describes.
     ApplyFailed(String),
@@ -153,21 +153,21 @@ pub enum Event {
 }
 
 /// From the store to one engine.
-pub enum Order {
-    Stand(Standing),
-    /// As `Stand`, for a change of which the store must know when it holds.
-    Switch(Standing),
-    Answer(Requester, CommandResult<Outcome>),
-    Feed(Arc<Link>, Bytes),
-    Close(Arc<Link>, Closing),
+pub enum ReplicationNotice {
+    SetRole(ReplicationRole),
+    /// As `SetRole`, for a change of which the store must know when it holds.
+    ChangeRole(ReplicationRole),
+    Answer(Requester, CommandResult<ReplicationReply>),
+    Feed(Arc<ReplicaLink>, Bytes),
+    Close(Arc<ReplicaLink>, CloseMode),
     /// There is a new link to the primary.
-    Meet(Peer),
+    PrimaryConnected(Peer),
     /// Run these whole commands from the primary, starting in this database.
     Apply(DbIndex, Bytes),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Closing {
+pub enum CloseMode {
     Now,
     OverLimit,
     WhenWritten,
@@ -176,7 +176,7 @@ pub enum Closing {
 
 /// What INFO and ROLE show.
 #[derive(Clone, Debug, Default)]
-pub struct Facts {
+pub struct ReplicationFacts {
     /// With the link's state in ROLE's words.
     pub primary: Option<(Endpoint, &'static str)>,
     pub offset: u64,

@@ -24,7 +24,7 @@ pub enum ToStore {
     /// How many changes a shard has seen since the start.
     Changes(ShardId, u64),
     Request(StoreRequest, Requester),
-    Replication(replication::Event),
+    Replication(replication::ReplicationEvent),
     /// The answer to [`Notice::Drain`], [`Notice::Load`] or [`Notice::Replay`]. Damage comes with its offset.
     Done(Result<(), (u64, Damage)>),
     /// A command from a log has failed. This comes before the [`ToStore::Done`] for its commands.
@@ -60,7 +60,7 @@ pub enum Notice {
     /// Run these whole commands, from a log.
     Replay(Vec<u8>),
     Answer(Requester, Result<&'static str, Refusal>),
-    Replication(replication::Order),
+    Replication(replication::ReplicationNotice),
     /// Not from the store, but from the thread that has sent the keys of a MIGRATE.
     Migrated(Requester, hawker_commands::Delivery),
 }
@@ -177,5 +177,5 @@ pub struct StoreFacts {
     pub fields: Vec<(&'static str, String)>,
     /// The bytes that the log and replication hold, for the section on memory.
     pub memory_fields: Vec<(&'static str, u64)>,
-    pub replication: replication::Facts,
+    pub replication: replication::ReplicationFacts,
 }

@@ -11,7 +11,7 @@ use super::connection::{Connection, State};
 use super::route::Flow;
 use crate::base::ids::{ConnectionId, ReplySlotId, ReplyTo, Requester};
 use crate::base::key::Map;
-use crate::base::replication::{Event, Request};
+use crate::base::replication::{ReplicationEvent, ReplicationRequest};
 use crate::base::store::{StoreRequest, ToStore};
 use crate::protocol::batch::Task;
 use crate::protocol::event::CoreEvent;
@@ -121,9 +121,9 @@ impl Call<'_> {
     }
 
     /// The same, about replication.
-    pub fn ask_replication(&mut self, request: Request, then: Stage) -> Requester {
+    pub fn ask_replication(&mut self, request: ReplicationRequest, then: Stage) -> Requester {
         let requester = Requester(self.expect_results(1, then));
-        self.core.tell_store(Event::Request(request, requester));
+        self.core.tell_store(ReplicationEvent::Request(request, requester));
         requester
     }
 

@@ -18,7 +18,7 @@ use super::connection::{Connection, ConnectionKind, State};
 use crate::base::ids::{ClientId, ConnectionId, ReplyTo};
 use crate::base::key::Map;
 use crate::base::peer::Peer;
-use crate::base::replication::Event;
+use crate::base::replication::ReplicationEvent;
 use crate::base::restrictions::Restrictions;
 use crate::protocol::wait::Wait;
 use crate::state::core_state::CoreState;
@@ -146,7 +146,7 @@ impl Connections {
         connection.multi.unwatch();
         connection.stop_awaiting_replicas(core, false);
         if connection.link().is_some_and(|link| !link.is_closed.swap(true, Relaxed)) {
-            core.tell_store(Event::LinkClosed);
+            core.tell_store(ReplicationEvent::LinkClosed);
         }
         let client = connection.client;
         if self.by_client.swap_remove(&client).is_some() {

@@ -13,7 +13,7 @@ use super::eviction::{check_memory, finish_pass};
 use super::logins::{log_script_denial, review_logins};
 use super::{blocked, listing};
 use crate::base::ids::{ClientId, CoreId, ReplyTo};
-use crate::base::replication::Event;
+use crate::base::replication::ReplicationEvent;
 use crate::base::restrictions::Restrictions;
 use crate::protocol::client_filter::ClientFilter;
 use crate::protocol::event::CoreEvent;
@@ -60,7 +60,7 @@ pub(crate) fn read_event(clients: &mut Clients, core: &mut CoreState, number: u6
         }
         CoreEvent::Eviction(EvictionEvent::Evicted) => clients.eviction_pass.count_eviction(core),
         CoreEvent::Eviction(EvictionEvent::Finished { is_fruitless }) => finish_pass(connections, core, is_fruitless),
-        CoreEvent::Switched => core.tell_store(Event::Switched(number)),
+        CoreEvent::Switched => core.tell_store(ReplicationEvent::RoleChanged(number)),
         CoreEvent::Monitored(line) => clients.monitors.show(connections, &line),
         CoreEvent::Slow(command) => clients.slow_log.record(connections, core, *command),
         CoreEvent::Ask { query, reply_to } => {
@@ -190,7 +190,7 @@ fn kill(clients: &mut Clients, core: &mut CoreState, filter: &ClientFilter, aske
     let link = clients.replay.link_to_primary(connections, core);
     let drops_primary = link.is_some_and(|link| listing::matches(filter, core, link));
     if drops_primary {
-        core.tell_store(Event::DropPrimary);
+        core.tell_store(ReplicationEvent::DropPrimary);
     }
     victims.len() + usize::from(drops_primary)
 }

@@ -8,7 +8,7 @@ use super::call::Calls;
 use super::clients::Clients;
 use super::connection::Connection;
 use super::replica_links::{close_link, feed_link};
-use crate::base::replication::{Order, Standing};
+use crate::base::replication::{ReplicationNotice, ReplicationRole};
 use crate::base::restrictions::Restrictions;
 use crate::base::store::{Notice, ToStore};
 use crate::protocol::batch::Task;
@@ -42,22 +42,22 @@ pub(crate) fn take_notice(clients: &mut Clients, calls: &mut Calls, core: &mut C
     }
 }
 
-fn apply_order(clients: &mut Clients, calls: &mut Calls, core: &mut CoreState, order: Order) {
+fn apply_order(clients: &mut Clients, calls: &mut Calls, core: &mut CoreState, order: ReplicationNotice) {
     let connections = &mut clients.connections;
     match order {
-        Order::Stand(role) => set_role(clients, core, role),
-        Order::Switch(role) => switch_role(clients, core, role),
-        Order::Answer(requester, answer) => {
+        ReplicationNotice::SetRole(role) => set_role(clients, core, role),
+        ReplicationNotice::ChangeRole(role) => switch_role(clients, core, role),
+        ReplicationNotice::Answer(requester, answer) => {
             calls.take_result(clients, core, requester.0, QueryResult::Replication(answer))
         }
-        Order::Feed(link, bytes) => feed_link(connections, &link, bytes),
-        Order::Close(link, closing) => close_link(connections, core, &link, closing),
-        Order::Meet(peer) => clients.replay.connect_primary(connections, core, peer),
-        Order::Apply(db, commands) => clients.replay.run_stream(connections, core, db, &commands),
+        ReplicationNotice::Feed(link, bytes) => feed_link(connections, &link, bytes),
+        ReplicationNotice::Close(link, closing) => close_link(connections, core, &link, closing),
+        ReplicationNotice::PrimaryConnected(peer) => clients.replay.connect_primary(connections, core, peer),
+        ReplicationNotice::Apply(db, commands) => clients.replay.run_stream(connections, core, db, &commands),
     }
 }
 
-fn set_role(clients: &mut Clients, core: &mut CoreState, role: Standing) {
+fn set_role(clients: &mut Clients, core: &mut CoreState, role: ReplicationRole) {
     if core.config.replicaof != role.primary {
         Arc::make_mut(&mut core.config).replicaof = role.primary.clone();
     }
@@ -67,7 +67,7 @@ fn set_role(clients: &mut Clients, core: &mut CoreState, role: Standing) {
 }
 
 /// Takes a role of which the store must hear when it holds.
-fn switch_role(clients: &mut Clients, core: &mut CoreState, role: Standing) {
+fn switch_role(clients: &mut Clients, core: &mut CoreState, role: ReplicationRole) {
     let is_demoted = role.primary.is_some() && !core.is_replica();
     core.round.task_all(|| Task::Feed(role.is_feeding));
     set_role(clients, core, role);

@@ -6,7 +6,7 @@ use super::connection::{Connection, ConnectionKind};
 use super::connections::Connections;
 use crate::base::ids::{ClientId, ConnectionId};
 use crate::base::peer::Peer;
-use crate::base::replication::Event;
+use crate::base::replication::ReplicationEvent;
 use crate::base::store::ToStore;
 use crate::state::core_state::CoreState;
 
@@ -68,7 +68,7 @@ impl Replay {
     pub fn confirm(&mut self, connections: &Connections, core: &mut CoreState) {
         let has_run_all = |id: Option<ConnectionId>| id.is_some_and(|id| connections[id].has_run_all());
         if has_run_all(self.primary) && std::mem::take(&mut self.is_applying) {
-            core.tell_store(Event::Applied);
+            core.tell_store(ReplicationEvent::Applied);
         }
         if has_run_all(self.log) {
             (0..std::mem::take(&mut self.unconfirmed_log_pieces)).for_each(|_| core.host.store(ToStore::Done(Ok(()))));

@@ -9,7 +9,7 @@ use super::latency::{SlowEntry, Spikes};
 use super::stats::Stats;
 use crate::base::ids::{ClientId, CoreId};
 use crate::base::key::Key;
-use crate::base::replication::Outcome;
+use crate::base::replication::ReplicationReply;
 use crate::base::store::Refusal;
 
 pub(crate) enum QueryResult {
@@ -27,7 +27,7 @@ pub(crate) enum QueryResult {
     Exported(Export),
     Migrated(Delivery),
     Stored(Result<&'static str, Refusal>),
-    Replication(CommandResult<Outcome>),
+    Replication(CommandResult<ReplicationReply>),
 }
 
 /// One shard's sizes.

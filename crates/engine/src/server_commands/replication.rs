@@ -9,7 +9,9 @@ use hawker_config::Endpoint;
 use hawker_resp::{parse_integer, split_words};
 
 use super::spec::{ADMIN, ANY_TIME, ServerCommand};
-use crate::base::replication::{Attachment, Demand, Event, Failover, Link, Outcome, Request};
+use crate::base::replication::{
+    Failover, ReplicaLink, ReplicationEvent, ReplicationReply, ReplicationRequest, SyncRequest, WaitRequest,
+};
 use crate::client::call::{Call, Stage, Timing};
 use crate::client::connection::{ReplyMode, State};
 use crate::protocol::query_result::QueryResult;
@@ -66,9 +68,9 @@ pub(crate) const WAITS: &[ServerCommand] = &[
     ),
 ];
 
-fn ask(call: &mut Call, request: Request) -> CommandResult {
+fn ask(call: &mut Call, request: ReplicationRequest) -> CommandResult {
     call.ask_replication(request, |call, _, reply| {
-        let is_unchanged = take_outcome(call)? == Outcome::AlreadyFollowing;
+        let is_unchanged = take_outcome(call)? == ReplicationReply::AlreadyFollowing;
         reply.status(if is_unchanged { "OK Already connected to specified master" } else { "OK" });
         Ok(())
     });
@@ -77,19 +79,19 @@ fn ask(call: &mut Call, request: Request) -> CommandResult {
 
 fn replicaof(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     if is(args.at(1), "no") && is(args.at(2), "one") {
-        return ask(call, Request::Follow(None));
+        return ask(call, ReplicationRequest::Follow(None));
     }
     if call.connection().link().is_some() {
         return Err(CommandError::NotForReplicas);
     }
     let port = parse_integer(args.at(2)).and_then(|port| port.try_into().ok()).ok_or(CommandError::BadPrimaryPort)?;
     let host = Endpoint::host_from(args.at(1)).ok_or(CommandError::BadPrimaryHost)?;
-    ask(call, Request::Follow(Some(Endpoint { host, port })))
+    ask(call, ReplicationRequest::Follow(Some(Endpoint { host, port })))
 }
 
 fn failover(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     if args.len() == 2 && is(args.at(1), "abort") {
-        return ask(call, Request::AbortFailover);
+        return ask(call, ReplicationRequest::AbortFailover);
     }
     let (mut words, mut failover) = (Words::from(args, 1), Failover { target: None, timeout: None, is_forced: false });
     while let Some(word) = words.next() {
@@ -107,7 +109,7 @@ fn failover(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
             return Err(CommandError::Syntax);
         }
     }
-    ask(call, Request::Failover(failover))
+    ask(call, ReplicationRequest::Failover(failover))
 }
 
 fn role(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
@@ -144,25 +146,25 @@ fn replconf(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     let replica = call.clients.connections[call.id].replica.get_or_insert_default();
     let offset_in = |word: &[u8]| u64::try_from(parse_integer(word)?).ok();
     for (option, value) in args.slice(1..).pairs() {
-        let introduction = &mut replica.introduction;
+        let handshake = &mut replica.handshake;
         match &option.to_ascii_lowercase()[..] {
-            b"listening-port" => introduction.port = integer(value)?.try_into().unwrap_or(0),
+            b"listening-port" => handshake.port = integer(value)?.try_into().unwrap_or(0),
             b"ip-address" if value.len() > 255 => return Err(CommandError::LongReplicaHost(value.len())),
-            b"ip-address" => introduction.host = Some(Endpoint::host_from(value).ok_or(CommandError::Syntax)?),
+            b"ip-address" => handshake.host = Some(Endpoint::host_from(value).ok_or(CommandError::Syntax)?),
             b"capa" => {
-                introduction.takes_end_mark |= is(value, "eof");
-                introduction.takes_new_id |= is(value, "psync2");
-                introduction.is_hawker |= is(value, "hawker");
+                handshake.takes_end_mark |= is(value, "eof");
+                handshake.takes_new_id |= is(value, "psync2");
+                handshake.is_hawker |= is(value, "hawker");
             }
             b"version" => {
                 let numbers = value.split(|&byte| byte == b'.').map(|number| u8::try_from(parse_integer(number)?).ok());
                 let Some(&[major, _, _]) = numbers.collect::<Option<Vec<_>>>().as_deref() else {
                     return Err(CommandError::UnknownReplicaVersion(CommandError::excerpt(value)));
                 };
-                introduction.major_version = Some(major);
+                handshake.major_version = Some(major);
             }
             b"rdb-only" => match integer(value)? {
-                flag @ (0 | 1) => introduction.wants_snapshot_only = flag == 1,
+                flag @ (0 | 1) => handshake.wants_snapshot_only = flag == 1,
                 _ => return Err(CommandError::NotAFlag),
             },
             b"rdb-filter-only" => {
@@ -170,14 +172,14 @@ fn replconf(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
                 if let Some(filter) = filters.args().iter().find(|filter| !is(filter, "functions")) {
                     return Err(CommandError::UnknownSnapshotFilter(CommandError::excerpt(filter)));
                 }
-                introduction.wants_functions_only = true;
+                handshake.wants_functions_only = true;
             }
             b"ack" => {
                 let synced = args.slice(1..).pairs().find(|(option, _)| is(option, "fack"));
                 if let Some((link, offset)) = replica.link.clone().zip(offset_in(value)) {
                     let synced_offset = synced.and_then(|(_, offset)| offset_in(offset));
                     if link.acknowledge(offset, synced_offset) {
-                        call.core.tell_store(Event::Acknowledged(link));
+                        call.core.tell_store(ReplicationEvent::Acknowledged(link));
                     }
                 }
                 return Ok(());
@@ -198,10 +200,10 @@ fn sync(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     }
     let resumes = args.get(2).map(integer).transpose()?.map(|offset| (args.at(1).into(), offset));
     let replica = connection.replica.get_or_insert_default();
-    let introduction = replica.introduction.clone();
+    let handshake = replica.handshake.clone();
     let peer_host = connection.details.peer.address.rsplit_once(':').map_or("", |(host, _)| host);
-    let host = introduction.host.clone().unwrap_or_else(|| peer_host.trim_matches(['[', ']']).into());
-    let link = Arc::new(Link {
+    let host = handshake.host.clone().unwrap_or_else(|| peer_host.trim_matches(['[', ']']).into());
+    let link = Arc::new(ReplicaLink {
         core: call.core.id,
         client: connection.client,
         written_bytes: 0.into(),
@@ -210,9 +212,9 @@ fn sync(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     });
     replica.link = Some(link.clone());
     let (address, hands_over) =
-        (Endpoint { host, port: introduction.port }, args.get(3).is_some_and(|word| is(word, "failover")));
+        (Endpoint { host, port: handshake.port }, args.get(3).is_some_and(|word| is(word, "failover")));
     call.ask_replication(
-        Request::Attach(Box::new(Attachment { link, address, introduction, resumes, hands_over })),
+        ReplicationRequest::Sync(Box::new(SyncRequest { link, address, handshake, resumes, hands_over })),
         attached,
     );
     Ok(())
@@ -222,7 +224,7 @@ fn sync(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
 fn attached(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
     let outcome = take_outcome(call).inspect_err(|_| call.connection().replica.get_or_insert_default().link = None)?;
     let counters = &mut call.core.stats.counters;
-    if let Outcome::SendsSnapshot { could_not_resume } = outcome {
+    if let ReplicationReply::SendsSnapshot { could_not_resume } = outcome {
         counters.sync_full += 1;
         counters.sync_partial_err += u64::from(could_not_resume);
     } else {
@@ -232,7 +234,7 @@ fn attached(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-fn demand(core: &CoreState, args: Args) -> CommandResult<Demand> {
+fn demand(core: &CoreState, args: Args) -> CommandResult<WaitRequest> {
     let is_durable = args.len() == 4;
     if core.is_replica() && !is_durable {
         return Err(CommandError::WaitOnReplica);
@@ -251,7 +253,7 @@ fn demand(core: &CoreState, args: Args) -> CommandResult<Demand> {
     if needs_own_disk && !core.config.appendonly {
         return Err(CommandError::WaitAofWithoutLog);
     }
-    Ok(Demand { replicas, is_durable, needs_own_disk, timeout: timeout.map(Duration::from_millis) })
+    Ok(WaitRequest { replicas, is_durable, needs_own_disk, timeout: timeout.map(Duration::from_millis) })
 }
 
 fn write_confirmations(args: Args, on_own_disk: bool, replicas: usize, reply: &mut Reply) {
@@ -267,10 +269,12 @@ fn wait(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     if call.is_in_transaction() || call.connection().state != State::Open {
         (demand.replicas, demand.needs_own_disk) = (0, false);
     }
-    let requester = call.ask_replication(Request::Wait(demand), |call, args, reply| {
+    let requester = call.ask_replication(ReplicationRequest::Wait(demand), |call, args, reply| {
         let was_waiting = call.connection().replica.as_mut().and_then(|replica| replica.waits_as.take()).is_some();
         match take_outcome(call) {
-            Ok(Outcome::Confirmed { on_own_disk, replicas }) => write_confirmations(args, on_own_disk, replicas, reply),
+            Ok(ReplicationReply::Confirmed { on_own_disk, replicas }) => {
+                write_confirmations(args, on_own_disk, replicas, reply)
+            }
             Ok(outcome) => unreachable!("{outcome:?} does not answer a wait"),
             Err(error) => {
                 if was_waiting && error == CommandError::Demoted {
@@ -296,7 +300,7 @@ fn wait_in_step(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandRe
     Ok(())
 }
 
-fn take_outcome(call: &mut Call) -> CommandResult<Outcome> {
+fn take_outcome(call: &mut Call) -> CommandResult<ReplicationReply> {
     let Some(QueryResult::Replication(outcome)) = call.results.pop() else { unreachable!("only the store was asked") };
     outcome
 }
@@ -305,8 +309,8 @@ fn take_outcome(call: &mut Call) -> CommandResult<Outcome> {
 pub(crate) fn settle_stream(call: &mut Call, then: Stage) -> bool {
     let is_needed = call.core.role.is_feeding && !call.core.is_replica();
     if is_needed {
-        let demand = Demand { replicas: 0, is_durable: false, needs_own_disk: false, timeout: None };
-        call.ask_replication(Request::Wait(demand), then);
+        let demand = WaitRequest { replicas: 0, is_durable: false, needs_own_disk: false, timeout: None };
+        call.ask_replication(ReplicationRequest::Wait(demand), then);
     }
     is_needed
 }

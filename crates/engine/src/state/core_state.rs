@@ -17,7 +17,7 @@ use crate::base::gauges::Gauges;
 use crate::base::host::Host;
 use crate::base::ids::CoreId;
 use crate::base::log::CoreLog;
-use crate::base::replication::{Event, Standing};
+use crate::base::replication::{ReplicationEvent, ReplicationRole};
 use crate::base::restrictions::Restrictions;
 use crate::base::slow_scripts::Busy;
 use crate::base::store::ToStore;
@@ -47,7 +47,7 @@ pub(crate) struct CoreState {
 
     /// Change it with `Connections::restrict`, which lets suspended connections try again.
     pub restrictions: Restrictions,
-    pub role: Standing,
+    pub role: ReplicationRole,
     /// Why writes are refused, under [`Restrictions::DISK_FAILED`].
     pub disk_failure: Option<Arc<str>>,
     /// DEBUG SET-ACTIVE-EXPIRE clears it.
@@ -101,7 +101,7 @@ impl CoreState {
             started_ns: time.monotonic_ns,
             stopwatch_ns: 0,
             restrictions: Restrictions::empty(),
-            role: Standing { primary: config.replicaof.clone(), ..Standing::default() },
+            role: ReplicationRole { primary: config.replicaof.clone(), ..ReplicationRole::default() },
             disk_failure: None,
             expires_actively: true,
             limits: Limits::default(),
@@ -135,7 +135,7 @@ impl CoreState {
 
     /// Works out what follows from the role and the settings.
     pub fn apply_role(&mut self) {
-        let (Standing { primary, is_link_up, good_replicas, .. }, config) = (&self.role, &self.config);
+        let (ReplicationRole { primary, is_link_up, good_replicas, .. }, config) = (&self.role, &self.config);
         let is_replica = primary.is_some();
         let lacks_replicas = config.min_replicas_max_lag > 0 && *good_replicas < config.min_replicas_to_write;
         self.restrictions.set(Restrictions::REPLICA, is_replica);
@@ -216,7 +216,7 @@ impl CoreState {
     }
 
     /// The store gets this core's effects first.
-    pub fn tell_store(&mut self, event: Event) {
+    pub fn tell_store(&mut self, event: ReplicationEvent) {
         self.hand_over_effects();
         self.host.store(ToStore::Replication(event));
     }

@@ -61,7 +61,7 @@ pub(crate) fn record_refusal(core: &mut CoreState, denial: Denial, place: Place,
 pub(crate) fn report_failed_replay(core: &mut CoreState, flags: OpFlags, row: &Row, args: Args, error: &CommandError) {
     let what = format!("{} ({})", describe_command(core.table, Some(row), args), error.to_string().escape_debug());
     if !flags.contains(OpFlags::SKIPS_FILE) {
-        core.tell_store(replication::Event::ApplyFailed(what));
+        core.tell_store(replication::ReplicationEvent::ApplyFailed(what));
     } else if error.is_about_syntax() || matches!(error, CommandError::BadScript(_)) {
         core.host.store(ToStore::ReplayFailed(Damage::Unsupported(what)));
     } else {

@@ -2,7 +2,7 @@
 
 use std::fmt::Display;
 
-use hawker_engine::replication::Facts;
+use hawker_engine::replication::ReplicationFacts;
 
 use super::replicas::ReplicaStage;
 use super::roles::{Peers, Roles};
@@ -18,7 +18,7 @@ impl Fields {
     }
 }
 
-pub fn of(roles: &Roles, peers: &Peers) -> Facts {
+pub fn of(roles: &Roles, peers: &Peers) -> ReplicationFacts {
     let Stream { store, config, history, write_offset, replicas } = &peers.stream;
     let (now, mut fields) = (store.now(), Fields::default());
     fields.add("role", if roles.primary.is_some() { "slave" } else { "master" });
@@ -62,7 +62,7 @@ pub fn of(roles: &Roles, peers: &Peers) -> Facts {
         LinkPhase::Up => "connected",
     };
     let online = replicas.0.iter().filter(|replica| replica.stage >= ReplicaStage::Loading);
-    Facts {
+    ReplicationFacts {
         primary: roles.primary.clone().map(|primary| (primary, state)),
         offset: history.offset,
         replicas: online.map(|replica| (replica.address.clone(), replica.confirmed[0].unwrap_or(0))).collect(),

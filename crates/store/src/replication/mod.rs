@@ -16,7 +16,7 @@ use std::time::Duration;
 
 use hawker_commands::CommandError;
 use hawker_config::Config;
-use hawker_engine::replication::{Demand, Event, Order, Request};
+use hawker_engine::replication::{ReplicationEvent, ReplicationNotice, ReplicationRequest, WaitRequest};
 use hawker_engine::store::SnapshotPiece;
 use hawker_keyspace::DbIndex;
 use replicas::ReplicaStage;
@@ -87,28 +87,32 @@ impl Replication {
         (stream.config, self.is_dirty) = (config, true);
     }
 
-    pub fn take(&mut self, event: Event, log: &EffectLog) {
+    pub fn take(&mut self, event: ReplicationEvent, log: &EffectLog) {
         self.is_dirty = true;
         let Peers { stream, upstream, waits, answers, .. } = &mut self.peers;
         let now = stream.store.now();
         const APPLYING: &str = "the role does not change while commands run";
         match event {
-            Event::Request(Request::Wait(_), requester) if upstream.is_some() => {
+            ReplicationEvent::Request(ReplicationRequest::Wait(_), requester) if upstream.is_some() => {
                 answers.push((requester, Err(CommandError::Demoted)));
             }
-            Event::Request(Request::Wait(demand), requester) => waits.add(demand, Some(requester), log, now),
-            Event::Request(request, requester) => self.roles.requests.push_back((request, requester)),
-            Event::EndWait { requester, with_error } => waits.end_early(requester, with_error, answers, now),
-            Event::Acknowledged(link) => {
+            ReplicationEvent::Request(ReplicationRequest::Wait(demand), requester) => {
+                waits.add(demand, Some(requester), log, now)
+            }
+            ReplicationEvent::Request(request, requester) => self.roles.requests.push_back((request, requester)),
+            ReplicationEvent::EndWait { requester, with_error } => waits.end_early(requester, with_error, answers, now),
+            ReplicationEvent::Acknowledged(link) => {
                 if stream.replicas.confirm(&link, now) {
                     waits.ask_afresh();
                 }
             }
-            Event::LinkClosed => {}
-            Event::Switched(number) => self.roles.count_switched(number),
-            Event::Applied => upstream.as_mut().expect(APPLYING).note_applied(stream),
-            Event::ApplyFailed(what) => upstream.as_mut().expect(APPLYING).note_failed(&what, stream),
-            Event::DropPrimary => upstream.iter_mut().filter(|it| it.is_up()).for_each(|it| it.hang_up(Duration::ZERO)),
+            ReplicationEvent::LinkClosed => {}
+            ReplicationEvent::RoleChanged(number) => self.roles.count_role_changed(number),
+            ReplicationEvent::Applied => upstream.as_mut().expect(APPLYING).note_applied(stream),
+            ReplicationEvent::ApplyFailed(what) => upstream.as_mut().expect(APPLYING).note_failed(&what, stream),
+            ReplicationEvent::DropPrimary => {
+                upstream.iter_mut().filter(|it| it.is_up()).for_each(|it| it.hang_up(Duration::ZERO))
+            }
         }
     }
 
@@ -163,7 +167,7 @@ impl Replication {
         if upstream.is_none() && !stream.replicas.0.is_empty() {
             tracing::info!("Waiting for the replicas to confirm the last writes");
             let timeout = Some(Duration::from_secs(stream.config.shutdown_timeout));
-            let demand = Demand { replicas: 0, is_durable: false, needs_own_disk: false, timeout };
+            let demand = WaitRequest { replicas: 0, is_durable: false, needs_own_disk: false, timeout };
             waits.add(demand, None, log, stream.store.now());
             self.is_dirty = true;
         }
@@ -341,15 +345,15 @@ impl Replication {
 
     /// Tells the cores, then INFO, and then the clients that wait.
     fn publish(&mut self) {
-        let (standing, store) = (self.roles.standing(&self.peers), &self.peers.stream.store);
-        if standing != self.roles.told {
-            (0..store.core_count()).for_each(|core| store.order(core, Order::Stand(standing.clone())));
-            self.roles.told = standing;
+        let (role, store) = (self.roles.role(&self.peers), &self.peers.stream.store);
+        if role != self.roles.told {
+            (0..store.core_count()).for_each(|core| store.order(core, ReplicationNotice::SetRole(role.clone())));
+            self.roles.told = role;
         }
         let facts = facts::of(&self.roles, &self.peers);
         store.status().replication = facts;
         for (requester, answer) in self.peers.answers.drain(..) {
-            store.order(requester.core().index(), Order::Answer(requester, answer));
+            store.order(requester.core().index(), ReplicationNotice::Answer(requester, answer));
         }
     }
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hawker_config::{Config, Endpoint};
-use hawker_engine::replication::{Attachment, Closing, Introduction, Link, Order};
+use hawker_engine::replication::{CloseMode, ReplicaHandshake, ReplicaLink, ReplicationNotice, SyncRequest};
 
 use crate::handle::StoreHandle;
 use crate::time::Instant;
@@ -15,7 +15,7 @@ use crate::time::Instant;
 /// The way to one replica's socket.
 pub struct ReplicaSink {
     store: Arc<StoreHandle>,
-    pub link: Arc<Link>,
+    pub link: Arc<ReplicaLink>,
     fed_bytes: AtomicU64,
 }
 
@@ -23,7 +23,7 @@ impl ReplicaSink {
     pub fn feed(&self, bytes: impl Into<Bytes>) {
         let bytes = bytes.into();
         self.fed_bytes.fetch_add(bytes.len() as u64, Relaxed);
-        self.store.order(self.link.core.index(), Order::Feed(self.link.clone(), bytes));
+        self.store.order(self.link.core.index(), ReplicationNotice::Feed(self.link.clone(), bytes));
     }
 
     pub fn unsent_bytes(&self) -> u64 {
@@ -34,11 +34,11 @@ impl ReplicaSink {
         self.link.is_closed.load(Relaxed)
     }
 
-    pub fn close(&self, closing: Closing) {
-        if !matches!(closing, Closing::IfSilentFor(_)) {
+    pub fn close(&self, closing: CloseMode) {
+        if !matches!(closing, CloseMode::IfSilentFor(_)) {
             self.link.is_closed.store(true, Relaxed);
         }
-        self.store.order(self.link.core.index(), Order::Close(self.link.clone(), closing));
+        self.store.order(self.link.core.index(), ReplicationNotice::Close(self.link.clone(), closing));
     }
 }
 
@@ -57,7 +57,7 @@ pub enum ReplicaStage {
 pub struct Replica {
     pub sink: Arc<ReplicaSink>,
     pub address: Endpoint,
-    pub introduction: Introduction,
+    pub handshake: ReplicaHandshake,
     /// It came with SYNC, so it knows of no offsets and confirms nothing.
     pub is_legacy: bool,
     pub stage: ReplicaStage,
@@ -73,13 +73,13 @@ pub struct Replica {
 }
 
 impl Replica {
-    pub fn new(store: Arc<StoreHandle>, attachment: Attachment, stage: ReplicaStage) -> Replica {
+    pub fn new(store: Arc<StoreHandle>, sync: SyncRequest, stage: ReplicaStage) -> Replica {
         Replica {
             heard: store.now(),
-            sink: Arc::new(ReplicaSink { store, link: attachment.link, fed_bytes: 0.into() }),
-            address: attachment.address,
-            introduction: attachment.introduction,
-            is_legacy: attachment.resumes.is_none(),
+            sink: Arc::new(ReplicaSink { store, link: sync.link, fed_bytes: 0.into() }),
+            address: sync.address,
+            handshake: sync.handshake,
+            is_legacy: sync.resumes.is_none(),
             stage,
             held: Vec::new(),
             confirmed: [None; 2],
@@ -137,7 +137,7 @@ impl Replicas {
     }
 
     pub fn feed(&mut self, bytes: &Bytes) {
-        for replica in self.0.iter_mut().filter(|replica| !replica.introduction.wants_snapshot_only) {
+        for replica in self.0.iter_mut().filter(|replica| !replica.handshake.wants_snapshot_only) {
             match replica.stage {
                 ReplicaStage::Waiting | ReplicaStage::Chosen => {}
                 ReplicaStage::Receiving | ReplicaStage::Loading => replica.held.extend_from_slice(bytes),
@@ -147,7 +147,7 @@ impl Replicas {
     }
 
     /// Tells whether that has brought the replica online.
-    pub fn confirm(&mut self, link: &Arc<Link>, now: Instant) -> bool {
+    pub fn confirm(&mut self, link: &Arc<ReplicaLink>, now: Instant) -> bool {
         let [offset, synced_offset] = link.take_acknowledged();
         let is_sender =
             |replica: &&mut Replica| Arc::ptr_eq(&replica.sink.link, link) && replica.stage >= ReplicaStage::Receiving;
@@ -161,9 +161,9 @@ impl Replicas {
     pub fn end_transfer(&mut self, now: Instant) {
         for replica in self.at(ReplicaStage::Receiving).filter(|replica| !replica.sink.is_closed()) {
             (replica.stage, replica.heard) = (ReplicaStage::Loading, now);
-            if replica.introduction.wants_snapshot_only {
-                replica.sink.close(Closing::WhenWritten);
-            } else if !replica.introduction.takes_end_mark || replica.confirmed[0].is_some() {
+            if replica.handshake.wants_snapshot_only {
+                replica.sink.close(CloseMode::WhenWritten);
+            } else if !replica.handshake.takes_end_mark || replica.confirmed[0].is_some() {
                 replica.go_online();
             }
         }
@@ -171,7 +171,7 @@ impl Replicas {
 
     /// Closes those that are at `last` or an earlier stage.
     pub fn close_up_to(&mut self, last: ReplicaStage) {
-        self.0.extract_if(.., |replica| replica.stage <= last).for_each(|replica| replica.sink.close(Closing::Now));
+        self.0.extract_if(.., |replica| replica.stage <= last).for_each(|replica| replica.sink.close(CloseMode::Now));
     }
 
     /// Forgets those that are gone, and drops those that are owed too much.
@@ -181,7 +181,7 @@ impl Replicas {
                 tracing::info!("The link to replica {} is closed", replica.address);
             } else if replica.is_over_limit(config, now) {
                 tracing::warn!("Dropping replica {}, which has reached its output buffer limit", replica.address);
-                replica.sink.close(Closing::OverLimit);
+                replica.sink.close(CloseMode::OverLimit);
             }
             !replica.sink.is_closed()
         });
@@ -195,10 +195,10 @@ impl Replicas {
             match replica.stage {
                 ReplicaStage::Waiting | ReplicaStage::Chosen => replica.sink.feed("\n"),
                 // It sends empty lines while it loads, which only its core sees.
-                ReplicaStage::Loading if is_silent => replica.sink.close(Closing::IfSilentFor(timeout)),
+                ReplicaStage::Loading if is_silent => replica.sink.close(CloseMode::IfSilentFor(timeout)),
                 ReplicaStage::Online if is_silent => {
                     tracing::warn!("Dropping replica {}, which has been silent for repl-timeout", replica.address);
-                    replica.sink.close(Closing::Now);
+                    replica.sink.close(CloseMode::Now);
                 }
                 _ => {}
             }

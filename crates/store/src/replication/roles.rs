@@ -4,7 +4,9 @@ use std::collections::VecDeque;
 
 use hawker_commands::{CommandError, CommandResult};
 use hawker_config::Endpoint;
-use hawker_engine::replication::{Attachment, Failover, Order, Outcome, Request, Standing};
+use hawker_engine::replication::{
+    Failover, ReplicationNotice, ReplicationReply, ReplicationRequest, ReplicationRole, SyncRequest,
+};
 use hawker_engine::store::Requester;
 
 use super::replicas::{Replica, ReplicaStage};
@@ -45,17 +47,17 @@ struct PendingFailover {
 pub struct Roles {
     /// As the cores have been told.
     pub primary: Option<Endpoint>,
-    pub told: Standing,
+    pub told: ReplicationRole,
     change: Option<RoleChange>,
     failover: Option<PendingFailover>,
-    pub requests: VecDeque<(Request, Requester)>,
+    pub requests: VecDeque<(ReplicationRequest, Requester)>,
     /// A change has begun or ended, so there is more to do at once.
     pub is_dirty: bool,
 }
 
 impl Roles {
     pub fn new(primary: Option<Endpoint>) -> Roles {
-        let told = Standing { primary: primary.clone(), ..Standing::default() };
+        let told = ReplicationRole { primary: primary.clone(), ..ReplicationRole::default() };
         Roles { primary, told, change: None, failover: None, requests: VecDeque::new(), is_dirty: false }
     }
 
@@ -72,9 +74,9 @@ impl Roles {
         peers.stream.history.is_kept() || self.primary.is_some()
     }
 
-    pub fn standing(&self, peers: &Peers) -> Standing {
+    pub fn role(&self, peers: &Peers) -> ReplicationRole {
         let Stream { replicas, config, store, .. } = &peers.stream;
-        Standing {
+        ReplicationRole {
             primary: self.primary.clone(),
             is_link_up: peers.upstream.as_ref().is_some_and(Upstream::is_up),
             is_feeding: self.shares_data(peers),
@@ -89,29 +91,29 @@ impl Roles {
             && let Some((request, requester)) = self.requests.pop_front()
         {
             let answer = match request {
-                Request::Follow(primary) => self.follow(primary, requester, peers),
-                Request::Attach(attachment) if attachment.hands_over => self.take_over(*attachment, requester, peers),
-                Request::Attach(attachment) => self.attach(*attachment, peers).map(Some),
-                Request::Failover(failover) => self.begin_failover(failover, requester, peers),
-                Request::AbortFailover if self.failover.is_none() => Err(CommandError::NoFailover),
-                Request::AbortFailover => {
+                ReplicationRequest::Follow(primary) => self.follow(primary, requester, peers),
+                ReplicationRequest::Sync(sync) if sync.hands_over => self.take_over(*sync, requester, peers),
+                ReplicationRequest::Sync(sync) => self.attach(*sync, peers).map(Some),
+                ReplicationRequest::Failover(failover) => self.begin_failover(failover, requester, peers),
+                ReplicationRequest::AbortFailover if self.failover.is_none() => Err(CommandError::NoFailover),
+                ReplicationRequest::AbortFailover => {
                     self.abort_failover("a client asked for that", Some(requester), peers);
                     Ok(None)
                 }
-                Request::Wait(_) => unreachable!("a wait is taken as it comes"),
+                ReplicationRequest::Wait(_) => unreachable!("a wait is taken as it comes"),
             };
             peers.answers.extend(answer.transpose().map(|answer| (requester, answer)));
         }
     }
 
-    fn attach(&self, attachment: Attachment, peers: &mut Peers) -> CommandResult<Outcome> {
+    fn attach(&self, sync: SyncRequest, peers: &mut Peers) -> CommandResult<ReplicationReply> {
         if self.failover.is_some() {
             return Err(CommandError::SyncDuringFailover);
         } else if peers.upstream.as_ref().is_some_and(|upstream| !upstream.is_up()) {
             return Err(CommandError::SyncWithoutPrimary);
         }
         peers.waits.ask_afresh();
-        Ok(peers.stream.attach(attachment))
+        Ok(peers.stream.attach(sync))
     }
 
     /// Here and below, `None` means that the answer comes later.
@@ -120,13 +122,13 @@ impl Roles {
         primary: Option<Endpoint>,
         requester: Requester,
         peers: &mut Peers,
-    ) -> CommandResult<Option<Outcome>> {
+    ) -> CommandResult<Option<ReplicationReply>> {
         match (&self.primary, &primary) {
             _ if self.failover.is_some() => return Err(CommandError::FollowDuringFailover),
-            (None, None) => return Ok(Some(Outcome::Done)),
+            (None, None) => return Ok(Some(ReplicationReply::Done)),
             (Some(old), Some(new)) if old.is_same(new) => {
                 peers.upstream.iter_mut().for_each(Upstream::retry_now_if_halted);
-                return Ok(Some(Outcome::AlreadyFollowing));
+                return Ok(Some(ReplicationReply::AlreadyFollowing));
             }
             _ => self.begin_change(primary, Some(requester), peers),
         }
@@ -135,19 +137,19 @@ impl Roles {
 
     fn take_over(
         &mut self,
-        attachment: Attachment,
+        sync: SyncRequest,
         requester: Requester,
         peers: &mut Peers,
-    ) -> CommandResult<Option<Outcome>> {
+    ) -> CommandResult<Option<ReplicationReply>> {
         let own_id = peers.stream.history.id.as_bytes();
         if self.primary.is_none() {
             return Err(CommandError::HandoverToPrimary);
-        } else if !attachment.resumes.as_ref().is_some_and(|(id, _)| id.eq_ignore_ascii_case(own_id)) {
+        } else if !sync.resumes.as_ref().is_some_and(|(id, _)| id.eq_ignore_ascii_case(own_id)) {
             return Err(CommandError::HandoverOfOtherHistory);
         }
         self.begin_change(None, None, peers);
         self.requests
-            .push_front((Request::Attach(Box::new(Attachment { hands_over: false, ..attachment })), requester));
+            .push_front((ReplicationRequest::Sync(Box::new(SyncRequest { hands_over: false, ..sync })), requester));
         Ok(None)
     }
 
@@ -156,7 +158,7 @@ impl Roles {
         (self.change, self.is_dirty) = (Some(RoleChange { primary, requester, missing: None, number: 0 }), true);
     }
 
-    pub fn count_switched(&mut self, number: u64) {
+    pub fn count_role_changed(&mut self, number: u64) {
         let change = self.change.as_mut().expect("the cores were told to switch");
         (change.missing, change.number) = (change.missing.map(|missing| missing - 1), change.number.max(number));
     }
@@ -171,10 +173,11 @@ impl Roles {
                     promote(peers, log);
                 }
             }
-            self.told = self.standing(peers);
-            (0..store.core_count()).for_each(|core| store.order(core, Order::Switch(self.told.clone())));
+            self.told = self.role(peers);
+            (0..store.core_count())
+                .for_each(|core| store.order(core, ReplicationNotice::ChangeRole(self.told.clone())));
         } else if change.missing == Some(0) && log.complete_number() >= change.number {
-            peers.answers.extend(change.requester.map(|requester| (requester, Ok(Outcome::Done))));
+            peers.answers.extend(change.requester.map(|requester| (requester, Ok(ReplicationReply::Done))));
             (self.change, self.is_dirty) = (None, true);
             if let Some(primary) = self.primary.clone().filter(|_| peers.upstream.is_none()) {
                 tracing::info!("This server is now a replica of {primary}");
@@ -190,7 +193,7 @@ impl Roles {
         failover: Failover,
         requester: Requester,
         peers: &mut Peers,
-    ) -> CommandResult<Option<Outcome>> {
+    ) -> CommandResult<Option<ReplicationReply>> {
         let replicas = &peers.stream.replicas.0;
         let stage_of = |target| replicas.iter().find(|replica| replica.address.is_same(target)).map(|it| it.stage);
         match failover.target.as_ref().map(stage_of) {

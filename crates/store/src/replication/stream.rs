@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hawker_config::Config;
-use hawker_engine::replication::{Attachment, Outcome};
+use hawker_engine::replication::{ReplicationReply, SyncRequest};
 use hawker_resp::encode_request;
 
 use super::replicas::{Replica, ReplicaStage, Replicas};
@@ -61,21 +61,25 @@ impl Stream {
     }
 
     /// Takes on a replica: from the backlog if it can resume, and otherwise to wait for a snapshot.
-    pub fn attach(&mut self, attachment: Attachment) -> Outcome {
-        let resumes = attachment.resumes.as_ref();
+    pub fn attach(&mut self, sync: SyncRequest) -> ReplicationReply {
+        let resumes = sync.resumes.as_ref();
         let missed = resumes.and_then(|(id, first)| self.history.since(id, u64::try_from(*first).ok()?));
         let could_not_resume = resumes.is_some_and(|(id, _)| id != b"?");
         let stage = if missed.is_some() { ReplicaStage::Online } else { ReplicaStage::Waiting };
-        let replica = Replica::new(self.store.clone(), attachment, stage);
+        let replica = Replica::new(self.store.clone(), sync, stage);
         if let Some(missed) = missed {
             tracing::info!("Replica {} resumes, with {} bytes from the backlog", replica.address, missed.len());
-            let id = if replica.introduction.takes_new_id { format!(" {}", self.history.id) } else { String::new() };
+            let id = if replica.handshake.takes_new_id { format!(" {}", self.history.id) } else { String::new() };
             replica.sink.feed(format!("+CONTINUE{id}\r\n"));
             replica.sink.feed(missed);
         } else {
             tracing::info!("Replica {} needs a snapshot", replica.address);
         }
         self.replicas.add(replica);
-        if stage == ReplicaStage::Online { Outcome::Resumed } else { Outcome::SendsSnapshot { could_not_resume } }
+        if stage == ReplicaStage::Online {
+            ReplicationReply::Resumed
+        } else {
+            ReplicationReply::SendsSnapshot { could_not_resume }
+        }
     }
 }

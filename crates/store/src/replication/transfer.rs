@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hawker_config::Config;
-use hawker_engine::replication::{Closing, Introduction};
+use hawker_engine::replication::{CloseMode, ReplicaHandshake};
 use hawker_engine::store::{Notice, SnapshotOrder, SnapshotPiece};
 
 use super::replicas::{ReplicaSink, ReplicaStage};
@@ -29,12 +29,12 @@ pub struct Transfer {
     pieces: Arc<Mailbox<SnapshotPiece>>,
     order: Option<Arc<SnapshotOrder>>,
     /// That of all who get it.
-    introduction: Introduction,
+    handshake: ReplicaHandshake,
 }
 
 impl Transfer {
     pub fn new(pieces: Arc<Mailbox<SnapshotPiece>>) -> Transfer {
-        Transfer { pieces, order: None, introduction: Introduction::default() }
+        Transfer { pieces, order: None, handshake: ReplicaHandshake::default() }
     }
 
     pub fn is_ordered(&self) -> bool {
@@ -43,15 +43,15 @@ impl Transfer {
 
     /// Orders the snapshot, unless no replica waits any more. Tells whether any of them wants the stream after it.
     pub fn order(&mut self, stream: &mut Stream) -> Option<bool> {
-        self.introduction = stream.replicas.at(ReplicaStage::Waiting).next()?.introduction.clone();
-        let form = |introduction: &Introduction| {
-            (introduction.takes_end_mark, introduction.wants_functions_only, introduction.recipient())
+        self.handshake = stream.replicas.at(ReplicaStage::Waiting).next()?.handshake.clone();
+        let form = |handshake: &ReplicaHandshake| {
+            (handshake.takes_end_mark, handshake.wants_functions_only, handshake.recipient())
         };
         let mut starts_feeding = false;
         for replica in stream.replicas.at(ReplicaStage::Waiting) {
-            if form(&replica.introduction) == form(&self.introduction) {
+            if form(&replica.handshake) == form(&self.handshake) {
                 replica.stage = ReplicaStage::Chosen;
-                starts_feeding |= !replica.introduction.wants_snapshot_only;
+                starts_feeding |= !replica.handshake.wants_snapshot_only;
             }
         }
         let order = self.order.insert(Arc::new(SnapshotOrder { starts_feeding, ..SnapshotOrder::default() }));
@@ -69,19 +69,19 @@ impl Transfer {
             replica.stage = ReplicaStage::Receiving;
             sinks.push(replica.sink.clone());
         }
-        let (Transfer { pieces, order, introduction }, fields) = (self, history.fields());
-        let (order, skips_keys) = (order.expect("a snapshot was ordered"), introduction.wants_functions_only);
+        let (Transfer { pieces, order, handshake }, fields) = (self, history.fields());
+        let (order, skips_keys) = (order.expect("a snapshot was ordered"), handshake.wants_functions_only);
         let mut pieces = Pieces {
             mailbox: pieces,
             unfinished_shards: config.threads,
             order,
             skips_keys,
-            asker: introduction.recipient(),
+            asker: handshake.recipient(),
         };
         let mut out =
             Sockets { host: stream.store.host.clone(), sinks, timeout: Duration::from_secs(config.repl_timeout) };
         stream.store.spawn_job(async move {
-            let sent = if introduction.takes_end_mark {
+            let sent = if handshake.takes_end_mark {
                 send_with_end_mark(&mut out, &mut pieces, &config, &fields).await
             } else {
                 send_with_length(&mut out, &mut pieces, &config, &fields).await
@@ -90,7 +90,7 @@ impl Transfer {
                 if error.kind() == io::ErrorKind::InvalidData {
                     tracing::warn!("Cannot send a snapshot to a replica: {error}");
                 }
-                out.sinks.iter().for_each(|sink| sink.close(Closing::Now));
+                out.sinks.iter().for_each(|sink| sink.close(CloseMode::Now));
             }
             pieces.discard().await;
             Ok(JobOutput::Nothing)
@@ -170,7 +170,7 @@ impl Write for Sockets {
             while sink.unsent_bytes() > WINDOW_BYTES && !sink.is_closed() {
                 if self.host.now() - start > self.timeout {
                     tracing::warn!("Dropping a replica that has not read its snapshot for repl-timeout");
-                    sink.close(Closing::Now);
+                    sink.close(CloseMode::Now);
                 }
                 // This is called from inside the encoding of a value, so it cannot yield.
                 self.host.sleep(WINDOW_PAUSE);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hawker_config::Endpoint;
-use hawker_engine::replication::Order;
+use hawker_engine::replication::ReplicationNotice;
 use hawker_keyspace::DbIndex;
 use hawker_persist::Damage;
 
@@ -163,7 +163,7 @@ impl Upstream {
         self.link.as_ref().filter(|own| Arc::ptr_eq(own, link))?;
         match event {
             LinkEvent::Accepted(peer, resumption) => {
-                self.store.order(0, Order::Meet(peer));
+                self.store.order(0, ReplicationNotice::PrimaryConnected(peer));
                 match resumption {
                     Resumption::AfterSnapshot => self.phase = LinkPhase::Syncing,
                     Resumption::Continues(id) => {
@@ -228,7 +228,7 @@ impl Upstream {
             let Commands { bytes, last_db, wants_ack } = std::mem::take(&mut self.queued);
             let bytes = Bytes::from(bytes);
             self.link.iter().for_each(|link| link.release(bytes.len()));
-            self.store.order(0, Order::Apply(history.db, bytes.clone()));
+            self.store.order(0, ReplicationNotice::Apply(history.db, bytes.clone()));
             self.applying = Some((bytes, last_db, wants_ack));
         }
     }

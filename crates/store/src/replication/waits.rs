@@ -4,7 +4,7 @@
 //! when it hears of the wait, and their offset is known once the merger has released them.
 
 use hawker_commands::{CommandError, CommandResult};
-use hawker_engine::replication::{Demand, Outcome};
+use hawker_engine::replication::{ReplicationReply, WaitRequest};
 use hawker_engine::store::Requester;
 
 use super::replicas::ReplicaStage;
@@ -15,14 +15,14 @@ use crate::time::Instant;
 struct PendingWait {
     /// There is none for the wait before a shutdown.
     requester: Option<Requester>,
-    demand: Demand,
+    demand: WaitRequest,
     deadline: Option<Instant>,
     number: u64,
     /// Where its effects end: in the stream, and in the append-only file.
     ends: Option<(u64, u64)>,
 }
 
-pub type Answers = Vec<(Requester, CommandResult<Outcome>)>;
+pub type Answers = Vec<(Requester, CommandResult<ReplicationReply>)>;
 
 #[derive(Default)]
 pub struct Waits {
@@ -32,7 +32,7 @@ pub struct Waits {
 }
 
 impl Waits {
-    pub fn add(&mut self, demand: Demand, requester: Option<Requester>, log: &EffectLog, now: Instant) {
+    pub fn add(&mut self, demand: WaitRequest, requester: Option<Requester>, log: &EffectLog, now: Instant) {
         let deadline = demand.timeout.map(|timeout| now + timeout);
         self.list.push(PendingWait { requester, demand, deadline, number: log.last_number(), ends: None });
     }
@@ -84,7 +84,7 @@ impl Waits {
             let answer = if demand.needs_own_disk && !is_met && !log.is_wanted() {
                 Err(CommandError::WaitAofWithoutLog)
             } else if is_met || deadline.is_some_and(|deadline| deadline <= now) {
-                Ok(Outcome::Confirmed { on_own_disk, replicas: count })
+                Ok(ReplicationReply::Confirmed { on_own_disk, replicas: count })
             } else {
                 wanted_offset = wanted_offset.max(ends.filter(|_| count < needed).map(|(offset, _)| offset));
                 return true;

@@ -22,7 +22,7 @@ use self::output::OutputBuffer;
 use self::tracking::Tracking;
 use crate::base::ids::{ClientId, ConnectionId, CoreId, ReplySlotId, ReplyTo, Requester};
 use crate::base::peer::Peer;
-use crate::base::replication::{Event, Introduction, Link};
+use crate::base::replication::{ReplicaHandshake, ReplicaLink, ReplicationEvent};
 use crate::base::restrictions::Restrictions;
 use crate::protocol::event::SubscriptionKind;
 use crate::protocol::op::{Op, OpFlags};
@@ -71,9 +71,9 @@ pub(crate) enum ConnectionKind {
 /// What one connection has to do with replication.
 #[derive(Default)]
 pub(crate) struct ReplicaState {
-    pub introduction: Introduction,
+    pub handshake: ReplicaHandshake,
     /// It is a replica's.
-    pub link: Option<Arc<Link>>,
+    pub link: Option<Arc<ReplicaLink>>,
     /// It is in WAIT or WAITAOF.
     pub waits_as: Option<Requester>,
 }
@@ -241,7 +241,7 @@ impl Connection {
     }
 
     #[inline]
-    pub fn link(&self) -> Option<&Arc<Link>> {
+    pub fn link(&self) -> Option<&Arc<ReplicaLink>> {
         self.replica.as_ref()?.link.as_ref()
     }
 
@@ -252,7 +252,7 @@ impl Connection {
     /// Has the store answer its WAIT now, and tells whether it was in one.
     pub fn stop_awaiting_replicas(&mut self, core: &mut CoreState, with_error: bool) -> bool {
         let requester = self.replica.as_mut().and_then(|replica| replica.waits_as.take());
-        requester.inspect(|&requester| core.tell_store(Event::EndWait { requester, with_error })).is_some()
+        requester.inspect(|&requester| core.tell_store(ReplicationEvent::EndWait { requester, with_error })).is_some()
     }
 
     pub fn subscription_count(&self, kind: SubscriptionKind) -> usize {
