@@ -181,3 +181,15 @@ fn racing_scripts_are_atomic_inside_and_outside_multi() {
     });
     assert_eq!(lengths(&mut server.client()), format!("[{0} {0} {0}]", 6 * ROUNDS));
 }
+
+#[test]
+fn a_script_sees_memory_grow() {
+    for shards in [1, 3] {
+        let server = Server::start(shards);
+        let mut client = server.client();
+        let is_large = "return redis.call('INFO', 'memory'):match('used_memory:(%d+)') + 0 > 8e6 and 1 or 0";
+        assert_eq!(run(&mut client, is_large), "0");
+        run(&mut client, "for i = 1, 10 do redis.call('SETRANGE', 'key' .. i, 1e6, 'x') end");
+        hawker_tests::wait_until("the script sees the values", || run(&mut client, is_large) == "1");
+    }
+}

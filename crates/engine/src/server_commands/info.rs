@@ -48,21 +48,26 @@ fn info(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
 }
 
 fn write_info(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
-    write_sections(&Totals::of(call), |_| true, args, reply);
+    write_sections(&Totals::of(call), |_, write| Some(write), args, reply);
     Ok(())
 }
 
 /// INFO for a script, which cannot wait for other cores: only the sections that need no word from them.
 fn info_in_step(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
-    let is_local = |heading: &str| ["Server", "Replication", "CPU", "Modules", "Cluster"].contains(&heading);
-    write_sections(&Totals::new(call.core), is_local, args, reply);
+    let local_writer = |heading: &str, write| match heading {
+        "Server" | "Replication" | "CPU" | "Modules" | "Cluster" => Some(write),
+        "Memory" => Some(memory::write_gauges as Section),
+        _ => None,
+    };
+    write_sections(&Totals::new(call.core), local_writer, args, reply);
     Ok(())
 }
 
-fn write_sections(totals: &Totals, is_known: fn(&str) -> bool, args: Args, reply: &mut Reply) {
+fn write_sections(totals: &Totals, writer: fn(&str, Section) -> Option<Section>, args: Args, reply: &mut Reply) {
     let is_named = |name| args.iter().skip(1).any(|word| is(word, name));
     let mut page = InfoPage::default();
-    for &(heading, is_default, write) in SECTIONS.iter().filter(|(heading, ..)| is_known(heading)) {
+    for &(heading, is_default, write) in SECTIONS {
+        let Some(write) = writer(heading, write) else { continue };
         if is_named(heading)
             || is_named("all")
             || is_named("everything")

@@ -95,6 +95,17 @@ pub(crate) fn write_section(totals: &Totals, page: &mut InfoPage) {
     page.field("lazyfreed_objects", core.gauges.freed_garbage.load(Relaxed));
 }
 
+/// The section for a script, which cannot wait for reports: only what the gauges and the host tell.
+pub(crate) fn write_gauges(Totals { core, facts, .. }: &Totals, page: &mut InfoPage) {
+    let used_bytes = core.gauges.used_bytes();
+    page.bytes("used_memory", used_bytes);
+    page.bytes("used_memory_rss", facts.resident_bytes);
+    page.bytes("used_memory_peak", core.gauges.peak_bytes(used_bytes));
+    page.bytes("total_system_memory", facts.system_memory_bytes);
+    page.bytes("maxmemory", core.limits.memory_bytes);
+    page.field("maxmemory_policy", core.config.maxmemory_policy.name());
+}
+
 fn script_memory(totals: &Totals, page: &mut InfoPage) {
     let scripts = &totals.core.scripts;
     let script_vm_bytes = totals.of_cores(|core| core.vms.script_bytes);
