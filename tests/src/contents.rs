@@ -56,6 +56,14 @@ impl Contents {
         unused.iter().any(|&(start, unused)| field.starts_with(start) && *value == Frame::Integer(unused))
     }
 
+    /// Leaves out the lag of groups, which Valkey works out from the other fields in another way than Redis and Hawker.
+    pub fn forget_lags(&mut self) {
+        for value in self.0.values_mut() {
+            let figure = |c: char| c.is_ascii_digit() || "-nil".contains(c);
+            *value = value.split(r#" "lag" "#).map(|rest| rest.trim_start_matches(figure)).collect();
+        }
+    }
+
     pub fn key_count(&self) -> usize {
         self.0.len()
     }

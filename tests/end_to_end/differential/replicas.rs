@@ -1,6 +1,6 @@
 //! The same random requests, to check that each server can follow the stream that the other makes of them.
 
-use hawker_tests::{Contents, Launch, Peer, number_from_env};
+use hawker_tests::{Contents, Launch, Peer, Server, number_from_env};
 
 use super::generate::{Generator, Step};
 use super::{FLAGS, STEPS, Vocabulary};
@@ -14,6 +14,15 @@ fn vocabulary_of(launch: &Launch) -> Vocabulary {
 fn replicas_get_the_same_data(primary: Launch, replicas: &[Launch], model: Option<usize>, known: &Vocabulary) {
     let primary = primary.flags(FLAGS).start();
     let replicas: Vec<_> = replicas.iter().map(|launch| replica_of(&primary, launch.clone().flags(FLAGS))).collect();
+    let has_valkey =
+        replicas.iter().chain([&primary]).any(|server| server.client().run("INFO server").contains("valkey_version"));
+    let contents = |server: &Server| {
+        let mut contents = Contents::of(&mut server.client());
+        if has_valkey {
+            contents.forget_lags();
+        }
+        contents
+    };
     let first = number_from_env("DIFFERENTIAL_SEED", 0);
     for seed in first..first + number_from_env("DIFFERENTIAL_SEEDS", if first == 0 { 6 } else { 1 }) {
         let (mut client, mut generator) = (primary.client(), Generator::new(seed, known));
@@ -32,10 +41,10 @@ fn replicas_get_the_same_data(primary: Launch, replicas: &[Launch], model: Optio
             }
         }
         replicas.iter().for_each(|replica| catch_up(replica, &primary));
-        let expected = Contents::of(&mut model.map_or(&primary, |index| &replicas[index]).client());
+        let expected = contents(model.map_or(&primary, |index| &replicas[index]));
         for (index, replica) in replicas.iter().enumerate().filter(|(index, _)| Some(*index) != model) {
             let what = format!("replica {index}, after these requests of seed {seed}\n{history}");
-            expected.assert_same(&Contents::of(&mut replica.client()), &what);
+            expected.assert_same(&contents(replica), &what);
         }
     }
     for replica in &replicas {
