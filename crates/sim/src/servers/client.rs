@@ -86,6 +86,8 @@ pub struct Writer {
     pub server: usize,
     term: u32,
     lineage: u32,
+    /// Whether its server was the primary when it last sent. The target of an abandoned FAILOVER may take writes too.
+    is_at_primary: bool,
     request: Option<Request>,
     last_answered: Option<WriteId>,
     pub next_ns: u64,
@@ -106,6 +108,7 @@ impl Writer {
             let (client, Ledger { term, lineage, .. }) = (Client::connect(network, primary), ledger);
             *self = Writer { client, server: primary, term: *term, lineage: *lineage, ..Writer::default() };
         }
+        self.is_at_primary = self.server == primary;
         self.client.is_some()
     }
 
@@ -140,7 +143,7 @@ impl Writer {
         let has_run = matches!(client.replies.get(request.position), Some(Frame::Integer(_) | Frame::Array(_)));
         if has_run && !std::mem::replace(&mut request.has_answer, true) {
             self.last_answered = Some(request.write);
-            write.is_on_primary |= self.lineage == ledger.lineage;
+            write.is_on_primary |= self.is_at_primary && self.lineage == ledger.lineage;
             if is_current && log.is_whole && log == request.log {
                 (write.promises.survives_kill, write.promises.survives_power_cut) = (true, log.syncs_always);
             }
