@@ -14,6 +14,8 @@ use crate::{ROOT, available_drivers};
 const VALUE_BYTES: usize = 1 << 20;
 /// Enough for the allocator's thread to begin making huge pages.
 const VALUES: usize = 48;
+/// Those that are saved and replicated, which takes a debug build long.
+const KEPT_VALUES: usize = 2;
 
 /// The members of each of systemd's groups, which may be groups themselves.
 fn groups() -> BTreeMap<String, Vec<String>> {
@@ -75,6 +77,7 @@ fn live_under(unit: &str) {
         let sleeps = || primary.process().sleeps_of_thread("hawker-memory");
         let before = sleeps();
         wait_until("the allocator's thread has seen the heap", || sleeps() > before + 1);
+        (KEPT_VALUES..VALUES).for_each(|n| assert_eq!(client.run(&format!("UNLINK key:{n}")), "1"));
 
         let replica = start(&launch.flags(["--replicaof", "localhost", &primary.port.to_string()]));
         wait_until("the replica follows", || replica.client().info("master_link_status") == "up");
@@ -93,7 +96,7 @@ fn live_under(unit: &str) {
         [replica, primary].into_iter().for_each(stop);
 
         let restarted = start(&lasting);
-        assert_eq!(restarted.client().run("DBSIZE"), (VALUES + 1).to_string());
+        assert_eq!(restarted.client().run("DBSIZE"), (KEPT_VALUES + 1).to_string());
         stop(restarted);
     }
 }
