@@ -1,6 +1,6 @@
-//! The crates' dependencies: only those that `docs/architecture.md` allows, and none unused.
+//! The crates and their modules use only what `docs/architecture.md` allows, and no dependency is unused.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -77,4 +77,74 @@ fn every_dependency_is_used() {
     let shared = names(manifest(root)["workspace"].as_table().unwrap(), "dependencies");
     unused.extend(shared.into_iter().filter(|name| !declared.contains(name)));
     assert_eq!(unused, [""; 0]);
+}
+
+/// The first names of the paths that follow `root` in some code: `a` and `c` for `crate::{a::b, c}`.
+fn first_names<'a>(code: &'a str, root: &str) -> Vec<&'a str> {
+    let name = |path: &'a str| path.trim_start().split(|it: char| !it.is_alphanumeric() && it != '_').next().unwrap();
+    let names_in = |path: &'a str| {
+        let Some(list) = path.strip_prefix('{') else { return vec![name(path)] };
+        let mut depth = 0;
+        let is_separator = |it| {
+            depth += i32::from(it == '{') - i32::from(it == '}');
+            it == ',' && depth == 0
+        };
+        list[..list.find(';').unwrap()].split(is_separator).map(name).collect()
+    };
+    code.split(root).skip(1).flat_map(names_in).filter(|name| !name.is_empty()).collect()
+}
+
+/// The top-level modules of a crate, each with the others that it uses.
+fn module_graph(name: &str) -> BTreeMap<String, BTreeSet<String>> {
+    fn visit(path: &Path, depth: usize, used: &mut BTreeSet<String>) {
+        if path.is_dir() {
+            entries(path).for_each(|inner| visit(&inner, depth + usize::from(!inner.ends_with("mod.rs")), used));
+        } else if path.extension().is_some_and(|extension| extension == "rs") {
+            let text = fs::read_to_string(path).unwrap();
+            let lines = text.split("#[cfg(test)]\nmod tests {").next().unwrap().lines();
+            let code: String = lines.filter(|line| !line.trim_start().starts_with("//")).collect();
+            let roots = ["crate::".into(), "super::".repeat(depth)];
+            used.extend(roots.iter().flat_map(|root| first_names(&code, root)).map(String::from));
+        }
+    }
+    let mut graph: BTreeMap<_, BTreeSet<_>> = BTreeMap::new();
+    for path in entries(&Path::new(ROOT).join("crates").join(name).join("src")) {
+        let module = path.file_stem().unwrap().to_str().unwrap();
+        if !["lib", "main"].contains(&module) {
+            let used = graph.entry(module.to_owned()).or_default();
+            visit(&path, 1, used);
+            used.remove(module);
+        }
+    }
+    graph
+}
+
+/// A name that is taken from the crate's root hides its module, so that is refused too.
+#[test]
+fn modules_form_layers_with_no_ring() {
+    for name in ["engine", "server", "script"] {
+        let (mut graph, mut below) = (module_graph(name), BTreeSet::new());
+        assert!(graph.values().any(|used| used.len() > 3), "the imports of {name} were not found");
+        while let Some(module) = graph.iter().find(|(_, used)| used.is_subset(&below)).map(|(it, _)| it.clone()) {
+            graph.remove(&module);
+            below.insert(module);
+        }
+        graph.values_mut().for_each(|used| used.retain(|module| !below.contains(module)));
+        assert!(graph.is_empty(), "these modules of {name} use a ring, or the crate's root: {graph:?}");
+    }
+}
+
+#[test]
+fn the_engines_modules_use_only_what_the_architecture_allows() {
+    let page = fs::read_to_string(format!("{ROOT}/docs/architecture.md")).unwrap();
+    let table = page.split("### The engine's layers").nth(1).unwrap();
+    let graph = module_graph("engine");
+    for (module, used) in &graph {
+        let row = table.lines().find(|line| line.starts_with(&format!("| `{module}` |")));
+        let allowed = row.unwrap_or_else(|| panic!("docs/architecture.md lacks {module}")).split('|').nth(3).unwrap();
+        for other in used {
+            assert!(allowed.split(',').any(|word| word.trim() == other), "{module} must not use {other}");
+        }
+    }
+    assert!(!graph["shard"].contains("client") && !graph["client"].contains("shard"));
 }

@@ -81,15 +81,15 @@ fn a_message_arrives_before_a_batch_that_it_led_a_third_core_to_publish() {
 fn a_sleeper_is_woken_by(post: fn(&mut TestPort)) {
     model(3, move || {
         let [mut sender, mut receiver] = ports();
-        let bell = Arc::new(Notify::new());
-        let ringer = bell.clone();
+        let waker = Arc::new(Notify::new());
+        let other_waker = waker.clone();
         thread::spawn(move || {
             post(&mut sender);
-            sender.signal_recipients(|_| ringer.notify());
+            sender.signal_recipients(|_| other_waker.notify());
         });
         while !receiver.receive(0, drop) {
             if receiver.try_sleep() {
-                bell.wait();
+                waker.wait();
                 receiver.wake();
             } else {
                 thread::yield_now();

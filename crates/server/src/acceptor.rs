@@ -11,11 +11,12 @@ use hawker_config::Config;
 use nix::errno::Errno;
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 
-use crate::cores::Cores;
-use crate::host::Machine;
-use crate::listener::{Listener, Transport, errno};
-use crate::listeners::Listeners;
-use crate::{StartError, http};
+use crate::host::ProcessHost;
+use crate::net::http;
+use crate::net::listener::{Listener, Transport, errno};
+use crate::net::listeners::Listeners;
+use crate::runtime::Cores;
+use crate::start_error::StartError;
 
 /// How many connections one listener yields before the others, and a request to stop, get their turn.
 const ACCEPTS_PER_TURN: usize = 64;
@@ -24,12 +25,12 @@ const WARNING_PERIOD: Duration = Duration::from_secs(10);
 
 pub struct Acceptor {
     pub listeners: Arc<Listeners>,
-    shortage: Shortage,
+    failures: AcceptFailures,
 }
 
 impl Acceptor {
     pub fn bind(config: &Config) -> Result<Self, StartError> {
-        Ok(Self { listeners: Listeners::open(config)?.into(), shortage: Shortage::new() })
+        Ok(Self { listeners: Listeners::open(config)?.into(), failures: AcceptFailures::new() })
     }
 
     pub fn addresses(&self) -> String {
@@ -37,12 +38,12 @@ impl Acceptor {
     }
 
     /// Hands new connections to the cores until a signal or SHUTDOWN, and then closes the listeners.
-    pub fn run_until_stopped(mut self, machine: &Machine, cores: &Cores) {
+    pub fn run_until_stopped(mut self, host: &ProcessHost, cores: &Cores) {
         let is_ready = |source: &PollFd<'_>| source.any() == Some(true);
         loop {
             let listeners = self.listeners.current();
             let sources = listeners.iter().map(|listener| listener.socket.as_fd());
-            let sources = sources.chain([self.listeners.change(), machine.stop_request()]);
+            let sources = sources.chain([self.listeners.change(), host.stop_request()]);
             let mut sources: Vec<_> = sources.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect();
             match poll(&mut sources, PollTimeout::NONE) {
                 Err(Errno::EINTR) => continue,
@@ -52,18 +53,18 @@ impl Acceptor {
                 return self.listeners.close();
             }
             for (listener, _) in listeners.iter().zip(&sources).filter(|(_, source)| is_ready(source)) {
-                accept_waiting(listener, machine, cores, &mut self.shortage);
+                accept_waiting(listener, host, cores, &mut self.failures);
             }
         }
     }
 }
 
-fn accept_waiting(listener: &Listener, machine: &Machine, cores: &Cores, shortage: &mut Shortage) {
+fn accept_waiting(listener: &Listener, host: &ProcessHost, cores: &Cores, failures: &mut AcceptFailures) {
     for _ in 0..ACCEPTS_PER_TURN {
         match listener.socket.accept() {
-            Ok((socket, address)) => match listener.prepare(socket, &address, machine) {
+            Ok((socket, address)) => match listener.prepare(socket, &address, &host.tls, host.keepalive_s()) {
                 Ok(accepted) if matches!(listener.transport, Transport::Http(_)) => {
-                    match http::start(accepted, machine.store.handle.is_halted()) {
+                    match http::start(accepted, host.store.handle.is_halted()) {
                         Ok(client) => cores.assign(client),
                         Err(error) => tracing::debug!("Dropping an HTTP connection: {error}"),
                     }
@@ -74,19 +75,19 @@ fn accept_waiting(listener: &Listener, machine: &Machine, cores: &Cores, shortag
             // The second means that CONFIG SET has just shut the listener down.
             Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::InvalidInput) => return,
             Err(error) if matches!(error.kind(), ErrorKind::ConnectionAborted | ErrorKind::Interrupted) => {}
-            Err(error) => return shortage.handle(listener, &error),
+            Err(error) => return failures.handle(listener, &error),
         }
     }
 }
 
 /// Copes with a failing `accept`, whose listener stays ready and would otherwise be polled in a tight loop.
-struct Shortage {
+struct AcceptFailures {
     /// Given up for a moment when descriptors run out, so that the client can be told.
     spare_descriptor: Option<File>,
     last_warning: Option<Instant>,
 }
 
-impl Shortage {
+impl AcceptFailures {
     fn new() -> Self {
         Self { spare_descriptor: open_spare(), last_warning: None }
     }

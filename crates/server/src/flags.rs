@@ -13,7 +13,8 @@ use hawker_config::{BadText, Config, Declarations, Line, Reader, find, is_direct
 use hawker_engine::command_table;
 use hawker_resp::{OwnedArgs, split_words};
 
-use crate::{StartError, help};
+use crate::help;
+use crate::start_error::StartError;
 
 #[derive(Debug)]
 pub struct Invocation {

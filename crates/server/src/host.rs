@@ -1,6 +1,5 @@
 //! What the engines ask of the process and the machine.
 
-use std::hash::{BuildHasher, RandomState};
 use std::io::{self, Write};
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
@@ -13,37 +12,35 @@ use std::{env, fs, process, thread};
 use hawker_commands::Target;
 use hawker_config::Config;
 use hawker_engine::store::{Notice, StoreFacts, ToStore};
-use hawker_engine::{Access, CoreId, Gauges, Host, HostFacts, Network, SlowScripts};
+use hawker_engine::{CoreId, Gauges, Host, HostFacts, Network, SlowScripts};
 use hawker_resp::Frame;
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use nix::sys::{sysinfo::sysinfo, utsname::uname};
 use nix::unistd::{SysconfVar, sysconf};
 
-use crate::core::{Crew, Order};
-use crate::listeners::Listeners;
 use crate::logging::Log;
-use crate::migration::MigrationPool;
-use crate::signals::Signals;
+use crate::net::listeners::Listeners;
+use crate::net::migration::MigrationPool;
+use crate::net::tls::Tls;
+use crate::os::random::random_id;
+use crate::os::signals::Signals;
+use crate::os::{allocator, cgroup, files};
+use crate::runtime::{CoreInput, ThreadRegistry};
 use crate::store::StoreThread;
-use crate::tls::Tls;
-use crate::{allocator, cgroup, files};
 
 /// What is read or opened before the process goes into the background, so that a mistake is seen.
 pub struct Prepared {
     pub log: Log,
     pub tls: Tls,
-    pub access: Access,
     pub listeners: Arc<Listeners>,
     pub config_file: Option<PathBuf>,
     /// The `threads` setting as it was given, which may be 0.
     pub given_threads: usize,
 }
 
-pub struct Machine {
+pub struct ProcessHost {
     pub tls: Tls,
-    /// As at the start.
-    pub access: Access,
     listeners: Arc<Listeners>,
     given_threads: usize,
     stopwatch: quanta::Clock,
@@ -58,7 +55,7 @@ pub struct Machine {
     run_id: String,
     config_file: Option<PathBuf>,
     /// With the name of its driver.
-    crew: OnceLock<(Arc<Crew>, &'static str)>,
+    threads: OnceLock<(Arc<ThreadRegistry>, &'static str)>,
     garbage: mpsc::Sender<Box<dyn Send>>,
     pub store: StoreThread,
     /// A byte here stops the server.
@@ -66,10 +63,10 @@ pub struct Machine {
     stop_receiver: UnixStream,
 }
 
-impl Machine {
+impl ProcessHost {
     /// Also starts the threads that free garbage and look after memory, and takes over the signals.
     pub fn new(config: &Config, prepared: Prepared) -> io::Result<Self> {
-        let Prepared { log, tls, access, listeners, config_file, given_threads } = prepared;
+        let Prepared { log, tls, listeners, config_file, given_threads } = prepared;
         let (stop_sender, stop_receiver) = UnixStream::pair()?;
         stop_sender.set_nonblocking(true)?;
         let store = StoreThread::new(config);
@@ -87,14 +84,13 @@ impl Machine {
             log,
             signals,
             tls,
-            access,
             listeners,
             given_threads,
             keepalive_s: config.tcp_keepalive.into(),
             next_client_id: 1.into(),
             run_id: random_id(),
             config_file,
-            crew: OnceLock::new(),
+            threads: OnceLock::new(),
             garbage,
             store,
             stop_sender,
@@ -111,20 +107,20 @@ impl Machine {
         self.keepalive_s.load(Relaxed)
     }
 
-    pub fn io_driver(&self) -> &'static str {
-        self.crew.get().map_or("", |(_, io_driver)| io_driver)
+    fn io_driver(&self) -> &'static str {
+        self.threads.get().map_or("", |(_, io_driver)| io_driver)
     }
 
-    pub fn set_crew(&self, crew: Arc<Crew>, io_driver: &'static str) {
-        assert!(self.crew.set((crew, io_driver)).is_ok(), "the threads are started once");
+    pub fn set_threads(&self, threads: Arc<ThreadRegistry>, io_driver: &'static str) {
+        assert!(self.threads.set((threads, io_driver)).is_ok(), "the threads are started once");
     }
 
-    fn crew(&self) -> &Crew {
-        &self.crew.get().expect("no client is served before the threads are up").0
+    fn threads(&self) -> &ThreadRegistry {
+        &self.threads.get().expect("no client is served before the threads are up").0
     }
 }
 
-impl Network for Machine {
+impl Network for ProcessHost {
     fn exchange(
         &self,
         target: Target,
@@ -136,7 +132,7 @@ impl Network for Machine {
     }
 }
 
-impl Host for Machine {
+impl Host for ProcessHost {
     fn stopwatch_ns(&self) -> u64 {
         self.stopwatch.delta_as_nanos(self.stopwatch_start, self.stopwatch.raw())
     }
@@ -154,8 +150,8 @@ impl Host for Machine {
             executable: path_text(env::current_exe().ok()),
             config_file: path_text(self.config_file.clone()),
             io_driver: self.io_driver(),
-            threads_in_use: self.crew().threads_in_use(),
-            thread_moves: self.crew().moves(),
+            threads_in_use: self.threads().threads_in_use(),
+            thread_moves: self.threads().moves(),
             allocator: allocator::NAME,
             idle_migration_sockets: self.migrations.idle_count(),
             resident_bytes: resident_bytes().unwrap_or(0),
@@ -178,8 +174,8 @@ impl Host for Machine {
     }
 
     fn run_in_background(&self, core: CoreId, job: Box<dyn FnOnce() -> Notice + Send>) -> io::Result<()> {
-        let crew = self.crew.get().expect("no client is served before the threads are up").0.clone();
-        let run = move || crew.order(core.index(), Order::Notify(job()));
+        let threads = self.threads.get().expect("no client is served before the threads are up").0.clone();
+        let run = move || threads.send_input(core.index(), CoreInput::Notify(job()));
         thread::Builder::new().name("hawker-migrate".into()).spawn(run).map(drop)
     }
 
@@ -208,7 +204,7 @@ impl Host for Machine {
     }
 
     fn fill_random(&self, bytes: &mut [u8]) -> io::Result<()> {
-        let random = crate::tls::cryptography().secure_random;
+        let random = crate::net::tls::cryptography().secure_random;
         random.fill(bytes).map_err(|_| io::Error::other("the system gave no random bytes"))
     }
 
@@ -222,7 +218,7 @@ impl Host for Machine {
 
     fn reconfigure(&self, config: &Config) {
         self.store.handle.reconfigure(config);
-        self.crew().set_packing(config.thread_packing);
+        self.threads().set_packing(config.thread_packing);
         self.signals.reconfigure(config);
         self.log.reconfigure(config);
         self.keepalive_s.store(config.tcp_keepalive, Relaxed);
@@ -253,14 +249,4 @@ impl Host for Machine {
 fn resident_bytes() -> Option<u64> {
     let pages: u64 = fs::read_to_string("/proc/self/statm").ok()?.split(' ').nth(1)?.parse().ok()?;
     Some(pages * sysconf(SysconfVar::PAGE_SIZE).ok()??.cast_unsigned())
-}
-
-/// Forty hexadecimal digits.
-pub fn random_id() -> String {
-    (0..5).map(|_| format!("{:08x}", random_seed() as u32)).collect()
-}
-
-/// A fresh seed. The standard library keys each `RandomState` from the operating system's randomness.
-pub fn random_seed() -> u64 {
-    RandomState::new().hash_one(())
 }

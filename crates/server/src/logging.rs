@@ -16,7 +16,7 @@ use tracing_subscriber::{Layer, Registry, reload};
 
 use self::lines::{Entry, Style};
 use self::syslog::Syslog;
-use crate::StartError;
+use crate::start_error::StartError;
 
 pub struct Log {
     level: reload::Handle<LevelFilter, Registry>,

@@ -1,53 +1,40 @@
 //! The Hawker server: everything that touches the operating system.
 //!
-//! The main thread accepts connections and waits for a signal. The others are [`core::Worker`]s, which move
+//! The main thread accepts connections and waits for a signal. The others are workers, which move
 //! bytes between sockets, engines and the mesh.
 
 // `crates/clippy.toml` forbids clocks, sockets and files, which are this crate's job.
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
 mod acceptor;
-mod allocator;
-mod cgroup;
-mod clock;
-mod core;
-mod cores;
-mod driver;
-mod files;
 mod flags;
 mod greeting;
 mod help;
 mod host;
-mod http;
-mod listener;
-mod listeners;
-mod locking;
 mod logging;
-mod migration;
-mod network;
-mod service;
-mod signals;
+mod net;
+mod os;
+mod runtime;
 mod start_error;
 mod store;
-mod tls;
 
 use std::process::ExitCode;
 use std::sync::Arc;
-use std::{env, fs, panic, process, thread};
+use std::{env, fs, panic, process};
 
 use hawker_config::Config;
 use hawker_engine::{Access, Host};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::acceptor::Acceptor;
-use crate::cores::Cores;
 use crate::flags::Invocation;
-use crate::host::{Machine, Prepared};
+use crate::host::{Prepared, ProcessHost};
 use crate::logging::Log;
-use crate::service::Service;
+use crate::net::tls::Tls;
+use crate::os::service::Service;
+use crate::runtime::Cores;
 use crate::start_error::StartError;
 use crate::store::Callbacks;
-use crate::tls::Tls;
 
 fn main() -> ExitCode {
     abort_on_panic();
@@ -70,26 +57,33 @@ fn serve(Invocation { mut config, config_file, notices }: Invocation) -> Result<
     let tls = Tls::new(&config).map_err(StartError::Tls)?;
     let acceptor = Acceptor::bind(&config)?;
     let (listeners, given_threads) = (acceptor.listeners.clone(), config.threads);
-    let prepared = Prepared { log, tls, access, listeners, config_file, given_threads };
+    let prepared = Prepared { log, tls, listeners, config_file, given_threads };
     let service = Arc::new(Service::start(&config)?);
     notices.iter().for_each(|notice| tracing::info!("{notice}"));
     let has_logfile = !config.logfile.is_empty();
     start_error::explain_thread_panics(has_logfile);
     resolve_threads(&mut config);
-    let outcome = run(config, prepared, acceptor, &service);
+    let outcome = run(config, &access, prepared, acceptor, &service);
     service.finish();
     outcome.inspect_err(|error| error.log_if(has_logfile))
 }
 
-fn run(config: Config, prepared: Prepared, acceptor: Acceptor, service: &Arc<Service>) -> Result<(), StartError> {
+fn run(
+    config: Config,
+    access: &Access,
+    prepared: Prepared,
+    acceptor: Acceptor,
+    service: &Arc<Service>,
+) -> Result<(), StartError> {
     raise_descriptor_limit();
-    hawker_collections::seed_hashing(host::random_seed());
+    hawker_collections::seed_hashing(os::random::random_seed());
     let config = Arc::new(config);
-    let machine = Arc::new(Machine::new(&config, prepared)?);
-    let cores = Cores::start(&config, &machine)?;
-    greeting::log_start(&config, machine.io_driver());
+    let host = Arc::new(ProcessHost::new(&config, prepared)?);
+    let cores = Cores::start(&config, access, &(host.clone() as Arc<dyn Host>))?;
+    host.set_threads(cores.threads.clone(), cores.io_driver);
+    greeting::log_start(&config, cores.io_driver);
     let addresses = acceptor.addresses();
-    let (stopping, ready_service) = (machine.clone(), service.clone());
+    let (stopping, ready_service) = (host.clone(), service.clone());
     let callbacks = Callbacks {
         on_ready: Box::new(move || {
             tracing::info!("Ready to accept connections on {addresses}");
@@ -97,24 +91,19 @@ fn run(config: Config, prepared: Prepared, acceptor: Acceptor, service: &Arc<Ser
         }),
         stop: Box::new(move || stopping.shut_down()),
     };
-    machine.store.start(&config, cores.notifier(), callbacks)?;
-    acceptor.run_until_stopped(&machine, &cores);
+    host.store.start(&config, cores.notifier(), callbacks)?;
+    acceptor.run_until_stopped(&host, &cores);
     service.report_stopping();
     tracing::info!("Shutting down");
     cores.stop();
-    machine.store.close();
+    host.store.close();
     Ok(())
 }
 
 fn resolve_threads(config: &mut Config) {
     if config.threads == 0 {
-        config.threads = usable_cpu_count();
+        config.threads = os::usable_cpu_count();
     }
-}
-
-/// How many threads can run at once, by the affinity mask and the cgroup's quota.
-fn usable_cpu_count() -> usize {
-    thread::available_parallelism().map_or(1, usize::from)
 }
 
 /// Every client takes a descriptor, and the usual soft limit is only 1,024.

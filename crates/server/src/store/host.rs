@@ -11,9 +11,9 @@ use hawker_store::{Disk, Host, Input, Instant, Socket, Task, TaskKind};
 
 use super::runner::{Runner, block_on};
 use super::socket::TcpSocket;
-use crate::cores::CoreNotifier;
-use crate::files::FileSystem;
-use crate::{allocator, clock};
+use crate::os::files::FileSystem;
+use crate::os::{allocator, clock};
+use crate::runtime::CoreNotifier;
 
 /// What the store tells the rest of the process.
 pub struct Callbacks {
@@ -71,7 +71,7 @@ impl Host for StoreHost {
     }
 
     fn random_id(&self) -> String {
-        crate::host::random_id()
+        crate::os::random::random_id()
     }
 
     fn disk(&self) -> &dyn Disk {

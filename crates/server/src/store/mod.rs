@@ -16,8 +16,8 @@ use hawker_store::{Fatal, Store, StoreHandle};
 pub use host::Callbacks;
 use host::{Message, StoreHost};
 
-use crate::cores::CoreNotifier;
-use crate::locking::lock;
+use crate::os::locking::lock;
+use crate::runtime::CoreNotifier;
 use crate::start_error::StartError;
 
 /// Clients are let in after this even if the data is still loading, and are then told so.

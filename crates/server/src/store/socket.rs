@@ -13,7 +13,8 @@ use hawker_store::{Instant, Interest, Socket};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 
-use crate::{clock, network, tls};
+use crate::net::{outbound, tls};
+use crate::os::clock;
 
 trait Stream: Read + Write + Send {}
 
@@ -36,7 +37,7 @@ pub struct TcpSocket {
 impl TcpSocket {
     pub fn connect(primary: &Endpoint, config: &Config) -> io::Result<TcpSocket> {
         let event = Arc::new(WakeEvent(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?));
-        let socket = network::connect(&primary.host, primary.port, Duration::from_secs(config.repl_timeout))?;
+        let socket = outbound::connect(&primary.host, primary.port, Duration::from_secs(config.repl_timeout))?;
         let stream: Box<dyn Stream> = if config.tls_replication {
             Box::new(tls::connect(config, &primary.host, socket.try_clone()?)?)
         } else {

@@ -1,0 +1,15 @@
+//! The threads' side of the engines: cores, the threads that carry them, and their sockets.
+//!
+//! A core is an engine with its port of the mesh. A worker is a thread, which carries one core, or while the load is
+//! light all of them or none.
+
+mod busy_poll;
+mod core;
+mod packing;
+mod sockets;
+mod start;
+mod threads;
+mod worker;
+
+pub use self::start::{CoreNotifier, Cores};
+pub use self::threads::{CoreInput, ThreadRegistry};
