@@ -33,7 +33,7 @@ pub use families::{Delivery, Export, FAMILIES, Migration, encoding_of, require_c
 pub use merge::Merge;
 pub use table::{
     Acl, Argument, ArgumentKind, Begin, Command, CommandId, CommandTable, Family, Find, Flags, Handler, KeyFlags,
-    KeyPosition, KeyPositions, KeySpec, Reach, Route, Row, ScriptSource,
+    KeyPosition, KeyPositions, KeySpec, Reach, ReportParts, Route, Row, ScriptSource,
 };
 
 /// What every family imports.

@@ -218,6 +218,7 @@ impl Engine {
             Content::Forwarded(shard, input) => {
                 self.run_shards(|shards, core, busy| shards.deliver(core, busy, shard, input))
             }
+            Content::Report(from, report) => core.reports[from.index()].update(*report),
             Content::Recall(shard) => self.run_shards(|shards, core, busy| shards.recall(core, busy, shard)),
         }
     }

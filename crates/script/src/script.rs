@@ -3,8 +3,8 @@
 use std::ffi::CStr;
 use std::sync::Arc;
 
-use hawker_commands::{CommandError, CommandResult, CommandTable};
-use hawker_resp::OwnedArgs;
+use hawker_commands::{CommandError, CommandResult, CommandTable, ReportParts};
+use hawker_resp::{Args, OwnedArgs};
 
 use crate::digest::sha1_hex;
 use crate::flags::ScriptFlags;
@@ -18,6 +18,7 @@ pub(crate) struct Chunk {
     pub source: Arc<[u8]>,
     pub code: Bytecode,
     pub proof: Proof,
+    reports: ReportParts,
 }
 
 impl Chunk {
@@ -32,7 +33,7 @@ impl Chunk {
         })?;
         drop(lua);
         let (code, proof) = proof::examine(dump, form, table);
-        Ok(Chunk { source: source.into(), code, proof })
+        Ok(Chunk { source: source.into(), reports: proof::reports_named(&code), code, proof })
     }
 }
 
@@ -70,6 +71,16 @@ impl Script {
     #[inline]
     pub fn proof(&self) -> Proof {
         self.chunk.proof
+    }
+
+    /// The figures that a run with these arguments might ask the server for. A proven script calls only data commands.
+    #[inline]
+    pub fn reports_needed(&self, args: Args) -> ReportParts {
+        if self.proof() == Proof::Unproven {
+            self.chunk.reports | ReportParts::named_by(args)
+        } else {
+            ReportParts::empty()
+        }
     }
 
     pub fn is_function(&self) -> bool {

@@ -3,6 +3,7 @@
 mod busy;
 mod like_redis;
 mod sandbox;
+mod server_state;
 
 use std::thread;
 

@@ -3,6 +3,7 @@
 mod command;
 mod flags;
 mod keys;
+mod reports;
 mod syntax;
 
 use std::ops::{Deref, Index};
@@ -11,6 +12,7 @@ pub use command::{Command, Family, Handler, Reach, Route, ScriptSource};
 pub use flags::{Acl, Flags, KeyFlags};
 use hawker_resp::Args;
 pub use keys::{Begin, Find, KeyPosition, KeyPositions, KeySpec};
+pub use reports::ReportParts;
 pub use syntax::{Argument, ArgumentKind};
 
 use crate::{CommandError, absent_feature, is};

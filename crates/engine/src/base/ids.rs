@@ -8,6 +8,9 @@ use hawker_keyspace::ShardId;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct CoreId(pub u16);
 
+/// Where shards are gathered.
+pub(crate) const GATHER_CORE: CoreId = CoreId(0);
+
 impl CoreId {
     /// The core that owns a shard. Work for the shard goes there, even while the shard is lent to another core.
     #[inline]

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use hawker_commands::ReportParts;
 use hawker_config::Setting;
 use hawker_keyspace::Destinations;
 
@@ -12,15 +13,18 @@ use super::connections::Connections;
 use super::eviction::{check_memory, finish_pass};
 use super::logins::{log_script_denial, review_logins};
 use super::{blocked, listing};
-use crate::base::ids::{ClientId, CoreId, ReplyTo};
+use crate::base::ids::{ClientId, CoreId, GATHER_CORE, ReplyTo};
 use crate::base::replication::ReplicationEvent;
 use crate::base::restrictions::Restrictions;
 use crate::protocol::client_filter::ClientFilter;
 use crate::protocol::event::CoreEvent;
 use crate::protocol::eviction::EvictionEvent;
+use crate::protocol::latency::LogKind;
 use crate::protocol::latency::names_event;
+use crate::protocol::message::Content;
 use crate::protocol::query::CoreQuery;
-use crate::protocol::query_result::QueryResult;
+use crate::protocol::query_result::{ClientCounts, QueryResult};
+use crate::protocol::report::CoreReport;
 use crate::protocol::stats::Stats;
 use crate::state::core_state::CoreState;
 
@@ -63,11 +67,33 @@ pub(crate) fn read_event(clients: &mut Clients, core: &mut CoreState, number: u6
         CoreEvent::Switched => core.tell_store(ReplicationEvent::RoleChanged(number)),
         CoreEvent::Monitored(line) => clients.monitors.show(connections, &line),
         CoreEvent::Slow(command) => clients.slow_log.record(connections, core, *command),
+        CoreEvent::ClearLog(kind) => clients.slow_log.clear(kind),
+        CoreEvent::Report(parts) => send_report(clients, core, parts),
         CoreEvent::Ask { query, reply_to } => {
             if let Some(result) = answer_query(clients, core, &query, reply_to, number) {
                 core.outbox.send_result(reply_to, result);
             }
         }
+    }
+}
+
+fn count(clients: &mut Clients, core: &mut CoreState, with_latency: bool) -> (Stats, ClientCounts) {
+    let cache_bytes = clients.cache_bytes(core);
+    clients.cron.report_caches(core, cache_bytes);
+    clients.cron.limit_clients(&mut clients.connections, core);
+    check_memory(&mut clients.connections, core);
+    (core.stats.copy(with_latency), clients.count(core))
+}
+
+fn send_report(clients: &mut Clients, core: &mut CoreState, parts: ReportParts) {
+    let counts =
+        parts.contains(ReportParts::COUNTS).then(|| count(clients, core, parts.contains(ReportParts::LATENCY)));
+    let all_entries = |kind| clients.slow_log.newest(core, kind, usize::MAX);
+    let report = CoreReport { counts, logs: parts.contains(ReportParts::LOGS).then(|| LogKind::ALL.map(all_entries)) };
+    if core.id == GATHER_CORE {
+        core.reports[GATHER_CORE.index()].update(report);
+    } else {
+        core.outbox.send(GATHER_CORE, Content::Report(core.id, Box::new(report)));
     }
 }
 
@@ -91,11 +117,7 @@ fn answer_query(
     match query {
         CoreQuery::Confirm => {}
         CoreQuery::Stats { with_latency } => {
-            let cache_bytes = clients.cache_bytes(core);
-            clients.cron.report_caches(core, cache_bytes);
-            clients.cron.limit_clients(&mut clients.connections, core);
-            check_memory(&mut clients.connections, core);
-            return Some(QueryResult::Core(Box::new((core.stats.copy(*with_latency), clients.count(core)))));
+            return Some(QueryResult::Core(Box::new(count(clients, core, *with_latency))));
         }
         CoreQuery::ResetStats => {
             core.stats = Stats::new(core.table);
@@ -127,7 +149,6 @@ fn answer_query(
         CoreQuery::SlowLog { kind, count } => {
             return Some(QueryResult::SlowLog(clients.slow_log.newest(core, *kind, *count)));
         }
-        CoreQuery::ResetSlowLog(kind) => clients.slow_log.clear(*kind),
         CoreQuery::Spikes { forget } => {
             let spikes = core.latency.spikes.clone();
             core.latency.spikes.retain(|event, _| !forget.as_ref().is_some_and(|names| names_event(names, event)));

@@ -17,7 +17,7 @@ use super::connections::Connections;
 use super::listing;
 use super::monitors::show_to_monitors;
 use super::output_limits::enforce_output_limit;
-use super::route::{Flow, Routing, add_ops, may_publish, send_transaction};
+use super::route::{Flow, Routing, add_ops, may_publish, script_to_send, send_transaction};
 use crate::base::ids::ConnectionId;
 use crate::protocol::event::Retention;
 use crate::protocol::op::{OpFlags, Requests};
@@ -139,7 +139,7 @@ fn send_exec(connection: &mut Connection, core: &mut CoreState, queue: &QueuedCo
         for (row, args) in queue.iter(core.table) {
             let reply_to = connection.expect_answer(core.id);
             requests.push(connection.op(row.id, db, OpFlags::empty(), reply_to), args);
-            requests.attach(core.scripts.script_of(row, args));
+            requests.attach(script_to_send(core, row, args));
         }
         send_transaction(core, requests, guard);
     }
@@ -223,7 +223,7 @@ fn run_stage(clients: &mut Clients, calls: &mut Calls, core: &mut CoreState, id:
             for (slot, command, db, words) in commands {
                 let reply_to = connection.expect_answer_in(core.id, slot);
                 requests.push(connection.op(command, db, core.memory_flag(), reply_to), words.args());
-                requests.attach(core.scripts.script_of(&core.table[command], words.args()));
+                requests.attach(script_to_send(core, &core.table[command], words.args()));
             }
             core.stats.counters.hops += 1;
             send_transaction(core, requests, guard);

@@ -1,10 +1,13 @@
 //! Sending a data command to the shards that it needs.
 
+use std::sync::Arc;
+
 use hawker_collections::Entry;
 use hawker_commands::{Flags, Merge, Reach, Route, Row};
 use hawker_config::EvictionPolicy;
 use hawker_keyspace::{DbIndex, ShardId};
 use hawker_resp::{Args, OwnedArgs};
+use hawker_script::Script;
 use smallvec::SmallVec;
 
 use super::connection::Connection;
@@ -164,7 +167,7 @@ fn send_dependent(connection: &mut Connection, core: &mut CoreState, row: &Row, 
     let mut requests = Requests::default();
     let reply_to = connection.expect_answer(core.id);
     requests.push(connection.op(row.id, connection.db, OpFlags::CAN_BLOCK, reply_to), args);
-    requests.attach(core.scripts.script_of(row, args));
+    requests.attach(script_to_send(core, row, args));
     let (mut keys, work) = (Vec::new(), Work::Commands { requests, guard: None });
     if routing == Routing::AnyKey {
         return core.round.gather(work);
@@ -202,7 +205,8 @@ pub(crate) fn add_ops(
         core.round.add_op(shard, op, args);
     }
     if row.runs_script() {
-        core.round.attach(shard, core.scripts.script_of(row, args));
+        let script = script_to_send(core, row, args);
+        core.round.attach(shard, script);
     }
 }
 
@@ -265,6 +269,12 @@ fn add_to_every_shard(
         let reply_to = connection.expect_answer(core.id);
         core.round.add_whole_shard_op(shard, connection.op(row.id, db, counted_once(shard.index()), reply_to), args);
     }
+}
+
+/// The script that a request takes along. The cores are asked for any figures that it may read.
+#[inline]
+pub(crate) fn script_to_send(core: &mut CoreState, row: &Row, args: Args) -> Option<Arc<Script>> {
+    core.scripts.script_of(row, args).inspect(|script| core.round.ask_for_reports(script.reports_needed(args)))
 }
 
 /// Whether subscribers may hear from the command, in which case its order among its like can be seen.

@@ -60,6 +60,7 @@ impl Display for Message {
             Content::Forwarded(_, ShardInput::Loans(loans)) => {
                 list(f, loans.iter().map(|loan| format!("forwarded: {loan}")))
             }
+            Content::Report(core, _) => write!(f, "the figures of core {}", core.0),
             Content::Recall(shard) => write!(f, "shard {} is recalled", shard.0),
         }
     }

@@ -4,10 +4,11 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use hawker_acl::{Denial, Refusal, UserId};
+use hawker_commands::ReportParts;
 use hawker_script::Script;
 
 use super::eviction::EvictionEvent;
-use super::latency::SlowCommand;
+use super::latency::{LogKind, SlowCommand};
 use super::query::CoreQuery;
 use crate::base::ids::{ClientId, ReplyTo};
 
@@ -64,6 +65,10 @@ pub(crate) enum CoreEvent {
     Monitored(Bytes),
     /// A command of one of the receiver's clients belongs in the slow log.
     Slow(Box<SlowCommand>),
+    /// A step has run SLOWLOG RESET.
+    ClearLog(LogKind),
+    /// The gathering core needs the receiver's figures for a step in this round.
+    Report(ReportParts),
     Ask {
         query: Arc<CoreQuery>,
         reply_to: ReplyTo,

@@ -9,8 +9,9 @@ use hawker_resp::Written;
 use super::batch::Batch;
 use super::loan::Loan;
 use super::query_result::QueryResult;
+use super::report::CoreReport;
 use super::wait::Wait;
-use crate::base::ids::ReplyTo;
+use crate::base::ids::{CoreId, ReplyTo};
 
 #[derive(Debug)]
 pub(crate) struct Answer {
@@ -50,4 +51,5 @@ pub(crate) enum Content {
     Forwarded(ShardId, ShardInput),
     /// The owner forwards no more, and wants its shard back.
     Recall(ShardId),
+    Report(CoreId, Box<CoreReport>),
 }

@@ -15,6 +15,7 @@ mod per_core;
 pub(crate) mod query;
 pub(crate) mod query_result;
 pub(crate) mod queued;
+pub(crate) mod report;
 pub(crate) mod round;
 pub(crate) mod stats;
 pub(crate) mod transaction;

@@ -45,7 +45,6 @@ pub(crate) enum CoreQuery {
         kind: LogKind,
         count: usize,
     },
-    ResetSlowLog(LogKind),
     /// Report the latency spikes, and then forget those of the events named. No names means all.
     Spikes {
         forget: Option<Vec<Vec<u8>>>,

@@ -41,7 +41,7 @@ pub(crate) struct ShardStats {
 }
 
 /// One core's clients, and its load.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct ClientCounts {
     pub connected: usize,
     pub blocked: usize,
@@ -60,7 +60,7 @@ pub(crate) struct ClientCounts {
     pub rates: PerSecond,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct PerSecond {
     pub commands: f64,
     pub input_bytes: f64,
@@ -68,7 +68,7 @@ pub(crate) struct PerSecond {
     pub turns: f64,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct TrackingSizes {
     pub clients: usize,
     pub keys: usize,

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hawker_collections::hash;
+use hawker_commands::ReportParts;
 use hawker_keyspace::{Placement, ShardId};
 use hawker_resp::{Args, OwnedArgs};
 use hawker_script::Script;
@@ -29,6 +30,7 @@ pub(crate) struct Round {
     borrowers: Map<u64, ShardId>,
     /// A buffer in which one shard's piece of a command is built.
     pub piece: OwnedArgs,
+    asked_reports: ReportParts,
 }
 
 impl Round {
@@ -40,6 +42,7 @@ impl Round {
             event_bytes: 0,
             borrowers: Map::default(),
             piece: OwnedArgs::default(),
+            asked_reports: ReportParts::empty(),
         }
     }
 
@@ -151,12 +154,21 @@ impl Round {
         (0..self.batches.open.len() as u16).for_each(|core| self.post(CoreId(core), event.clone()));
     }
 
+    /// Has every core send its figures ahead of this round's steps.
+    #[inline]
+    pub fn ask_for_reports(&mut self, parts: ReportParts) {
+        if parts.intersects(ReportParts::COUNTS | ReportParts::LOGS) && !self.asked_reports.contains(parts) {
+            self.asked_reports |= parts;
+            self.post_to_all(&CoreEvent::Report(self.asked_reports));
+        }
+    }
+
     pub fn finish(&mut self, from: CoreId, unix_offset_ns: i64, into: &mut Vec<(CoreId, Box<Batch>)>) {
         while let Some((core, mut batch)) = self.batches.pop() {
             (batch.from, batch.unix_offset_ns) = (from, unix_offset_ns);
             into.push((core, batch));
         }
-        (self.place, self.op_count, self.event_bytes) = (0, 0, 0);
+        (self.place, self.op_count, self.event_bytes, self.asked_reports) = (0, 0, 0, ReportParts::empty());
         if !self.borrowers.is_empty() {
             self.borrowers.clear();
             self.borrowers.shrink_to(BORROWERS_KEPT);

@@ -1,5 +1,6 @@
 //! INFO: the results of all cores and shards, added up under Redis's field names.
 
+use hawker_commands::ReportParts;
 use hawker_commands::prelude::*;
 use hawker_keyspace::AccessClock;
 use hawker_script::REDIS_VERSION;
@@ -41,7 +42,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
 ];
 
 fn info(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
-    let with_latency = args.iter().any(|word| ["latencystats", "all", "everything"].iter().any(|name| is(word, name)));
+    let with_latency = ReportParts::named_by(args).contains(ReportParts::LATENCY);
     ask_for_totals(call, with_latency, write_info);
     replication::settle_stream(call, write_info);
     Ok(())
@@ -52,14 +53,17 @@ fn write_info(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-/// INFO for a script, which cannot wait for other cores: only the sections that need no word from them.
+/// A script that is confined to one shard gets only the sections that need no word from the others.
 fn info_in_step(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
     let local_writer = |heading: &str, write| match heading {
         "Server" | "Replication" | "CPU" | "Modules" | "Cluster" => Some(write),
         "Memory" => Some(memory::write_gauges as Section),
         _ => None,
     };
-    write_sections(&Totals::new(call.core), local_writer, args, reply);
+    match Totals::in_step(call) {
+        Ok(totals) => write_sections(&totals, |_, write| Some(write), args, reply),
+        Err(_) => write_sections(&Totals::new(call.core), local_writer, args, reply),
+    }
     Ok(())
 }
 

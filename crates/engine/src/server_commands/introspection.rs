@@ -5,33 +5,34 @@ use hawker_commands::{Argument, ArgumentKind, Begin, CommandTable, Find, Handler
 
 use super::spec::ServerCommand;
 use crate::client::call::Call;
+use crate::state::core_state::StepCall;
 
 const QUERY: Flags = flags!(Flags: LOADING | STALE);
 
 pub(crate) const COMMANDS: &[ServerCommand] = &[
-    ServerCommand::new("command", -1, QUERY, info).docs("2.8.13", "", "Describes all commands."),
-    ServerCommand::new("command|count", 2, QUERY, count).docs("2.8.13", "", "Counts the commands."),
-    ServerCommand::new("command|info", -2, QUERY, info).docs(
+    ServerCommand::anywhere("command", -1, QUERY, info).docs("2.8.13", "", "Describes all commands."),
+    ServerCommand::anywhere("command|count", 2, QUERY, count).docs("2.8.13", "", "Counts the commands."),
+    ServerCommand::anywhere("command|info", -2, QUERY, info).docs(
         "2.8.13",
         "[command-name [command-name ...]]",
         "Gives the arity, flags and key positions of commands.",
     ),
-    ServerCommand::new("command|docs", -2, QUERY, docs).docs(
+    ServerCommand::anywhere("command|docs", -2, QUERY, docs).docs(
         "7.0.0",
         "[command-name [command-name ...]]",
         "Gives the summary and arguments of commands.",
     ),
-    ServerCommand::new("command|list", -2, QUERY, list).docs(
+    ServerCommand::anywhere("command|list", -2, QUERY, list).docs(
         "7.0.0",
         "[FILTERBY <MODULE module-name|ACLCAT category|PATTERN pattern:pattern>]",
         "Lists the names of commands.",
     ),
-    ServerCommand::new("command|getkeys", -3, QUERY, getkeys::<false>).docs(
+    ServerCommand::anywhere("command|getkeys", -3, QUERY, getkeys::<false>).docs(
         "2.8.13",
         "command [arg [arg ...]]",
         "Finds the keys in a command.",
     ),
-    ServerCommand::new("command|getkeysandflags", -3, QUERY, getkeys::<true>).docs(
+    ServerCommand::anywhere("command|getkeysandflags", -3, QUERY, getkeys::<true>).docs(
         "7.0.0",
         "command [arg [arg ...]]",
         "Finds the keys in a command, and what it does with each.",
@@ -57,7 +58,7 @@ fn top_level(table: &CommandTable) -> impl Iterator<Item = &Row> {
     table.rows().iter().filter(|row| !row.name.contains('|') && !row.called.is_empty())
 }
 
-fn count(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
+fn count(call: &mut StepCall, _: Args, reply: &mut Reply) -> CommandResult {
     reply.integer(top_level(call.core.table).count());
     Ok(())
 }
@@ -71,7 +72,7 @@ fn named<'a>(table: &'a CommandTable, args: Args) -> Vec<Option<&'a Row>> {
     }
 }
 
-fn info(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+fn info(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
     let rows = named(call.core.table, args);
     reply.array(rows.len());
     for row in rows {
@@ -179,7 +180,7 @@ fn write_key_spec(spec: &KeySpec, reply: &mut Reply) {
     }
 }
 
-fn docs(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+fn docs(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
     write_docs(call.core.table, &named(call.core.table, args).into_iter().flatten().collect::<Vec<_>>(), reply);
     Ok(())
 }
@@ -235,7 +236,7 @@ fn write_arguments(arguments: &[Argument], specs: &mut std::ops::Range<usize>, r
     }
 }
 
-fn list(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+fn list(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
     let mut rows: Vec<&Row> = call.core.table.rows().iter().collect();
     if args.len() > 2 {
         let (5, true) = (args.len(), is(args.at(2), "filterby")) else { return Err(CommandError::Syntax) };
@@ -268,7 +269,7 @@ fn keys_of(table: &CommandTable, args: Args) -> CommandResult<KeyPositions> {
     }
 }
 
-fn getkeys<const WITH_FLAGS: bool>(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+fn getkeys<const WITH_FLAGS: bool>(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
     let command = args.slice(2..);
     let positions = keys_of(call.core.table, command)?;
     reply.array(positions.len());

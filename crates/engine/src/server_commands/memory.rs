@@ -13,16 +13,16 @@ use crate::client::call::{Call, Stage};
 use crate::protocol::query::CoreQuery;
 
 pub(crate) const COMMANDS: &[ServerCommand] = &[
-    ServerCommand::new("memory|stats", 2, Flags::empty(), |call, _, _| ask(call, stats)).docs(
-        "4.0.0",
-        "",
-        "Tells what the memory is used for.",
-    ),
-    ServerCommand::new("memory|doctor", 2, Flags::empty(), |call, _, _| ask(call, doctor)).docs(
-        "4.0.0",
-        "",
-        "Names what looks wrong with the use of memory.",
-    ),
+    ServerCommand::new("memory|stats", 2, Flags::empty(), |call, _, _| {
+        ask(call, |call, _, reply| answer(call, stats, reply))
+    })
+    .in_step(|call, _, reply| Totals::in_step(call).map(|totals| stats(&totals, reply)))
+    .docs("4.0.0", "", "Tells what the memory is used for."),
+    ServerCommand::new("memory|doctor", 2, Flags::empty(), |call, _, _| {
+        ask(call, |call, _, reply| answer(call, doctor, reply))
+    })
+    .in_step(|call, _, reply| Totals::in_step(call).map(|totals| doctor(&totals, reply)))
+    .docs("4.0.0", "", "Names what looks wrong with the use of memory."),
     ServerCommand::new("memory|purge", 2, Flags::empty(), purge).docs(
         "4.0.0",
         "",
@@ -95,7 +95,7 @@ pub(crate) fn write_section(totals: &Totals, page: &mut InfoPage) {
     page.field("lazyfreed_objects", core.gauges.freed_garbage.load(Relaxed));
 }
 
-/// The section for a script, which cannot wait for reports: only what the gauges and the host tell.
+/// The section for a script that is confined to one shard: only what the gauges and the host tell.
 pub(crate) fn write_gauges(Totals { core, facts, .. }: &Totals, page: &mut InfoPage) {
     let used_bytes = core.gauges.used_bytes();
     page.bytes("used_memory", used_bytes);
@@ -129,9 +129,13 @@ fn ask(call: &mut Call, then: Stage) -> CommandResult {
     Ok(())
 }
 
-fn stats(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
-    let totals = Totals::of(call);
-    let usage = Usage::of(&totals);
+fn answer(call: &mut Call, write: fn(&Totals, &mut Reply), reply: &mut Reply) -> CommandResult {
+    write(&Totals::of(call), reply);
+    Ok(())
+}
+
+fn stats(totals: &Totals, reply: &mut Reply) {
+    let usage = Usage::of(totals);
     let integers = [
         ("peak.allocated", usage.peak_bytes as i64),
         ("total.allocated", usage.used_bytes as i64),
@@ -164,12 +168,10 @@ fn stats(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
         // A deadline is stored with its key.
         reply.field("overhead.hashtable.expires").integer(0);
     }
-    Ok(())
 }
 
-fn doctor(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
-    let totals = Totals::of(call);
-    let Usage { used_bytes, peak_bytes, resident_bytes, client_bytes, .. } = Usage::of(&totals);
+fn doctor(totals: &Totals, reply: &mut Reply) {
+    let Usage { used_bytes, peak_bytes, resident_bytes, client_bytes, .. } = Usage::of(totals);
     let (limit_bytes, policy) = (totals.core.limits.memory_bytes, totals.core.config.maxmemory_policy);
     let is_large = used_bytes.max(peak_bytes) >= DIAGNOSABLE_BYTES;
     let findings = [
@@ -192,7 +194,6 @@ fn doctor(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     ];
     let text: String = findings.iter().filter(|(applies, _)| *applies).map(|(_, text)| format!("{text}\n")).collect();
     reply.verbatim(if text.is_empty() { b"Nothing looks wrong with the use of memory.\n" } else { text.as_bytes() });
-    Ok(())
 }
 
 fn purge(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {

@@ -7,6 +7,7 @@ use crate::base::store::{Refusal, StoreRequest};
 use crate::client::call::Call;
 use crate::client::connection::State;
 use crate::protocol::query_result::QueryResult;
+use crate::state::core_state::StepCall;
 
 const SAVING: Flags = flags!(Flags: ADMIN | NOSCRIPT | NO_ASYNC_LOADING);
 
@@ -26,7 +27,7 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "",
         "Starts replacing the append-only file with a snapshot.",
     ),
-    ServerCommand::new("lastsave", 1, flags!(Flags: LOADING | STALE | FAST), lastsave)
+    ServerCommand::anywhere("lastsave", 1, flags!(Flags: LOADING | STALE | FAST), lastsave)
         .acl(flags!(Acl: ADMIN | DANGEROUS))
         .docs("1.0.0", "", "Gives the Unix time of the last snapshot."),
     ServerCommand::new("shutdown", -1, ADMIN.union(flags!(Flags: NO_MULTI | ALLOW_BUSY)), shutdown).docs(
@@ -62,7 +63,7 @@ fn bgsave(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     ask(call, request)
 }
 
-fn lastsave(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
+fn lastsave(call: &mut StepCall, _: Args, reply: &mut Reply) -> CommandResult {
     reply.integer(call.core.host.store_facts().last_save_s);
     Ok(())
 }

@@ -1,9 +1,10 @@
 //! How a server command is written down: its row in the table, and how it runs.
 
-use hawker_commands::{Acl, Command, Flags, Handler, KeySpec, flags};
+use hawker_commands::Handler;
+use hawker_commands::prelude::*;
 
-use crate::client::call::{Stage, Timing};
-use crate::state::core_state::StepHandler;
+use crate::client::call::{Call, Stage, Timing};
+use crate::state::core_state::{StepCall, StepHandler};
 
 #[derive(Clone, Copy)]
 pub(crate) struct ServerCommand {
@@ -18,6 +19,11 @@ impl ServerCommand {
     pub const fn new(name: &'static str, arity: i32, flags: Flags, stage: Stage) -> ServerCommand {
         let row = Command::with_handler(name, arity, flags, Handler::Server);
         ServerCommand { row, stage: Some(stage), timing: Timing::Fenced, step_handler: None }
+    }
+
+    /// One that needs no connection and waits for nothing, so one handler serves clients and scripts.
+    pub const fn anywhere(name: &'static str, arity: i32, flags: Flags, handler: StepHandler) -> ServerCommand {
+        ServerCommand::new(name, arity, flags, run_step_handler).in_step(handler)
     }
 
     /// A data command, a container or its help.
@@ -58,3 +64,9 @@ pub(crate) const ANY_TIME: Flags = flags!(Flags: NOSCRIPT | LOADING | STALE);
 pub(crate) const ADMIN: Flags = ANY_TIME.union(Flags::ADMIN);
 
 pub(crate) const QUICK: Flags = ANY_TIME.union(flags!(Flags: FAST | ALLOW_BUSY));
+
+fn run_step_handler(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    let (row, db) = (call.core.table.find(args)?, &mut call.clients.connections[call.id].db);
+    let handler = call.core.step_handlers[row.id.index()].expect("the command has one");
+    handler(&mut StepCall { core: call.core, row, db, has_written: false, measure_shards: None }, args, reply)
+}

@@ -1,11 +1,13 @@
 //! The results of all cores and shards, gathered for INFO, MEMORY and LATENCY.
 
+use hawker_commands::{CommandError, CommandResult};
+
 use crate::base::host::HostFacts;
 use crate::client::call::{Call, Stage};
 use crate::protocol::query::CoreQuery;
 use crate::protocol::query_result::{ClientCounts, QueryResult, ShardStats};
 use crate::protocol::stats::{CommandStats, Stats};
-use crate::state::core_state::CoreState;
+use crate::state::core_state::{CoreState, StepCall};
 
 /// What all cores and shards have reported.
 pub(crate) struct Totals<'a> {
@@ -40,6 +42,17 @@ impl Totals<'_> {
         totals
     }
 
+    /// From the reports that were sent ahead of a step.
+    pub fn in_step<'a>(call: &'a StepCall) -> CommandResult<Totals<'a>> {
+        let mut totals = Totals { shards: every_shard(call)?(), ..Totals::new(call.core) };
+        for (stats, counts) in call.core.reports.iter().filter_map(|report| report.counts.as_ref()) {
+            // The step's own commands are counted here.
+            totals.stats.add(if counts.core == call.core.id { &call.core.stats } else { stats });
+            totals.cores.push(counts.clone());
+        }
+        Ok(totals)
+    }
+
     pub fn of_cores(&self, count: impl Fn(&ClientCounts) -> usize) -> usize {
         self.cores.iter().map(count).sum()
     }
@@ -59,4 +72,10 @@ impl Totals<'_> {
 pub(crate) fn ask_for_totals(call: &mut Call, with_latency: bool, then: Stage) {
     call.ask_cores(CoreQuery::Stats { with_latency }, then);
     call.ask_shards(then);
+}
+
+/// Refuses a step that does not have all shards, which is that of a script confined to one hash tag.
+pub(crate) fn every_shard<'a>(call: &StepCall<'a>) -> CommandResult<&'a dyn Fn() -> Vec<ShardStats>> {
+    call.measure_shards
+        .ok_or_else(|| CommandError::OutsideScriptLocality(format!("every shard with '{}'", call.row.name).into()))
 }

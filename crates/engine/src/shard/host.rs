@@ -11,14 +11,12 @@ use super::Shard;
 use super::eviction::update_gauge;
 use super::key_waiters::KeyWaiters;
 use super::step::{AvailableKeys, BusyHook, Step};
-use crate::base::ids::CoreId;
+use crate::base::ids::{CoreId, GATHER_CORE};
 use crate::base::store::ToStore;
 use crate::protocol::batch::Task;
 use crate::protocol::message::{Content, ShardInput};
 use crate::state::core_state::CoreState;
 
-/// Where shards are gathered.
-const GATHER_CORE: CoreId = CoreId(0);
 /// An owner recalls its shard after this many parts in a row that did not need it at the gathering core, or after this long.
 const RECALL_PARTS: usize = 256;
 const RECALL_NS: u64 = 2_000_000;

@@ -6,7 +6,10 @@
 
 use std::sync::Arc;
 
+use hawker_keyspace::{Keyspace, ShardId};
+
 use crate::base::key::{Key, KeyRef, Map};
+use crate::protocol::query_result::ShardStats;
 use crate::protocol::wait::{Wait, Watch};
 use crate::protocol::waiters::{KeyRegistrations, Registrations, Waiters};
 
@@ -68,6 +71,13 @@ impl KeyWaiters {
         let keys: Vec<_> = keys.map(|(key, _)| key.clone()).collect();
         self.minds_time = !keys.is_empty();
         keys
+    }
+
+    /// The sizes of the shard that has these waiters.
+    pub fn stats_with(&self, shard: ShardId, keyspace: &Keyspace) -> ShardStats {
+        let (blocking_keys, blocking_keys_on_nokey, watched_keys) = self.live_key_counts();
+        let (databases, stats) = (keyspace.sizes().collect(), keyspace.stats);
+        ShardStats { shard, databases, stats, blocking_keys, blocking_keys_on_nokey, watched_keys }
     }
 
     /// Makes the EXEC of everybody who watches this key fail.

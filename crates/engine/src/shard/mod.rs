@@ -9,6 +9,7 @@ mod loans;
 mod notify;
 mod saving;
 mod script;
+mod server_call;
 pub(crate) mod step;
 mod wake;
 
@@ -31,7 +32,7 @@ use crate::base::store::ToStore;
 use crate::protocol::batch::{Batch, Task};
 use crate::protocol::message::ShardInput;
 use crate::protocol::op::{OpFlags, Request, Requests};
-use crate::protocol::query_result::{QueryResult, ShardStats};
+use crate::protocol::query_result::QueryResult;
 use crate::protocol::transaction::{TicketTime, TicketedTransaction, Transaction, Work};
 use crate::state::core_state::CoreState;
 
@@ -282,10 +283,7 @@ impl Shard {
     }
 
     fn report_stats(&mut self, core: &mut CoreState, reply_to: ReplyTo) {
-        let (blocking_keys, blocking_keys_on_nokey, watched_keys) = self.waiters.live_key_counts();
-        let (databases, stats) = (self.keyspace.sizes().collect(), self.keyspace.stats);
-        let shard_stats =
-            ShardStats { shard: self.id, databases, stats, blocking_keys, blocking_keys_on_nokey, watched_keys };
+        let shard_stats = self.waiters.stats_with(self.id, &self.keyspace);
         core.outbox.send_result(reply_to, QueryResult::Shard(Box::new(shard_stats)));
     }
 }

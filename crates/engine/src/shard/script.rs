@@ -7,13 +7,12 @@ use hawker_resp::{Args, Budget, BufferChain, Protocol, Reply, Written};
 use hawker_script::{CallResult, Caller, Propagation, Script, ScriptFlags, Server, Verdict};
 
 use super::deferred::Deferred;
-use super::step::{AvailableKeys, BusyHook, Recipient, Step, reply_budget};
+use super::step::{BusyHook, Recipient, Step, reply_budget};
 use crate::base::key::for_each_key;
 use crate::base::slow_scripts::{Busy, SlowScript};
 use crate::protocol::event::CoreEvent;
 use crate::protocol::op::{OVERRIDES, Op, OpFlags};
 use crate::state::admission::{Admission, Candidate, Rejection, ScriptFacts, Sender, admit};
-use crate::state::core_state::StepCall;
 use crate::state::latency::Cost;
 use crate::state::observers::{note_slow_op, tell_monitors};
 use crate::state::scripts::invocation::{ScriptReach, split_arguments};
@@ -179,8 +178,7 @@ impl<'r, 'a> Run<'r, 'a> {
     /// Refuses a call that would touch a key which the script was not given.
     fn check_keys(&self, row: &Row, words: Args) -> CommandResult {
         let step = &*self.step;
-        let has_every_key = matches!(step.available, AvailableKeys::Everything) || step.core.placement.shard_count == 1;
-        if has_every_key && !matches!(self.reach, ScriptReach::Tag(_)) {
+        if step.has_every_shard() && !matches!(self.reach, ScriptReach::Tag(_)) {
             return Ok(());
         }
         let refuse = |what: String| match self.reach {
@@ -201,14 +199,14 @@ impl<'r, 'a> Run<'r, 'a> {
         stray.map_or(Ok(()), |name| Err(refuse(format!("key '{}'", CommandError::excerpt(name)))))
     }
 
-    /// Runs one of the few server commands that need neither the connection nor another core.
-    #[cold]
     fn call_server(&mut self, row: &Row, words: Args, protocol: Protocol) -> CommandResult {
-        let core = &mut *self.step.core;
-        core.stats.command(row.id).record(0, false);
-        let handler = core.step_handlers[row.id.index()].expect("it was admitted");
-        let mut call = StepCall { core, row, db: &mut self.db, has_written: self.has_written };
-        handler(&mut call, words, &mut Reply::new(self.reply.tail_mut(), protocol))
+        self.step.call_server(
+            row,
+            words,
+            &mut self.db,
+            self.has_written,
+            &mut Reply::new(self.reply.tail_mut(), protocol),
+        )
     }
 
     fn call_data(&mut self, row: &Row, words: Args, caller: Caller) {

@@ -24,6 +24,8 @@ use crate::base::store::ToStore;
 use crate::base::time::Time;
 use crate::protocol::op::OpFlags;
 use crate::protocol::outbox::Outbox;
+use crate::protocol::query_result::ShardStats;
+use crate::protocol::report::CoreReport;
 use crate::protocol::round::Round;
 use crate::protocol::stats::Stats;
 
@@ -61,6 +63,8 @@ pub(crate) struct CoreState {
     pub scripts: Scripts,
     pub stats: Stats,
     pub latency: LatencyMonitor,
+    /// On the gathering core, the last figures of each core.
+    pub reports: Vec<CoreReport>,
 
     pub journal: Journal,
     pub log: CoreLog,
@@ -68,13 +72,15 @@ pub(crate) struct CoreState {
     pub outbox: Outbox,
 }
 
-/// A server command that a script calls. It has neither a connection nor a way to wait for other cores.
+/// A server command inside a shard's step. It has neither a connection nor a way to wait for other cores.
 pub(crate) struct StepCall<'a> {
     pub core: &'a mut CoreState,
     pub row: &'a Row,
     /// The database of the script's later calls.
     pub db: &'a mut DbIndex,
     pub has_written: bool,
+    /// Measures all shards, if the step has them all.
+    pub measure_shards: Option<&'a dyn Fn() -> Vec<ShardStats>>,
 }
 
 pub(crate) type StepHandler = fn(&mut StepCall, Args, &mut Reply) -> CommandResult;
@@ -112,6 +118,7 @@ impl CoreState {
             scripts: Scripts::new(table, rng.fork()),
             stats: Stats::new(table),
             latency: LatencyMonitor::default(),
+            reports: (0..config.threads).map(|_| CoreReport::default()).collect(),
             journal: Journal::default(),
             log: CoreLog::default(),
             round: Round::new(config.threads),

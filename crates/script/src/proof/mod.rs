@@ -15,7 +15,7 @@ mod flow;
 mod value;
 
 pub use flow::Form;
-use hawker_commands::CommandTable;
+use hawker_commands::{CommandTable, ReportParts};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Proof {
@@ -56,6 +56,15 @@ pub fn examine(mut dump: Vec<u8>, form: Form, table: &CommandTable) -> (Bytecode
         *line = (!i32::from_ne_bytes(*line)).to_ne_bytes();
     }
     (Bytecode(dump.into()), Proof::OnlyKeys { may_publish: findings.may_publish })
+}
+
+/// The figures that the code might ask the server for, by the strings in it.
+pub fn reports_named(code: &Bytecode) -> ReportParts {
+    fn of(function: &bytecode::Function) -> ReportParts {
+        let own = ReportParts::named_by(function.constants.iter().flatten().copied());
+        function.children.iter().map(of).fold(own, ReportParts::union)
+    }
+    of(&bytecode::read(code.as_bytes()))
 }
 
 /// Lines start at 1, and -1 is Lua's own "no line".
