@@ -15,6 +15,7 @@ mod layers;
 mod limits;
 mod memory;
 mod migration;
+mod mixed_transactions;
 mod monitoring;
 mod package;
 mod packing;

@@ -42,17 +42,33 @@ impl Timing {
     }
 }
 
+/// Where a server command runs when it stands in a transaction, whose data commands are one step.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum InExec {
+    /// Before or after the step, in its order among the other server commands.
+    Anywhere,
+    /// It changes how the commands behind it run, so it goes before the step.
+    BeforeLaterCommands,
+    /// It reads what the commands ahead of it have done, so it goes after the step.
+    AfterEarlierCommands,
+    InStep,
+    /// It waits until all admitted writes are done, so it goes after everything that could write.
+    Last,
+}
+
 /// How the coordinator runs a command that it does not simply send to the shards.
 #[derive(Clone, Copy)]
 pub(crate) struct CallHandler {
     pub stage: Stage,
     pub timing: Timing,
+    pub in_exec: InExec,
 }
 
 /// What a server command can reach.
 pub(crate) struct Call<'a> {
     pub clients: &'a mut Clients,
     pub core: &'a mut CoreState,
+    pub handlers: &'static [Option<CallHandler>],
     pub id: ConnectionId,
     /// What the stage before this one asked for.
     pub results: Vec<QueryResult>,
@@ -203,22 +219,6 @@ impl Call<'_> {
     }
 }
 
-impl<'a> Call<'a> {
-    fn new(clients: &'a mut Clients, core: &'a mut CoreState, id: ConnectionId, slot: Option<ReplySlotId>) -> Call<'a> {
-        Call {
-            clients,
-            core,
-            id,
-            results: Vec::new(),
-            flow: Flow::Next,
-            kind: ReplyKind::Reply,
-            duration_ns: 0,
-            slot,
-            asked: None,
-        }
-    }
-}
-
 impl Calls {
     pub fn new(handlers: &'static [Option<CallHandler>]) -> Calls {
         Calls { handlers, pending: Map::default() }
@@ -227,6 +227,17 @@ impl Calls {
     #[inline]
     pub fn timing(&self, row: &Row) -> Option<Timing> {
         self.handlers[row.id.index()].map(|handler| handler.timing)
+    }
+
+    fn call<'a>(
+        &self,
+        clients: &'a mut Clients,
+        core: &'a mut CoreState,
+        id: ConnectionId,
+        slot: Option<ReplySlotId>,
+    ) -> Call<'a> {
+        let (handlers, flow, kind) = (self.handlers, Flow::Next, ReplyKind::Reply);
+        Call { clients, core, handlers, id, results: Vec::new(), flow, kind, duration_ns: 0, slot, asked: None }
     }
 
     /// Runs a server command. Inside EXEC its reply has a slot already.
@@ -241,7 +252,7 @@ impl Calls {
     ) -> Flow {
         let stage = self.handlers[row.id.index()].expect("it is a server command").stage;
         let written = std::mem::take(&mut clients.connections.scratch);
-        let mut call = Call::new(clients, core, id, slot);
+        let mut call = self.call(clients, core, id, slot);
         let Some(pending) = call.run(stage, row.id, args, written) else { return call.flow };
         self.pending.insert(id, pending);
         clients.connections[id].in_flight.count += 1;
@@ -252,7 +263,10 @@ impl Calls {
 
     pub fn take_result(&mut self, clients: &mut Clients, core: &mut CoreState, reply_to: ReplyTo, result: QueryResult) {
         let id = reply_to.connection;
-        let pending = self.pending.get_mut(&id).expect("the result was asked for");
+        let Some(pending) = self.pending.get_mut(&id) else {
+            // A core has granted an EXEC its lock.
+            return clients.connections.count_answer(id);
+        };
         pending.results.push(result);
         if pending.results.len() < pending.missing {
             return;
@@ -260,7 +274,7 @@ impl Calls {
         let PendingCall { results, then, words, reply, kind, duration_ns, .. } =
             self.pending.swap_remove(&id).expect("it was just seen");
         let command = clients.connections[id].pending_call.take().expect("its connection waits for it");
-        let mut call = Call { results, kind, duration_ns, ..Call::new(clients, core, id, Some(reply_to.slot)) };
+        let mut call = Call { results, kind, duration_ns, ..self.call(clients, core, id, Some(reply_to.slot)) };
         if let Some(pending) = call.run(then, command, words.args(), reply) {
             self.pending.insert(id, pending);
         } else {

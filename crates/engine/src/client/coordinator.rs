@@ -10,7 +10,7 @@ use super::connection::input::Pause;
 use super::connection::output::Output;
 use super::connection::{Connection, State};
 use super::dispatch::Dispatcher;
-use super::exec::run_exec_plan;
+use super::exec_plan::run_exec_plan;
 use super::{blocked, events, logins, notices, output_limits};
 use crate::base::ids::{ConnectionId, ReplyTo};
 use crate::base::peer::Peer;

@@ -16,6 +16,7 @@ pub(crate) mod dispatch;
 pub(crate) mod events;
 pub(crate) mod eviction;
 pub(crate) mod exec;
+pub(crate) mod exec_plan;
 pub(crate) mod listing;
 pub(crate) mod logins;
 pub(crate) mod monitors;

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hawker_collections::Entry;
 use hawker_commands::{Flags, Merge, Reach, Route, Row};
-use hawker_config::EvictionPolicy;
+use hawker_config::{Config, EvictionPolicy};
 use hawker_keyspace::{DbIndex, ShardId};
 use hawker_resp::{Args, OwnedArgs};
 use hawker_script::Script;
@@ -71,7 +71,9 @@ impl Routing {
     }
 
     fn of_several_keys(core: &CoreState, row: &Row, db: DbIndex, args: Args) -> Routing {
-        if let Some(routing) = row.runs_script().then(|| Routing::of_script(core, row, args)).flatten() {
+        if let Some(routing) =
+            row.runs_script().then(|| Routing::of_script(core, core.scripts.find(row, args), row, args)).flatten()
+        {
             return routing;
         }
         let on_several_shards = match row.route {
@@ -96,8 +98,8 @@ impl Routing {
     }
 
     /// `None` for a script that needs its declared keys, as any command does.
-    fn of_script(core: &CoreState, row: &Row, args: Args) -> Option<Routing> {
-        let (Some(script), Ok((keys, _))) = (core.scripts.find(row, args), split_arguments(row, args)) else {
+    fn of_script(core: &CoreState, script: Option<&Arc<Script>>, row: &Row, args: Args) -> Option<Routing> {
+        let (Some(script), Ok((keys, _))) = (script, split_arguments(row, args)) else {
             return Some(Routing::Nothing);
         };
         match ScriptReach::of(&core.config, script, keys) {
@@ -168,7 +170,7 @@ fn send_dependent(connection: &mut Connection, core: &mut CoreState, row: &Row, 
     let reply_to = connection.expect_answer(core.id);
     requests.push(connection.op(row.id, connection.db, OpFlags::CAN_BLOCK, reply_to), args);
     requests.attach(script_to_send(core, row, args));
-    let (mut keys, work) = (Vec::new(), Work::Commands { requests, guard: None });
+    let (mut keys, work) = (Vec::new(), Work::Commands { requests, guard: None, configs: Vec::new() });
     if routing == Routing::AnyKey {
         return core.round.gather(work);
     }
@@ -290,19 +292,31 @@ fn counted_once(part: usize) -> OpFlags {
 }
 
 /// Gives some requests one ticket, at which they run in order with all their keys on one shard.
-pub(crate) fn send_transaction(core: &mut CoreState, requests: Requests, guard: Option<Guard>) {
+pub(crate) fn send_transaction(
+    core: &mut CoreState,
+    requests: Requests,
+    guard: Option<Guard>,
+    configs: Vec<Option<Arc<Config>>>,
+) {
     let mut keys: Vec<Key> = guard.iter().flat_map(|guard| guard.keys.iter().cloned()).collect();
     for request in &requests.list {
         let (row, db, args) = (&core.table[request.op.command], request.op.db, requests.args(request));
-        match Routing::of(core, row, db, args) {
+        let routing = match requests.script(request) {
+            _ if core.placement.shard_count == 1 => Routing::Loans,
+            _ if !row.is_data() => Routing::AnyKey,
+            // The core may have forgotten the script since it was attached.
+            Some(script) => Routing::of_script(core, Some(script), row, args).unwrap_or(Routing::Loans),
+            None => Routing::of(core, row, db, args),
+        };
+        match routing {
             Routing::Nothing => {}
             Routing::EveryShard(_) | Routing::WholeShard(_) | Routing::AnyKey => {
-                return core.round.gather(Work::Commands { requests, guard });
+                return core.round.gather(Work::Commands { requests, guard, configs });
             }
             _ => for_each_key(row, db, args, core.config.databases, |key| keys.push(key.into())),
         }
     }
-    send_work(core, keys, Work::Commands { requests, guard }, None);
+    send_work(core, keys, Work::Commands { requests, guard, configs }, None);
 }
 
 /// Unless it is given, the borrower follows from the set of keys and not from their order, because workers shuffle the

@@ -56,7 +56,7 @@ pub(crate) enum CoreEvent {
     },
     /// The sender's core has loaded a script.
     Script(Arc<Script>, Retention),
-    /// The MIGRATE with this reply is over.
+    /// The command with this reply no longer needs its lock.
     UnlockKeys(ReplyTo),
     Eviction(EvictionEvent),
     /// To the sender itself, whose role in replication has changed, so that it learns this round's number.

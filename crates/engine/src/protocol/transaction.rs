@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use hawker_config::Config;
 use hawker_keyspace::{DbIndex, Placement, ShardId};
 use hawker_resp::{OwnedArgs, Protocol};
 use smallvec::SmallVec;
@@ -35,6 +36,8 @@ pub(crate) enum Work {
     Commands {
         requests: Requests,
         guard: Option<Guard>,
+        /// Only an EXEC with server commands has any: for each request, its settings if they are not the core's.
+        configs: Vec<Option<Arc<Config>>>,
     },
     Watch {
         watch: Arc<Watch>,

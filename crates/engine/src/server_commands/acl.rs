@@ -4,7 +4,7 @@ use hawker_acl::{DEFAULT_USER, Selector, category};
 use hawker_commands::prelude::*;
 
 use super::spec::{ADMIN, ANY_TIME, ServerCommand};
-use crate::client::call::Call;
+use crate::client::call::{Call, InExec};
 use crate::protocol::query::{AccessChange, CoreQuery};
 use crate::protocol::query_result::QueryResult;
 use crate::state::acl::read_aclfile;
@@ -18,7 +18,7 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "[category]",
         "Lists the categories, or the commands in one.",
     ),
-    ServerCommand::new("acl|deluser", -3, ADMIN, deluser).docs(
+    ServerCommand::new("acl|deluser", -3, ADMIN, deluser).in_exec(InExec::BeforeLaterCommands).docs(
         "6.0.0",
         "username [username ...]",
         "Deletes users, and closes their connections.",
@@ -31,14 +31,18 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("acl|genpass", -2, ANY_TIME, genpass).docs("6.0.0", "[bits:int]", "Makes a random password."),
     ServerCommand::new("acl|getuser", 3, ADMIN, getuser).docs("6.0.0", "username", "Describes a user."),
     ServerCommand::new("acl|list", 2, ADMIN, list).docs("6.0.0", "", "Gives every user's rules."),
-    ServerCommand::new("acl|load", 2, ADMIN, load).docs("6.0.0", "", "Replaces the users by those in the ACL file."),
+    ServerCommand::new("acl|load", 2, ADMIN, load).in_exec(InExec::BeforeLaterCommands).docs(
+        "6.0.0",
+        "",
+        "Replaces the users by those in the ACL file.",
+    ),
     ServerCommand::new("acl|log", -2, ADMIN, log).docs(
         "6.0.0",
         "[count:int|RESET]",
         "Gives the latest refusals, or forgets them.",
     ),
     ServerCommand::new("acl|save", 2, ADMIN, save).docs("6.0.0", "", "Writes the users to the ACL file."),
-    ServerCommand::new("acl|setuser", -3, ADMIN, setuser).docs(
+    ServerCommand::new("acl|setuser", -3, ADMIN, setuser).in_exec(InExec::BeforeLaterCommands).docs(
         "6.0.0",
         "username [rule [rule ...]]",
         "Makes a user, or changes one.",

@@ -6,23 +6,22 @@ use hawker_commands::prelude::*;
 use super::client::on_or_off;
 use super::spec::{ANY_TIME, ServerCommand};
 use crate::base::ids::ClientId;
-use crate::client::call::{Call, Timing};
+use crate::client::call::{Call, InExec, Timing};
 use crate::client::connection::tracking::{Tracking, TrackingMode};
 use crate::client::listing::redirect_id;
 use crate::protocol::query::CoreQuery;
 use crate::protocol::query_result::QueryResult;
 
 pub(crate) const COMMANDS: &[ServerCommand] = &[
-    ServerCommand::new("client|tracking", -3, ANY_TIME, tracking).docs(
+    ServerCommand::new("client|tracking", -3, ANY_TIME, tracking).in_exec(InExec::BeforeLaterCommands).docs(
         "6.0.0",
         "<ON|OFF> [REDIRECT client-id:int] [PREFIX prefix [PREFIX prefix ...]] [BCAST] [OPTIN] [OPTOUT] [NOLOOP]",
         "Asks to be told when cached keys change.",
     ),
-    ServerCommand::new("client|caching", 3, ANY_TIME, caching).timing(Timing::AtOnce).docs(
-        "6.0.0",
-        "<YES|NO>",
-        "Says whether the next command's keys are cached.",
-    ),
+    ServerCommand::new("client|caching", 3, ANY_TIME, caching)
+        .timing(Timing::AtOnce)
+        .in_exec(InExec::BeforeLaterCommands)
+        .docs("6.0.0", "<YES|NO>", "Says whether the next command's keys are cached."),
     ServerCommand::new("client|getredir", 2, ANY_TIME, getredir).docs(
         "6.0.0",
         "",

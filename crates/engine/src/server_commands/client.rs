@@ -5,7 +5,7 @@ use hawker_commands::{keyword, number};
 
 use super::spec::{ADMIN, ANY_TIME, ServerCommand};
 use crate::base::ids::ClientId;
-use crate::client::call::{Call, Timing};
+use crate::client::call::{Call, InExec, Timing};
 use crate::client::connection::ReplyMode;
 use crate::client::listing::describe;
 use crate::protocol::client_filter::ClientFilter;
@@ -54,12 +54,12 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "client-id:int [TIMEOUT|ERROR]",
         "Ends another client's blocking command.",
     ),
-    ServerCommand::new("client|pause", -3, ADMIN, pause).docs(
+    ServerCommand::new("client|pause", -3, ADMIN, pause).in_exec(InExec::Last).docs(
         "3.0.0",
         "timeout:int [WRITE|ALL]",
         "Holds back all commands, or those that write, for so many milliseconds.",
     ),
-    ServerCommand::new("client|unpause", 2, ADMIN, unpause).docs("6.2.0", "", "Ends a pause."),
+    ServerCommand::new("client|unpause", 2, ADMIN, unpause).in_exec(InExec::Last).docs("6.2.0", "", "Ends a pause."),
     ServerCommand::new("client|reply", 3, ANY_TIME, set_reply_mode).timing(Timing::AtOnce).docs(
         "3.2.0",
         "<ON|OFF|SKIP>",
@@ -70,11 +70,10 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "<ON|OFF>",
         "Marks the connection as one to keep.",
     ),
-    ServerCommand::new("client|no-touch", 3, ANY_TIME, no_touch).timing(Timing::AtOnce).docs(
-        "7.2.0",
-        "<ON|OFF>",
-        "Keeps the connection's commands from counting as uses of their keys.",
-    ),
+    ServerCommand::new("client|no-touch", 3, ANY_TIME, no_touch)
+        .timing(Timing::AtOnce)
+        .in_exec(InExec::BeforeLaterCommands)
+        .docs("7.2.0", "<ON|OFF>", "Keeps the connection's commands from counting as uses of their keys."),
     ServerCommand::of(Command::help("client|help")),
 ];
 

@@ -5,7 +5,7 @@ use hawker_commands::prelude::*;
 use hawker_config::{Config, SETTINGS, Setting};
 
 use super::spec::{ADMIN, ServerCommand};
-use crate::client::call::Call;
+use crate::client::call::{Call, InExec};
 use crate::protocol::batch::Task;
 use crate::protocol::query::CoreQuery;
 use crate::state::admission::is_open_to;
@@ -17,12 +17,16 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "parameter [parameter ...]",
         "Gives the settings that match patterns.",
     ),
-    ServerCommand::new("config|set", -4, ADMIN, set).docs(
+    ServerCommand::new("config|set", -4, ADMIN, set).in_exec(InExec::BeforeLaterCommands).docs(
         "2.0.0",
         "parameter value [parameter value ...]",
         "Changes settings: all of them, or none.",
     ),
-    ServerCommand::new("config|resetstat", 2, ADMIN, resetstat).docs("2.0.0", "", "Sets INFO's counters to zero."),
+    ServerCommand::new("config|resetstat", 2, ADMIN, resetstat).in_exec(InExec::BeforeLaterCommands).docs(
+        "2.0.0",
+        "",
+        "Sets INFO's counters to zero.",
+    ),
     ServerCommand::new("config|rewrite", 2, ADMIN, rewrite).docs(
         "2.8.0",
         "",

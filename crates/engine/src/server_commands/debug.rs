@@ -5,7 +5,7 @@ use hawker_commands::{encoding_of, number};
 
 use super::spec::{ADMIN, ServerCommand};
 use super::{digest, saving};
-use crate::client::call::Call;
+use crate::client::call::{Call, InExec};
 use crate::protocol::query::CoreQuery;
 
 /// A subcommand that may touch any key. As in Redis, it names none of them to ACLs and COMMAND GETKEYS.
@@ -43,12 +43,12 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "type",
         "Answers with a sample of a reply type.",
     ),
-    ServerCommand::new("debug|reload", -2, READS, saving::reload).docs(
+    ServerCommand::new("debug|reload", -2, READS, saving::reload).in_exec(InExec::Last).docs(
         "1.0.0",
         "[NOSAVE]",
         "Saves a snapshot, and loads it in place of the data.",
     ),
-    ServerCommand::new("debug|loadaof", 2, READS, saving::reload_log).docs(
+    ServerCommand::new("debug|loadaof", 2, READS, saving::reload_log).in_exec(InExec::Last).docs(
         "1.0.0",
         "",
         "Loads the append-only file in place of the data.",

@@ -9,7 +9,7 @@ use super::scripting::is_flush_mode;
 use super::scripting::{WHILE_BUSY, kill};
 use super::spec::ServerCommand;
 use crate::base::slow_scripts::Busy;
-use crate::client::call::Call;
+use crate::client::call::{Call, InExec};
 use crate::protocol::query::{Conflicts, CoreQuery, LibraryChange};
 use crate::protocol::query_result::QueryResult;
 
@@ -18,16 +18,28 @@ const ADDS: Flags = REMOVES.union(Flags::DENYOOM);
 
 pub(crate) const COMMANDS: &[ServerCommand] = &[
     ServerCommand::of(Command::container("function")).docs("7.0.0", "", "Manages libraries of functions."),
-    ServerCommand::new("function|load", -3, ADDS, load).docs("7.0.0", "[REPLACE] code", "Adds a library."),
-    ServerCommand::new("function|delete", 3, REMOVES, delete).docs("7.0.0", "library", "Removes a library."),
-    ServerCommand::new("function|flush", -2, REMOVES, flush).docs("7.0.0", "[ASYNC|SYNC]", "Removes all libraries."),
+    ServerCommand::new("function|load", -3, ADDS, load).in_exec(InExec::BeforeLaterCommands).docs(
+        "7.0.0",
+        "[REPLACE] code",
+        "Adds a library.",
+    ),
+    ServerCommand::new("function|delete", 3, REMOVES, delete).in_exec(InExec::BeforeLaterCommands).docs(
+        "7.0.0",
+        "library",
+        "Removes a library.",
+    ),
+    ServerCommand::new("function|flush", -2, REMOVES, flush).in_exec(InExec::BeforeLaterCommands).docs(
+        "7.0.0",
+        "[ASYNC|SYNC]",
+        "Removes all libraries.",
+    ),
     ServerCommand::new("function|list", -2, Flags::NOSCRIPT, list).docs(
         "7.0.0",
         "[LIBRARYNAME pattern:pattern] [WITHCODE]",
         "Describes the libraries.",
     ),
     ServerCommand::new("function|dump", 2, Flags::NOSCRIPT, dump).docs("7.0.0", "", "Serializes all libraries."),
-    ServerCommand::new("function|restore", -3, ADDS, restore).docs(
+    ServerCommand::new("function|restore", -3, ADDS, restore).in_exec(InExec::BeforeLaterCommands).docs(
         "7.0.0",
         "payload [FLUSH|APPEND|REPLACE]",
         "Adds the libraries of a dump, all or none.",

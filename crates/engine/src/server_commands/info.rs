@@ -10,7 +10,7 @@ use super::spec::ServerCommand;
 use super::totals::{Totals, ask_for_totals};
 use super::{cluster, memory, replication};
 use crate::base::restrictions::Restrictions;
-use crate::client::call::Call;
+use crate::client::call::{Call, InExec};
 use crate::protocol::event::SubscriptionKind;
 use crate::protocol::query_result::{ClientCounts, PerSecond, ShardStats};
 use crate::protocol::stats::CommandStats;
@@ -19,6 +19,7 @@ use crate::state::core_state::StepCall;
 pub(crate) const COMMANDS: &[ServerCommand] = &[ServerCommand::new("info", -1, flags!(Flags: LOADING | STALE), info)
     .acl(Acl::DANGEROUS)
     .in_step(info_in_step)
+    .in_exec(InExec::InStep)
     .docs("1.0.0", "[section [section ...]]", "Gives the server's state and counters.")];
 
 type Section = fn(&Totals, &mut InfoPage);

@@ -7,23 +7,19 @@ use hdrhistogram::Histogram;
 use super::spec::{ADMIN, ServerCommand};
 use super::totals::Totals;
 use crate::base::key::Set;
-use crate::client::call::{Call, Stage};
+use crate::client::call::{Call, InExec, Stage};
 use crate::protocol::latency::{SpikeHistory, Spikes, names_event};
 use crate::protocol::query::CoreQuery;
 use crate::protocol::query_result::QueryResult;
 
 pub(crate) const COMMANDS: &[ServerCommand] = &[
     ServerCommand::of(Command::container("latency")).docs("2.8.13", "", "Tells what has held the server up."),
-    ServerCommand::new("latency|latest", 2, ADMIN, |call, _, _| ask(call, latest)).docs(
-        "2.8.13",
-        "",
-        "Gives each event's last spike and its worst.",
-    ),
-    ServerCommand::new("latency|history", 3, ADMIN, |call, _, _| ask(call, history)).docs(
-        "2.8.13",
-        "event",
-        "Gives an event's spikes.",
-    ),
+    ServerCommand::new("latency|latest", 2, ADMIN, |call, _, _| ask(call, latest))
+        .in_exec(InExec::AfterEarlierCommands)
+        .docs("2.8.13", "", "Gives each event's last spike and its worst."),
+    ServerCommand::new("latency|history", 3, ADMIN, |call, _, _| ask(call, history))
+        .in_exec(InExec::AfterEarlierCommands)
+        .docs("2.8.13", "event", "Gives an event's spikes."),
     ServerCommand::new("latency|graph", 3, ADMIN, |call, _, _| ask(call, graph)).docs(
         "2.8.13",
         "event",
@@ -39,7 +35,7 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "[event [event ...]]",
         "Forgets the spikes of some events, or of all.",
     ),
-    ServerCommand::new("latency|histogram", -2, ADMIN, histogram).docs(
+    ServerCommand::new("latency|histogram", -2, ADMIN, histogram).in_exec(InExec::AfterEarlierCommands).docs(
         "7.0.0",
         "[command [command ...]]",
         "Gives how the durations of commands are spread.",

@@ -9,7 +9,7 @@ use hawker_keyspace::DatabaseSize;
 use super::page::InfoPage;
 use super::spec::ServerCommand;
 use super::totals::{Totals, ask_for_totals};
-use crate::client::call::{Call, Stage};
+use crate::client::call::{Call, InExec, Stage};
 use crate::protocol::query::CoreQuery;
 
 pub(crate) const COMMANDS: &[ServerCommand] = &[
@@ -17,11 +17,13 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         ask(call, |call, _, reply| answer(call, stats, reply))
     })
     .in_step(|call, _, reply| Totals::in_step(call).map(|totals| stats(&totals, reply)))
+    .in_exec(InExec::InStep)
     .docs("4.0.0", "", "Tells what the memory is used for."),
     ServerCommand::new("memory|doctor", 2, Flags::empty(), |call, _, _| {
         ask(call, |call, _, reply| answer(call, doctor, reply))
     })
     .in_step(|call, _, reply| Totals::in_step(call).map(|totals| doctor(&totals, reply)))
+    .in_exec(InExec::InStep)
     .docs("4.0.0", "", "Names what looks wrong with the use of memory."),
     ServerCommand::new("memory|purge", 2, Flags::empty(), purge).docs(
         "4.0.0",

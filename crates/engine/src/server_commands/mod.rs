@@ -30,7 +30,7 @@ use std::sync::LazyLock;
 use hawker_commands::{Acl, CommandTable, FAMILIES};
 
 use self::spec::ServerCommand;
-use crate::client::call::{CallHandler, Timing};
+use crate::client::call::{CallHandler, InExec, Timing};
 use crate::state::core_state::StepHandler;
 
 /// Each list with its documentation group, and the ACL category of the commands that name none.
@@ -80,11 +80,11 @@ pub(crate) static ALL_COMMANDS: LazyLock<Commands> = LazyLock::new(|| {
     }
 });
 
-fn call_handler(&ServerCommand { row, stage, timing, .. }: &ServerCommand) -> Option<CallHandler> {
+fn call_handler(&ServerCommand { row, stage, timing, in_exec, .. }: &ServerCommand) -> Option<CallHandler> {
     if row.migrates {
-        return Some(CallHandler { stage: migrate::lock, timing: Timing::Fenced });
+        return Some(CallHandler { stage: migrate::lock, timing: Timing::Fenced, in_exec: InExec::InStep });
     }
-    (!row.is_data()).then(|| CallHandler { stage: stage.unwrap_or(introspection::help), timing })
+    (!row.is_data()).then(|| CallHandler { stage: stage.unwrap_or(introspection::help), timing, in_exec })
 }
 
 pub fn command_table() -> &'static CommandTable {

@@ -5,13 +5,13 @@ use hawker_commands::prelude::*;
 use hawker_script::REDIS_VERSION;
 
 use super::spec::{ADMIN, ServerCommand};
-use crate::client::call::Call;
+use crate::client::call::{Call, InExec};
 use crate::protocol::batch::Task;
 use crate::protocol::query_result::{QueryResult, QueueState};
 
 pub(crate) const COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("monitor", 1, ADMIN, monitor).docs("1.0.0", "", "Shows every command from now on."),
-    ServerCommand::new("queues", -1, ADMIN, queues).docs(
+    ServerCommand::new("queues", -1, ADMIN, queues).in_exec(InExec::AfterEarlierCommands).docs(
         "7.2.0",
         "[count:int]",
         "Gives the most awaited keys and the longest queues.",

@@ -5,7 +5,7 @@ use hawker_commands::{CommandError, CommandResult, Flags, KeyFlags, KeySpec};
 use hawker_resp::{Args, Reply};
 
 use super::spec::{ANY_TIME, ServerCommand};
-use crate::client::call::Call;
+use crate::client::call::{Call, InExec};
 use crate::client::connection::Connection;
 use crate::client::connection::replies::ReplyKind;
 use crate::client::pubsub::subscribed_names;
@@ -19,28 +19,34 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("subscribe", -2, PUBSUB, |call, args, reply| {
         subscribe(SubscriptionKind::Channel, call, args, reply)
     })
+    .in_exec(InExec::AfterEarlierCommands)
     .docs("2.0.0", "channel [channel ...]", "Listens to channels."),
     ServerCommand::new("psubscribe", -2, PUBSUB, |call, args, reply| {
         subscribe(SubscriptionKind::Pattern, call, args, reply)
     })
+    .in_exec(InExec::AfterEarlierCommands)
     .docs("2.0.0", "pattern:pattern [pattern:pattern ...]", "Listens to the channels that match patterns."),
     ServerCommand::new("ssubscribe", -2, PUBSUB, |call, args, reply| {
         subscribe(SubscriptionKind::ShardChannel, call, args, reply)
     })
     .keys(SHARD_CHANNELS)
+    .in_exec(InExec::AfterEarlierCommands)
     .docs("7.0.0", "shardchannel [shardchannel ...]", "Listens to shard channels."),
     ServerCommand::new("unsubscribe", -1, PUBSUB, |call, args, reply| {
         unsubscribe(SubscriptionKind::Channel, call, args, reply)
     })
+    .in_exec(InExec::AfterEarlierCommands)
     .docs("2.0.0", "[channel [channel ...]]", "Stops listening to some channels, or to all."),
     ServerCommand::new("punsubscribe", -1, PUBSUB, |call, args, reply| {
         unsubscribe(SubscriptionKind::Pattern, call, args, reply)
     })
+    .in_exec(InExec::AfterEarlierCommands)
     .docs("2.0.0", "[pattern:pattern [pattern:pattern ...]]", "Stops listening to some patterns, or to all."),
     ServerCommand::new("sunsubscribe", -1, PUBSUB, |call, args, reply| {
         unsubscribe(SubscriptionKind::ShardChannel, call, args, reply)
     })
     .keys(SHARD_CHANNELS)
+    .in_exec(InExec::AfterEarlierCommands)
     .docs("7.0.0", "[shardchannel [shardchannel ...]]", "Stops listening to some shard channels, or to all."),
 ];
 

@@ -12,7 +12,7 @@ use super::spec::{ADMIN, ANY_TIME, ServerCommand};
 use crate::base::replication::{
     Failover, ReplicaLink, ReplicationEvent, ReplicationReply, ReplicationRequest, SyncRequest, WaitRequest,
 };
-use crate::client::call::{Call, Stage, Timing};
+use crate::client::call::{Call, InExec, Stage, Timing};
 use crate::client::connection::{ReplyMode, State};
 use crate::protocol::query_result::QueryResult;
 use crate::state::core_state::{CoreState, StepCall};
@@ -22,12 +22,12 @@ const FOLLOWS: Flags = CHANGES_ROLE.union(Flags::NO_ASYNC_LOADING);
 const SYNCS: Flags = flags!(Flags: ADMIN | NOSCRIPT | NO_ASYNC_LOADING | NO_MULTI);
 
 pub(crate) const COMMANDS: &[ServerCommand] = &[
-    ServerCommand::new("replicaof", 3, FOLLOWS, replicaof).docs(
+    ServerCommand::new("replicaof", 3, FOLLOWS, replicaof).in_exec(InExec::AfterEarlierCommands).docs(
         "5.0.0",
         "<host port:int|NO ONE>",
         "Makes the server a replica of another, or with NO ONE a primary.",
     ),
-    ServerCommand::new("slaveof", 3, FOLLOWS, replicaof).docs(
+    ServerCommand::new("slaveof", 3, FOLLOWS, replicaof).in_exec(InExec::AfterEarlierCommands).docs(
         "1.0.0",
         "<host port:int|NO ONE>",
         "The old name of REPLICAOF.",
@@ -37,7 +37,7 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "",
         "Says whether the server is a primary or a replica, and how far the stream has come.",
     ),
-    ServerCommand::new("failover", -1, CHANGES_ROLE, failover).docs(
+    ServerCommand::new("failover", -1, CHANGES_ROLE, failover).in_exec(InExec::Last).docs(
         "6.2.0",
         "[TO host port:int [FORCE]] [ABORT] [TIMEOUT milliseconds:int]",
         "Changes places with a replica, once that has every write.",
@@ -56,16 +56,18 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
 ];
 
 pub(crate) const WAITS: &[ServerCommand] = &[
-    ServerCommand::new("wait", 3, Flags::empty(), wait).in_step(wait_in_step).docs(
-        "3.0.0",
-        "numreplicas:int timeout:int",
-        "Waits until so many replicas have the writes so far.",
-    ),
-    ServerCommand::new("waitaof", 4, Flags::empty(), wait).in_step(wait_in_step).docs(
-        "7.2.0",
-        "numlocal:int numreplicas:int timeout:int",
-        "Waits until the writes so far are synced to the append-only file, here and on so many replicas.",
-    ),
+    ServerCommand::new("wait", 3, Flags::empty(), wait)
+        .in_step(wait_in_step)
+        .in_exec(InExec::AfterEarlierCommands)
+        .docs("3.0.0", "numreplicas:int timeout:int", "Waits until so many replicas have the writes so far."),
+    ServerCommand::new("waitaof", 4, Flags::empty(), wait)
+        .in_step(wait_in_step)
+        .in_exec(InExec::AfterEarlierCommands)
+        .docs(
+            "7.2.0",
+            "numlocal:int numreplicas:int timeout:int",
+            "Waits until the writes so far are synced to the append-only file, here and on so many replicas.",
+        ),
 ];
 
 fn ask(call: &mut Call, request: ReplicationRequest) -> CommandResult {

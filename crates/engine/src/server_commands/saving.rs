@@ -4,7 +4,7 @@ use hawker_commands::prelude::*;
 
 use super::spec::{ADMIN, ServerCommand};
 use crate::base::store::{Refusal, StoreRequest};
-use crate::client::call::Call;
+use crate::client::call::{Call, InExec};
 use crate::client::connection::State;
 use crate::protocol::query_result::QueryResult;
 use crate::state::core_state::StepCall;
@@ -12,21 +12,17 @@ use crate::state::core_state::StepCall;
 const SAVING: Flags = flags!(Flags: ADMIN | NOSCRIPT | NO_ASYNC_LOADING);
 
 pub(crate) const COMMANDS: &[ServerCommand] = &[
-    ServerCommand::new("save", 1, SAVING.union(Flags::NO_MULTI), |call, _, _| ask(call, StoreRequest::Save)).docs(
-        "1.0.0",
-        "",
-        "Writes a snapshot, and answers when it is on disk.",
-    ),
-    ServerCommand::new("bgsave", -1, SAVING, bgsave).docs(
+    ServerCommand::new("save", 1, SAVING.union(Flags::NO_MULTI), |call, _, _| ask(call, StoreRequest::Save))
+        .in_exec(InExec::AfterEarlierCommands)
+        .docs("1.0.0", "", "Writes a snapshot, and answers when it is on disk."),
+    ServerCommand::new("bgsave", -1, SAVING, bgsave).in_exec(InExec::AfterEarlierCommands).docs(
         "1.0.0",
         "[SCHEDULE|CANCEL]",
         "Starts writing a snapshot, or gives it up.",
     ),
-    ServerCommand::new("bgrewriteaof", 1, SAVING, |call, _, _| ask(call, StoreRequest::RewriteLog)).docs(
-        "1.0.0",
-        "",
-        "Starts replacing the append-only file with a snapshot.",
-    ),
+    ServerCommand::new("bgrewriteaof", 1, SAVING, |call, _, _| ask(call, StoreRequest::RewriteLog))
+        .in_exec(InExec::AfterEarlierCommands)
+        .docs("1.0.0", "", "Starts replacing the append-only file with a snapshot."),
     ServerCommand::anywhere("lastsave", 1, flags!(Flags: LOADING | STALE | FAST), lastsave)
         .acl(flags!(Acl: ADMIN | DANGEROUS))
         .docs("1.0.0", "", "Gives the Unix time of the last snapshot."),

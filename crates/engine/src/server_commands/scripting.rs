@@ -6,7 +6,7 @@ use hawker_script::Script;
 
 use super::spec::ServerCommand;
 use crate::base::slow_scripts::Busy;
-use crate::client::call::{Call, Timing};
+use crate::client::call::{Call, InExec, Timing};
 use crate::protocol::event::Retention;
 use crate::protocol::query::CoreQuery;
 use crate::state::scripts::invocation::split_arguments_of;
@@ -43,18 +43,17 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "Runs a function that has the no-writes flag.",
     ),
     ServerCommand::of(Command::container("script")).docs("2.6.0", "", "Manages the loaded scripts."),
-    ServerCommand::new("script|load", 3, flags!(Flags: NOSCRIPT | STALE), load).timing(Timing::AtOnce).docs(
-        "2.6.0",
-        "script",
-        "Compiles a script, and gives the SHA-1 by which it is run.",
-    ),
+    ServerCommand::new("script|load", 3, flags!(Flags: NOSCRIPT | STALE), load)
+        .timing(Timing::AtOnce)
+        .in_exec(InExec::BeforeLaterCommands)
+        .docs("2.6.0", "script", "Compiles a script, and gives the SHA-1 by which it is run."),
     ServerCommand::new("script|exists", -3, Flags::NOSCRIPT, exists).docs(
         "2.6.0",
         "sha1 [sha1 ...]",
         "Tells which scripts are loaded.",
     ),
     ServerCommand::new("script|show", 3, Flags::NOSCRIPT, show).docs("8.0.0", "sha1", "Gives a loaded script's text."),
-    ServerCommand::new("script|flush", -2, Flags::NOSCRIPT, flush).docs(
+    ServerCommand::new("script|flush", -2, Flags::NOSCRIPT, flush).in_exec(InExec::BeforeLaterCommands).docs(
         "2.6.0",
         "[ASYNC|SYNC]",
         "Forgets all scripts.",

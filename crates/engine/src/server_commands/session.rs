@@ -10,7 +10,7 @@ use hawker_script::REDIS_VERSION;
 use super::client::printable;
 use super::cluster;
 use super::spec::{QUICK, ServerCommand};
-use crate::client::call::{Call, Timing};
+use crate::client::call::{Call, InExec, Timing};
 use crate::client::connection::{ReplyMode, State};
 use crate::client::logins::log_in;
 use crate::state::core_state::StepCall;
@@ -18,12 +18,16 @@ use crate::state::core_state::StepCall;
 const BEFORE_AUTH: Flags = QUICK.union(Flags::NO_AUTH);
 
 pub(crate) const COMMANDS: &[ServerCommand] = &[
-    ServerCommand::new("hello", -1, BEFORE_AUTH, hello).docs(
+    ServerCommand::new("hello", -1, BEFORE_AUTH, hello).in_exec(InExec::BeforeLaterCommands).docs(
         "6.0.0",
         "[protover:int [AUTH username password] [SETNAME clientname]]",
         "Chooses the protocol, and describes the server.",
     ),
-    ServerCommand::new("auth", -2, BEFORE_AUTH, auth).docs("1.0.0", "[username] password", "Logs in."),
+    ServerCommand::new("auth", -2, BEFORE_AUTH, auth).in_exec(InExec::BeforeLaterCommands).docs(
+        "1.0.0",
+        "[username] password",
+        "Logs in.",
+    ),
     ServerCommand::new("select", 2, flags!(Flags: LOADING | STALE | FAST), select)
         .timing(Timing::AtOnce)
         .in_step(select_in_step)

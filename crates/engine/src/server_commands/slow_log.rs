@@ -6,7 +6,7 @@ use hawker_resp::parse_integer;
 
 use super::spec::{ADMIN, ServerCommand};
 use super::totals::every_shard;
-use crate::client::call::Call;
+use crate::client::call::{Call, InExec};
 use crate::protocol::event::CoreEvent;
 use crate::protocol::latency::{LogKind, SlowEntry};
 use crate::protocol::query::CoreQuery;
@@ -15,13 +15,17 @@ use crate::state::core_state::{CoreState, StepCall};
 
 pub(crate) const COMMANDS: &[ServerCommand] = &[
     ServerCommand::of(Command::container("slowlog")).docs("2.2.12", "", "Reads the log of slow commands."),
-    ServerCommand::new("slowlog|get", -2, SLOWLOG, get).in_step(get_in_step).docs(
+    ServerCommand::new("slowlog|get", -2, SLOWLOG, get).in_step(get_in_step).in_exec(InExec::InStep).docs(
         "2.2.12",
         "[count:int]",
         "Gives the newest entries: 10, or with -1 all.",
     ),
-    ServerCommand::new("slowlog|len", 2, SLOWLOG, len).in_step(len_in_step).docs("2.2.12", "", "Counts the entries."),
-    ServerCommand::new("slowlog|reset", 2, SLOWLOG, reset).in_step(reset_in_step).docs(
+    ServerCommand::new("slowlog|len", 2, SLOWLOG, len).in_step(len_in_step).in_exec(InExec::InStep).docs(
+        "2.2.12",
+        "",
+        "Counts the entries.",
+    ),
+    ServerCommand::new("slowlog|reset", 2, SLOWLOG, reset).in_step(reset_in_step).in_exec(InExec::InStep).docs(
         "2.2.12",
         "",
         "Empties the log.",
@@ -32,17 +36,17 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "",
         "Reads the logs of slow and of large commands.",
     ),
-    ServerCommand::new("commandlog|get", 4, SLOWLOG, get).in_step(get_in_step).docs(
+    ServerCommand::new("commandlog|get", 4, SLOWLOG, get).in_step(get_in_step).in_exec(InExec::InStep).docs(
         "8.1.0",
         "count:int <SLOW|LARGE-REQUEST|LARGE-REPLY>",
         "Gives a log's newest entries, or with -1 all.",
     ),
-    ServerCommand::new("commandlog|len", 3, SLOWLOG, len).in_step(len_in_step).docs(
+    ServerCommand::new("commandlog|len", 3, SLOWLOG, len).in_step(len_in_step).in_exec(InExec::InStep).docs(
         "8.1.0",
         "<SLOW|LARGE-REQUEST|LARGE-REPLY>",
         "Counts a log's entries.",
     ),
-    ServerCommand::new("commandlog|reset", 3, SLOWLOG, reset).in_step(reset_in_step).docs(
+    ServerCommand::new("commandlog|reset", 3, SLOWLOG, reset).in_step(reset_in_step).in_exec(InExec::InStep).docs(
         "8.1.0",
         "<SLOW|LARGE-REQUEST|LARGE-REPLY>",
         "Empties a log.",

@@ -3,7 +3,7 @@
 use hawker_commands::Handler;
 use hawker_commands::prelude::*;
 
-use crate::client::call::{Call, Stage, Timing};
+use crate::client::call::{Call, InExec, Stage, Timing};
 use crate::state::core_state::{StepCall, StepHandler};
 
 #[derive(Clone, Copy)]
@@ -12,13 +12,14 @@ pub(crate) struct ServerCommand {
     /// A data command, a container and a HELP have none of their own.
     pub stage: Option<Stage>,
     pub timing: Timing,
+    pub in_exec: InExec,
     pub step_handler: Option<StepHandler>,
 }
 
 impl ServerCommand {
     pub const fn new(name: &'static str, arity: i32, flags: Flags, stage: Stage) -> ServerCommand {
         let row = Command::with_handler(name, arity, flags, Handler::Server);
-        ServerCommand { row, stage: Some(stage), timing: Timing::Fenced, step_handler: None }
+        ServerCommand { row, stage: Some(stage), timing: Timing::Fenced, in_exec: InExec::Anywhere, step_handler: None }
     }
 
     /// One that needs no connection and waits for nothing, so one handler serves clients and scripts.
@@ -28,7 +29,12 @@ impl ServerCommand {
 
     /// A data command, a container or its help.
     pub const fn of(row: Command) -> ServerCommand {
-        ServerCommand { row, stage: None, timing: Timing::AtOnce, step_handler: None }
+        ServerCommand { row, stage: None, timing: Timing::AtOnce, in_exec: InExec::Anywhere, step_handler: None }
+    }
+
+    pub const fn in_exec(mut self, place: InExec) -> ServerCommand {
+        self.in_exec = place;
+        self
     }
 
     /// Lets scripts call it.

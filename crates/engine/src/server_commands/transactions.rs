@@ -55,7 +55,7 @@ fn exec(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
         multi.unwatch();
         return Err(CommandError::ExecAborted);
     }
-    call.flow = start_exec(&mut call.clients.connections, call.core, call.id, queue);
+    call.flow = start_exec(&mut call.clients.connections, call.core, call.handlers, call.id, queue);
     Ok(())
 }
 

@@ -226,7 +226,7 @@ impl Shard {
             visit_keys(&mut |key| keys.push(Key::from(key)));
             keys.sort_unstable();
             keys.dedup();
-            let work = Work::Commands { requests: requests.extract(range), guard: None };
+            let work = Work::Commands { requests: requests.extract(range), guard: None, configs: Vec::new() };
             self.enqueue(
                 core,
                 busy,

@@ -1,15 +1,50 @@
 //! The server commands that are answered inside a step.
 
+use std::sync::Arc;
+
 use hawker_commands::{CommandResult, Row};
+use hawker_config::Config;
 use hawker_keyspace::DbIndex;
 use hawker_resp::{Args, Reply};
 
-use super::step::{AvailableKeys, Step};
+use super::step::{AvailableKeys, BusyHook, Step};
+use crate::protocol::op::Requests;
 use crate::state::core_state::StepCall;
 
 impl Step<'_> {
     pub fn has_every_shard(&self) -> bool {
         matches!(self.available, AvailableKeys::Everything) || self.core.placement.shard_count == 1
+    }
+
+    /// Runs the step of an EXEC that has server commands in it, each command under the settings of its place.
+    #[cold]
+    pub fn run_mixed(mut self, busy: &mut BusyHook, requests: &Requests, configs: &[Option<Arc<Config>>]) {
+        let own_config = self.core.config.clone();
+        for (request, config) in requests.list.iter().zip(configs) {
+            self.use_config(config.as_ref().unwrap_or(&own_config));
+            let (mut op, row) = (request.op, &self.core.table[request.op.command]);
+            if row.is_data() {
+                assert!(self.run_request(busy, requests, request), "nothing blocks in a transaction");
+                continue;
+            }
+            let mut bytes = Vec::new();
+            let mut reply = Reply::new(&mut bytes, op.protocol());
+            if let Err(error) = self.call_server(row, requests.args(request), &mut op.db, false, &mut reply) {
+                self.core.stats.record_failure(row.id, &error);
+                reply.error(error);
+            }
+            self.answer(op.reply_to, &bytes);
+            self.core.lap_ns();
+        }
+        self.use_config(&own_config);
+        self.conclude(requests.list[0].op.reply_to.core, requests.list.len());
+    }
+
+    fn use_config(&mut self, config: &Arc<Config>) {
+        if !Arc::ptr_eq(config, &self.core.config) {
+            self.core.config = config.clone();
+            self.core.apply_config();
+        }
     }
 
     /// Runs one of the server commands that need no connection, and wait for nothing.

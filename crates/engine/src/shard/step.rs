@@ -14,7 +14,7 @@ use crate::base::gauges::Gauges;
 use crate::base::ids::{ClientId, ReplyTo};
 use crate::base::key::{Key, KeyRef};
 use crate::protocol::message::{Answer, Content, ReplyBatch};
-use crate::protocol::op::{OVERRIDES, Op, OpFlags, Requests};
+use crate::protocol::op::{OVERRIDES, Op, OpFlags, Request, Requests};
 use crate::protocol::query_result::QueryResult;
 use crate::protocol::transaction::{Guard, TicketTime, Transaction, Work};
 use crate::protocol::wait::{Claim, Wait};
@@ -112,26 +112,35 @@ impl<'a> Step<'a> {
         let (mut coordinator, mut answers) = (self.core.id, 0);
         for request in &requests.list[range] {
             coordinator = request.op.reply_to.core;
-            let (args, script) = (requests.args(request), requests.script(request));
-            let is_memory_full = self.core.limits.memory_bytes != 0 && self.lacks_memory_for(&request.op);
-            if is_memory_full && self.refuse_for_memory(&request.op, script.map(|script| &**script)) {
-                answers += 1;
-            } else if let Some(script) = script {
-                let mut op = request.op;
-                op.flags |= if is_memory_full { OpFlags::MEMORY_FULL } else { OpFlags::empty() };
-                self.run_script(busy, &op, args, script);
-                answers += 1;
-            } else {
-                answers += usize::from(self.execute(&request.op, args, Recipient::Client));
-            }
+            answers += usize::from(self.run_request(busy, requests, request));
         }
         self.conclude(coordinator, answers);
     }
 
+    /// Tells whether it was answered.
+    #[inline(always)]
+    pub fn run_request(&mut self, busy: &mut BusyHook, requests: &Requests, request: &Request) -> bool {
+        let (args, script) = (requests.args(request), requests.script(request));
+        let is_memory_full = self.core.limits.memory_bytes != 0 && self.lacks_memory_for(&request.op);
+        if is_memory_full && self.refuse_for_memory(&request.op, script.map(|script| &**script)) {
+            true
+        } else if let Some(script) = script {
+            let mut op = request.op;
+            op.flags |= if is_memory_full { OpFlags::MEMORY_FULL } else { OpFlags::empty() };
+            self.run_script(busy, &op, args, script);
+            true
+        } else {
+            self.execute(&request.op, args, Recipient::Client)
+        }
+    }
+
     pub fn run_transaction(mut self, busy: &mut BusyHook, transaction: &Transaction) {
         match &transaction.work {
-            Work::Commands { requests, guard: Some(guard) } if !self.check(guard) => {
+            Work::Commands { requests, guard: Some(guard), .. } if !self.check(guard) => {
                 requests.list.iter().for_each(|request| self.core.outbox.answer(request.op.reply_to, b""));
+            }
+            Work::Commands { requests, configs, .. } if !configs.is_empty() => {
+                return self.run_mixed(busy, requests, configs);
             }
             Work::Commands { requests, .. } => return self.run(busy, requests, 0..requests.list.len()),
             Work::Watch { watch, reply_to } => {

@@ -1,4 +1,4 @@
-//! The keys that MIGRATE is sending to another server. Nothing may write them until it has heard back.
+//! Keys that nobody else may write: while MIGRATE sends them, or between the verdict and the step of an EXEC in stages.
 //!
 //! Every core has a copy, and numbered events keep the copies alike. A coordinator holds back the commands that would
 //! write a locked key, and a shard puts off the blocked moves that would. All other work carries on.

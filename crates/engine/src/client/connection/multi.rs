@@ -4,12 +4,14 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use hawker_acl::Denial;
-use hawker_commands::{CommandId, CommandTable, Flags};
+use hawker_commands::{CommandId, CommandTable, Flags, ReportParts};
+use hawker_config::Config;
 use hawker_keyspace::DbIndex;
 use hawker_resp::OwnedArgs;
 
-use crate::base::ids::ReplySlotId;
+use crate::base::ids::{ReplySlotId, ReplyTo};
 use crate::base::key::{Key, Set};
+use crate::protocol::op::Requests;
 use crate::protocol::queued::QueuedCommands;
 use crate::protocol::wait::Watch;
 
@@ -20,6 +22,7 @@ pub(crate) struct MultiState {
     pub watching: Option<Box<Watching>>,
     /// The rest of an EXEC that has server commands in it.
     pub plan: ExecPlan,
+    pub captured: Option<Box<Captured>>,
 }
 
 pub(crate) type ExecPlan = VecDeque<ExecStage>;
@@ -47,24 +50,46 @@ pub(crate) struct Condition {
     pub length: usize,
 }
 
+/// One command of an EXEC, with the slot of its reply.
+pub(crate) struct Queued {
+    pub slot: ReplySlotId,
+    pub command: CommandId,
+    pub db: DbIndex,
+    pub words: OwnedArgs,
+}
+
+/// The commands of an EXEC's step, as far as its plan has come.
+#[derive(Default)]
+pub(crate) struct Captured {
+    pub requests: Requests,
+    /// The settings at the place of each.
+    pub configs: Vec<Arc<Config>>,
+    pub reports: ReportParts,
+}
+
 /// One stage of an EXEC that has server commands in it. Each starts when the one before is answered.
 pub(crate) enum ExecStage {
-    Server(ReplySlotId, CommandId, OwnedArgs),
-    /// All the data commands, as one transaction.
-    Data(Vec<(ReplySlotId, CommandId, DbIndex, OwnedArgs)>, Option<Condition>),
+    Server(Queued),
+    /// Adds a command to the step, as the connection and the server would run it now.
+    Capture(Queued),
+    /// Sends the step. With a condition and no commands, it only finds the verdict.
+    Send {
+        condition: Option<Condition>,
+        holds_lock: bool,
+    },
     /// A command that the user may no longer run.
     Denied(ReplySlotId, CommandId, Denial),
     /// The rest runs only if the transaction passed its WATCH.
     Verdict(Arc<Watch>),
+    Lock(Arc<Set<Key>>, ReplyTo),
+    Unlock(ReplyTo),
 }
 
 impl ExecStage {
     pub fn may_write(&self, table: &CommandTable) -> bool {
-        let may_write = |command: &CommandId| table[*command].flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE);
         match self {
-            ExecStage::Server(_, command, _) => may_write(command),
-            ExecStage::Data(commands, _) => commands.iter().any(|(_, command, ..)| may_write(command)),
-            ExecStage::Denied(..) | ExecStage::Verdict(_) => false,
+            ExecStage::Server(queued) => table[queued.command].flags.intersects(Flags::WRITE | Flags::MAY_REPLICATE),
+            stage => matches!(stage, ExecStage::Send { .. }),
         }
     }
 }
