@@ -48,6 +48,12 @@ impl Address {
     }
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum Write {
+    Insertion,
+    Removal,
+}
+
 /// A field or a member, and what belongs to it.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Item<'a> {
@@ -346,10 +352,12 @@ impl<const VALUE_BYTES: usize> Arena<VALUE_BYTES> {
         }
     }
 
-    /// Whether removed items take more room than the others.
+    /// Whether to move items together after a write. Holes are borne longer while the arena only shrinks, since the
+    /// items that would be moved are then likely to go too.
     #[inline]
-    pub(crate) fn is_sparse(&self) -> bool {
-        self.removed_bytes > self.item_bytes / 2
+    pub(crate) fn is_sparse(&self, write: Write) -> bool {
+        let kept_bytes = self.item_bytes - self.removed_bytes;
+        self.removed_bytes > if write == Write::Removal { 4 * kept_bytes } else { kept_bytes }
     }
 
     /// Looks on for a sparse chunk, and adds its items anew. Gives the chunk, which is to be [released](Self::release),

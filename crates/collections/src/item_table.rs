@@ -1,6 +1,6 @@
 //! The large form of a set, hash or sorted set: items in an arena, and a table that finds them by name.
 
-use crate::arena::{Address, Arena, FrozenItems, Item};
+use crate::arena::{Address, Arena, FrozenItems, Item, Write};
 use crate::table::{Keys, Position};
 use crate::{Table, hash};
 
@@ -100,12 +100,10 @@ impl<const VALUE_BYTES: usize> ItemTable<VALUE_BYTES> {
     pub(crate) fn insert(&mut self, item: Item) -> bool {
         let found = self.find(item.name);
         match found {
-            Ok(position) => {
-                self.replace_at(position, item);
-                self.compact(|_, _| {});
-            }
-            Err(hash) => _ = self.insert_new(hash, item),
-        }
+            Ok(position) => self.replace_at(position, item),
+            Err(hash) => self.insert_new(hash, item),
+        };
+        self.compact(Write::Insertion, |_, _| {});
         found.is_err()
     }
 
@@ -114,14 +112,14 @@ impl<const VALUE_BYTES: usize> ItemTable<VALUE_BYTES> {
     pub(crate) fn remove(&mut self, name: &[u8]) -> bool {
         let Ok(position) = self.find(name) else { return false };
         self.remove_at(position);
-        self.compact(|_, _| {});
+        self.compact(Write::Removal, |_, _| {});
         true
     }
 
     /// Frees at most one chunk of a sparse arena. `moved` gets each new address while the old ones can still be read.
     #[inline]
-    pub(crate) fn compact(&mut self, moved: impl FnMut(&Arena<VALUE_BYTES>, Address)) {
-        if self.arena().is_sparse() {
+    pub(crate) fn compact(&mut self, write: Write, moved: impl FnMut(&Arena<VALUE_BYTES>, Address)) {
+        if self.arena().is_sparse(write) {
             self.evacuate(moved);
         }
     }
@@ -200,6 +198,6 @@ mod tests {
         (0..50_000).for_each(|n| _ = table.insert(Item::new(name(n).as_bytes(), b"")));
         assert!(table.heap_bytes() < 50_000 * 30, "{}", table.heap_bytes());
         (0..50_000).filter(|n| n % 10 > 0).for_each(|n| _ = table.remove(name(n).as_bytes()));
-        assert!(table.heap_bytes() < 5000 * 70, "{}", table.heap_bytes());
+        assert!(table.heap_bytes() < 5000 * 120, "{}", table.heap_bytes());
     }
 }

@@ -1,7 +1,9 @@
 //! An ordered map whose copies share their nodes. A copy costs nothing, and a later change copies one path of nodes.
 
 use std::borrow::Borrow;
-use std::sync::Arc;
+
+// It has no weak references, so a write finds out that a node is not shared by a plain load.
+use triomphe::Arc;
 
 const WIDTH: usize = 32;
 

@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use super::tree::RankTree;
 use super::{Scored, SortedSet, precedes};
-use crate::arena::{Address, Arena, FrozenItems, Item};
+use crate::arena::{Address, Arena, FrozenItems, Item, Write};
 use crate::item_table::ItemTable;
 use crate::table::Position;
 
@@ -98,7 +98,7 @@ impl Large {
             Err(hash) => self.scores.insert_new(hash, Item::new(member, &score)),
         };
         self.order.insert(self.rank_of((member, new)), Ranked { score, address });
-        self.compact();
+        self.compact(Write::Insertion);
         old
     }
 
@@ -106,7 +106,7 @@ impl Large {
         let Ok(position) = self.scores.find(member) else { return false };
         self.unlink(position);
         self.scores.remove_at(position);
-        self.compact();
+        self.compact(Write::Removal);
         true
     }
 
@@ -123,12 +123,12 @@ impl Large {
             self.scores.remove_at(self.scores.find(member).expect("every member in the tree is in the table"));
         }
         // Only now, so that no member is moved just before it is removed.
-        ranks.for_each(|_| self.compact());
+        ranks.for_each(|_| self.compact(Write::Removal));
     }
 
     #[inline]
-    fn compact(&mut self) {
-        self.scores.compact(|arena, address| {
+    fn compact(&mut self, write: Write) {
+        self.scores.compact(write, |arena, address| {
             let element = scored(arena.get(address));
             let rank = rank_in(&self.order, arena, element);
             self.order.replace(rank, Ranked { score: element.1.to_ne_bytes(), address });

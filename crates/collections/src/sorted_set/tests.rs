@@ -38,7 +38,7 @@ fn behaves_like_a_sorted_vec() {
         let copy = set.clone();
         // Most of the members go, so that the others are moved.
         let kept: Vec<_> =
-            model.iter().copied().filter(|(member, _)| rng.u8(..4) == 0 || !set.remove(member)).collect();
+            model.iter().copied().filter(|(member, _)| rng.u8(..8) == 0 || !set.remove(member)).collect();
         assert!(set.iter().eq(kept.iter().copied()), "seed {seed}");
         assert!(kept.iter().enumerate().all(|(rank, &(member, score))| set.rank(member) == Some((rank, score))));
         assert!(copy.iter().eq(model), "seed {seed}");

@@ -1,7 +1,10 @@
 //! A run of neighbouring stream entries in one packed buffer.
 //!
-//! An entry is one packed item: its milliseconds relative to the block's base, its sequence number (likewise, within the base's millisecond), twice its
-//! number of fields (plus one if it uses the block's field names), then length-prefixed names and values.
+//! An entry is one packed item, of varints and length-prefixed strings:
+//!
+//! 1. twice its milliseconds after the block's base, plus one if it has the block's field names;
+//! 2. its sequence number, which within the base's millisecond counts from the base's;
+//! 3. its values, or else its number of fields and their names and values.
 
 use super::StreamId;
 use crate::packed::{End, Packed, read_varint, varint_len, write_varint};
@@ -13,6 +16,7 @@ pub(super) struct Block {
     base: StreamId,
     /// The field names of the first entry. Most entries repeat them, and store only values.
     names: Box<[u8]>,
+    name_count: usize,
     /// Deleted entries included, so that deleting does not reopen a full block.
     pub added: usize,
     /// The last id that it was given, deleted or not.
@@ -39,28 +43,35 @@ impl Block {
     /// `fields` alternates names and values, here and below. `buffer` is empty, but may have room.
     pub fn new<'a>(base: StreamId, fields: impl Iterator<Item = &'a [u8]>, buffer: Packed) -> Block {
         let mut names = Vec::new();
-        fields.step_by(2).for_each(|name| put_string(&mut names, name));
-        Block { base, names: names.into(), added: 0, last_id: base, entries: buffer }
+        let name_count = fields.step_by(2).inspect(|name| put_string(&mut names, name)).count();
+        Block { base, names: names.into(), name_count, added: 0, last_id: base, entries: buffer }
     }
 
-    /// With the block itself, and the counts of its `Arc`.
+    /// With the block itself, and the count of its `Arc`.
     pub fn heap_bytes(&self) -> usize {
-        size_of::<(Block, [usize; 2])>() + self.names.len() + self.entries.heap_bytes()
+        size_of::<(Block, usize)>() + self.names.len() + self.entries.heap_bytes()
+    }
+
+    /// Whether an entry's distance from the base can be stored.
+    pub fn reaches(&self, id: StreamId) -> bool {
+        id.ms - self.base.ms <= u64::MAX / 2
     }
 
     pub fn push<'a>(&mut self, id: StreamId, fields: impl Iterator<Item = &'a [u8]> + Clone) {
         let mut names = &*self.names;
-        let shared = fields.clone().step_by(2).all(|name| !names.is_empty() && take_string(&mut names) == name);
+        let count = fields.clone().count() / 2;
+        let shared = count == self.name_count && fields.clone().step_by(2).all(|name| take_string(&mut names) == name);
         let ms = id.ms - self.base.ms;
-        let numbers = [ms, id.seq - self.first_seq(ms), fields.clone().count() as u64 + u64::from(shared)];
+        let numbers = [2 * ms + u64::from(shared), id.seq - self.first_seq(ms), count as u64];
+        let numbers = numbers.into_iter().take(if shared { 2 } else { 3 });
         let strings = fields.skip(shared.into()).step_by(1 + usize::from(shared));
         let string_bytes = strings.clone().map(|string| varint_len(string.len() as u64) + string.len()).sum::<usize>();
-        let len = numbers.into_iter().map(varint_len).sum::<usize>() + string_bytes;
+        let len = numbers.clone().map(varint_len).sum::<usize>() + string_bytes;
         if self.entries.room(End::Back) < Packed::encoded_len(len) {
             self.entries.lay_out(0, 2 * self.entries.byte_len() + Packed::encoded_len(len));
         }
         self.entries.push_back_with(len, |item| {
-            numbers.into_iter().for_each(|number| write_varint(|byte| item.push(byte), number));
+            numbers.for_each(|number| write_varint(|byte| item.push(byte), number));
             strings.for_each(|string| put_string(item, string));
         });
         (self.added, self.last_id) = (self.added + 1, id);
@@ -88,11 +99,11 @@ impl Block {
 
     pub fn iter(&self) -> impl DoubleEndedIterator<Item = StreamEntry<'_>> {
         self.entries.iter().map(|mut item| {
-            let after_ms = take_number(&mut item);
+            let head = take_number(&mut item);
+            let (after_ms, shared_names) = (head / 2, (head % 2 == 1).then_some(&*self.names));
             let (ms, seq) = (self.base.ms + after_ms, self.first_seq(after_ms) + take_number(&mut item));
-            let shape = take_number(&mut item) as usize;
-            let shared_names = (shape % 2 == 1).then_some(&*self.names);
-            StreamEntry { id: StreamId { ms, seq }, fields: Fields { remaining: shape / 2, shared_names, bytes: item } }
+            let remaining = if shared_names.is_some() { self.name_count } else { take_number(&mut item) as usize };
+            StreamEntry { id: StreamId { ms, seq }, fields: Fields { remaining, shared_names, bytes: item } }
         })
     }
 }

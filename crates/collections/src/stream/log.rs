@@ -1,6 +1,6 @@
 //! A stream's entries: a B-tree of packed blocks, which its copies share.
 
-use std::sync::Arc;
+use triomphe::Arc;
 
 use super::StreamId;
 use super::block::{Block, StreamEntry};
@@ -75,7 +75,7 @@ impl Log {
         let mut buffer = Some(Default::default());
         if let Some(block) = self.blocks.last_mut() {
             self.block_bytes -= block.heap_bytes();
-            if block.added < max_entries && block.entries.byte_len() + field_bytes < max_bytes {
+            if block.added < max_entries && block.entries.byte_len() + field_bytes < max_bytes && block.reaches(id) {
                 Arc::make_mut(block).push(id, fields.clone());
                 buffer = None;
             } else if let Some(block) = Arc::get_mut(block) {

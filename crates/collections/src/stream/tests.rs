@@ -57,6 +57,15 @@ fn the_log_behaves_like_an_ordered_map() {
 }
 
 #[test]
+fn ids_may_lie_any_distance_apart() {
+    let (mut log, ids) =
+        (Log::default(), [(0, 9), (1, 0), (u64::MAX / 2, 5), (u64::MAX / 2 + 1, 0), (u64::MAX, u64::MAX)]);
+    let limits = BlockLimits { entries: 0, bytes: 0 };
+    ids.into_iter().for_each(|(ms, seq)| log.append(StreamId { ms, seq }, [&b"f"[..], b"v"].into_iter(), limits));
+    assert!(log.range(StreamId::MIN, StreamId::MAX).map(|entry| (entry.id.ms, entry.id.seq)).eq(ids));
+}
+
+#[test]
 fn a_group_and_its_consumers_agree_on_what_is_pending() {
     // The smaller group asks for an index by idleness now and then. The larger gets one by its size.
     for ids in [60, 1200] {
