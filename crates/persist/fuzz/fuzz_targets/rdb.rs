@@ -12,7 +12,9 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
                 && let Ok(Some(entry)) = key.decode()
             {
                 for origin in [Dialect::Redis, Dialect::Valkey] {
-                    let payload = Dumper { recipient: Recipient::Anyone, origin, compresses: true }.dump(&entry).expect("some version holds it");
+                    let payload = Dumper { recipient: Recipient::Anyone, origin, compresses: true }
+                        .dump(&entry)
+                        .expect("some version holds it");
                     let copy = rdb::restore(b"copy", &payload, None).expect("our own payload is valid");
                     assert_eq!(copy.type_name(), entry.type_name());
                     assert_eq!(copy.features(), entry.features());
