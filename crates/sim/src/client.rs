@@ -185,7 +185,7 @@ impl Client {
                 .ok_or_else(|| format!("client {} got a reply to nothing", self.name))?;
             self.partial_replies += 1;
             if self.partial_replies == operation.request.reply_count() {
-                let answer = self.padding.answer(frame);
+                let answer = self.padding.answer(operation.request.own_part_of(frame));
                 trace.note(now_ns, format_args!("client {} gets {answer:?} for {}", self.name, operation.request));
                 (operation.reply, operation.logged_bytes) = (Some((now_ns, answer)), logged_bytes);
                 (self.answered, self.partial_replies) = (self.answered + 1, 0);

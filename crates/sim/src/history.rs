@@ -116,11 +116,32 @@ impl Request {
             Form::Exec => (vec!["MULTI"], vec!["EXEC"]),
             Form::Muted => (vec!["CLIENT", "REPLY", "OFF"], vec!["CLIENT", "REPLY", "ON"]),
         };
-        [&first].into_iter().chain(&self.commands).chain([&last]).map(padded).collect()
+        let mut commands: Vec<_> = [&first].into_iter().chain(&self.commands).chain([&last]).map(padded).collect();
+        if let Some(words) = self.server_command() {
+            commands.insert(2, words.split(' ').map(String::from).collect());
+        }
+        commands
+    }
+
+    /// Some transactions are sent with a server command behind their first, which makes them run in stages.
+    fn server_command(&self) -> Option<&'static str> {
+        match (self.form, self.commands.len()) {
+            (Form::Exec, 3) => Some("CLIENT NO-TOUCH OFF"),
+            (Form::Exec, 4) => Some("SLOWLOG LEN"),
+            _ => None,
+        }
+    }
+
+    /// The reply without that of the server command, which the model does not know.
+    pub fn own_part_of(&self, mut reply: Frame) -> Frame {
+        if let (Frame::Array(members), Some(_)) = (&mut reply, self.server_command()) {
+            assert!(matches!(members.remove(1), Frame::Status(_) | Frame::Integer(_)), "the server command has run");
+        }
+        reply
     }
 
     pub fn reply_count(&self) -> usize {
-        if self.form == Form::Exec { self.commands.len() + 2 } else { 1 }
+        if self.form == Form::Exec { self.commands.len() + 2 + usize::from(self.server_command().is_some()) } else { 1 }
     }
 
     /// The command, if it is not in a transaction.
