@@ -45,6 +45,22 @@ fn other_keys_carry_on_and_writes_to_a_migrating_key_wait() {
 }
 
 #[test]
+fn a_transaction_in_stages_that_waits_for_a_lock_runs_after_its_client_has_gone() {
+    at_each_shard_count(&[], |source| {
+        let (target, mut other, mut leaver) = (Server::start(1), source.client(), source.client());
+        expect(&mut other, "SET k 5 => +OK");
+        let (_migrator, mut target_admin) = begin_migration(source, &target, &["MIGRATE TARGET k 0 30000"]);
+        let id = leaver.run("CLIENT ID");
+        leaver.pipeline(&["WATCH w", "MULTI", "INCR k", "CLIENT NO-TOUCH ON", "INCR k"]);
+        leaver.send(&[["EXEC"]]);
+        wait_until("EXEC has been read", || other.run(&format!("CLIENT LIST ID {id}")).contains("cmd=exec"));
+        assert_eq!(other.run(&format!("CLIENT KILL ID {id}")), "1");
+        expect(&mut target_admin, "CLIENT UNPAUSE => +OK");
+        wait_until("the transaction has run", || other.run("GET k") == "\"2\"");
+    });
+}
+
+#[test]
 fn a_migration_inside_exec_is_not_broken_by_other_clients() {
     on_each_driver(&[], |source| {
         let (target, mut other) = (Server::start(1), source.client());

@@ -26,10 +26,36 @@ fn a_function_is_known_from_its_load_to_its_deletion() {
         let mut client = server.client();
         let library =
             "#!lua name=mid\nredis.register_function('mid', function(keys) return redis.call('incr', keys[1]) end)";
-        client.pipeline(&["MULTI", "INCR a", "FCALL mid 1 b"]);
+        client.pipeline(&["WATCH a", "MULTI", "INCR a", "FCALL mid 1 b"]);
         client.call(&["FUNCTION", "LOAD", library]);
         client.pipeline(&["FCALL mid 1 b", "FUNCTION DELETE mid", "FCALL mid 1 b"]);
         assert_eq!(client.run("EXEC"), r#"[1 -ERR Function not found "mid" 1 +OK -ERR Function not found]"#);
+    }
+}
+
+#[test]
+fn the_protocol_and_the_script_cache_change_at_their_place() {
+    for launch in [1, 3].map(Launch::hawker).into_iter().chain(Peer::Redis.launch()) {
+        let server = launch.start();
+        let mut client = server.client();
+        let sha = render(&client.call(&["SCRIPT", "LOAD", "return"])).replace('"', "");
+        let [run, exists] = [format!("EVALSHA {sha} 0"), format!("SCRIPT EXISTS {sha}")];
+        client.pipeline(&[
+            "WATCH w",
+            "MULTI",
+            &run,
+            "SCRIPT FLUSH",
+            &run,
+            &exists,
+            "EVAL return 0",
+            "HELLO 3",
+            "GET w",
+        ]);
+        let reply = client.run("EXEC");
+        assert!(
+            reply.starts_with("[nil +OK -NOSCRIPT") && reply.contains(" [0] nil [") && reply.ends_with(" null]"),
+            "{reply}"
+        );
     }
 }
 

@@ -47,7 +47,7 @@ impl Timing {
 pub(crate) enum InExec {
     /// Before or after the step, in its order among the other server commands.
     Anywhere,
-    /// It changes how the commands behind it run, so it goes before the step.
+    /// It changes how the commands behind it run, or must not see them, so it goes before the step.
     BeforeLaterCommands,
     /// It reads what the commands ahead of it have done, so it goes after the step.
     AfterEarlierCommands,

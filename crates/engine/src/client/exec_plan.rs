@@ -22,7 +22,7 @@ use super::output_limits::enforce_output_limit;
 use super::route::send_transaction;
 use crate::base::ids::{ConnectionId, ReplyTo};
 use crate::base::key::{Key, Set, for_each_key};
-use crate::protocol::event::{CoreEvent, Retention};
+use crate::protocol::event::CoreEvent;
 use crate::protocol::query::CoreQuery;
 use crate::protocol::queued::{QueuedCommands, database_after};
 use crate::protocol::transaction::Guard;
@@ -109,13 +109,12 @@ pub(crate) fn plan_exec(
 
     let (mut plan, mut unlock, mut condition) = (Vec::new(), None, begin_reply(connection, queue));
     // Under WATCH nothing may run before the verdict. With the keys locked that can come first, and still hold at the step.
-    if let Some(watched) = condition.as_ref().filter(|_| early_end > 0)
-        && let Some(keys) = keys_to_lock(core, connection.db, queue, &watched.watching.keys)
-    {
+    if let Some(watched) = condition.as_ref().filter(|_| early_end > 0) {
+        let keys = keys_to_lock(core, connection.db, queue, &watched.watching.keys);
         let owner = ReplyTo { core: core.id, connection: connection.id, slot: watched.header };
         let verdict = ExecStage::Verdict(watched.watching.watch.clone());
         plan.extend([
-            ExecStage::Lock(Arc::new(keys), owner),
+            ExecStage::Lock(keys.map(Arc::new), owner),
             ExecStage::Send { condition: condition.take(), holds_lock: true },
             verdict,
         ]);
@@ -136,13 +135,7 @@ pub(crate) fn plan_exec(
             InExec::Last => last.push(ExecStage::Server(queued)),
             InExec::AfterEarlierCommands if index > first_in_step => late.push(ExecStage::Server(queued)),
             _ if index < early_end => plan.push(ExecStage::Server(queued)),
-            _ => {
-                if row.name == "script|load" && index < last_in_step {
-                    // An EVALSHA behind it runs first. If it fails, it does so again in its own turn.
-                    _ = core.scripts.load(args.at(2), Retention::Pinned, &mut core.round);
-                }
-                late.push(ExecStage::Server(queued));
-            }
+            _ => late.push(ExecStage::Server(queued)),
         }
     }
     let verdict = condition.as_ref().map(|condition| ExecStage::Verdict(condition.watching.watch.clone()));

@@ -57,7 +57,7 @@ pub(crate) enum CoreQuery {
     FlushScripts,
     Libraries(LibraryChange),
     /// Keep all writes off these keys, until an event says otherwise.
-    LockKeys(Arc<Set<Key>>),
+    LockKeys(Option<Arc<Set<Key>>>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

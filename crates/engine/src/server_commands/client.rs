@@ -48,8 +48,12 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "With redirect, has a replica send the connection to its primary.",
     ),
     ServerCommand::new("client|list", -2, ADMIN, list).docs("2.4.0", FILTERS, "Describes the open connections."),
-    ServerCommand::new("client|kill", -3, ADMIN, kill).docs("2.4.0", FILTERS, "Closes connections."),
-    ServerCommand::new("client|unblock", -3, ADMIN, unblock).docs(
+    ServerCommand::new("client|kill", -3, ADMIN, kill).in_exec(InExec::BeforeLaterCommands).docs(
+        "2.4.0",
+        FILTERS,
+        "Closes connections.",
+    ),
+    ServerCommand::new("client|unblock", -3, ADMIN, unblock).in_exec(InExec::BeforeLaterCommands).docs(
         "5.0.0",
         "client-id:int [TIMEOUT|ERROR]",
         "Ends another client's blocking command.",

@@ -29,7 +29,7 @@ fn checked(args: Args) -> Migration {
 
 pub(crate) fn lock(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     let keys = keys_in(call, Migration::parse(args)?.keys());
-    call.ask_cores(CoreQuery::LockKeys(Arc::new(keys)), export);
+    call.ask_cores(CoreQuery::LockKeys(Some(Arc::new(keys))), export);
     Ok(())
 }
 
@@ -49,8 +49,8 @@ fn send(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     }
     let (request, config, host) = (OwnedArgs::from(args), call.core.config.clone(), call.core.host.clone());
     let requester = Requester(call.address());
-    let ticketed = move || Notice::Migrated(requester, checked(request.args()).send(export, &config, &*host));
-    if call.core.host.run_in_background(call.core.id, Box::new(ticketed)).is_err() {
+    let job = move || Notice::Migrated(requester, checked(request.args()).send(export, &config, &*host));
+    if call.core.host.run_in_background(call.core.id, Box::new(job)).is_err() {
         return unlock(call, args, reply).and(Err(CommandError::MigrateFailed("connecting to the client")));
     }
     call.expect_results(1, remove);

@@ -47,7 +47,7 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         .timing(Timing::AtOnce)
         .in_exec(InExec::BeforeLaterCommands)
         .docs("2.6.0", "script", "Compiles a script, and gives the SHA-1 by which it is run."),
-    ServerCommand::new("script|exists", -3, Flags::NOSCRIPT, exists).docs(
+    ServerCommand::new("script|exists", -3, Flags::NOSCRIPT, exists).in_exec(InExec::BeforeLaterCommands).docs(
         "2.6.0",
         "sha1 [sha1 ...]",
         "Tells which scripts are loaded.",

@@ -306,6 +306,8 @@ fn is_request_locked_out(core: &mut CoreState, candidate: &Candidate, client: &C
     match client.queue {
         _ if core.key_locks.is_empty() => false,
         None => is_locked_out(core, row, db, args),
+        // One that runs in stages waits at its step, by when it no longer depends on its client.
+        Some(queue) if queue.iter(core.table).any(|(row, _)| !row.is_data()) => false,
         Some(queue) => queue.iter(core.table).any(|(row, args)| {
             db = database_after(&core.config, db, row, args);
             row.is_data() && is_locked_out(core, row, db, args)

@@ -13,7 +13,8 @@ use crate::protocol::round::Round;
 use crate::protocol::transaction::{Transaction, Work};
 
 struct Lock {
-    keys: Arc<Set<Key>>,
+    /// `None` is every key.
+    keys: Option<Arc<Set<Key>>>,
     owner: ReplyTo,
     /// No earlier lock has one of its keys, and its owner has been told.
     is_granted: bool,
@@ -30,7 +31,7 @@ pub(crate) struct KeyLocks {
 impl KeyLocks {
     #[inline]
     pub fn contains(&self, key: KeyRef) -> bool {
-        self.locks.iter().any(|lock| lock.keys.contains(&key))
+        self.locks.iter().any(|lock| lock.keys.as_ref().is_none_or(|keys| keys.contains(&key)))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -38,7 +39,7 @@ impl KeyLocks {
     }
 
     /// The owner gets a result once the keys are its own.
-    pub fn lock(&mut self, keys: Arc<Set<Key>>, owner: ReplyTo, outbox: &mut Outbox) {
+    pub fn lock(&mut self, keys: Option<Arc<Set<Key>>>, owner: ReplyTo, outbox: &mut Outbox) {
         self.locks.push(Lock { keys, owner, is_granted: false });
         self.grant(outbox);
     }
@@ -53,7 +54,9 @@ impl KeyLocks {
         let locks = &mut self.locks;
         for index in 0..locks.len() {
             let (earlier, [lock, ..]) = locks.split_at_mut(index) else { unreachable!() };
-            if !lock.is_granted && earlier.iter().all(|other| other.keys.is_disjoint(&lock.keys)) {
+            let is_apart =
+                |other: &Lock| other.keys.as_ref().zip(lock.keys.as_ref()).is_some_and(|(a, b)| a.is_disjoint(b));
+            if !lock.is_granted && earlier.iter().all(is_apart) {
                 lock.is_granted = true;
                 outbox.send_result(lock.owner, QueryResult::Done);
             }

@@ -81,7 +81,8 @@ pub(crate) enum ExecStage {
     Denied(ReplySlotId, CommandId, Denial),
     /// The rest runs only if the transaction passed its WATCH.
     Verdict(Arc<Watch>),
-    Lock(Arc<Set<Key>>, ReplyTo),
+    /// No keys means all.
+    Lock(Option<Arc<Set<Key>>>, ReplyTo),
     Unlock(ReplyTo),
 }
 
