@@ -182,6 +182,24 @@ fn a_replica_follows_over_tls_only_a_primary_that_its_authority_has_signed() {
 }
 
 #[test]
+fn migrate_uses_tls_and_trusts_only_its_authority() {
+    let certificates = Certificates::new();
+    let (target, port) = certificates.start("");
+    let (source, _) =
+        certificates.start("--tls-cluster yes --tls-client-cert-file @client.crt --tls-client-key-file @client.key");
+    let (mut client, migrate) = (source.client(), |key| format!("MIGRATE 127.0.0.1 {port} {key} 0 30000"));
+    client.call(&["SET", "a", &"x".repeat(3_000_000)]);
+    assert_eq!(client.run(&migrate("a")), "+OK");
+    assert_eq!(target.client().run("STRLEN a"), "3000000");
+
+    let (wary, _) = certificates.start("--tls-cluster yes --tls-ca-cert-file @other-ca.crt");
+    let mut client = wary.client();
+    client.run("SET c 1");
+    assert!(client.run(&migrate("c")).starts_with("-IOERR"));
+    assert_eq!([client.run("EXISTS c"), target.client().run("EXISTS c")], ["1", "0"]);
+}
+
+#[test]
 fn a_certificate_logs_in_as_the_user_that_it_names() {
     let certificates = Certificates::new();
     let (server, port) = certificates.start("--tls-auth-clients-user CN --requirepass secret");
