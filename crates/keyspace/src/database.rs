@@ -31,8 +31,16 @@ pub(crate) struct Footprint {
 }
 
 impl Footprint {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn of(entry: &Entry) -> Footprint {
+        if entry.as_string().is_none() {
+            return Footprint::of_object(entry);
+        }
+        let deadline_ms = entry.deadline_ms();
+        Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: deadline_ms, features: Default::default() }
+    }
+
+    fn of_object(entry: &Entry) -> Footprint {
         let deadline_ms = entry.deadline_ms();
         let features = entry.features();
         Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: next_expiry_ms(entry), features }
@@ -40,7 +48,7 @@ impl Footprint {
 }
 
 /// The last millisecond in which all of an entry is alive.
-#[inline]
+#[inline(always)]
 pub(crate) fn next_expiry_ms(entry: &Entry) -> Option<u64> {
     let part_deadline_ms = match entry.as_object() {
         Some(Value::Hash(hash)) => hash.next_deadline_ms(),

@@ -100,7 +100,7 @@ impl<'a> Slot<'a> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     pub(crate) fn touch(&mut self) {
         if let Some(position) = self.position {
             let entry = self.database.table.at_mut(position);

@@ -4,6 +4,7 @@ mod command;
 mod flags;
 mod keys;
 mod reports;
+mod short_names;
 mod syntax;
 
 use std::ops::{Deref, Index};
@@ -15,6 +16,7 @@ pub use keys::{Begin, Find, KeyPosition, KeyPositions, KeySpec};
 pub use reports::ReportParts;
 pub use syntax::{Argument, ArgumentKind};
 
+use self::short_names::ShortNames;
 use crate::{CommandError, absent_feature, is};
 
 const NAME_SLOTS: usize = 2048;
@@ -63,6 +65,7 @@ pub struct CommandTable {
     rows: Vec<Row>,
     /// Open addressing over the names of the commands that are not subcommands.
     by_name: Box<[Option<CommandId>; NAME_SLOTS]>,
+    short_names: ShortNames<CommandId>,
 }
 
 #[inline]
@@ -74,7 +77,8 @@ fn name_slot(name: &[u8]) -> usize {
 impl CommandTable {
     /// A subcommand, named `parent|name`, must come after its parent.
     pub fn new(commands: impl IntoIterator<Item = (&'static str, Acl, Command)>) -> CommandTable {
-        let mut table = CommandTable { rows: Vec::new(), by_name: Box::new([None; NAME_SLOTS]) };
+        let mut table =
+            CommandTable { rows: Vec::new(), by_name: Box::new([None; NAME_SLOTS]), short_names: ShortNames::new() };
         for (group, acl, command) in commands {
             assert!(table.by_full_name(command.name.as_bytes()).is_none(), "{} has two rows", command.name);
             let id = CommandId(table.rows.len() as u16);
@@ -105,13 +109,18 @@ impl CommandTable {
     }
 
     fn index_name(&mut self, name: &str, id: CommandId) {
+        self.short_names.add(name.as_bytes(), id);
         let mut slots = (name_slot(name.as_bytes())..).map(|slot| slot % NAME_SLOTS);
         self.by_name[slots.find(|&slot| self.by_name[slot].is_none()).expect("slots outnumber rows")] = Some(id);
     }
 
     /// A copy in which commands answer to other names, or to none. The rows keep their ids, and the names are leaked.
     pub fn with_renames(&self, renames: &[(String, String)]) -> Result<CommandTable, String> {
-        let mut table = CommandTable { rows: self.rows.clone(), by_name: self.by_name.clone() };
+        let mut table = CommandTable {
+            rows: self.rows.clone(),
+            by_name: self.by_name.clone(),
+            short_names: self.short_names.clone(),
+        };
         for (old, new) in renames {
             let refusal = |reason| format!("rename-command {old:?}: {reason}");
             if table.by_name(old.as_bytes()).is_none() && absent_feature(old.as_bytes()).is_some() {
@@ -125,6 +134,7 @@ impl CommandTable {
             let named = table.rows.iter().filter(|row| !row.name.contains('|') && !row.called.is_empty());
             let names: Vec<_> = named.map(|row| (row.called, row.id)).collect();
             table.by_name.fill(None);
+            table.short_names = ShortNames::new();
             names.into_iter().for_each(|(name, id)| table.index_name(name, id));
         }
         Ok(table)
@@ -160,8 +170,15 @@ impl CommandTable {
     }
 
     /// The row of a request that is not empty. Its arity is still to be checked.
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, args: Args) -> Result<&Row, CommandError> {
+        match self.short_names.get(args.at(0)).map(|id| &self[id]) {
+            Some(row) if row.subcommands.is_empty() => Ok(row),
+            _ => self.find_any(args),
+        }
+    }
+
+    fn find_any(&self, args: Args) -> Result<&Row, CommandError> {
         let row = self.by_name(args.at(0)).ok_or_else(|| unknown_command(args))?;
         match args.get(1) {
             Some(name) if !row.subcommands.is_empty() => {

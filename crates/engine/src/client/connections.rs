@@ -20,6 +20,7 @@ use crate::base::key::Map;
 use crate::base::peer::Peer;
 use crate::base::replication::ReplicationEvent;
 use crate::base::restrictions::Restrictions;
+use crate::protocol::queued::QueuedCommands;
 use crate::protocol::wait::Wait;
 use crate::state::core_state::CoreState;
 
@@ -43,6 +44,8 @@ pub(crate) struct Connections {
     awaiting_count: usize,
     /// A buffer in which replies are built.
     pub scratch: Vec<u8>,
+    /// The emptied queue of the last small transaction, for the next MULTI.
+    pub spare_queue: Option<Box<QueuedCommands>>,
 }
 
 impl Index<ConnectionId> for Connections {

@@ -52,9 +52,10 @@ impl Dispatcher<'_> {
         if connection.input.buffer.is_empty() {
             let used = self.run_requests(bytes);
             let connection = self.connection();
-            if used < bytes.len() && connection.state == State::Open {
-                connection.input.buffer.extend_from_slice(&bytes[used..]);
+            if used == bytes.len() || connection.state != State::Open {
+                return;
             }
+            connection.input.buffer.extend_from_slice(&bytes[used..]);
         } else {
             connection.input.buffer.extend_from_slice(bytes);
             // A request is too long even if the bytes that take it over the limit are its last.
@@ -138,17 +139,34 @@ impl Dispatcher<'_> {
     fn dispatch(&mut self, args: Args) -> Flow {
         let (found, connection) = (self.core.table.find(args), &mut self.clients.connections[self.id]);
         match found {
-            Ok(row)
-                if connection.is_plain
-                    && self.core.restrictions.is_empty()
-                    && row.is_plain
-                    && row.check_arity(args).is_ok() =>
-            {
-                connection.last_command = Some(row.id);
-                route::send(connection, self.core, row, args)
+            Ok(row) if row.is_plain && self.core.restrictions.is_empty() && row.check_arity(args).is_ok() => {
+                if connection.is_plain {
+                    connection.last_command = Some(row.id);
+                    route::send(connection, self.core, row, args)
+                } else if connection.is_plain_in_multi {
+                    self.queue_plain(row, args)
+                } else {
+                    self.dispatch_slow(Ok(row), args)
+                }
             }
             found => self.dispatch_slow(found, args),
         }
+    }
+
+    #[inline(never)]
+    fn queue_plain(&mut self, row: &Row, args: Args) -> Flow {
+        self.connection().last_command = Some(row.id);
+        self.enqueue(row, args);
+        self.enforce_input_limit();
+        if self.connection().state > State::InputEnded { Flow::Fence } else { Flow::Next }
+    }
+
+    #[inline]
+    fn enqueue(&mut self, row: &Row, args: Args) {
+        let connection = &mut self.clients.connections[self.id];
+        connection.multi.queue.as_mut().expect("it has sent MULTI").push(&self.core.config, row, args);
+        connection.output.replies.append(b"+QUEUED\r\n", ReplyKind::Reply);
+        self.clients.connections.list(self.id);
     }
 
     #[inline(never)]
@@ -267,14 +285,12 @@ impl Dispatcher<'_> {
     }
 
     fn run(&mut self, row: &Row, args: Args, is_queued: bool) -> Flow {
-        let (connections, id) = (&mut self.clients.connections, self.id);
-        let connection = &mut connections[id];
-        if let Some(queue) = connection.multi.queue.as_mut().filter(|_| is_queued) {
-            queue.push(&self.core.config, row, args);
-            connection.output.replies.append(b"+QUEUED\r\n", ReplyKind::Reply);
-            connections.list(id);
+        if is_queued {
+            self.enqueue(row, args);
             return Flow::Next;
         }
+        let (connections, id) = (&mut self.clients.connections, self.id);
+        let connection = &mut connections[id];
         let is_subscribed = connection.subscriptions.is_some() && connection.protocol == Protocol::Resp2;
         match self.calls.timing(row) {
             None if is_subscribed && row.name == "ping" && args.len() <= 2 => {

@@ -14,13 +14,15 @@ use crate::protocol::op::{OpFlags, Requests};
 use crate::protocol::queued::{QueuedCommands, database_after};
 use crate::state::core_state::CoreState;
 
+const SPARE_QUEUE_BYTES_MAX: usize = 4096;
+
 /// Runs a connection's EXEC, or gives it its queue back if it has to wait for the commands in flight.
 pub(crate) fn start_exec(
     connections: &mut Connections,
     core: &mut CoreState,
     handlers: &[Option<CallHandler>],
     id: ConnectionId,
-    queue: Box<QueuedCommands>,
+    mut queue: Box<QueuedCommands>,
 ) -> Flow {
     let connection = &mut connections[id];
     let is_shown = !core.subscriptions.monitors.is_empty()
@@ -43,6 +45,10 @@ pub(crate) fn start_exec(
     };
     if is_shown {
         show_queue(&connections[id], core, &queue);
+    }
+    if queue.heap_bytes() <= SPARE_QUEUE_BYTES_MAX {
+        queue.clear();
+        connections.spare_queue = Some(queue);
     }
     flow
 }

@@ -31,6 +31,13 @@ impl QueuedCommands {
         }
     }
 
+    pub fn clear(&mut self) {
+        self.commands.clear();
+        self.bytes.clear();
+        self.spans.clear();
+        (self.has_error, self.selected) = (false, None);
+    }
+
     pub fn len(&self) -> usize {
         self.commands.len()
     }

@@ -34,11 +34,10 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
 ];
 
 fn multi(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
-    let queue = &mut call.connection().multi.queue;
-    if queue.is_some() {
+    if call.connection().multi.queue.is_some() {
         return Err(CommandError::NestedMulti);
     }
-    *queue = Some(Box::default());
+    call.connection().multi.queue = Some(call.clients.connections.spare_queue.take().unwrap_or_default());
     reply.ok();
     Ok(())
 }

@@ -65,7 +65,7 @@ impl Step<'_> {
     }
 
     /// Ends the step. Its own replies are the last `answers` in the reply batch for `coordinator`.
-    #[inline]
+    #[inline(always)]
     pub fn conclude(&mut self, coordinator: CoreId, answers: usize) {
         if self.ready_keys.is_some() {
             self.wake(coordinator, answers);

@@ -123,7 +123,7 @@ fn admit_request(
     }
     row.check_arity(args)?;
     require(!(client.is_replica && row.flags.intersects(CHANGES | Flags::READONLY)), || CommandError::MonitorUsesKeys)?;
-    require(row.top_name() != "debug" || is_open_to(core.config.enable_debug_command, client.origin), || {
+    require(!row.name.starts_with("debug") || is_open_to(core.config.enable_debug_command, client.origin), || {
         CommandError::DebugDisabled
     })?;
     if !row.flags.contains(Flags::NO_AUTH) {

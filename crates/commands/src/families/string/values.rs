@@ -13,7 +13,7 @@ pub fn get(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
 }
 
 /// A large string is shared with the reply, and not copied.
-#[inline]
+#[inline(always)]
 fn write_string(entry: Option<&Entry>, reply: &mut Reply) -> CommandResult {
     match entry.map(|entry| entry.as_string().ok_or(WrongType)).transpose()? {
         Some(string) if string.len() < Entry::LARGE_STRING_BYTES => reply.bulk(string),
@@ -26,7 +26,7 @@ fn write_string(entry: Option<&Entry>, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-#[inline]
+#[inline(always)]
 fn store(slot: &mut Slot, value: &[u8], deadline_ms: Option<u64>) {
     slot.notify_replacement("string");
     slot.set_string(value, deadline_ms);

@@ -115,6 +115,8 @@ pub(crate) struct Connection {
     pub reply_mode: ReplyMode,
     /// Whether commands can skip the checks for access, MULTI, subscriptions, tracking and CLIENT REPLY.
     pub is_plain: bool,
+    /// The same but for MULTI, so that commands need only be queued.
+    pub is_plain_in_multi: bool,
     /// The flags of the next op, as far as they follow from the connection.
     pub op_flags: OpFlags,
 
@@ -154,6 +156,7 @@ impl Connection {
             login: Login::default(),
             reply_mode,
             is_plain: kind == ConnectionKind::Client,
+            is_plain_in_multi: false,
             op_flags,
             input: Input::default(),
             in_flight: InFlight::default(),
@@ -181,11 +184,12 @@ impl Connection {
 
     /// Works out `is_plain` and `op_flags` again, after anything that they follow from may have changed.
     pub fn refresh(&mut self) {
-        self.is_plain = self.multi.queue.is_none()
-            && !self.login.is_restricted
+        let is_plain = !self.login.is_restricted
             && self.subscriptions.is_none()
             && self.tracking.is_none()
             && self.reply_mode == ReplyMode::On;
+        (self.is_plain, self.is_plain_in_multi) =
+            (is_plain && self.multi.queue.is_none(), is_plain && self.multi.queue.is_some());
         self.op_flags.set(OpFlags::RESP3, self.protocol == Protocol::Resp3);
         self.op_flags.set(OpFlags::NO_TOUCH, self.details.no_touch);
         self.op_flags.set(OpFlags::TRACKS_READS, self.tracking.as_ref().is_some_and(|tracking| tracking.wants_reads()));
