@@ -1,6 +1,6 @@
 //! Which commands a selector allows.
 
-use hawker_commands::{Acl, CommandId, CommandTable, Row, absent_feature, is, is_absent_category};
+use hawker_commands::{Acl, CommandId, CommandSpec, CommandTable, absent_feature, is, is_absent_category};
 use hawker_resp::Args;
 
 use crate::rule::{BadRule, is_one_word};
@@ -84,12 +84,12 @@ impl CommandRules {
         Ok(())
     }
 
-    fn set(&mut self, row: &Row, is_allowed: bool) {
+    fn set(&mut self, row: &CommandSpec, is_allowed: bool) {
         row.subcommands.iter().chain([&row.id]).for_each(|id| self.allowed[id.index()] = is_allowed);
         self.first_arguments.retain(|&(id, _)| id != row.id);
     }
 
-    pub fn allows(&self, row: &Row, args: Args) -> bool {
+    pub fn allows(&self, row: &CommandSpec, args: Args) -> bool {
         let is_first = |argument: &[u8]| args.get(1).is_some_and(|first| first.eq_ignore_ascii_case(argument));
         self.allowed[row.id.index()] || self.first_arguments.iter().any(|(id, first)| *id == row.id && is_first(first))
     }

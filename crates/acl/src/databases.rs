@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use hawker_commands::{Acl, KeyFlags, Reach, Row};
+use hawker_commands::{Acl, CommandSpec, KeyFlags, Reach};
 use hawker_resp::{Args, parse_integer};
 
 use crate::rule::BadRule;
@@ -34,7 +34,7 @@ impl Databases {
     }
 
     /// What a request would use that is not allowed: a database that it names, or else `None` for the selected one or all.
-    pub fn check(&self, row: &Row, args: Args, selected: u32) -> Result<(), Option<u32>> {
+    pub fn check(&self, row: &CommandSpec, args: Args, selected: u32) -> Result<(), Option<u32>> {
         if self.allows_all() {
             return Ok(());
         }

@@ -1,7 +1,7 @@
 //! One set of permissions: commands, and the keys and channels that they may use.
 
 use hawker_commands::glob::matches;
-use hawker_commands::{Flags, KeyFlags, Row};
+use hawker_commands::{CommandSpec, Flags, KeyFlags};
 use hawker_resp::Args;
 
 use crate::command_rules::CommandRules;
@@ -93,7 +93,7 @@ impl Selector {
         Ok(())
     }
 
-    pub(crate) fn check(&self, row: &Row, args: Args, db: u32) -> Result<(), Objection> {
+    pub(crate) fn check(&self, row: &CommandSpec, args: Args, db: u32) -> Result<(), Objection> {
         self.databases.check(row, args, db).map_err(Objection::Database)?;
         if !self.allows_command(row, args) {
             return Err(Objection::Command);
@@ -114,7 +114,7 @@ impl Selector {
         denied.map_or(Ok(()), |index| Err(Objection::Channel(index)))
     }
 
-    pub(crate) fn allows_command(&self, row: &Row, args: Args) -> bool {
+    pub(crate) fn allows_command(&self, row: &CommandSpec, args: Args) -> bool {
         row.flags.contains(Flags::NO_AUTH) || self.commands.allows(row, args)
     }
 

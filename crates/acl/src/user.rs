@@ -1,6 +1,6 @@
 //! One user.
 
-use hawker_commands::{CommandError, KeyFlags, Reach, Row, is};
+use hawker_commands::{CommandError, CommandSpec, KeyFlags, Reach, is};
 use hawker_resp::Args;
 
 use crate::password::PasswordHash;
@@ -132,7 +132,7 @@ impl User {
     }
 
     /// Whether the user may run a request of the right arity. One selector must allow all of it.
-    pub fn check(&self, row: &Row, args: Args, db: u32) -> Result<(), Denial> {
+    pub fn check(&self, row: &CommandSpec, args: Args, db: u32) -> Result<(), Denial> {
         if self.is_unrestricted {
             return Ok(());
         }
@@ -155,7 +155,7 @@ impl User {
     }
 
     /// Whether a command that is blocked on `keys`, and may move something to `target`, is still allowed.
-    pub fn check_wait(&self, row: &Row, db: u32, keys: Args, target: Option<&[u8]>) -> Result<(), Denial> {
+    pub fn check_wait(&self, row: &CommandSpec, db: u32, keys: Args, target: Option<&[u8]>) -> Result<(), Denial> {
         let flags = |index: usize| row.key_specs.get(index).map_or(KeyFlags::empty(), |spec| spec.flags);
         let keys = keys.iter().map(|key| (key, flags(0))).chain(target.map(|key| (key, flags(1))));
         let mut denial = Denial::Command(row.name);

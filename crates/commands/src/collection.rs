@@ -251,12 +251,12 @@ fn distinct_picks<'a>(collection: &'a impl Collection, count: usize, rng: &mut f
 
 /// Stores a command's result of `len` elements and gives that number back. An empty result removes the key.
 pub fn store(db: &mut View, key: &[u8], result: impl Object, len: usize, event: (EventClasses, &'static str)) -> usize {
-    let mut slot = db.slot(key);
+    let mut handle = db.handle(key);
     if len > 0 {
-        slot.set_object(result);
-        slot.notify(event.0, event.1);
-    } else if slot.remove() {
-        slot.notify(EventClasses::GENERIC, "del");
+        handle.set_object(result);
+        handle.notify(event.0, event.1);
+    } else if handle.remove() {
+        handle.notify(EventClasses::GENERIC, "del");
     }
     len
 }
@@ -273,13 +273,13 @@ pub fn log_sorted_set(db: &mut View, key: &[u8], result: &SortedSet) {
     if !db.wants_effects() {
         return;
     }
-    let mut slot = db.slot(key);
-    if slot.exists() {
-        slot.log("DEL", |effect| effect);
+    let mut handle = db.handle(key);
+    if handle.exists() {
+        handle.log("DEL", |effect| effect);
     }
     for start in (0..result.len()).step_by(MEMBERS_IN_A_COMMAND) {
         let members = result.range(start..result.len().min(start + MEMBERS_IN_A_COMMAND));
-        slot.log("ZADD", |effect| {
+        handle.log("ZADD", |effect| {
             members.fold(effect, |effect, (member, score)| effect.word(format_double(score).as_bytes()).word(member))
         });
     }

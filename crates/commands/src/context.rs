@@ -8,7 +8,7 @@ use hawker_config::Config;
 use hawker_keyspace::View;
 use hawker_resp::{Args, Frame, OwnedArgs, Reply};
 
-use crate::{Block, BlockedRequest, CommandError, Flags, Handler, Route, Row};
+use crate::{Block, BlockedRequest, CommandError, CommandSpec, Flags, Handler, Route};
 
 /// Who is subscribed to what, on the whole server.
 pub trait Subscriptions {
@@ -101,7 +101,7 @@ impl<'a> Context<'a> {
 
     /// Runs a data command whose arity has been checked, and writes its result or its error. Gives that error too.
     #[inline]
-    pub fn execute(&mut self, row: &Row, args: Args, reply: &mut Reply) -> Option<CommandError> {
+    pub fn execute(&mut self, row: &CommandSpec, args: Args, reply: &mut Reply) -> Option<CommandError> {
         let Handler::Data(handler) = row.handler else { panic!("{} is not a data command", row.name) };
         if let Route::EveryShard(merge) = row.route
             && self.shards_in_view() > 1
@@ -142,7 +142,7 @@ impl<'a> Context<'a> {
     #[cold]
     fn execute_on_every_shard(
         &mut self,
-        row: &Row,
+        row: &CommandSpec,
         merge: crate::Merge,
         args: Args,
         reply: &mut Reply,
@@ -177,7 +177,7 @@ impl DerefMut for Context<'_> {
 
 /// `proto-max-bulk-len` may let in more than an entry can hold, or a snapshot load. RESTORE's payload is not stored as it is.
 #[cold]
-fn would_store_too_long(row: &Row, args: Args) -> bool {
+fn would_store_too_long(row: &CommandSpec, args: Args) -> bool {
     row.flags.contains(Flags::WRITE)
         && !row.name.starts_with("restore")
         && args.iter().any(|word| word.len() > Entry::MAX_STRING_BYTES)

@@ -10,7 +10,8 @@ use hawker_keyspace::{DbIndex, Expiry, Journal, Keyspace, Placement, View};
 use hawker_resp::{Args, Frame, OwnedArgs, Protocol, Reply, parse_integer};
 
 use crate::{
-    CommandError, CommandResult, CommandTable, Context, Environment, Handler, Network, Row, Subscriptions, Target, is,
+    CommandError, CommandResult, CommandSpec, CommandTable, Context, Environment, Handler, Network, Subscriptions,
+    Target, is,
 };
 
 const SHAPES_MAX: usize = 4096;
@@ -35,7 +36,7 @@ enum Need {
 }
 
 impl Grammar {
-    fn of(row: &Row) -> Grammar {
+    fn of(row: &CommandSpec) -> Grammar {
         let words = row.syntax.split(['[', ']', '<', '>', '|', ' ']).filter(|word| !word.is_empty() && *word != "...");
         let keywords: Vec<_> =
             words.filter(|word| !word.contains(|letter: char| letter.is_ascii_lowercase())).collect();
@@ -53,7 +54,7 @@ impl Grammar {
     }
 
     #[inline]
-    fn shape(&self, row: &Row, args: Args) -> u64 {
+    fn shape(&self, row: &CommandSpec, args: Args) -> u64 {
         let mix = |sum: u64, value: usize| (sum.rotate_left(23) ^ value as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         let start = mix(mix(1, row.id.index()), args.len());
         if self.takes_any_words {
@@ -89,7 +90,7 @@ impl DryRun {
 
     /// Gives the error of a command of the right arity that would fail whatever the data is.
     #[inline]
-    pub fn check(&mut self, row: &Row, args: Args) -> CommandResult {
+    pub fn check(&mut self, row: &CommandSpec, args: Args) -> CommandResult {
         let grammar = &self.grammars[row.id.index()];
         let shape = match grammar.need {
             Need::Never => return Ok(()),
@@ -113,7 +114,7 @@ impl DryRun {
     }
 
     #[cold]
-    fn run(&self, row: &Row, args: Args) -> CommandResult {
+    fn run(&self, row: &CommandSpec, args: Args) -> CommandResult {
         let (mut keyspaces, mut journal) = ([Keyspace::new(self.config.databases)], Journal::default());
         journal.expiry = Expiry::Ignore;
         let placement = Placement { shard_count: 1, by_hashtag: true };
@@ -128,7 +129,7 @@ impl DryRun {
             logs: false,
         };
         let mut context = Context::new(View::new(&mut keyspaces, placement, &mut journal, DbIndex(0), 0), environment);
-        let mut call = |row: &Row, args: Args| {
+        let mut call = |row: &CommandSpec, args: Args| {
             let Handler::Data(handler) = row.handler else { unreachable!("only data commands are tried") };
             handler(&mut context, args, &mut Reply::new(&mut Vec::new(), Protocol::Resp2))
         };
@@ -246,7 +247,8 @@ mod tests {
         let table: &CommandTable = Box::leak(Box::new(CommandTable::new(rows)));
         let (mut dry_run, mut refused, mut missed) = (DryRun::new(table, 16), 0, Vec::new());
         // What may block is logged as a command that does not.
-        let is_logged = |row: &&Row| row.is_data() && row.flags & (Flags::WRITE | Flags::BLOCKING) == Flags::WRITE;
+        let is_logged =
+            |row: &&CommandSpec| row.is_data() && row.flags & (Flags::WRITE | Flags::BLOCKING) == Flags::WRITE;
         for row in table.rows().iter().filter(is_logged) {
             let mut words: Vec<_> = row.name.split('|').collect();
             let name_len = words.len();

@@ -1,6 +1,6 @@
 //! The ways to write a deadline, and what setting one does.
 
-use hawker_keyspace::{EventClasses, Slot};
+use hawker_keyspace::{EventClasses, KeyHandle};
 
 use crate::{CommandError, CommandResult, integer};
 
@@ -56,23 +56,23 @@ pub(crate) fn parse_deadline_ms(
 }
 
 /// Gives an existing key a deadline, or removes the key if that has come.
-pub(crate) fn expire(slot: &mut Slot, deadline_ms: i64) {
-    if slot.has_passed(deadline_ms) {
-        slot.delete();
+pub(crate) fn expire(handle: &mut KeyHandle, deadline_ms: i64) {
+    if handle.has_passed(deadline_ms) {
+        handle.delete();
     } else {
-        slot.set_deadline_ms(Some(deadline_ms as u64));
-        slot.notify(EventClasses::GENERIC, "expire");
-        slot.log("PEXPIREAT", |effect| effect.number(deadline_ms));
+        handle.set_deadline_ms(Some(deadline_ms as u64));
+        handle.notify(EventClasses::GENERIC, "expire");
+        handle.log("PEXPIREAT", |effect| effect.number(deadline_ms));
     }
 }
 
 /// Clears a key's deadline, and tells whether it had one.
-pub(crate) fn persist(slot: &mut Slot) -> bool {
-    let had_deadline = slot.deadline_ms().is_some();
+pub(crate) fn persist(handle: &mut KeyHandle) -> bool {
+    let had_deadline = handle.deadline_ms().is_some();
     if had_deadline {
-        slot.set_deadline_ms(None);
-        slot.notify(EventClasses::GENERIC, "persist");
-        slot.log("PERSIST", |effect| effect);
+        handle.set_deadline_ms(None);
+        handle.notify(EventClasses::GENERIC, "persist");
+        handle.log("PERSIST", |effect| effect);
     }
     had_deadline
 }

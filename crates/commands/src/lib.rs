@@ -32,8 +32,8 @@ pub use families::keys::dialect::{dumper, rdb_recipient};
 pub use families::{Delivery, Export, FAMILIES, Migration, encoding_of, require_cluster_mode};
 pub use merge::Merge;
 pub use table::{
-    Acl, Argument, ArgumentKind, Begin, Command, CommandId, CommandTable, Family, Find, Flags, Handler, KeyFlags,
-    KeyPosition, KeyPositions, KeySpec, Reach, ReportParts, Route, Row, ScriptSource,
+    Acl, Argument, ArgumentKind, Begin, Command, CommandId, CommandSpec, CommandTable, Family, Find, Flags, Handler,
+    KeyFlags, KeyPosition, KeyPositions, KeySpec, Reach, ReportParts, Route, ScriptSource,
 };
 
 /// What every family imports.

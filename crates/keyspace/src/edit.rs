@@ -6,13 +6,13 @@ use std::ops::{Deref, DerefMut};
 use hawker_collections::{Entry, Object, Value};
 
 use crate::database::Footprint;
-use crate::{EffectWords, EventClasses, Slot};
+use crate::{EffectWords, EventClasses, KeyHandle};
 
 /// Reads as a `T`. Any mutable use counts as a change, unless the command takes it back with [`Edit::unchanged`].
 ///
 /// Dropping it records the change, and removes an object that is now empty, with a `del` event.
 pub struct Edit<'a, T: Object> {
-    slot: Slot<'a>,
+    handle: KeyHandle<'a>,
     before: Footprint,
     changed: bool,
     /// The object was made for this edit, and nobody has been told of it yet.
@@ -22,10 +22,10 @@ pub struct Edit<'a, T: Object> {
 
 impl<'a, T: Object> Edit<'a, T> {
     #[inline]
-    pub(crate) fn new(slot: Slot<'a>, created: bool) -> Self {
-        slot.database.preserve(slot.hash, slot.position.expect("the key exists"));
-        let before = Footprint::of(slot.entry().expect("the key exists"));
-        Edit { slot, before, changed: false, unannounced: created, object: PhantomData }
+    pub(crate) fn new(handle: KeyHandle<'a>, created: bool) -> Self {
+        handle.database.preserve(handle.hash, handle.position.expect("the key exists"));
+        let before = Footprint::of(handle.entry().expect("the key exists"));
+        Edit { handle, before, changed: false, unannounced: created, object: PhantomData }
     }
 
     /// Says that the mutable uses so far changed nothing that a watcher or a cache would see.
@@ -36,17 +36,17 @@ impl<'a, T: Object> Edit<'a, T> {
 
     /// Says that something changed that has to be saved, though no watcher or cache would see it.
     pub fn changed_quietly(&mut self) {
-        self.slot.count_change();
+        self.handle.count_change();
     }
 
-    /// As [`Slot::log`]. `rest` also gets the object.
+    /// As [`KeyHandle::log`]. `rest` also gets the object.
     #[inline]
     pub fn log(
         &mut self,
         name: &str,
         rest: impl for<'w, 'b> FnOnce(&'w mut EffectWords<'b>, &T) -> &'w mut EffectWords<'b>,
     ) {
-        let Slot { database, journal, db, key, position, .. } = &mut self.slot;
+        let KeyHandle { database, journal, db, key, position, .. } = &mut self.handle;
         journal.effects.log(*db, |effect| {
             let object = position.and_then(|position| database.table.at(position).as_object()).and_then(T::of);
             rest(effect.words(name.split(' ')).word(key), object.expect("the key holds such an object"));
@@ -57,14 +57,14 @@ impl<'a, T: Object> Edit<'a, T> {
     #[inline]
     pub fn notify(&mut self, class: EventClasses, name: &'static str) {
         self.announce();
-        self.slot.notify(class, name);
+        self.handle.notify(class, name);
     }
 
     /// Sends an event about these fields of a hash.
     #[inline]
     pub fn notify_fields<'f>(&mut self, name: &'static str, fields: impl IntoIterator<Item = &'f [u8]>) {
         self.announce();
-        self.slot.journal.field_event(name, self.slot.db, self.slot.key, fields);
+        self.handle.journal.field_event(name, self.handle.db, self.handle.key, fields);
     }
 
     /// Ends an edit that has changed these fields of a hash, or takes it back if there are none.
@@ -82,13 +82,13 @@ impl<'a, T: Object> Edit<'a, T> {
     #[inline]
     fn announce(&mut self) {
         if std::mem::take(&mut self.unannounced) {
-            self.slot.notify(EventClasses::NEW, "new");
+            self.handle.notify(EventClasses::NEW, "new");
         }
     }
 
     #[inline]
     fn value(&self) -> Value<'_> {
-        self.slot.entry().and_then(Entry::as_object).expect("the key holds an object")
+        self.handle.entry().and_then(Entry::as_object).expect("the key holds an object")
     }
 }
 
@@ -105,24 +105,24 @@ impl<T: Object> DerefMut for Edit<'_, T> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         self.changed = true;
-        self.slot.entry_mut().object_mut().expect("the type was checked")
+        self.handle.entry_mut().object_mut().expect("the type was checked")
     }
 }
 
 impl<T: Object> Drop for Edit<'_, T> {
     #[inline]
     fn drop(&mut self) {
-        let position = self.slot.position.expect("the key exists");
-        self.slot.database.changed(self.slot.hash, position, self.before);
+        let position = self.handle.position.expect("the key exists");
+        self.handle.database.changed(self.handle.hash, position, self.before);
         let is_spent = !T::OUTLIVES_ITS_ELEMENTS && self.value().is_empty();
         if self.unannounced && (is_spent || !self.changed) {
-            self.slot.database.remove(self.slot.hash, position);
+            self.handle.database.remove(self.handle.hash, position);
         } else if is_spent {
-            self.slot.remove();
-            self.slot.notify(EventClasses::GENERIC, "del");
+            self.handle.remove();
+            self.handle.notify(EventClasses::GENERIC, "del");
         } else if self.changed {
             self.announce();
-            self.slot.record_change(true);
+            self.handle.record_change(true);
         }
     }
 }

@@ -1,6 +1,6 @@
 //! One shard's databases: expiry, memory accounting and the record of changed keys.
 //!
-//! Commands see a [`View`]. They read through it, and write through the [`Slot`] or [`Edit`] that it gives for a key.
+//! Commands see a [`View`]. They read through it, and write through the [`KeyHandle`] or [`Edit`] that it gives for a key.
 //! Those two are the only way to change a key, and they note every change in the [`Journal`].
 
 mod access;
@@ -8,11 +8,11 @@ mod database;
 mod deadlines;
 mod edit;
 mod effects;
+mod handle;
 mod journal;
 mod placement;
 mod sampling;
 mod saving;
-mod slot;
 mod subkeys;
 mod view;
 
@@ -20,10 +20,10 @@ pub use access::AccessClock;
 pub use database::{DatabaseSize, DbIndex, KeyStats, Keyspace, ReportedSize};
 pub use edit::Edit;
 pub use effects::{Destinations, Effect, EffectWords, Effects, Stamp};
+pub use handle::KeyHandle;
 pub use hawker_config::EventClasses;
 pub use journal::{Expiry, Journal, Record};
 pub use placement::{Placement, SLOT_COUNT, ShardId, hash_slot, hash_tag};
 pub use sampling::Population;
 pub use saving::{Detached, Flushed, Saved};
-pub use slot::Slot;
 pub use view::{View, WrongType};

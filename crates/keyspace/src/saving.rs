@@ -191,11 +191,11 @@ mod tests {
         match rng.u32(..1000) {
             0 => view.flush(db),
             1..4 => view.swap(DbIndex(0), DbIndex(1)),
-            4..300 => _ = view.slot(&key).remove(),
-            300..700 => view.slot(&key).set_string(&[byte], None),
+            4..300 => _ = view.handle(&key).remove(),
+            300..700 => view.handle(&key).set_string(&[byte], None),
             700..850 => _ = view.write_or_create::<List>(&key[1..]).map(|mut list| list.push(End::Back, &[byte; 3000])),
             850..900 => _ = view.write::<List>(&key[1..]).map(|list| list.map(|mut list| list.pop(End::Front, |_| ()))),
-            _ => _ = view.slot(&key).edit_string(2, Some(1..2), |bytes| bytes[1] = byte),
+            _ => _ = view.handle(&key).edit_string(2, Some(1..2), |bytes| bytes[1] = byte),
         }
     }
 

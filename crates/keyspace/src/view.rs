@@ -7,8 +7,8 @@ use hawker_collections::{Entry, Keyed, Object, hash};
 use hawker_resp::Args;
 
 use crate::database::{Database, next_expiry_ms};
-use crate::slot::FIELDS_FREED_AT_ONCE;
-use crate::{DbIndex, EventClasses, Expiry, Journal, Keyspace, Placement, Record, Slot};
+use crate::handle::FIELDS_FREED_AT_ONCE;
+use crate::{DbIndex, EventClasses, Expiry, Journal, KeyHandle, Keyspace, Placement, Record};
 
 /// The key holds another type than the command works on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,52 +76,52 @@ impl<'a> View<'a> {
     }
 
     #[inline(always)]
-    fn find<'s>(&'s mut self, key: &'s [u8]) -> Slot<'s> {
+    fn find<'s>(&'s mut self, key: &'s [u8]) -> KeyHandle<'s> {
         let Keyspace { databases, stats, .. } = &mut self.keyspaces[self.keyspace_index(key)];
         let (database, hash) = (&mut databases[self.db.index()], hash(key));
         let position = database.table.find(hash, key);
-        let mut slot =
-            Slot { database, journal: self.journal, stats, db: self.db, key, hash, position, now_ms: self.now_ms };
-        slot.expire_if_due();
-        slot
+        let mut handle =
+            KeyHandle { database, journal: self.journal, stats, db: self.db, key, hash, position, now_ms: self.now_ms };
+        handle.expire_if_due();
+        handle
     }
 
     /// Looks a key up in order to write it.
     #[inline(always)]
-    pub fn slot<'s>(&'s mut self, key: &'s [u8]) -> Slot<'s> {
+    pub fn handle<'s>(&'s mut self, key: &'s [u8]) -> KeyHandle<'s> {
         let touches = self.touches;
-        let mut slot = self.find(key);
+        let mut handle = self.find(key);
         if touches {
-            slot.touch();
+            handle.touch();
         }
-        slot
+        handle
     }
 
     /// Opens an object for writing, if the key exists.
     #[inline]
     pub fn write<'s, T: Object>(&'s mut self, key: &'s [u8]) -> Result<Option<crate::Edit<'s, T>>, WrongType> {
-        self.slot(key).edit()
+        self.handle(key).edit()
     }
 
     /// Opens an object for writing. A missing one is created, and lasts only if something is put in it.
     #[inline]
     pub fn write_or_create<'s, T: Object>(&'s mut self, key: &'s [u8]) -> Result<crate::Edit<'s, T>, WrongType> {
-        self.slot(key).edit_or_create()
+        self.handle(key).edit_or_create()
     }
 
     /// Reads a key of any type, and counts a hit or a miss.
     #[inline]
     pub fn lookup<'s>(&'s mut self, key: &'s [u8]) -> Option<&'s Entry> {
-        let mut slot = self.slot(key);
-        slot.count_read();
-        slot.into_entry()
+        let mut handle = self.handle(key);
+        handle.count_read();
+        handle.into_entry()
     }
 
     /// As [`View::lookup`], but leaves the access clock alone: for TYPE, TTL, EXISTS and OBJECT.
     pub fn inspect<'s>(&'s mut self, key: &'s [u8]) -> Option<&'s Entry> {
-        let mut slot = self.find(key);
-        slot.count_read();
-        slot.into_entry()
+        let mut handle = self.find(key);
+        handle.count_read();
+        handle.into_entry()
     }
 
     /// Reads a key without counting or touching it: for the checks that come before a write.

@@ -7,7 +7,7 @@ pub mod rdb;
 
 /// Why some bytes cannot be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Damage {
+pub enum DecodeError {
     #[error("it ends too early")]
     Truncated,
     #[error("{0}")]
@@ -18,22 +18,24 @@ pub enum Damage {
     Unsupported(String),
 }
 
-impl Damage {
+impl DecodeError {
     /// The same, naming the key in which it was found.
     #[cold]
-    pub fn in_key(self, key: &[u8]) -> Damage {
+    pub fn in_key(self, key: &[u8]) -> DecodeError {
         const KEY_BYTES_MAX: usize = 256;
         let key = &key[..key.len().min(KEY_BYTES_MAX)];
         match self {
-            Damage::Malformed(what) => Damage::MalformedKey(what, key.into()),
-            Damage::Unsupported(what) => Damage::Unsupported(format!("{what} in the key \"{}\"", key.escape_ascii())),
+            DecodeError::Malformed(what) => DecodeError::MalformedKey(what, key.into()),
+            DecodeError::Unsupported(what) => {
+                DecodeError::Unsupported(format!("{what} in the key \"{}\"", key.escape_ascii()))
+            }
             other => other,
         }
     }
 }
 
-pub type Result<T> = std::result::Result<T, Damage>;
+pub type Result<T> = std::result::Result<T, DecodeError>;
 
 fn require(condition: bool, otherwise: &'static str) -> Result<()> {
-    if condition { Ok(()) } else { Err(Damage::Malformed(otherwise)) }
+    if condition { Ok(()) } else { Err(DecodeError::Malformed(otherwise)) }
 }

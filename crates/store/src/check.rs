@@ -4,11 +4,11 @@
 
 use std::sync::Arc;
 
-use hawker_commands::{CommandError, CommandTable, DryRun, Row};
+use hawker_commands::{CommandError, CommandSpec, CommandTable, DryRun};
 use hawker_config::Config;
 use hawker_engine::command_table;
 use hawker_engine::store::describe_command;
-use hawker_persist::{Damage, rdb};
+use hawker_persist::{DecodeError, rdb};
 use hawker_resp::{Args, parse_integer};
 use hawker_script::{Library, Vm};
 
@@ -50,18 +50,18 @@ impl ReplayCheck {
     }
 
     /// Whether Hawker knows this command and all its options.
-    pub fn check(&mut self, args: Args) -> Result<(), Damage> {
+    pub fn check(&mut self, args: Args) -> Result<(), DecodeError> {
         let found = command_table().find(args).or_else(|_| self.renamed.find(args)).ok();
-        let is_logged = |row: &&Row| {
+        let is_logged = |row: &&CommandSpec| {
             let name = row.name.split('|').next().unwrap_or_default();
             LOGGED.contains(&name) || (name == "replconf" && self.source == Source::Primary)
         };
         let Some(row) = found.filter(|row| row.is_data() || is_logged(row)) else {
-            return Err(Damage::Unsupported(describe_command(hawker_engine::command_table(), None, args)));
+            return Err(DecodeError::Unsupported(describe_command(hawker_engine::command_table(), None, args)));
         };
         let refused = |error: CommandError| {
             let reason = error.to_string();
-            Damage::Unsupported(format!(
+            DecodeError::Unsupported(format!(
                 "{} ({})",
                 describe_command(hawker_engine::command_table(), Some(row), args),
                 reason.escape_debug()
@@ -85,16 +85,16 @@ impl ReplayCheck {
     }
 }
 
-pub fn beyond_databases(number: impl std::fmt::Display) -> Damage {
-    Damage::Unsupported(format!("keys in database {number}, beyond the setting `databases`"))
+pub fn beyond_databases(number: impl std::fmt::Display) -> DecodeError {
+    DecodeError::Unsupported(format!("keys in database {number}, beyond the setting `databases`"))
 }
 
-pub fn check_library(source: &[u8], now: &dyn Fn() -> Instant) -> Result<(), Damage> {
+pub fn check_library(source: &[u8], now: &dyn Fn() -> Instant) -> Result<(), DecodeError> {
     let clock = || now().0.as_nanos() as u64 / LIBRARY_PATIENCE;
     Library::compile(source, command_table(), &mut Vm::new(0), &clock).map(drop).map_err(|error| {
         let first_line = source.split(|&byte| byte == b'\n').next().unwrap_or_default();
         let (name, reason) = (first_line[..first_line.len().min(128)].escape_ascii(), error.to_string());
-        Damage::Unsupported(format!("the function library \"{name}\" ({})", reason.escape_debug()))
+        DecodeError::Unsupported(format!("the function library \"{name}\" ({})", reason.escape_debug()))
     })
 }
 

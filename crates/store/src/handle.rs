@@ -9,7 +9,7 @@ use hawker_engine::CoreId;
 use hawker_engine::Restrictions;
 use hawker_engine::replication::ReplicationNotice;
 use hawker_engine::store::{Notice, StoreFacts, StoreRequest, ToStore};
-use hawker_persist::Damage;
+use hawker_persist::DecodeError;
 
 use crate::check::{ReplayCheck, Source};
 use crate::disk::Disk;
@@ -25,9 +25,9 @@ const QUEUED_BYTES_MAX: usize = 32 << 20;
 pub struct StoreHandle {
     pub(crate) host: Arc<dyn Host>,
     /// The cores' answers to notices, for the one task at a time that waits for any.
-    pub(crate) done: Mailbox<Result<(), (u64, Damage)>>,
+    pub(crate) done: Mailbox<Result<(), (u64, DecodeError)>>,
     /// The first command of a log that has failed.
-    pub(crate) replay_failure: Mutex<Option<Damage>>,
+    pub(crate) replay_failure: Mutex<Option<DecodeError>>,
     /// Effects that the cores have handed over, and that are not yet written.
     queued_bytes: AtomicUsize,
     queued_bytes_max: usize,

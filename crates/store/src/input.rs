@@ -5,7 +5,7 @@ use std::sync::Arc;
 use hawker_config::Config;
 use hawker_engine::store::{StoreRequest, ToStore};
 use hawker_keyspace::DbIndex;
-use hawker_persist::Damage;
+use hawker_persist::DecodeError;
 
 use crate::history::Position;
 use crate::log_files::LogFolder;
@@ -37,9 +37,9 @@ pub enum JobOutput {
 #[derive(Debug, thiserror::Error)]
 pub enum LoadError {
     #[error("at offset {0}, {1}")]
-    Damaged(u64, Damage),
+    Damaged(u64, DecodeError),
     #[error("at offset {0} or soon after, {1}")]
-    Replay(u64, Damage),
+    Replay(u64, DecodeError),
     #[error(transparent)]
     Io(#[from] std::io::Error),
 }

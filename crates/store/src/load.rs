@@ -8,7 +8,7 @@ use hawker_config::Config;
 use hawker_engine::store::{LoadChunk, Notice};
 use hawker_keyspace::{DbIndex, Placement};
 use hawker_persist::rdb::{self, Record, Records, Version};
-use hawker_persist::{Damage, aof};
+use hawker_persist::{DecodeError, aof};
 use hawker_resp::encode_request;
 
 use crate::check::{Source, beyond_databases, check_library};
@@ -92,7 +92,7 @@ async fn load_file(
     if is_cut_off && !(config.aof_load_truncated && is_last_of_log == Some(true)) {
         return Err(format!(
             "{path:?}: {}. `redis-check-aof --fix` can remove its end",
-            LoadError::Damaged(offset, Damage::Truncated)
+            LoadError::Damaged(offset, DecodeError::Truncated)
         ));
     } else if is_cut_off {
         tracing::warn!("{path:?} ends in the middle of a command or transaction. Removing all after offset {offset}");
@@ -160,7 +160,7 @@ impl<'a> Loader<'a> {
         self.base + self.used as u64
     }
 
-    fn damaged(&self, damage: Damage) -> LoadError {
+    fn damaged(&self, damage: DecodeError) -> LoadError {
         LoadError::Damaged(self.offset(), damage)
     }
 
@@ -180,7 +180,7 @@ impl<'a> Loader<'a> {
 
     fn take<const N: usize>(&mut self) -> Result<[u8; N], LoadError> {
         while self.unread().len() < N && self.fill()? {}
-        let bytes = *self.unread().first_chunk().ok_or(self.damaged(Damage::Truncated))?;
+        let bytes = *self.unread().first_chunk().ok_or(self.damaged(DecodeError::Truncated))?;
         self.used += N;
         Ok(bytes)
     }
@@ -254,7 +254,7 @@ impl<'a> Loader<'a> {
                 Ok(Record::End) => break self.used += len,
                 Err(damage) => {
                     checksum.update(&self.buffer[std::mem::take(&mut summed)..self.used]);
-                    if damage != Damage::Truncated || !self.fill()? {
+                    if damage != DecodeError::Truncated || !self.fill()? {
                         return Err(self.damaged(damage));
                     }
                 }
@@ -269,7 +269,7 @@ impl<'a> Loader<'a> {
             // Zero means that none was computed.
             let (offset, stored) = (self.offset(), u64::from_le_bytes(self.take()?));
             if self.config.rdbchecksum && stored != 0 && stored != checksum.finalize() {
-                return Err(LoadError::Damaged(offset, Damage::Malformed("the checksum is wrong")));
+                return Err(LoadError::Damaged(offset, DecodeError::Malformed("the checksum is wrong")));
             }
         }
         if self.only_checks {

@@ -5,7 +5,7 @@ use std::task::Waker;
 
 use hawker_engine::Peer;
 use hawker_keyspace::DbIndex;
-use hawker_persist::Damage;
+use hawker_persist::DecodeError;
 
 use crate::disk::File;
 use crate::mailbox::lock;
@@ -20,7 +20,7 @@ pub enum LinkEvent {
     Snapshot(DownloadedSnapshot),
     Commands(Commands),
     /// The stream has something that this server cannot run. The whole commands before that have been passed on.
-    Unusable(Damage),
+    Unusable(DecodeError),
     Ended(String),
 }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use hawker_config::{Config, Endpoint};
 use hawker_keyspace::DbIndex;
 use hawker_persist::rdb::Version;
-use hawker_persist::{Damage, aof};
+use hawker_persist::{DecodeError, aof};
 use hawker_resp::parse_integer;
 
 use crate::check::{ReplayCheck, Source};
@@ -188,7 +188,7 @@ async fn acknowledge(socket: &mut PrimarySocket, state: &LinkState) -> io::Resul
 }
 
 /// Takes the whole commands and transactions at the start of `input`, up to any that cannot be run.
-fn take_commands(input: &mut Vec<u8>, check: &mut ReplayCheck) -> (Commands, Option<Damage>) {
+fn take_commands(input: &mut Vec<u8>, check: &mut ReplayCheck) -> (Commands, Option<DecodeError>) {
     let (mut commands, mut db, mut is_in_block) = (Commands::default(), None, false);
     commands.bytes.reserve(input.len().min(QUEUED_BYTES_MAX));
     let visit = |args: hawker_resp::Args| {
@@ -205,7 +205,7 @@ fn take_commands(input: &mut Vec<u8>, check: &mut ReplayCheck) -> (Commands, Opt
     let result = aof::whole_blocks(input, visit, &mut commands.bytes);
     let len = commands.bytes.len();
     if *result.as_ref().unwrap_or(&len) != len || (result.is_err() && !input.starts_with(&commands.bytes)) {
-        return (Commands::default(), Some(Damage::Malformed("it has a line that is not a command")));
+        return (Commands::default(), Some(DecodeError::Malformed("it has a line that is not a command")));
     }
     input.drain(..len);
     input.shrink_to(QUEUED_BYTES_MAX.max(2 * input.len()));

@@ -4,7 +4,7 @@ use std::fmt;
 use std::sync::LazyLock;
 
 use fastrand::Rng;
-use hawker_commands::{Argument, ArgumentKind, CommandTable, FAMILIES, Flags, Row};
+use hawker_commands::{Argument, ArgumentKind, CommandSpec, CommandTable, FAMILIES, Flags};
 use hawker_resp::OwnedArgs;
 
 use super::vocabulary::Vocabulary;
@@ -19,7 +19,7 @@ static TABLE: LazyLock<CommandTable> = LazyLock::new(|| {
 pub struct Request(pub Vec<String>);
 
 impl Request {
-    pub fn row(&self) -> Option<&'static Row> {
+    pub fn row(&self) -> Option<&'static CommandSpec> {
         TABLE.find(OwnedArgs::from_iter(&self.0).args()).ok()
     }
 
@@ -78,7 +78,7 @@ pub struct Generator<'a> {
     known: &'a Vocabulary,
     /// What this has too is left out.
     covered: Option<&'a Vocabulary>,
-    rows: Vec<&'static Row>,
+    rows: Vec<&'static CommandSpec>,
     /// The family that this sequence mostly uses, so that its keys come to hold something interesting.
     focus: &'static str,
 }
@@ -91,7 +91,7 @@ impl<'a> Generator<'a> {
 
     /// The same, but every request has something that is not `covered`.
     pub fn beyond(seed: u64, known: &'a Vocabulary, covered: Option<&'a Vocabulary>) -> Generator<'a> {
-        let is_shared = |row: &&Row| {
+        let is_shared = |row: &&CommandSpec| {
             let Some(keywords) = known.0.get(row.name).filter(|_| row.is_data()) else { return false };
             let keywords: Vec<_> = [row.name.into()].into_iter().chain(keywords.iter().cloned()).collect();
             covered.is_none_or(|covered| !covered.covers(row.name, &keywords))

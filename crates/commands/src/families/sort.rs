@@ -229,9 +229,9 @@ fn sort<const MAY_STORE: bool>(db: &mut Context, args: Args, reply: &mut Reply) 
         let destination = args.at(index);
         // Equal texts leave their elements in an order that another server, or another run, would not repeat.
         if options.is_alphabetic && matches!(options.by, Some(Pattern::Key { .. })) && len > 0 && db.wants_effects() {
-            let mut slot = db.slot(destination);
-            slot.log("DEL", |effect| effect);
-            slot.log("RPUSH", |effect| effect.words(list.iter_from(0)));
+            let mut handle = db.handle(destination);
+            handle.log("DEL", |effect| effect);
+            handle.log("RPUSH", |effect| effect.words(list.iter_from(0)));
         }
         reply.integer(collection::store(db, destination, list, len, (EventClasses::LIST, "sortstore")));
     } else {

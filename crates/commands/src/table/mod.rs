@@ -34,7 +34,7 @@ impl CommandId {
 
 /// A [`Command`] in its table.
 #[derive(Clone)]
-pub struct Row {
+pub struct CommandSpec {
     command: Command,
     /// What requests call it: its name, unless `rename-command` has changed that, or left it empty.
     pub called: &'static str,
@@ -52,7 +52,7 @@ pub struct Row {
     pub amplifies: bool,
 }
 
-impl Deref for Row {
+impl Deref for CommandSpec {
     type Target = Command;
 
     #[inline]
@@ -62,7 +62,7 @@ impl Deref for Row {
 }
 
 pub struct CommandTable {
-    rows: Vec<Row>,
+    rows: Vec<CommandSpec>,
     /// Open addressing over the names of the commands that are not subcommands.
     by_name: Box<[Option<CommandId>; NAME_SLOTS]>,
     short_names: ShortNames<CommandId>,
@@ -93,7 +93,7 @@ impl CommandTable {
             let has_one_key = command.has_one_key();
             let is_plain = command.is_data() && !command.flags.contains(Flags::ADMIN) && !command.migrates;
             let called = command.name;
-            table.rows.push(Row {
+            table.rows.push(CommandSpec {
                 command,
                 called,
                 id,
@@ -141,12 +141,12 @@ impl CommandTable {
     }
 
     /// Every command and subcommand.
-    pub fn rows(&self) -> &[Row] {
+    pub fn rows(&self) -> &[CommandSpec] {
         &self.rows
     }
 
     #[inline]
-    pub fn by_name(&self, name: &[u8]) -> Option<&Row> {
+    pub fn by_name(&self, name: &[u8]) -> Option<&CommandSpec> {
         let mut slot = name_slot(name);
         loop {
             let row = &self[self.by_name[slot]?];
@@ -158,27 +158,27 @@ impl CommandTable {
     }
 
     /// Finds `get` or `config|get`.
-    pub fn by_full_name(&self, name: &[u8]) -> Option<&Row> {
+    pub fn by_full_name(&self, name: &[u8]) -> Option<&CommandSpec> {
         match memchr::memchr(b'|', name) {
             Some(bar) => self.subcommand(self.by_name(&name[..bar])?, &name[bar + 1..]),
             None => self.by_name(name),
         }
     }
 
-    fn subcommand(&self, parent: &Row, name: &[u8]) -> Option<&Row> {
+    fn subcommand(&self, parent: &CommandSpec, name: &[u8]) -> Option<&CommandSpec> {
         parent.subcommands.iter().map(|&id| &self[id]).find(|row| is(name, &row.name[parent.name.len() + 1..]))
     }
 
     /// The row of a request that is not empty. Its arity is still to be checked.
     #[inline(always)]
-    pub fn find(&self, args: Args) -> Result<&Row, CommandError> {
+    pub fn find(&self, args: Args) -> Result<&CommandSpec, CommandError> {
         match self.short_names.get(args.at(0)).map(|id| &self[id]) {
             Some(row) if row.subcommands.is_empty() => Ok(row),
             _ => self.find_any(args),
         }
     }
 
-    fn find_any(&self, args: Args) -> Result<&Row, CommandError> {
+    fn find_any(&self, args: Args) -> Result<&CommandSpec, CommandError> {
         let row = self.by_name(args.at(0)).ok_or_else(|| unknown_command(args))?;
         match args.get(1) {
             Some(name) if !row.subcommands.is_empty() => {
@@ -190,10 +190,10 @@ impl CommandTable {
 }
 
 impl Index<CommandId> for CommandTable {
-    type Output = Row;
+    type Output = CommandSpec;
 
     #[inline]
-    fn index(&self, id: CommandId) -> &Row {
+    fn index(&self, id: CommandId) -> &CommandSpec {
         &self.rows[id.index()]
     }
 }
@@ -205,7 +205,7 @@ fn refusal_by_name(full_name: &[u8], word: &[u8]) -> Option<Box<str>> {
 }
 
 #[cold]
-fn unknown_subcommand(parent: &Row, args: Args) -> CommandError {
+fn unknown_subcommand(parent: &CommandSpec, args: Args) -> CommandError {
     let full_name = [parent.name.as_bytes(), b"|", CommandError::excerpt(args.at(1)).as_bytes()].concat();
     CommandError::UnknownSubcommand(
         refusal_by_name(&full_name, args.at(1)).unwrap_or_else(|| CommandError::try_help(args)),

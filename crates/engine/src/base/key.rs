@@ -2,7 +2,7 @@
 
 use std::hash::{BuildHasherDefault, Hash, Hasher};
 
-use hawker_commands::{KeyFlags, Reach, Row};
+use hawker_commands::{CommandSpec, KeyFlags, Reach};
 use hawker_keyspace::DbIndex;
 use hawker_resp::Args;
 use indexmap::{Equivalent, IndexMap, IndexSet};
@@ -95,7 +95,7 @@ pub(crate) type Set<K> = IndexSet<K, BuildHasherDefault<Seeded>>;
 /// Visits every key that a command may touch, unless its reach is [`Reach::AnyKey`].
 #[inline]
 pub(crate) fn for_each_key<'a>(
-    row: &Row,
+    row: &CommandSpec,
     db: DbIndex,
     args: Args<'a>,
     databases: usize,

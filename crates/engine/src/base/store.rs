@@ -5,9 +5,9 @@ use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::sync::{Arc, OnceLock};
 
 use hawker_collections::Features;
-use hawker_commands::{CommandTable, Row};
+use hawker_commands::{CommandSpec, CommandTable};
 use hawker_keyspace::{DbIndex, Detached, ShardId, Stamp};
-use hawker_persist::{Damage, rdb};
+use hawker_persist::{DecodeError, rdb};
 use hawker_resp::Args;
 
 use super::log::LogChunk;
@@ -26,13 +26,13 @@ pub enum ToStore {
     Request(StoreRequest, Requester),
     Replication(replication::ReplicationEvent),
     /// The answer to [`Notice::Drain`], [`Notice::Load`] or [`Notice::Replay`]. Damage comes with its offset.
-    Done(Result<(), (u64, Damage)>),
+    Done(Result<(), (u64, DecodeError)>),
     /// A command from a log has failed. This comes before the [`ToStore::Done`] for its commands.
-    ReplayFailed(Damage),
+    ReplayFailed(DecodeError),
 }
 
 /// Names a command and its first key, for the log and INFO. Without a row, the key is a guess.
-pub fn describe_command(table: &CommandTable, row: Option<&Row>, args: Args) -> String {
+pub fn describe_command(table: &CommandTable, row: Option<&CommandSpec>, args: Args) -> String {
     let quoted = |word: &[u8]| format!("\"{}\"", word[..word.len().min(128)].escape_ascii());
     let has_subcommand = row.is_some_and(|row| row.name.contains('|'))
         || (args.len() > 1 && table.by_name(args.at(0)).is_some_and(|row| !row.subcommands.is_empty()));

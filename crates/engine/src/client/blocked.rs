@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hawker_acl::Place;
-use hawker_commands::{CommandError, Flags, Row, flags};
+use hawker_commands::{CommandError, CommandSpec, Flags, flags};
 
 use super::connection::input::Pause;
 use super::connection::{Connection, State};
@@ -75,7 +75,7 @@ pub(crate) fn end_wait_for_demotion(connections: &mut Connections, core: &mut Co
 #[cold]
 pub(crate) fn refuse_stuck_reads(connections: &mut Connections, core: &mut CoreState) {
     let Some(busy) = core.busy() else { return };
-    let is_read = |row: &Row| {
+    let is_read = |row: &CommandSpec| {
         row.is_data() && !row.flags.intersects(flags!(Flags: WRITE | MAY_REPLICATE | BLOCKING | NO_MANDATORY_KEYS))
     };
     let is_stuck = |connection: &&Connection| {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use hawker_commands::{CommandId, CommandResult, Row};
+use hawker_commands::{CommandId, CommandResult, CommandSpec};
 use hawker_resp::{Args, OwnedArgs, Reply};
 
 use super::clients::Clients;
@@ -176,7 +176,7 @@ impl Call<'_> {
         ReplyTo { core: self.core.id, connection: self.id, slot }
     }
 
-    fn record(&mut self, row: &Row, args: Args, reply_bytes: usize) {
+    fn record(&mut self, row: &CommandSpec, args: Args, reply_bytes: usize) {
         let (client, core) = (self.connection().client, &mut *self.core);
         core.stats.command(row.id).record(self.duration_ns, core.config.latency_tracking);
         let cost = Cost { duration_ns: self.duration_ns, reply_bytes };
@@ -225,7 +225,7 @@ impl Calls {
     }
 
     #[inline]
-    pub fn timing(&self, row: &Row) -> Option<Timing> {
+    pub fn timing(&self, row: &CommandSpec) -> Option<Timing> {
         self.handlers[row.id.index()].map(|handler| handler.timing)
     }
 
@@ -246,7 +246,7 @@ impl Calls {
         clients: &mut Clients,
         core: &mut CoreState,
         id: ConnectionId,
-        row: &Row,
+        row: &CommandSpec,
         args: Args,
         slot: Option<ReplySlotId>,
     ) -> Flow {

@@ -1,6 +1,6 @@
 //! Reading one connection's requests, and for each: refusing it, queueing it, running it here or sending it to the shards.
 
-use hawker_commands::{CommandError, CommandResult, Flags, Row};
+use hawker_commands::{CommandError, CommandResult, CommandSpec, Flags};
 use hawker_resp::{Args, Limits, Protocol, ProtocolError};
 
 use super::call::{Calls, Timing};
@@ -154,7 +154,7 @@ impl Dispatcher<'_> {
     }
 
     #[inline(never)]
-    fn queue_plain(&mut self, row: &Row, args: Args) -> Flow {
+    fn queue_plain(&mut self, row: &CommandSpec, args: Args) -> Flow {
         self.connection().last_command = Some(row.id);
         self.enqueue(row, args);
         self.enforce_input_limit();
@@ -162,7 +162,7 @@ impl Dispatcher<'_> {
     }
 
     #[inline]
-    fn enqueue(&mut self, row: &Row, args: Args) {
+    fn enqueue(&mut self, row: &CommandSpec, args: Args) {
         let connection = &mut self.clients.connections[self.id];
         connection.multi.queue.as_mut().expect("it has sent MULTI").push(&self.core.config, row, args);
         connection.output.replies.append(b"+QUEUED\r\n", ReplyKind::Reply);
@@ -170,7 +170,7 @@ impl Dispatcher<'_> {
     }
 
     #[inline(never)]
-    fn dispatch_slow(&mut self, found: CommandResult<&Row>, args: Args) -> Flow {
+    fn dispatch_slow(&mut self, found: CommandResult<&CommandSpec>, args: Args) -> Flow {
         let (connection, core) = (&mut self.clients.connections[self.id], &*self.core);
         // Hawker logs commands under their original names, and Redis under those of `rename-command`.
         let may_be_renamed = connection.is_replaying() && !core.config.declarations.renamed_commands.is_empty();
@@ -209,7 +209,7 @@ impl Dispatcher<'_> {
 
     /// Runs a command from a log or a primary, which nothing refuses or holds back.
     #[inline]
-    fn replay(&mut self, row: &Row, args: Args) -> Flow {
+    fn replay(&mut self, row: &CommandSpec, args: Args) -> Flow {
         let is_queued = self.is_queued(row);
         let connection = &mut self.clients.connections[self.id];
         let is_shown = self.core.restrictions.contains(Restrictions::MONITORED)
@@ -227,7 +227,7 @@ impl Dispatcher<'_> {
         flow
     }
 
-    fn admit_and_run(&mut self, row: &Row, args: Args) -> Flow {
+    fn admit_and_run(&mut self, row: &CommandSpec, args: Args) -> Flow {
         let is_queued = self.is_queued(row);
         let connection = &self.clients.connections[self.id];
         let client = ClientFacts {
@@ -263,13 +263,13 @@ impl Dispatcher<'_> {
 
     /// Whether the command joins a transaction instead of running.
     #[inline]
-    fn is_queued(&self, row: &Row) -> bool {
+    fn is_queued(&self, row: &CommandSpec) -> bool {
         self.clients.connections[self.id].multi.queue.is_some()
             && !self.calls.timing(row).is_some_and(Timing::skips_queue)
     }
 
     /// Runs an admitted command whose ops must know that memory is full or writes are paused, or that MONITOR is to see.
-    fn run_restricted(&mut self, row: &Row, args: Args, is_queued: bool) -> Flow {
+    fn run_restricted(&mut self, row: &CommandSpec, args: Args, is_queued: bool) -> Flow {
         let (restrictions, mut marks) = (self.core.restrictions, self.core.memory_flag());
         marks.set(OpFlags::KEEPS_EXPIRED, restrictions.contains(Restrictions::WRITES_PAUSED));
         self.connection().op_flags.insert(marks);
@@ -284,7 +284,7 @@ impl Dispatcher<'_> {
         if row.runs_script() { Flow::Fence } else { flow }
     }
 
-    fn run(&mut self, row: &Row, args: Args, is_queued: bool) -> Flow {
+    fn run(&mut self, row: &CommandSpec, args: Args, is_queued: bool) -> Flow {
         if is_queued {
             self.enqueue(row, args);
             return Flow::Next;
@@ -309,7 +309,7 @@ impl Dispatcher<'_> {
     }
 
     #[cold]
-    fn reject(&mut self, row: Option<&Row>, mut error: CommandError) -> Flow {
+    fn reject(&mut self, row: Option<&CommandSpec>, mut error: CommandError) -> Flow {
         let (connection, core) = (&mut self.clients.connections[self.id], &mut *self.core);
         if let Some(queue) = &mut connection.multi.queue {
             queue.has_error = true;

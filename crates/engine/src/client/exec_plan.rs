@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use hawker_acl::{Denial, Place};
-use hawker_commands::{Reach, ReportParts, Route, Row};
+use hawker_commands::{CommandSpec, Reach, ReportParts, Route};
 use hawker_keyspace::DbIndex;
 use hawker_resp::{Args, Reply};
 
@@ -35,7 +35,7 @@ pub(crate) fn denial(
     connection: &Connection,
     core: &mut CoreState,
     db: DbIndex,
-    row: &Row,
+    row: &CommandSpec,
     args: Args,
 ) -> Option<Denial> {
     match admit(core, &Candidate { row, args, db, user: connection.login.restricted_user(), sender: Sender::Exec }) {
@@ -93,7 +93,7 @@ pub(crate) fn plan_exec(
     queue: &QueuedCommands,
 ) {
     let has_data = queue.iter(core.table).any(|(row, _)| row.is_data());
-    let place_of = |row: &Row| match handlers[row.id.index()].map(|handler| handler.in_exec) {
+    let place_of = |row: &CommandSpec| match handlers[row.id.index()].map(|handler| handler.in_exec) {
         Some(InExec::InStep) if !has_data => InExec::Anywhere,
         Some(place) if !row.is_data() => place,
         _ => InExec::InStep,

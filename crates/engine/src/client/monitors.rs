@@ -1,6 +1,6 @@
 //! The clients that run MONITOR. A command is shown as it is sent to the shards, and a script's calls as they run.
 
-use hawker_commands::Row;
+use hawker_commands::CommandSpec;
 use hawker_keyspace::DbIndex;
 use hawker_resp::Args;
 
@@ -40,7 +40,13 @@ impl Monitors {
     }
 }
 
-pub(crate) fn show_to_monitors(connection: &Connection, core: &mut CoreState, db: DbIndex, row: &Row, args: Args) {
+pub(crate) fn show_to_monitors(
+    connection: &Connection,
+    core: &mut CoreState,
+    db: DbIndex,
+    row: &CommandSpec,
+    args: Args,
+) {
     let peer = &connection.details.peer;
     match peer.address.strip_suffix(":0").filter(|_| peer.origin == Origin::UnixSocket) {
         Some(path) => tell_monitors(core, db, &format!("unix:{path}"), row, args),

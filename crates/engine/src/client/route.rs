@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use hawker_collections::Entry;
-use hawker_commands::{Flags, Merge, Reach, Route, Row};
+use hawker_commands::{CommandSpec, Flags, Merge, Reach, Route};
 use hawker_config::{Config, EvictionPolicy};
 use hawker_keyspace::{DbIndex, ShardId};
 use hawker_resp::{Args, OwnedArgs};
@@ -60,7 +60,7 @@ pub(crate) enum Routing {
 
 impl Routing {
     #[inline]
-    pub fn of(core: &CoreState, row: &Row, db: DbIndex, args: Args) -> Routing {
+    pub fn of(core: &CoreState, row: &CommandSpec, db: DbIndex, args: Args) -> Routing {
         if core.placement.shard_count == 1 {
             Routing::Shard(core.id.own_shard())
         } else if row.has_one_key {
@@ -70,7 +70,7 @@ impl Routing {
         }
     }
 
-    fn of_several_keys(core: &CoreState, row: &Row, db: DbIndex, args: Args) -> Routing {
+    fn of_several_keys(core: &CoreState, row: &CommandSpec, db: DbIndex, args: Args) -> Routing {
         if let Some(routing) =
             row.runs_script().then(|| Routing::of_script(core, core.scripts.find(row, args), row, args)).flatten()
         {
@@ -98,7 +98,7 @@ impl Routing {
     }
 
     /// `None` for a script that needs its declared keys, as any command does.
-    fn of_script(core: &CoreState, script: Option<&Arc<Script>>, row: &Row, args: Args) -> Option<Routing> {
+    fn of_script(core: &CoreState, script: Option<&Arc<Script>>, row: &CommandSpec, args: Args) -> Option<Routing> {
         let (Some(script), Ok((keys, _))) = (script, split_arguments(row, args)) else {
             return Some(Routing::Nothing);
         };
@@ -127,7 +127,7 @@ impl Routing {
 
 /// Sends one command outside a transaction.
 #[inline]
-pub(crate) fn send(connection: &mut Connection, core: &mut CoreState, row: &Row, args: Args) -> Flow {
+pub(crate) fn send(connection: &mut Connection, core: &mut CoreState, row: &CommandSpec, args: Args) -> Flow {
     core.scripts.ensure_loaded(row, args, &mut core.round);
     let routing = match Routing::of(core, row, connection.db, args) {
         // Earlier moves in this round lent these keys to another shard. Run there too, so that one loan serves them all.
@@ -165,7 +165,7 @@ pub(crate) fn send(connection: &mut Connection, core: &mut CoreState, row: &Row,
 }
 
 /// Makes a transaction of one command.
-fn send_dependent(connection: &mut Connection, core: &mut CoreState, row: &Row, args: Args, routing: Routing) {
+fn send_dependent(connection: &mut Connection, core: &mut CoreState, row: &CommandSpec, args: Args, routing: Routing) {
     let mut requests = Requests::default();
     let reply_to = connection.expect_answer(core.id);
     requests.push(connection.op(row.id, connection.db, OpFlags::CAN_BLOCK, reply_to), args);
@@ -185,7 +185,7 @@ fn send_dependent(connection: &mut Connection, core: &mut CoreState, row: &Row, 
 pub(crate) fn add_ops(
     connection: &mut Connection,
     core: &mut CoreState,
-    row: &Row,
+    row: &CommandSpec,
     db: DbIndex,
     args: Args,
     routing: Routing,
@@ -215,7 +215,7 @@ pub(crate) fn add_ops(
 fn add_pieces(
     connection: &mut Connection,
     core: &mut CoreState,
-    row: &Row,
+    row: &CommandSpec,
     db: DbIndex,
     args: Args,
     step: usize,
@@ -254,7 +254,7 @@ fn add_pieces(
 fn add_to_every_shard(
     connection: &mut Connection,
     core: &mut CoreState,
-    row: &Row,
+    row: &CommandSpec,
     db: DbIndex,
     args: Args,
     merge: Merge,
@@ -275,13 +275,13 @@ fn add_to_every_shard(
 
 /// The script that a request takes along. The cores are asked for any figures that it may read.
 #[inline]
-pub(crate) fn script_to_send(core: &mut CoreState, row: &Row, args: Args) -> Option<Arc<Script>> {
+pub(crate) fn script_to_send(core: &mut CoreState, row: &CommandSpec, args: Args) -> Option<Arc<Script>> {
     core.scripts.script_of(row, args).inspect(|script| core.round.ask_for_reports(script.reports_needed(args)))
 }
 
 /// Whether subscribers may hear from the command, in which case its order among its like can be seen.
 #[inline]
-pub(crate) fn may_publish(core: &CoreState, row: &Row, args: Args) -> bool {
+pub(crate) fn may_publish(core: &CoreState, row: &CommandSpec, args: Args) -> bool {
     row.flags.contains(Flags::MAY_REPLICATE)
         && core.placement.shard_count > 1
         && (!row.runs_script() || core.scripts.find(row, args).is_some_and(|script| script.proof().may_publish()))

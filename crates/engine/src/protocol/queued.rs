@@ -1,6 +1,6 @@
 //! The commands that a client has queued since MULTI.
 
-use hawker_commands::{CommandId, CommandTable, Row, database};
+use hawker_commands::{CommandId, CommandSpec, CommandTable, database};
 use hawker_config::Config;
 use hawker_keyspace::DbIndex;
 use hawker_resp::{Args, Span};
@@ -20,7 +20,7 @@ pub(crate) struct QueuedCommands {
 }
 
 impl QueuedCommands {
-    pub fn push(&mut self, config: &Config, row: &Row, args: Args) {
+    pub fn push(&mut self, config: &Config, row: &CommandSpec, args: Args) {
         if !row.is_data() && row.name == "select" {
             self.selected = database(args.at(1), config.databases).ok().or(self.selected);
         }
@@ -57,7 +57,7 @@ impl QueuedCommands {
     pub fn iter<'a>(
         &'a self,
         table: &'static CommandTable,
-    ) -> impl Iterator<Item = (&'static Row, Args<'a>)> + Clone + use<'a> {
+    ) -> impl Iterator<Item = (&'static CommandSpec, Args<'a>)> + Clone + use<'a> {
         self.commands.iter().scan((0, 0), move |starts, &(command, byte_end, span_end)| {
             let (byte_start, span_start) = std::mem::replace(starts, (byte_end, span_end));
             Some((&table[command], Args::new(&self.bytes[byte_start..byte_end], &self.spans[span_start..span_end])))
@@ -66,6 +66,6 @@ impl QueuedCommands {
 }
 
 /// The database that a queued command leaves selected.
-pub(crate) fn database_after(config: &Config, db: DbIndex, row: &Row, args: Args) -> DbIndex {
+pub(crate) fn database_after(config: &Config, db: DbIndex, row: &CommandSpec, args: Args) -> DbIndex {
     if row.name == "select" { database(args.at(1), config.databases).unwrap_or(db) } else { db }
 }

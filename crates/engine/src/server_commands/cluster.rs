@@ -3,7 +3,7 @@
 use std::net::{Ipv4Addr, SocketAddr};
 
 use hawker_commands::prelude::*;
-use hawker_commands::{Row, require_cluster_mode};
+use hawker_commands::{CommandSpec, require_cluster_mode};
 use hawker_config::{ClusterMode, Config, EndpointType};
 use hawker_keyspace::SLOT_COUNT;
 
@@ -102,7 +102,7 @@ fn run_in_step(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandRes
 /// Answers a client that has reached the server at this address. A script and a Unix socket have none.
 fn answer_cluster(
     core: &CoreState,
-    row: &Row,
+    row: &CommandSpec,
     reached_at: Option<SocketAddr>,
     args: Args,
     reply: &mut Reply,

@@ -171,9 +171,9 @@ fn populate(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         if size > 0 {
             value.resize(size, 0);
         }
-        let mut slot = db.slot(&key);
-        if !slot.exists() {
-            slot.set_string(&value, None);
+        let mut handle = db.handle(&key);
+        if !handle.exists() {
+            handle.set_string(&value, None);
         }
     }
     reply.ok();

@@ -1,7 +1,7 @@
 //! COMMAND and the HELP subcommands, all read from the command table.
 
 use hawker_commands::prelude::*;
-use hawker_commands::{Argument, ArgumentKind, Begin, CommandTable, Find, Handler, KeyPositions, Row, glob};
+use hawker_commands::{Argument, ArgumentKind, Begin, CommandSpec, CommandTable, Find, Handler, KeyPositions, glob};
 
 use super::spec::ServerCommand;
 use crate::client::call::Call;
@@ -54,7 +54,7 @@ pub(crate) fn help(call: &mut Call, args: Args, reply: &mut Reply) -> CommandRes
     Ok(())
 }
 
-fn top_level(table: &CommandTable) -> impl Iterator<Item = &Row> {
+fn top_level(table: &CommandTable) -> impl Iterator<Item = &CommandSpec> {
     table.rows().iter().filter(|row| !row.name.contains('|') && !row.called.is_empty())
 }
 
@@ -64,7 +64,7 @@ fn count(call: &mut StepCall, _: Args, reply: &mut Reply) -> CommandResult {
 }
 
 /// The commands named after the subcommand, or all if none is.
-fn named<'a>(table: &'a CommandTable, args: Args) -> Vec<Option<&'a Row>> {
+fn named<'a>(table: &'a CommandTable, args: Args) -> Vec<Option<&'a CommandSpec>> {
     if args.len() > 2 {
         args.iter().skip(2).map(|name| table.by_full_name(name)).collect()
     } else {
@@ -119,7 +119,7 @@ fn key_range(specs: &[KeySpec]) -> ([isize; 3], bool) {
     (range, is_whole)
 }
 
-fn write_info(table: &CommandTable, row: &Row, reply: &mut Reply) {
+fn write_info(table: &CommandTable, row: &CommandSpec, reply: &mut Reply) {
     let (range, is_whole) = key_range(row.key_specs);
     let flags =
         (row.flags - Flags::MAY_REPLICATE - Flags::ALLOW_BUSY).iter_names().map(|(name, _)| name.to_lowercase());
@@ -185,7 +185,7 @@ fn docs(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-fn write_docs(table: &CommandTable, rows: &[&Row], reply: &mut Reply) {
+fn write_docs(table: &CommandTable, rows: &[&CommandSpec], reply: &mut Reply) {
     reply.map(rows.len());
     for row in rows {
         let arguments = Argument::parse_all(row.syntax);
@@ -237,7 +237,7 @@ fn write_arguments(arguments: &[Argument], specs: &mut std::ops::Range<usize>, r
 }
 
 fn list(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
-    let mut rows: Vec<&Row> = call.core.table.rows().iter().collect();
+    let mut rows: Vec<&CommandSpec> = call.core.table.rows().iter().collect();
     if args.len() > 2 {
         let (5, true) = (args.len(), is(args.at(2), "filterby")) else { return Err(CommandError::Syntax) };
         let value = args.at(4).to_ascii_lowercase();

@@ -1,6 +1,6 @@
 //! LATENCY: the spikes that the cores have recorded, and the histograms of commands.
 
-use hawker_commands::Row;
+use hawker_commands::CommandSpec;
 use hawker_commands::prelude::*;
 use hdrhistogram::Histogram;
 
@@ -143,7 +143,7 @@ fn reset(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
 fn histogram(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
     call.ask_cores(CoreQuery::Stats { with_latency: true }, |call, args, reply| {
         let (table, stats) = (call.core.table, Totals::of(call).stats);
-        let with_subcommands = |row: &'static Row| [row.id].into_iter().chain(row.subcommands.iter().copied());
+        let with_subcommands = |row: &'static CommandSpec| [row.id].into_iter().chain(row.subcommands.iter().copied());
         let named = args.iter().skip(2).filter_map(|name| table.by_full_name(name)).flat_map(with_subcommands);
         let named: Set<usize> = named.map(|id| id.index()).collect();
         let rows = table.rows().iter().filter(|row| args.len() == 2 || named.contains(&row.id.index()));

@@ -4,7 +4,7 @@
 //! next turn, so no client can tell.
 
 use hawker_collections::{Hash, List, Object, Set, SortedSet};
-use hawker_commands::{Row, number};
+use hawker_commands::{CommandSpec, number};
 use hawker_resp::{Args, BufferChain};
 
 use super::step::{AvailableKeys, Step};
@@ -26,7 +26,7 @@ enum RequiredType {
 
 impl RequiredType {
     /// `None` for a call that might fail whatever the key holds.
-    fn of(row: &Row, words: Args) -> Option<RequiredType> {
+    fn of(row: &CommandSpec, words: Args) -> Option<RequiredType> {
         Some(match (row.name, words.len()) {
             ("set", 3) | ("del" | "unlink", 2) => RequiredType::Anything,
             ("lpush" | "rpush", _) => RequiredType::List,

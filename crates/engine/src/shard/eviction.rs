@@ -179,7 +179,7 @@ impl Step<'_> {
             if self.is_available(key.borrow()) && !self.core.restrictions.intersects(Restrictions::KEEPING_KEYS) {
                 let mut view = self.view(key.db);
                 view.set_touches(false);
-                let mut slot = view.slot(&key.name);
+                let mut slot = view.handle(&key.name);
                 if slot.entry().is_some_and(|entry| entry.access() == *access && is_eligible(entry)) {
                     slot.evict();
                 }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use hawker_collections::{Keyed, hash};
 use hawker_keyspace::{Destinations, Saved, Stamp};
-use hawker_persist::Damage;
+use hawker_persist::DecodeError;
 use hawker_persist::rdb::{Dialect, Encoder, Record, Records};
 
 use super::Shard;
@@ -125,7 +125,7 @@ impl Shard {
         }
     }
 
-    pub(crate) fn load(&mut self, core: &CoreState, chunk: &LoadChunk) -> Result<(), (u64, Damage)> {
+    pub(crate) fn load(&mut self, core: &CoreState, chunk: &LoadChunk) -> Result<(), (u64, DecodeError)> {
         let now_ms = core.time.unix_us() / 1000;
         self.keyspace.is_from_valkey = chunk.version.dialect == Dialect::Valkey;
         let access = core.journal.access_clock.first(now_ms);
@@ -145,7 +145,7 @@ impl Shard {
             for (offset, hash, entry) in group.drain(..) {
                 self.keyspace
                     .load(chunk.db, hash, entry, access)
-                    .map_err(|entry| (offset, Damage::Malformed("a key is there twice").in_key(entry.key())))?;
+                    .map_err(|entry| (offset, DecodeError::Malformed("a key is there twice").in_key(entry.key())))?;
             }
         }
         Ok(())

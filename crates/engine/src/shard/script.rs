@@ -1,7 +1,7 @@
 //! Running a script within a step. Each of its calls is an op like a client's, whose answer is taken back for it.
 
 use hawker_acl::Denial;
-use hawker_commands::{CommandError, CommandResult, Flags, Route, Row};
+use hawker_commands::{CommandError, CommandResult, CommandSpec, Flags, Route};
 use hawker_keyspace::{DbIndex, hash_tag};
 use hawker_resp::{Args, Budget, BufferChain, Protocol, Reply, Written};
 use hawker_script::{CallResult, Caller, Propagation, Script, ScriptFlags, Server, Verdict};
@@ -148,7 +148,7 @@ impl<'r, 'a> Run<'r, 'a> {
     }
 
     #[inline]
-    fn admit(&mut self, row: &Row, args: Args) -> CommandResult {
+    fn admit(&mut self, row: &CommandSpec, args: Args) -> CommandResult {
         let script = ScriptFacts {
             op_flags: self.op.flags,
             is_read_only: self.is_read_only,
@@ -176,7 +176,7 @@ impl<'r, 'a> Run<'r, 'a> {
     }
 
     /// Refuses a call that would touch a key which the script was not given.
-    fn check_keys(&self, row: &Row, words: Args) -> CommandResult {
+    fn check_keys(&self, row: &CommandSpec, words: Args) -> CommandResult {
         let step = &*self.step;
         if step.has_every_shard() && !matches!(self.reach, ScriptReach::Tag(_)) {
             return Ok(());
@@ -199,7 +199,7 @@ impl<'r, 'a> Run<'r, 'a> {
         stray.map_or(Ok(()), |name| Err(refuse(format!("key '{}'", CommandError::excerpt(name)))))
     }
 
-    fn call_server(&mut self, row: &Row, words: Args, protocol: Protocol) -> CommandResult {
+    fn call_server(&mut self, row: &CommandSpec, words: Args, protocol: Protocol) -> CommandResult {
         self.step.call_server(
             row,
             words,
@@ -209,7 +209,7 @@ impl<'r, 'a> Run<'r, 'a> {
         )
     }
 
-    fn call_data(&mut self, row: &Row, words: Args, caller: Caller) {
+    fn call_data(&mut self, row: &CommandSpec, words: Args, caller: Caller) {
         let mut flags = self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH | OVERRIDES) | OpFlags::FROM_SCRIPT;
         flags.set(OpFlags::RESP3, caller.protocol == Protocol::Resp3);
         for (propagation, skips) in

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use hawker_commands::{CommandResult, Row};
+use hawker_commands::{CommandResult, CommandSpec};
 use hawker_config::Config;
 use hawker_keyspace::DbIndex;
 use hawker_resp::{Args, Reply};
@@ -51,7 +51,7 @@ impl Step<'_> {
     #[cold]
     pub fn call_server(
         &mut self,
-        row: &Row,
+        row: &CommandSpec,
         args: Args,
         db: &mut DbIndex,
         has_written: bool,

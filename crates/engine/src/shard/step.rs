@@ -161,7 +161,7 @@ impl<'a> Step<'a> {
                 self.core.outbox.send_result(*reply_to, report);
             }
             Work::Remove { client, reply_to } => {
-                transaction.keys.iter().for_each(|key| self.view(key.db).slot(&key.name).delete());
+                transaction.keys.iter().for_each(|key| self.view(key.db).handle(&key.name).delete());
                 self.read_journal(*client, reply_to.core);
                 self.core.outbox.send_result(*reply_to, QueryResult::Done);
             }

@@ -3,7 +3,7 @@
 use std::io;
 
 use hawker_acl::{Denial, Dialect, Log, User, UserId, Users, read_user_file};
-use hawker_commands::{CommandError, CommandTable, Row};
+use hawker_commands::{CommandError, CommandSpec, CommandTable};
 use hawker_config::Config;
 use hawker_keyspace::DbIndex;
 use hawker_resp::Args;
@@ -46,7 +46,7 @@ impl AclState {
     }
 
     /// Whether a user may run a request of the right arity. One who has been deleted may run nothing.
-    pub fn check(&self, user: UserId, db: DbIndex, row: &Row, args: Args) -> Result<(), Denial> {
+    pub fn check(&self, user: UserId, db: DbIndex, row: &CommandSpec, args: Args) -> Result<(), Denial> {
         self.users.get(user).map_or(Err(Denial::Command(row.name)), |user| user.check(row, args, db.0))
     }
 

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use hawker_acl::{Denial, UserId};
-use hawker_commands::{CommandError, CommandResult, Flags, Reach, Route, Row, flags, is};
+use hawker_commands::{CommandError, CommandResult, CommandSpec, Flags, Reach, Route, flags, is};
 use hawker_config::Gate;
 use hawker_keyspace::DbIndex;
 use hawker_resp::Args;
@@ -29,7 +29,7 @@ const ALLOWED_WHEN_SUBSCRIBED: [&str; 9] =
     ["subscribe", "psubscribe", "ssubscribe", "unsubscribe", "punsubscribe", "sunsubscribe", "ping", "quit", "reset"];
 
 pub(crate) struct Candidate<'a> {
-    pub row: &'a Row,
+    pub row: &'a CommandSpec,
     pub args: Args<'a>,
     /// The database in which it would run.
     pub db: DbIndex,
@@ -196,7 +196,7 @@ struct RunFlags {
 }
 
 impl RunFlags {
-    fn of(core: &mut CoreState, row: &Row, args: Args, queue: Option<&QueuedCommands>) -> RunFlags {
+    fn of(core: &mut CoreState, row: &CommandSpec, args: Args, queue: Option<&QueuedCommands>) -> RunFlags {
         let queued = queue.filter(|_| row.name == "exec").map(|queue| queue.iter(core.table));
         let own = flags_of(core, row, args);
         let queued = queued.into_iter().flatten().map(|(row, args)| flags_of(core, row, args));
@@ -205,13 +205,13 @@ impl RunFlags {
     }
 }
 
-fn flags_of(core: &mut CoreState, row: &Row, args: Args) -> Flags {
+fn flags_of(core: &mut CoreState, row: &CommandSpec, args: Args) -> Flags {
     core.scripts.ensure_loaded(row, args, &mut core.round);
     flags_with_script(row, core.scripts.script_of(row, args).as_deref())
 }
 
 /// The refusals of a server that is busy, is loading, cannot write, or has lost its primary.
-fn check_availability(core: &CoreState, row: &Row, args: Args, flags: &RunFlags) -> CommandResult {
+fn check_availability(core: &CoreState, row: &CommandSpec, args: Args, flags: &RunFlags) -> CommandResult {
     if let Some(busy) = core.busy() {
         let is_allowed = match row.name {
             "shutdown" => args.iter().any(|word| is(word, "nosave")),
@@ -227,7 +227,7 @@ fn check_availability(core: &CoreState, row: &Row, args: Args, flags: &RunFlags)
 }
 
 /// A shutdown or a load waits for a slow script, so neither may hold back what ends the script, or a login for that.
-fn may_end_script(core: &CoreState, row: &Row) -> bool {
+fn may_end_script(core: &CoreState, row: &CommandSpec) -> bool {
     row.flags.contains(Flags::ALLOW_BUSY)
         && (core.busy().is_some() || ["script|kill", "function|kill"].contains(&row.name))
 }
@@ -277,7 +277,7 @@ fn reason_to_wait(
 
 fn wait_for_memory(
     core: &mut CoreState,
-    row: &Row,
+    row: &CommandSpec,
     client: &ClientFacts,
     flags: Flags,
 ) -> CommandResult<Option<WaitFor>> {
@@ -316,7 +316,7 @@ fn is_request_locked_out(core: &mut CoreState, candidate: &Candidate, client: &C
 }
 
 /// Whether a data command might write a locked key.
-pub(crate) fn is_locked_out(core: &mut CoreState, row: &Row, db: DbIndex, args: Args) -> bool {
+pub(crate) fn is_locked_out(core: &mut CoreState, row: &CommandSpec, db: DbIndex, args: Args) -> bool {
     if core.key_locks.is_empty() || !flags_of(core, row, args).intersects(CHANGES) {
         return false;
     }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use hawker_commands::{CommandId, CommandResult, CommandTable, Flags, Row};
+use hawker_commands::{CommandId, CommandResult, CommandSpec, CommandTable, Flags};
 use hawker_config::{Config, EvictionPolicy};
 use hawker_keyspace::{AccessClock, DbIndex, Destinations, EventClasses, Expiry, Journal, Placement};
 use hawker_resp::{Args, Reply};
@@ -75,7 +75,7 @@ pub(crate) struct CoreState {
 /// A server command inside a shard's step. It has neither a connection nor a way to wait for other cores.
 pub(crate) struct StepCall<'a> {
     pub core: &'a mut CoreState,
-    pub row: &'a Row,
+    pub row: &'a CommandSpec,
     /// The database of the script's later calls.
     pub db: &'a mut DbIndex,
     pub has_written: bool,

@@ -1,6 +1,6 @@
 //! Measuring commands, for SLOWLOG, COMMANDLOG and LATENCY.
 
-use hawker_commands::{Flags, Row};
+use hawker_commands::{CommandSpec, Flags};
 use hawker_config::Config;
 use hawker_resp::Args;
 
@@ -81,7 +81,7 @@ impl LatencyMonitor {
         config: &Config,
         time: Time,
         client: ClientId,
-        row: &Row,
+        row: &CommandSpec,
         args: Args,
         cost: Cost,
     ) -> Option<SlowCommand> {

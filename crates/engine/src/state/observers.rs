@@ -1,9 +1,9 @@
 //! Telling the slow log, MONITOR, ACL LOG and the store of a command, wherever it has run.
 
 use hawker_acl::{Denial, Place, Refusal};
-use hawker_commands::{CommandError, Flags, Route, Row};
+use hawker_commands::{CommandError, CommandSpec, Flags, Route};
 use hawker_keyspace::DbIndex;
-use hawker_persist::Damage;
+use hawker_persist::DecodeError;
 use hawker_resp::Args;
 
 use super::core_state::CoreState;
@@ -33,7 +33,7 @@ pub(crate) fn note_slow_op(core: &mut CoreState, op: &Op, ticket: Ticket, args: 
 
 /// Shows a command to the clients that run MONITOR, if there are any.
 #[inline]
-pub(crate) fn tell_monitors(core: &mut CoreState, db: DbIndex, source: &str, row: &Row, args: Args) {
+pub(crate) fn tell_monitors(core: &mut CoreState, db: DbIndex, source: &str, row: &CommandSpec, args: Args) {
     if !core.subscriptions.monitors.is_empty() && !row.flags.contains(Flags::ADMIN) {
         let event = CoreEvent::Monitored(monitor_line(core.time.unix_us(), db, source, redacted(row, args)));
         core.subscriptions.monitors.cores().for_each(|to| core.round.post(to, event.clone()));
@@ -58,12 +58,18 @@ pub(crate) fn record_refusal(core: &mut CoreState, denial: Denial, place: Place,
 
 /// Nobody reads the replies to a log or a primary, so the store is told of an error.
 #[cold]
-pub(crate) fn report_failed_replay(core: &mut CoreState, flags: OpFlags, row: &Row, args: Args, error: &CommandError) {
+pub(crate) fn report_failed_replay(
+    core: &mut CoreState,
+    flags: OpFlags,
+    row: &CommandSpec,
+    args: Args,
+    error: &CommandError,
+) {
     let what = format!("{} ({})", describe_command(core.table, Some(row), args), error.to_string().escape_debug());
     if !flags.contains(OpFlags::SKIPS_FILE) {
         core.tell_store(replication::ReplicationEvent::ApplyFailed(what));
     } else if error.is_about_syntax() || matches!(error, CommandError::BadScript(_)) {
-        core.host.store(ToStore::ReplayFailed(Damage::Unsupported(what)));
+        core.host.store(ToStore::ReplayFailed(DecodeError::Unsupported(what)));
     } else {
         // It is understood, and the file is the only copy that there is.
         tracing::error!("The data may be wrong, since the log has {what}, which has failed");

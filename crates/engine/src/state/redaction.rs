@@ -1,13 +1,13 @@
 //! A command's words as SLOWLOG and MONITOR may show them.
 
 use bytes::Bytes;
-use hawker_commands::{Row, is};
+use hawker_commands::{CommandSpec, is};
 use hawker_config::Config;
 use hawker_keyspace::DbIndex;
 use hawker_resp::Args;
 
 /// A command's words, with everything that could be a password replaced.
-pub(crate) fn redacted<'a>(row: &Row, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {
+pub(crate) fn redacted<'a>(row: &CommandSpec, args: Args<'a>) -> impl Iterator<Item = &'a [u8]> {
     let name = row.name;
     let follows = move |index: usize, back: usize, keyword| index > back && is(args.at(index - back), keyword);
     let is_secret = move |index: usize| match name {
@@ -24,7 +24,7 @@ pub(crate) fn redacted<'a>(row: &Row, args: Args<'a>) -> impl Iterator<Item = &'
     args.iter().enumerate().map(move |(index, word)| if is_secret(index) { &b"(redacted)"[..] } else { word })
 }
 
-pub(crate) fn abridged(config: &Config, row: &Row, args: Args) -> Vec<Vec<u8>> {
+pub(crate) fn abridged(config: &Config, row: &CommandSpec, args: Args) -> Vec<Vec<u8>> {
     let (words_max, word_bytes_max) = (config.slowlog_entry_max_argc, config.slowlog_entry_max_string_len as usize);
     let kept = if args.len() > words_max { words_max - 1 } else { args.len() };
     let abridge = |word: &[u8]| match word.split_at_checked(word_bytes_max) {

@@ -4,7 +4,7 @@ use std::fmt;
 
 use hawker_resp::{parse_integer, split_words};
 
-use crate::{Damage, Result, require};
+use crate::{DecodeError, Result, require};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Part {
@@ -26,8 +26,9 @@ impl Manifest {
     pub fn parse(text: &[u8]) -> Result<Manifest> {
         let mut manifest = Manifest::default();
         for line in text.split_inclusive(|&byte| byte == b'\n').filter(|line| !line.starts_with(b"#")) {
-            let words =
-                split_words(line).filter(|_| line.ends_with(b"\n")).ok_or(Damage::Malformed("a line is cut off"))?;
+            let words = split_words(line)
+                .filter(|_| line.ends_with(b"\n"))
+                .ok_or(DecodeError::Malformed("a line is cut off"))?;
             let value = |name: &str| {
                 words
                     .args()
@@ -38,7 +39,7 @@ impl Manifest {
             let name = value("file").and_then(|name| str::from_utf8(name).ok());
             let sequence = value("seq").and_then(parse_integer).and_then(|number| u64::try_from(number).ok());
             let (name, sequence) =
-                name.zip(sequence).ok_or(Damage::Malformed("a line lacks its file or its number"))?;
+                name.zip(sequence).ok_or(DecodeError::Malformed("a line lacks its file or its number"))?;
             require(!matches!(name, "" | "." | "..") && !name.contains(['/', '\0']), "a part's name is a path")?;
             let part = Part { name: name.into(), sequence };
             match value("type") {
@@ -51,7 +52,7 @@ impl Manifest {
                     )?;
                     manifest.increments.push(part);
                 }
-                _ => return Err(Damage::Malformed("a part has an unknown type")),
+                _ => return Err(DecodeError::Malformed("a part has an unknown type")),
             }
         }
         require(manifest.parts().next().is_some(), "it names no file")?;

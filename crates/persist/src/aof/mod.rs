@@ -5,7 +5,7 @@ mod manifest;
 use hawker_resp::{Args, Limits, Parser};
 pub use manifest::{Manifest, Part};
 
-use crate::Damage;
+use crate::DecodeError;
 
 /// Copies to `commands` the longest start of `bytes` that ends outside any command or MULTI block, without its
 /// annotations, and gives how many bytes that was. `check` may refuse a command. An error comes with its offset, and
@@ -14,7 +14,7 @@ pub fn whole_blocks(
     bytes: &[u8],
     check: impl FnMut(Args) -> crate::Result<()>,
     commands: &mut Vec<u8>,
-) -> Result<usize, (usize, Damage)> {
+) -> Result<usize, (usize, DecodeError)> {
     let mut whole = (0, commands.len());
     let result = copy_commands(bytes, check, commands, &mut whole);
     commands.truncate(whole.1);
@@ -27,11 +27,11 @@ fn copy_commands(
     mut check: impl FnMut(Args) -> crate::Result<()>,
     commands: &mut Vec<u8>,
     whole: &mut (usize, usize),
-) -> Result<(), (usize, Damage)> {
+) -> Result<(), (usize, DecodeError)> {
     let limits = Limits { bulk_bytes: u64::MAX, unauthenticated: false };
     let (mut parser, mut offset, mut is_in_block) = (Parser::default(), 0, false);
     while let Some(rest @ [first, ..]) = bytes.get(offset..) {
-        let malformed = |what| (offset, Damage::Malformed(what));
+        let malformed = |what| (offset, DecodeError::Malformed(what));
         if *first == b'#' {
             let Some(end) = rest.iter().position(|&byte| byte == b'\n') else { break };
             offset += end + 1;

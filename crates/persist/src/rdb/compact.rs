@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use hawker_resp::parse_integer;
 
 use super::primitives::{Reader, digits};
-use crate::{Damage, Result, require};
+use crate::{DecodeError, Result, require};
 
 const END: u8 = 0xff;
 const UNKNOWN_COUNT: usize = u16::MAX as usize;
@@ -26,7 +26,7 @@ impl<'a> Item<'a> {
 
     pub fn integer(self) -> Result<i64> {
         match self {
-            Item::Text(text) => parse_integer(text).ok_or(Damage::Malformed("a number is expected in a listpack")),
+            Item::Text(text) => parse_integer(text).ok_or(DecodeError::Malformed("a number is expected in a listpack")),
             Item::Integer(value) => Ok(value),
         }
     }
@@ -39,7 +39,7 @@ fn read_all<'a>(
 ) -> Result<Vec<Item<'a>>> {
     let (mut reader, mut items) = (Reader::new(buffer), Vec::new());
     match read(&mut reader, &mut items) {
-        Err(Damage::Truncated) => Err(Damage::Malformed("a compact collection overruns its buffer")),
+        Err(DecodeError::Truncated) => Err(DecodeError::Malformed("a compact collection overruns its buffer")),
         result => result
             .and(require(reader.rest().is_empty(), "a compact collection has bytes after its end"))
             .map(|()| items),
@@ -74,7 +74,7 @@ pub(super) fn listpack(buffer: &[u8]) -> Result<Vec<Item<'_>>> {
                 first @ 0xc0..0xe0 => Item::Integer((i16::from_be_bytes([first, reader.byte()?]) << 3 >> 3).into()),
                 first @ 0x80..=0xf0 => Item::Text(text(reader, first).and_then(|len| reader.take(len))?),
                 first @ 0xf1..=0xf4 => Item::Integer(reader.signed([2, 3, 4, 8][usize::from(first - 0xf1)])?),
-                _ => return Err(Damage::Malformed("a listpack item has an unknown encoding")),
+                _ => return Err(DecodeError::Malformed("a listpack item has an unknown encoding")),
             });
             reader.take(trailer_len(before - reader.rest().len()))?;
         }
@@ -104,7 +104,7 @@ pub(super) fn ziplist(buffer: &[u8]) -> Result<Vec<Item<'_>>> {
                 0xf0 => Item::Integer(reader.signed(3)?),
                 0xfe => Item::Integer(reader.signed(1)?),
                 first @ 0xf1..=0xfd => Item::Integer((first - 0xf1).into()),
-                _ => return Err(Damage::Malformed("a ziplist item has an unknown encoding")),
+                _ => return Err(DecodeError::Malformed("a ziplist item has an unknown encoding")),
             });
         }
     })

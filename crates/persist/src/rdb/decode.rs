@@ -5,7 +5,7 @@ use hawker_collections::{End, Entry, Hash, List, Set, SortedSet, SortedSetBuilde
 use super::compact::{self, Item};
 use super::primitives::{Reader, parse_double};
 use super::{Version, code, stream};
-use crate::{Damage, Result, require};
+use crate::{DecodeError, Result, require};
 
 /// The characters of a module's name, six bits each in its id.
 const MODULE_ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
@@ -20,11 +20,13 @@ pub(super) fn known_type(type_code: u8, version: Version, value: &Reader) -> Res
     let last = if version.is_valkeys_own() { code::STREAM_3 } else { code::STREAM_5 };
     match type_code {
         code::VALKEY_TIMED_HASH if version.is_valkeys_own() => Ok(code::READ_VALKEY_TIMED_HASH),
-        code::ARRAY if !version.is_valkeys_own() => Err(Damage::Unsupported("an array".into())),
+        code::ARRAY if !version.is_valkeys_own() => Err(DecodeError::Unsupported("an array".into())),
         code::OLD_MODULE | code::MODULE => {
-            Err(Damage::Unsupported(format!("a value of the module type {}", module_name(value)?)))
+            Err(DecodeError::Unsupported(format!("a value of the module type {}", module_name(value)?)))
         }
-        _ if type_code == 8 || type_code > last => Err(Damage::Unsupported(format!("a value of type {type_code}"))),
+        _ if type_code == 8 || type_code > last => {
+            Err(DecodeError::Unsupported(format!("a value of type {type_code}")))
+        }
         _ => Ok(type_code),
     }
 }
@@ -108,7 +110,7 @@ fn list(reader: &mut Reader, type_code: u8) -> Result<List> {
                 list.push(End::Back, &element.bytes());
                 Ok(())
             }),
-            _ => Err(Damage::Malformed("a list has a node of an unknown kind")),
+            _ => Err(DecodeError::Malformed("a list has a node of an unknown kind")),
         }
     };
     if type_code == code::LIST_ZIPLIST { node(reader) } else { reader.repeat(node) }?;

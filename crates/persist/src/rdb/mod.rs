@@ -17,7 +17,7 @@ use primitives::Reader;
 pub use records::{KeyRecord, Record, Records};
 pub use version::{Dialect, Inexpressible, Recipient, Version};
 
-use crate::{Damage, Result, require};
+use crate::{DecodeError, Result, require};
 
 static CRC: Crc<u64, Table<16>> = Crc::<u64, Table<16>>::new(&CRC_64_REDIS);
 
@@ -124,12 +124,12 @@ impl Dumper {
 
 /// Makes a key out of what DUMP gave.
 pub fn restore(key: &[u8], payload: &[u8], deadline_ms: Option<u64>) -> Result<Entry> {
-    let (body, version) = unseal(payload).ok_or(Damage::Malformed("the checksum is wrong"))?;
+    let (body, version) = unseal(payload).ok_or(DecodeError::Malformed("the checksum is wrong"))?;
     let mut reader = Reader::new(body);
     let type_code = decode::known_type(reader.byte()?, version, &reader)?;
     let entry = decode::value(&mut reader, type_code, key, deadline_ms)?;
     require(reader.rest().is_empty(), "there are bytes after the value")?;
-    entry.ok_or(Damage::Malformed("the value is empty"))
+    entry.ok_or(DecodeError::Malformed("the value is empty"))
 }
 
 /// What FUNCTION DUMP gives.

@@ -4,7 +4,7 @@ use std::borrow::Cow;
 
 use hawker_collections::Entry;
 
-use crate::{Damage, Result, require};
+use crate::{DecodeError, Result, require};
 
 /// Three bytes of LZF stand for at most 264.
 const LZF_RATIO_MAX: usize = 88;
@@ -35,7 +35,7 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub fn take(&mut self, len: usize) -> Result<&'a [u8]> {
-        self.bytes.split_off(..len).ok_or(Damage::Truncated)
+        self.bytes.split_off(..len).ok_or(DecodeError::Truncated)
     }
 
     #[inline]
@@ -67,7 +67,7 @@ impl<'a> Reader<'a> {
             first @ 0x40..0x80 => Ok(u16::from_be_bytes([first & 0x3f, self.byte()?]).into()),
             0x80 => Ok(u32::from_be_bytes(self.array()?).into()),
             0x81 => Ok(u64::from_be_bytes(self.array()?)),
-            _ => Err(Damage::Malformed("a length has an unknown encoding")),
+            _ => Err(DecodeError::Malformed("a length has an unknown encoding")),
         }
     }
 
@@ -97,7 +97,7 @@ impl<'a> Reader<'a> {
             Stored::Plain(bytes) => bytes.into(),
             Stored::Integer(value) => digits(value),
             Stored::Compressed(bytes, len) => lzf_rust::decompress_into_vec(bytes, len)
-                .map_err(|_| Damage::Malformed("a compressed string is damaged"))?
+                .map_err(|_| DecodeError::Malformed("a compressed string is damaged"))?
                 .into(),
         })
     }
@@ -129,5 +129,8 @@ pub(super) fn digits(value: i64) -> Cow<'static, [u8]> {
 }
 
 pub(super) fn parse_double(text: &[u8]) -> Result<f64> {
-    str::from_utf8(text).ok().and_then(|text| text.parse().ok()).ok_or(Damage::Malformed("a score is not a number"))
+    str::from_utf8(text)
+        .ok()
+        .and_then(|text| text.parse().ok())
+        .ok_or(DecodeError::Malformed("a score is not a number"))
 }

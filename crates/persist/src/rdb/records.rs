@@ -6,7 +6,7 @@ use hawker_collections::Entry;
 
 use super::primitives::Reader;
 use super::{Version, code, decode};
-use crate::{Damage, Result};
+use crate::{DecodeError, Result};
 
 pub enum Record<'a> {
     Key(KeyRecord<'a>),
@@ -50,7 +50,7 @@ impl<'a> Records<'a> {
         self.reader.rest()
     }
 
-    /// An error takes nothing, so after [`Damage::Truncated`] the caller can try again with more bytes.
+    /// An error takes nothing, so after [`DecodeError::Truncated`] the caller can try again with more bytes.
     #[inline]
     pub fn next_record(&mut self) -> Result<Record<'a>> {
         let (mut reader, mut deadline_ms) = (self.reader.clone(), None);
@@ -74,14 +74,17 @@ impl<'a> Records<'a> {
                     reader.repeat(|reader| reader.number().and_then(|_| reader.number()).map(drop))?;
                     break Record::Hint;
                 }
-                code::KEY_METADATA => return Err(Damage::Unsupported("a module's metadata on a key".into())),
+                code::KEY_METADATA => return Err(DecodeError::Unsupported("a module's metadata on a key".into())),
                 code::MODULE_DATA => {
-                    return Err(Damage::Unsupported(format!("data of the module {}", decode::module_name(&reader)?)));
+                    return Err(DecodeError::Unsupported(format!(
+                        "data of the module {}",
+                        decode::module_name(&reader)?
+                    )));
                 }
                 code::EARLY_LIBRARY => {
-                    return Err(Damage::Unsupported("a function from a release candidate of Redis 7.0".into()));
+                    return Err(DecodeError::Unsupported("a function from a release candidate of Redis 7.0".into()));
                 }
-                other @ 0x80.. => return Err(Damage::Unsupported(format!("a record of kind {other}"))),
+                other @ 0x80.. => return Err(DecodeError::Unsupported(format!("a record of kind {other}"))),
                 type_code => break Record::Key(self.key(&mut reader, type_code, deadline_ms)?),
             }
         };

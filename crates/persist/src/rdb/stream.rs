@@ -17,7 +17,7 @@ use super::compact::{self, Item, Listpack};
 use super::encode::Encoder;
 use super::primitives::Reader;
 use super::{Version, code};
-use crate::{Damage, Result, require};
+use crate::{DecodeError, Result, require};
 
 const NODE: BlockLimits = BlockLimits { entries: 100, bytes: 4096 };
 const IS_DELETED: i64 = 1;
@@ -70,7 +70,8 @@ pub(super) fn read(reader: &mut Reader, type_code: u8) -> Result<Stream> {
     let mut stream = Stream::default();
     let log = &mut stream.log;
     reader.repeat(|reader| {
-        let base = (*reader.string()?).try_into().map_err(|_| Damage::Malformed("a stream node has a malformed id"))?;
+        let base =
+            (*reader.string()?).try_into().map_err(|_| DecodeError::Malformed("a stream node has a malformed id"))?;
         read_node(log, id_of(base), &compact::listpack(&reader.string()?)?)
     })?;
     let (len, last_id) = (reader.number()?, read_id(reader)?);
@@ -97,7 +98,7 @@ pub(super) fn read(reader: &mut Reader, type_code: u8) -> Result<Stream> {
 fn read_idempotence(reader: &mut Reader) -> Result<Option<Box<Idempotence>>> {
     let mut limit = |most: u32| match reader.number()? {
         limit @ 1.. if limit <= most.into() => Ok(limit as u32),
-        _ => Err(Damage::Malformed("a stream's limits for idempotent producers are out of range")),
+        _ => Err(DecodeError::Malformed("a stream's limits for idempotent producers are out of range")),
     };
     let limits = IdempotenceLimits {
         duration_s: limit(IdempotenceLimits::MAX.duration_s)?,
@@ -119,7 +120,7 @@ fn read_idempotence(reader: &mut Reader) -> Result<Option<Box<Idempotence>>> {
 fn read_node(log: &mut Log, base: StreamId, mut items: &[Item]) -> Result<()> {
     let mut take = |count: i64| {
         let taken = usize::try_from(count).ok().and_then(|count| items.split_off(..count));
-        taken.map(|taken| (taken, items.is_empty())).ok_or(Damage::Malformed("a stream node ends too early"))
+        taken.map(|taken| (taken, items.is_empty())).ok_or(DecodeError::Malformed("a stream node ends too early"))
     };
     let name_count = take(3)?.0[2].integer()?;
     let (names, mut is_done) = (take(name_count)?.0, take(1)?.1);
@@ -174,7 +175,7 @@ fn read_group(reader: &mut Reader, type_code: u8, log: &Log) -> Result<Group> {
         reader.repeat(|reader| {
             let id = id_of(reader.array()?);
             let Some((_, deliveries, None)) = pending.remove(&id) else {
-                return Err(Damage::Malformed("a released entry is not pending, or has a consumer"));
+                return Err(DecodeError::Malformed("a released entry is not pending, or has a consumer"));
             };
             group.release(id, deliveries);
             Ok(())
@@ -182,7 +183,7 @@ fn read_group(reader: &mut Reader, type_code: u8, log: &Log) -> Result<Group> {
     }
     // In the order of their ids, which then decides among those that were delivered at one time.
     for (id, (delivered_ms, deliveries, owner)) in pending {
-        let owner = owner.ok_or(Damage::Malformed("a pending entry has no consumer"))?;
+        let owner = owner.ok_or(DecodeError::Malformed("a pending entry has no consumer"))?;
         group.assign(id, &names[owner], delivered_ms, deliveries);
     }
     Ok(group)

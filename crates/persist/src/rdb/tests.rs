@@ -52,7 +52,10 @@ fn every_type_survives_a_payload_and_a_record() {
         let mut encoder = Encoder::new(Version::NEWEST, true);
         encoder.key(&entry).unwrap();
         for len in 0..encoder.out.len() {
-            assert_eq!(Records::new(&encoder.out[..len], Version::NEWEST).next_record().err(), Some(Damage::Truncated));
+            assert_eq!(
+                Records::new(&encoder.out[..len], Version::NEWEST).next_record().err(),
+                Some(DecodeError::Truncated)
+            );
         }
         let mut records = Records::new(&encoder.out, Version::NEWEST);
         let Ok(Record::Key(record)) = records.next_record() else { panic!("the record is a key") };
@@ -142,7 +145,7 @@ fn valkeys_record_of_a_slot_migration_is_passed_over() {
     let bytes = b"\xf3\x03job\x01\x00\x7f\xff\xff";
     let mut records = Records::new(bytes, Version::numbered(80));
     assert!(matches!((records.next_record(), records.next_record()), (Ok(Record::Hint), Ok(Record::End))));
-    assert!(matches!(Records::new(bytes, Version::NEWEST).next_record(), Err(Damage::Unsupported(_))));
+    assert!(matches!(Records::new(bytes, Version::NEWEST).next_record(), Err(DecodeError::Unsupported(_))));
 }
 
 #[test]

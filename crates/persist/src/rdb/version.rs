@@ -2,7 +2,7 @@
 
 use hawker_collections::Features;
 
-use crate::{Damage, Result};
+use crate::{DecodeError, Result};
 
 /// Both share the versions up to 11. After that Redis counts on, and Valkey starts anew at 80.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -82,10 +82,10 @@ impl Version {
 
     /// Reads the start of a file. A later version is taken too, since every record says what it is.
     pub fn parse(header: &[u8]) -> Result<Version> {
-        let header = header.get(..Self::HEADER_BYTES).ok_or(Damage::Truncated)?;
+        let header = header.get(..Self::HEADER_BYTES).ok_or(DecodeError::Truncated)?;
         let digits = header.strip_prefix(b"REDIS").or(header.strip_prefix(b"VALKEY"));
         let number = digits.and_then(|digits| str::from_utf8(digits).ok()?.parse().ok()).filter(|&number| number > 0);
-        number.map(Version::numbered).ok_or(Damage::Malformed("it is not an RDB file"))
+        number.map(Version::numbered).ok_or(DecodeError::Malformed("it is not an RDB file"))
     }
 
     /// Takes note of a field that tells who wrote a file of a shared version.

@@ -1,11 +1,11 @@
 //! Whether one `redis.call` names only declared keys.
 
-use hawker_commands::{Begin, CommandTable, Find, KeyFlags, Row};
+use hawker_commands::{Begin, CommandSpec, CommandTable, Find, KeyFlags};
 
 use super::value::Value;
 
 /// The command, if its keys are sure to be among `KEYS`. `rest` stands for any number of further words.
-pub fn confined<'t>(table: &'t CommandTable, words: &[Value], rest: Option<Value>) -> Option<&'t Row> {
+pub fn confined<'t>(table: &'t CommandTable, words: &[Value], rest: Option<Value>) -> Option<&'t CommandSpec> {
     let text = |index| if let Some(Value::Text(text)) = words.get(index) { Some(*text) } else { None };
     let mut row = table.by_name(text(0)?)?;
     if !row.subcommands.is_empty() {

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use hawker_config::Endpoint;
 use hawker_engine::replication::ReplicationNotice;
 use hawker_keyspace::DbIndex;
-use hawker_persist::Damage;
+use hawker_persist::DecodeError;
 
 use super::halt::{Cause, Halts};
 use super::stream::Stream;
@@ -177,7 +177,7 @@ impl Upstream {
             }
             LinkEvent::Snapshot(snapshot) => self.snapshot = Some((snapshot, SnapshotStage::Unchecked)),
             LinkEvent::Commands(commands) => self.queued.append(commands),
-            LinkEvent::Unusable(Damage::Unsupported(what)) => {
+            LinkEvent::Unusable(DecodeError::Unsupported(what)) => {
                 self.coming_halt = Some(format!("it has sent {what}, which Hawker cannot run"));
             }
             LinkEvent::Unusable(damage) => self.start_over(format!("its stream is damaged: {damage}"), stream),
@@ -289,7 +289,7 @@ impl Upstream {
                 *stage = SnapshotStage::Checked;
             }
             Err(error) => {
-                let is_unsupported = matches!(error, LoadError::Damaged(_, Damage::Unsupported(_)));
+                let is_unsupported = matches!(error, LoadError::Damaged(_, DecodeError::Unsupported(_)));
                 let cause = if is_unsupported { Cause::Unsupported } else { Cause::Fault };
                 self.halt(cause, format!("its snapshot cannot be loaded: {error}"));
             }

@@ -89,16 +89,16 @@ pub fn bitop(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let sources = entries.iter().map(|entry| entry.map_or(Some(&b""[..]), |entry| entry.as_string()));
     let result = operation.apply(&sources.collect::<Option<Vec<_>>>().ok_or(CommandError::WrongType)?);
 
-    let mut slot = db.slot(args.at(2));
+    let mut handle = db.handle(args.at(2));
     if result.is_empty() {
-        slot.delete();
+        handle.delete();
     } else {
-        slot.notify_replacement("string");
-        slot.set_string(&result, None);
-        slot.notify(EventClasses::STRING, "set");
+        handle.notify_replacement("string");
+        handle.set_string(&result, None);
+        handle.notify(EventClasses::STRING, "set");
         // Valkey lacks these.
         if matches!(operation, Diff | Diff1 | AndOr | One) {
-            slot.log("SET", |effect| effect.word(&result));
+            handle.log("SET", |effect| effect.word(&result));
         }
     }
     reply.integer(result.len());

@@ -15,12 +15,12 @@ pub fn getbit(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
 pub fn setbit(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let offset = bit_offset(db, args.at(2), 1)?;
     let bit = keyword(args.at(3), &[("0", false), ("1", true)]).map_err(|_| CommandError::InvalidBit)?;
-    let mut slot = db.slot(args.at(1));
-    let string = slot.string()?.unwrap_or_default();
+    let mut handle = db.handle(args.at(1));
+    let string = handle.string()?.unwrap_or_default();
     let (old_bit, len) = (bit_at(string, offset), string.len().max(offset / 8 + 1));
     if old_bit != bit || len > string.len() {
-        slot.edit_string(len, Some(offset / 8..offset / 8 + 1), |string| set_bit(string, offset, bit))?;
-        slot.notify(EventClasses::STRING, "setbit");
+        handle.edit_string(len, Some(offset / 8..offset / 8 + 1), |string| set_bit(string, offset, bit))?;
+        handle.notify(EventClasses::STRING, "setbit");
     }
     reply.integer(old_bit);
     Ok(())

@@ -110,8 +110,8 @@ pub fn bitfield<const MAY_WRITE: bool>(db: &mut Context, args: Args, reply: &mut
         return Err(CommandError::InvalidBitOffset);
     }
 
-    let mut slot = db.slot(args.at(1));
-    let string = slot.string()?.unwrap_or_default();
+    let mut handle = db.handle(args.at(1));
+    let string = handle.string()?.unwrap_or_default();
     let (mut rest, mut start) = (&operations[..], reply.mark());
     // The string is opened for writing only from the first operation that changes it, which is then answered again.
     while let Some(operation) = rest.first().filter(|_| needed_len <= string.len())
@@ -122,14 +122,14 @@ pub fn bitfield<const MAY_WRITE: bool>(db: &mut Context, args: Args, reply: &mut
     if !rest.is_empty() {
         reply.rewind(start);
         let touched = rest.iter().map(|operation| operation.bits.start / 8..operation.bits.end.div_ceil(8));
-        slot.edit_string(needed_len.max(string.len()), touched, |string| {
+        handle.edit_string(needed_len.max(string.len()), touched, |string| {
             for operation in rest {
                 if let Some(value) = operation.answer(string, reply) {
                     operation.store(string, value);
                 }
             }
         })?;
-        slot.notify(EventClasses::STRING, "setbit");
+        handle.notify(EventClasses::STRING, "setbit");
     }
     Ok(())
 }

@@ -3,7 +3,7 @@
 mod sketch;
 mod sparse;
 
-use hawker_keyspace::Slot;
+use hawker_keyspace::KeyHandle;
 use sketch::{HEADER_BYTES, Sketch, estimate, observe};
 use sparse::REGISTERS;
 
@@ -45,48 +45,49 @@ fn max_sparse_bytes(db: &Context) -> usize {
     db.environment.config.hll_sparse_max_bytes as usize
 }
 
-fn open<'a>(slot: &'a Slot) -> CommandResult<Option<Sketch<&'a [u8]>>> {
-    slot.string()?.map(Sketch::new).transpose()
+fn open<'a>(handle: &'a KeyHandle) -> CommandResult<Option<Sketch<&'a [u8]>>> {
+    handle.string()?.map(Sketch::new).transpose()
 }
 
-fn open_copy(slot: &Slot) -> CommandResult<Sketch<Vec<u8>>> {
-    Ok(open(slot)?.map_or_else(Sketch::empty, |sketch| sketch.to_owned()))
+fn open_copy(handle: &KeyHandle) -> CommandResult<Sketch<Vec<u8>>> {
+    Ok(open(handle)?.map_or_else(Sketch::empty, |sketch| sketch.to_owned()))
 }
 
-fn store(slot: &mut Slot, sketch: &Sketch<Vec<u8>>) -> CommandResult {
-    Ok(slot.edit_string(sketch.bytes().len(), Some(0..usize::MAX), |string| string.copy_from_slice(sketch.bytes()))?)
+fn store(handle: &mut KeyHandle, sketch: &Sketch<Vec<u8>>) -> CommandResult {
+    Ok(handle
+        .edit_string(sketch.bytes().len(), Some(0..usize::MAX), |string| string.copy_from_slice(sketch.bytes()))?)
 }
 
-fn edit_in_place(slot: &mut Slot, edit: impl FnOnce(Sketch<&mut [u8]>)) -> CommandResult {
-    let len = slot.string()?.map_or(0, <[u8]>::len);
-    slot.edit_string(len, Some(0..len), |string| Sketch::new(string).map(edit))?
+fn edit_in_place(handle: &mut KeyHandle, edit: impl FnOnce(Sketch<&mut [u8]>)) -> CommandResult {
+    let len = handle.string()?.map_or(0, <[u8]>::len);
+    handle.edit_string(len, Some(0..len), |string| Sketch::new(string).map(edit))?
 }
 
 fn pfadd(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let (max_sparse_bytes, mut observations) = (max_sparse_bytes(db), args.slice(2..).iter().map(observe));
-    let mut slot = db.slot(args.at(1));
-    let mut changed = !slot.exists();
-    if let Some(sketch) = open(&slot)?.filter(Sketch::is_dense) {
+    let mut handle = db.handle(args.at(1));
+    let mut changed = !handle.exists();
+    if let Some(sketch) = open(&handle)?.filter(Sketch::is_dense) {
         if let Some(first) = observations.find(|&(index, value)| value > sketch.dense_register(index)) {
             changed = true;
-            edit_in_place(&mut slot, |mut sketch| {
+            edit_in_place(&mut handle, |mut sketch| {
                 for (index, value) in observations.chain([first]) {
                     sketch.raise_dense(index, value);
                 }
             })?;
         }
     } else {
-        let mut sketch = open_copy(&slot)?;
+        let mut sketch = open_copy(&handle)?;
         for (index, value) in observations {
             changed |= sketch.raise(index, value, max_sparse_bytes)?;
         }
         if changed {
             sketch.forget_count();
-            store(&mut slot, &sketch)?;
+            store(&mut handle, &sketch)?;
         }
     }
     if changed {
-        slot.notify(EventClasses::STRING, "pfadd");
+        handle.notify(EventClasses::STRING, "pfadd");
     }
     reply.integer(changed);
     Ok(())
@@ -109,12 +110,12 @@ fn pfcount(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         reply.integer(estimate(&union(db, args.slice(1..))?.0));
         return Ok(());
     }
-    let mut slot = db.slot(args.at(1));
-    slot.count_read();
-    match open(&slot)? {
+    let mut handle = db.handle(args.at(1));
+    handle.count_read();
+    match open(&handle)? {
         Some(sketch) if sketch.cached_count().is_none() => {
             let count = estimate(&sketch.registers()?);
-            edit_in_place(&mut slot, |mut sketch| sketch.cache_count(count))?;
+            edit_in_place(&mut handle, |mut sketch| sketch.cache_count(count))?;
             reply.integer(count);
         }
         sketch => reply.integer(sketch.and_then(|sketch| sketch.cached_count()).unwrap_or(0)),
@@ -124,8 +125,8 @@ fn pfcount(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
 
 fn pfmerge(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let ((registers, any_dense), max_sparse_bytes) = (union(db, args.slice(1..))?, max_sparse_bytes(db));
-    let mut slot = db.slot(args.at(1));
-    let mut sketch = open_copy(&slot)?;
+    let mut handle = db.handle(args.at(1));
+    let mut sketch = open_copy(&handle)?;
     if any_dense {
         sketch.make_dense()?;
     }
@@ -133,19 +134,19 @@ fn pfmerge(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         sketch.raise(index, value, max_sparse_bytes)?;
     }
     sketch.forget_count();
-    store(&mut slot, &sketch)?;
-    slot.notify(EventClasses::STRING, "pfadd");
+    store(&mut handle, &sketch)?;
+    handle.notify(EventClasses::STRING, "pfadd");
     reply.ok();
     Ok(())
 }
 
 fn pfdebug(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let (action, mut slot) = (args.at(1), db.slot(args.at(2)));
-    let mut sketch = open(&slot)?.ok_or(CommandError::NoSuchHyperLogLog)?.to_owned();
+    let (action, mut handle) = (args.at(1), db.handle(args.at(2)));
+    let mut sketch = open(&handle)?.ok_or(CommandError::NoSuchHyperLogLog)?.to_owned();
     let was_sparse = !sketch.is_dense();
     if was_sparse && (is(action, "getreg") || is(action, "todense")) {
         sketch.make_dense()?;
-        store(&mut slot, &sketch)?;
+        store(&mut handle, &sketch)?;
     }
     match action {
         _ if is(action, "getreg") => reply.array_of(sketch.registers()?, Reply::integer),

@@ -24,20 +24,20 @@ pub fn expire(
     let now_ms = db.now_ms();
     let deadline_ms = format.to_ms(integer(args.at(2))?, now_ms).ok_or(CommandError::InvalidExpireTime(name))?;
 
-    let mut slot = db.slot(args.at(1));
-    let is_refused = match slot.deadline_ms().map(|old_ms| old_ms as i64) {
+    let mut handle = db.handle(args.at(1));
+    let is_refused = match handle.deadline_ms().map(|old_ms| old_ms as i64) {
         Some(old_ms) => if_none || (if_later && deadline_ms <= old_ms) || (if_sooner && deadline_ms >= old_ms),
-        None => !slot.exists() || if_some || if_later,
+        None => !handle.exists() || if_some || if_later,
     };
     if !is_refused {
-        expiry::expire(&mut slot, deadline_ms);
+        expiry::expire(&mut handle, deadline_ms);
     }
     reply.integer(!is_refused);
     Ok(())
 }
 
 pub fn persist(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    reply.integer(expiry::persist(&mut db.slot(args.at(1))));
+    reply.integer(expiry::persist(&mut db.handle(args.at(1))));
     Ok(())
 }
 

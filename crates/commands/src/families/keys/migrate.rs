@@ -91,9 +91,9 @@ impl<'a> Migration<'a> {
     pub fn export(&self, db: &mut View, config: &Config) -> Export {
         let (now_ms, dumper) = (db.now_ms(), dumper(db, config));
         let export = |key| {
-            let mut slot = db.slot(key);
-            slot.count_read();
-            let entry = slot.freeze()?;
+            let mut handle = db.handle(key);
+            handle.count_read();
+            let entry = handle.freeze()?;
             let ttl_ms = entry.deadline_ms().map_or(0, |deadline_ms| deadline_ms.saturating_sub(now_ms).max(1));
             Some((entry, ttl_ms))
         };
@@ -157,6 +157,6 @@ fn migrate(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         return Ok(());
     }
     let Delivery { moved_keys, result } = migration.send(export, config, db.environment.network);
-    moved_keys.iter().for_each(|key| db.slot(key).delete());
+    moved_keys.iter().for_each(|key| db.handle(key).delete());
     result.map(|()| reply.ok())
 }

@@ -1,7 +1,7 @@
 //! Removing, renaming, copying and moving keys.
 
 use hawker_collections::{Entry, Keyed};
-use hawker_keyspace::Slot;
+use hawker_keyspace::KeyHandle;
 use hawker_resp::parse_integer;
 
 use crate::database;
@@ -11,9 +11,9 @@ use crate::prelude::*;
 pub fn del(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let mut removed = 0;
     for key in args.slice(1..) {
-        let mut slot = db.slot(key);
-        if slot.remove() {
-            slot.notify(EventClasses::GENERIC, "del");
+        let mut handle = db.handle(key);
+        if handle.remove() {
+            handle.notify(EventClasses::GENERIC, "del");
             removed += 1;
         }
     }
@@ -25,12 +25,12 @@ pub fn del(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
 ///
 /// The command must go on with the result. Another lookup would log the removal of the entry's expired fields ahead of
 /// the command that brings them.
-pub fn create<'s>(db: &'s mut View, key: &'s [u8], entry: Entry) -> Slot<'s> {
+pub fn create<'s>(db: &'s mut View, key: &'s [u8], entry: Entry) -> KeyHandle<'s> {
     debug_assert_eq!(key, entry.key());
-    let mut slot = db.slot(key);
-    slot.remove();
-    slot.put(entry);
-    slot
+    let mut handle = db.handle(key);
+    handle.remove();
+    handle.put(entry);
+    handle
 }
 
 pub fn rename<const REPLACES: bool>(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
@@ -38,7 +38,7 @@ pub fn rename<const REPLACES: bool>(db: &mut Context, args: Args, reply: &mut Re
     db.peek(source).ok_or(CommandError::NoSuchKey)?;
     let renames = source != target && (REPLACES || db.peek(target).is_none());
     if renames {
-        let entry = db.slot(source).take().expect("the source was just found");
+        let entry = db.handle(source).take().expect("the source was just found");
         let (old, new) = (db.peek(target).map(Entry::type_name), entry.type_name());
         create(db, target, entry.renamed(target));
         db.notify(EventClasses::GENERIC, "rename_from", source);
@@ -103,7 +103,7 @@ pub fn move_key(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResul
     db.select(target_db);
     let is_free = db.peek(key).is_none();
     db.select(source_db);
-    let entry = if is_free { db.slot(key).take() } else { None };
+    let entry = if is_free { db.handle(key).take() } else { None };
     reply.integer(entry.is_some());
     if let Some(entry) = entry {
         db.select(target_db);

@@ -68,17 +68,17 @@ fn restore(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     }
 
     if deadline_ms.is_some_and(|deadline_ms| db.has_passed(deadline_ms as i64)) {
-        db.slot(key).delete();
+        db.handle(key).delete();
     } else {
         let (old, new) = (db.peek(key).map(|old| old.type_name()), entry.type_name());
         // A payload of the latest Redis or Valkey is logged in the oldest version that holds it, for the other to read.
         let dumper = dumper(db, db.environment.config);
         let older = (db.wants_effects() && !version.is_shared()).then(|| dumper.dump(&entry).ok()).flatten();
         let payload = older.as_deref().unwrap_or(payload);
-        let mut slot = create(db, key, entry);
-        slot.set_usage(idle_s, frequency);
-        slot.notify(EventClasses::GENERIC, "restore");
-        slot.log("RESTORE", |effect| {
+        let mut handle = create(db, key, entry);
+        handle.set_usage(idle_s, frequency);
+        handle.notify(EventClasses::GENERIC, "restore");
+        handle.log("RESTORE", |effect| {
             effect.number(deadline_ms.unwrap_or(0)).word(payload).words(["REPLACE", "ABSTTL"])
         });
         db.notify_replaced(key, old, new);

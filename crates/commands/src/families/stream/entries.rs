@@ -30,13 +30,13 @@ pub fn xadd(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         return Err(CommandError::ZeroStreamId);
     }
 
-    let slot = db.slot(args.at(1));
-    let existed = slot.exists();
+    let handle = db.handle(args.at(1));
+    let existed = handle.exists();
     if !creates && !existed {
         reply.null();
         return Ok(());
     }
-    let mut stream = slot.edit_or_create::<Stream>()?;
+    let mut stream = handle.edit_or_create::<Stream>()?;
     let message = sender.map(|sender| sender.identify(fields));
     if let Some(message) = message.as_ref().filter(|_| existed && new_id == NewId::Automatic) {
         // A log has the id of each entry that was added. So this was a duplicate, even if it has been forgotten since.

@@ -50,17 +50,17 @@ pub fn delex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     if !matches!(args.len(), 2 | 4) {
         return Err(CommandError::Arity("delex"));
     }
-    let mut slot = db.slot(args.at(1));
-    let mut removes = slot.exists();
+    let mut handle = db.handle(args.at(1));
+    let mut removes = handle.exists();
     if let Some(word) = args.get(2) {
-        slot.count_read();
-        if let Some(string) = slot.string().map_err(|_| CommandError::ConditionOnOtherType)? {
+        handle.count_read();
+        if let Some(string) = handle.string().map_err(|_| CommandError::ConditionOnOtherType)? {
             let test = Condition::test_named(word).ok_or(CommandError::UnknownCondition)?;
             removes = Condition { test, operand: args.at(3) }.holds_for(Some(string))?;
         }
     }
     if removes {
-        slot.delete();
+        handle.delete();
     }
     reply.integer(removes);
     Ok(())
@@ -73,10 +73,10 @@ pub fn delex_key(args: Args, positions: &mut KeyPositions) {
 }
 
 pub fn delifeq(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let mut slot = db.slot(args.at(1));
-    let removes = slot.string()? == Some(args.at(2));
+    let mut handle = db.handle(args.at(1));
+    let removes = handle.string()? == Some(args.at(2));
     if removes {
-        slot.delete();
+        handle.delete();
     }
     reply.integer(removes);
     Ok(())

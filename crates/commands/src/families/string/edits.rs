@@ -1,6 +1,6 @@
 //! Parts of strings, and strings as counters.
 
-use hawker_keyspace::Slot;
+use hawker_keyspace::KeyHandle;
 
 use crate::number::{self, LongDouble};
 use crate::prelude::*;
@@ -18,36 +18,42 @@ pub fn getrange(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResul
 }
 
 /// Writes `bytes` at `offset` of a string that is `len` long, and gives its new length.
-fn overwrite(slot: &mut Slot, len: usize, offset: usize, bytes: &[u8], max_bytes: usize) -> CommandResult<usize> {
+fn overwrite(
+    handle: &mut KeyHandle,
+    len: usize,
+    offset: usize,
+    bytes: &[u8],
+    max_bytes: usize,
+) -> CommandResult<usize> {
     let end = offset + bytes.len();
     if end > max_bytes {
         return Err(CommandError::StringTooLong);
     }
-    slot.edit_string(len.max(end), Some(offset..end), |string| string[offset..end].copy_from_slice(bytes))?;
+    handle.edit_string(len.max(end), Some(offset..end), |string| string[offset..end].copy_from_slice(bytes))?;
     Ok(len.max(end))
 }
 
 pub fn append(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let (max_bytes, bytes) = (db.max_string_bytes(), args.at(2));
-    let mut slot = db.slot(args.at(1));
-    if let Some(len) = slot.string()?.map(<[u8]>::len) {
-        reply.integer(overwrite(&mut slot, len, len, bytes, max_bytes)?);
+    let mut handle = db.handle(args.at(1));
+    if let Some(len) = handle.string()?.map(<[u8]>::len) {
+        reply.integer(overwrite(&mut handle, len, len, bytes, max_bytes)?);
     } else {
-        slot.set_string(bytes, None);
+        handle.set_string(bytes, None);
         reply.integer(bytes.len());
     }
-    slot.notify(EventClasses::STRING, "append");
+    handle.notify(EventClasses::STRING, "append");
     Ok(())
 }
 
 pub fn setrange(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let offset = usize::try_from(integer(args.at(2))?).map_err(|_| CommandError::OffsetOutOfRange)?;
     let (max_bytes, bytes) = (db.max_string_bytes(), args.at(3));
-    let mut slot = db.slot(args.at(1));
-    let mut len = slot.string()?.map_or(0, <[u8]>::len);
+    let mut handle = db.handle(args.at(1));
+    let mut len = handle.string()?.map_or(0, <[u8]>::len);
     if !bytes.is_empty() {
-        len = overwrite(&mut slot, len, offset, bytes, max_bytes)?;
-        slot.notify(EventClasses::STRING, "setrange");
+        len = overwrite(&mut handle, len, offset, bytes, max_bytes)?;
+        handle.notify(EventClasses::STRING, "setrange");
     }
     reply.integer(len);
     Ok(())
@@ -55,10 +61,10 @@ pub fn setrange(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResul
 
 #[inline]
 pub fn add(db: &mut Context, args: Args, reply: &mut Reply, increment: i64) -> CommandResult {
-    let mut slot = db.slot(args.at(1));
-    let sum = slot.string()?.map_or(Ok(0), integer)?.checked_add(increment).ok_or(CommandError::Overflow)?;
-    slot.set_string(itoa::Buffer::new().format(sum).as_bytes(), slot.deadline_ms());
-    slot.notify(EventClasses::STRING, "incrby");
+    let mut handle = db.handle(args.at(1));
+    let sum = handle.string()?.map_or(Ok(0), integer)?.checked_add(increment).ok_or(CommandError::Overflow)?;
+    handle.set_string(itoa::Buffer::new().format(sum).as_bytes(), handle.deadline_ms());
+    handle.notify(EventClasses::STRING, "incrby");
     reply.integer(sum);
     Ok(())
 }
@@ -73,11 +79,11 @@ pub fn decrby(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
 
 pub fn incrbyfloat(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let parse = |text| LongDouble::parse(text).ok_or(CommandError::NotAFloat);
-    let mut slot = db.slot(args.at(1));
-    let sum = parse(slot.string()?.unwrap_or(b"0"))?.plus(parse(args.at(2))?)?.to_string();
-    slot.set_string(sum.as_bytes(), slot.deadline_ms());
-    slot.notify(EventClasses::STRING, "incrbyfloat");
-    slot.log("SET", |effect| effect.word(&sum).word("KEEPTTL"));
+    let mut handle = db.handle(args.at(1));
+    let sum = parse(handle.string()?.unwrap_or(b"0"))?.plus(parse(args.at(2))?)?.to_string();
+    handle.set_string(sum.as_bytes(), handle.deadline_ms());
+    handle.notify(EventClasses::STRING, "incrbyfloat");
+    handle.log("SET", |effect| effect.word(&sum).word("KEEPTTL"));
     reply.bulk(sum.as_bytes());
     Ok(())
 }

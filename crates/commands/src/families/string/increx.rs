@@ -148,8 +148,8 @@ impl<'a> Options<'a> {
 
     fn add<C: Counter>(&self, db: &mut Context, key: &[u8], increment: C, reply: &mut Reply) -> CommandResult {
         let ([lowest, highest], deadline_ms) = (self.bounds::<C>()?, self.deadline_ms(db.now_ms())?);
-        let mut slot = db.slot(key);
-        let old = slot.string()?.map_or(Ok(C::default()), C::parse_stored)?;
+        let mut handle = db.handle(key);
+        let old = handle.string()?.map_or(Ok(C::default()), C::parse_stored)?;
         let new = match old.checked_add(increment) {
             Some(sum) if lowest <= sum && sum <= highest => Some(sum),
             _ if !self.saturates => None,
@@ -161,21 +161,21 @@ impl<'a> Options<'a> {
         new.unwrap_or(old).distance_from(old)?.write(reply);
         let Some(new) = new.map(|new| new.to_string()) else { return Ok(()) };
 
-        let old_ms = slot.deadline_ms();
+        let old_ms = handle.deadline_ms();
         let deadline_ms = deadline_ms.filter(|_| !self.keeps_deadline || old_ms.is_none());
-        if deadline_ms.is_some_and(|deadline_ms| slot.has_passed(deadline_ms as i64)) {
-            slot.delete();
+        if deadline_ms.is_some_and(|deadline_ms| handle.has_passed(deadline_ms as i64)) {
+            handle.delete();
             return Ok(());
         }
         let persists = self.lifetime == Some(Lifetime::Persist);
-        slot.set_string(new.as_bytes(), deadline_ms.or(old_ms.filter(|_| !persists)));
-        slot.notify(EventClasses::STRING, C::EVENT);
+        handle.set_string(new.as_bytes(), deadline_ms.or(old_ms.filter(|_| !persists)));
+        handle.notify(EventClasses::STRING, C::EVENT);
         if deadline_ms.is_some() {
-            slot.notify(EventClasses::GENERIC, "expire");
+            handle.notify(EventClasses::GENERIC, "expire");
         } else if persists && old_ms.is_some() {
-            slot.notify(EventClasses::GENERIC, "persist");
+            handle.notify(EventClasses::GENERIC, "persist");
         }
-        log_string(&mut slot, new.as_bytes());
+        log_string(&mut handle, new.as_bytes());
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! Reading and storing whole strings.
 
 use hawker_collections::Entry;
-use hawker_keyspace::{Slot, WrongType};
+use hawker_keyspace::{KeyHandle, WrongType};
 
 use super::conditions::Condition;
 use crate::expiry::{self, Lifetime, TimeFormat};
@@ -27,16 +27,16 @@ fn write_string(entry: Option<&Entry>, reply: &mut Reply) -> CommandResult {
 }
 
 #[inline(always)]
-fn store(slot: &mut Slot, value: &[u8], deadline_ms: Option<u64>) {
-    slot.notify_replacement("string");
-    slot.set_string(value, deadline_ms);
-    slot.notify(EventClasses::STRING, "set");
+fn store(handle: &mut KeyHandle, value: &[u8], deadline_ms: Option<u64>) {
+    handle.notify_replacement("string");
+    handle.set_string(value, deadline_ms);
+    handle.notify(EventClasses::STRING, "set");
 }
 
 /// Answers the string that a write is about to change.
-fn reply_with_old(slot: &mut Slot, reply: &mut Reply) -> CommandResult {
-    slot.count_read();
-    write_string(slot.entry(), reply)
+fn reply_with_old(handle: &mut KeyHandle, reply: &mut Reply) -> CommandResult {
+    handle.count_read();
+    write_string(handle.entry(), reply)
 }
 
 /// The commands that share their options.
@@ -93,39 +93,39 @@ impl<'a> Options<'a> {
 
     fn set(&self, db: &mut Context, key: &[u8], value: &[u8], name: &'static str, reply: &mut Reply) -> CommandResult {
         let deadline_ms = self.deadline_ms(db.now_ms(), name)?;
-        let mut slot = db.slot(key);
-        let mut is_allowed = self.must_exist.is_none_or(|must_exist| must_exist == slot.exists());
+        let mut handle = db.handle(key);
+        let mut is_allowed = self.must_exist.is_none_or(|must_exist| must_exist == handle.exists());
         if let Some(condition) = self.condition.filter(|_| is_allowed) {
-            is_allowed = condition.holds_for(slot.string()?)?;
+            is_allowed = condition.holds_for(handle.string()?)?;
         }
         match (self.get, is_allowed) {
-            (true, _) => reply_with_old(&mut slot, reply)?,
+            (true, _) => reply_with_old(&mut handle, reply)?,
             (false, true) => reply.ok(),
             (false, false) => reply.null(),
         }
         if is_allowed {
-            let kept_ms = self.kept_ms(&slot);
-            store(&mut slot, value, deadline_ms.or(kept_ms));
+            let kept_ms = self.kept_ms(&handle);
+            store(&mut handle, value, deadline_ms.or(kept_ms));
             if deadline_ms.is_some() {
-                slot.notify(EventClasses::GENERIC, "expire");
+                handle.notify(EventClasses::GENERIC, "expire");
             }
             if deadline_ms.is_some() || self.condition.is_some() {
-                log_string(&mut slot, value);
+                log_string(&mut handle, value);
             }
         }
         Ok(())
     }
 
-    fn kept_ms(&self, slot: &Slot) -> Option<u64> {
-        slot.deadline_ms().filter(|_| self.lifetime == Some(Lifetime::Keep))
+    fn kept_ms(&self, handle: &KeyHandle) -> Option<u64> {
+        handle.deadline_ms().filter(|_| self.lifetime == Some(Lifetime::Keep))
     }
 }
 
 /// Logs the string that has been stored and its deadline, as a SET that every Redis and Valkey takes.
-pub fn log_string(slot: &mut Slot, value: &[u8]) {
-    match slot.deadline_ms() {
-        Some(deadline_ms) => slot.log("SET", |effect| effect.word(value).word("PXAT").number(deadline_ms)),
-        None => slot.log("SET", |effect| effect.word(value)),
+pub fn log_string(handle: &mut KeyHandle, value: &[u8]) {
+    match handle.deadline_ms() {
+        Some(deadline_ms) => handle.log("SET", |effect| effect.word(value).word("PXAT").number(deadline_ms)),
+        None => handle.log("SET", |effect| effect.word(value)),
     }
 }
 
@@ -133,7 +133,7 @@ pub fn set(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     if args.len() > 3 {
         return Options::parse(Words::from(args, 3), Grammar::Set)?.set(db, args.at(1), args.at(2), "set", reply);
     }
-    store(&mut db.slot(args.at(1)), args.at(2), None);
+    store(&mut db.handle(args.at(1)), args.at(2), None);
     reply.ok();
     Ok(())
 }
@@ -162,32 +162,32 @@ pub fn getset(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
 }
 
 pub fn setnx(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let mut slot = db.slot(args.at(1));
-    reply.integer(!slot.exists());
-    if !slot.exists() {
-        store(&mut slot, args.at(2), None);
+    let mut handle = db.handle(args.at(1));
+    reply.integer(!handle.exists());
+    if !handle.exists() {
+        store(&mut handle, args.at(2), None);
     }
     Ok(())
 }
 
 pub fn getdel(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let mut slot = db.slot(args.at(1));
-    reply_with_old(&mut slot, reply)?;
-    if slot.remove() {
-        slot.notify(EventClasses::GENERIC, "del");
+    let mut handle = db.handle(args.at(1));
+    reply_with_old(&mut handle, reply)?;
+    if handle.remove() {
+        handle.notify(EventClasses::GENERIC, "del");
     }
     Ok(())
 }
 
 pub fn getex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let (options, now_ms) = (Options::parse(Words::from(args, 2), Grammar::Getex)?, db.now_ms());
-    let mut slot = db.slot(args.at(1));
-    reply_with_old(&mut slot, reply)?;
-    if slot.exists() {
+    let mut handle = db.handle(args.at(1));
+    reply_with_old(&mut handle, reply)?;
+    if handle.exists() {
         if let Some(deadline_ms) = options.deadline_ms(now_ms, "getex")? {
-            expiry::expire(&mut slot, deadline_ms as i64);
+            expiry::expire(&mut handle, deadline_ms as i64);
         } else if options.lifetime.is_some() {
-            expiry::persist(&mut slot);
+            expiry::persist(&mut handle);
         }
     }
     Ok(())
@@ -204,7 +204,7 @@ fn key_value_pairs<'a>(args: Args<'a>, command: &'static str) -> CommandResult<A
 }
 
 pub fn mset(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    key_value_pairs(args, "mset")?.pairs().for_each(|(key, value)| store(&mut db.slot(key), value, None));
+    key_value_pairs(args, "mset")?.pairs().for_each(|(key, value)| store(&mut db.handle(key), value, None));
     reply.ok();
     Ok(())
 }
@@ -213,7 +213,7 @@ pub fn msetnx(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     let pairs = key_value_pairs(args, "msetnx")?.pairs();
     let all_are_new = pairs.clone().all(|(key, _)| db.peek(key).is_none());
     if all_are_new {
-        pairs.for_each(|(key, value)| store(&mut db.slot(key), value, None));
+        pairs.for_each(|(key, value)| store(&mut db.handle(key), value, None));
     }
     reply.integer(all_are_new);
     Ok(())
@@ -229,14 +229,14 @@ pub fn msetex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     let deadline_ms = options.deadline_ms(db.now_ms(), "msetex")?;
     let is_allowed = options.must_exist.is_none_or(|must| pairs.clone().all(|(key, _)| db.peek(key).is_some() == must));
     for (key, value) in pairs.filter(|_| is_allowed) {
-        let mut slot = db.slot(key);
-        slot.notify_replacement("string");
-        slot.set_string(value, deadline_ms.or(options.kept_ms(&slot)));
+        let mut handle = db.handle(key);
+        handle.notify_replacement("string");
+        handle.set_string(value, deadline_ms.or(options.kept_ms(&handle)));
         if deadline_ms.is_some() {
-            slot.notify(EventClasses::GENERIC, "expire");
+            handle.notify(EventClasses::GENERIC, "expire");
         }
-        slot.notify(EventClasses::STRING, "set");
-        log_string(&mut slot, value);
+        handle.notify(EventClasses::STRING, "set");
+        log_string(&mut handle, value);
     }
     reply.integer(is_allowed);
     Ok(())

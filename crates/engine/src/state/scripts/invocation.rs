@@ -1,6 +1,6 @@
 //! The arguments of EVAL and FCALL, and which keys a script gets.
 
-use hawker_commands::{CommandError, CommandResult, Row, ScriptSource};
+use hawker_commands::{CommandError, CommandResult, CommandSpec, ScriptSource};
 use hawker_config::{Config, ScriptLocality};
 use hawker_keyspace::hash_tag;
 use hawker_resp::{Args, parse_integer};
@@ -29,7 +29,7 @@ impl<'a> ScriptReach<'a> {
 
 /// The keys, and the other arguments.
 #[inline]
-pub(crate) fn split_arguments<'a>(row: &Row, args: Args<'a>) -> CommandResult<(Args<'a>, Args<'a>)> {
+pub(crate) fn split_arguments<'a>(row: &CommandSpec, args: Args<'a>) -> CommandResult<(Args<'a>, Args<'a>)> {
     split_arguments_of(row.script_source.expect("it runs a script"), args)
 }
 

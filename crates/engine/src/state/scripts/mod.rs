@@ -9,7 +9,7 @@ mod libraries;
 
 use std::sync::Arc;
 
-use hawker_commands::{CommandError, CommandResult, CommandTable, Flags, Row, ScriptSource};
+use hawker_commands::{CommandError, CommandResult, CommandSpec, CommandTable, Flags, ScriptSource};
 use hawker_resp::Args;
 use hawker_script::{Library, Script, ScriptFlags, Vm};
 
@@ -47,7 +47,7 @@ impl Scripts {
     }
 
     /// What a request of EVAL, FCALL or one of their kin would run.
-    pub fn find(&self, row: &Row, args: Args) -> Option<&Arc<Script>> {
+    pub fn find(&self, row: &CommandSpec, args: Args) -> Option<&Arc<Script>> {
         split_arguments(row, args).ok()?;
         match row.script_source.expect("it runs a script") {
             ScriptSource::Text => self.cache.by_source(args.at(1)),
@@ -58,7 +58,7 @@ impl Scripts {
 
     /// The script that a request has to take along.
     #[inline]
-    pub fn script_of(&self, row: &Row, args: Args) -> Option<Arc<Script>> {
+    pub fn script_of(&self, row: &CommandSpec, args: Args) -> Option<Arc<Script>> {
         if row.runs_script() { self.find(row, args).cloned() } else { None }
     }
 
@@ -80,7 +80,7 @@ impl Scripts {
 
     /// Loads the script of an EVAL, which must be done before it is routed. One that does not compile stays unknown.
     #[inline]
-    pub fn ensure_loaded(&mut self, row: &Row, args: Args, round: &mut Round) {
+    pub fn ensure_loaded(&mut self, row: &CommandSpec, args: Args, round: &mut Round) {
         if row.script_source == Some(ScriptSource::Text) && split_arguments(row, args).is_ok() {
             _ = self.load(args.at(1), Retention::Evictable, round);
         }
@@ -140,7 +140,7 @@ impl Scripts {
 }
 
 /// The flags of a request that runs this script. Those of a script that declares its own follow from them.
-pub(crate) fn flags_with_script(row: &Row, script: Option<&Script>) -> Flags {
+pub(crate) fn flags_with_script(row: &CommandSpec, script: Option<&Script>) -> Flags {
     let Some(script) = script else { return row.flags };
     let flags = if script.has_flag(ScriptFlags::ALLOW_STALE) { row.flags } else { row.flags - Flags::STALE };
     match script.flags {

@@ -16,8 +16,8 @@ const IDS_FORGOTTEN_AT_ONCE: usize = 256;
 
 /// A key that has been looked up once, present or not. An expired key has already been removed.
 ///
-/// Each method that writes records the change. The command adds only its keyspace event, with [`Slot::notify`].
-pub struct Slot<'a> {
+/// Each method that writes records the change. The command adds only its keyspace event, with [`KeyHandle::notify`].
+pub struct KeyHandle<'a> {
     pub(crate) database: &'a mut Database,
     pub(crate) journal: &'a mut Journal,
     pub(crate) stats: &'a mut KeyStats,
@@ -28,7 +28,7 @@ pub struct Slot<'a> {
     pub(crate) now_ms: u64,
 }
 
-impl<'a> Slot<'a> {
+impl<'a> KeyHandle<'a> {
     #[inline]
     pub(crate) fn expire_if_due(&mut self) {
         if self.database.volatile > 0 && self.entry().and_then(next_expiry_ms).is_some_and(|ms| ms < self.now_ms) {
