@@ -185,7 +185,14 @@ fn run_stage(clients: &mut Clients, calls: &mut Calls, core: &mut CoreState, id:
             _ = calls.start(clients, core, id, &core.table[command], words.args(), Some(slot));
         }
         ExecStage::Capture(queued) => capture(connection, core, queued),
-        ExecStage::Send { condition, .. } => send_step(connection, core, condition),
+        ExecStage::Send { condition, .. } => {
+            send_step(connection, core, condition);
+            // The step has its ticket, so whatever is let through comes after it. Its replies may wait for a blocked move
+            // that it has fed, and that move for the lock.
+            if let Some(unlock) = connection.multi.plan.pop_front_if(|stage| matches!(stage, ExecStage::Unlock(_))) {
+                run_stage(clients, calls, core, id, unlock);
+            }
+        }
         ExecStage::Lock(keys, reply_to) => {
             connection.in_flight.count += core.placement.shard_count as u32;
             core.round.post_to_all(&CoreEvent::Ask { query: Arc::new(CoreQuery::LockKeys(keys)), reply_to });
