@@ -309,7 +309,7 @@ impl Entry {
     }
 
     /// Bytes allocated for the key and its value, in constant time.
-    #[inline]
+    #[inline(always)]
     pub fn heap_bytes(&self) -> usize {
         self.header().layout(self.key_len()).size() + self.object_heap_bytes()
     }

@@ -100,7 +100,7 @@ impl<'a> Context<'a> {
     }
 
     /// Runs a data command whose arity has been checked, and writes its result or its error. Gives that error too.
-    #[inline]
+    #[inline(always)]
     pub fn execute(&mut self, row: &CommandSpec, args: Args, reply: &mut Reply) -> Option<CommandError> {
         let Handler::Data(handler) = row.handler else { panic!("{} is not a data command", row.name) };
         if let Route::EveryShard(merge) = row.route

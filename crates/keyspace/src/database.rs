@@ -33,14 +33,15 @@ pub(crate) struct Footprint {
 impl Footprint {
     #[inline(always)]
     pub(crate) fn of(entry: &Entry) -> Footprint {
-        if entry.as_string().is_none() {
-            return Footprint::of_object(entry);
+        if let Some(Value::Hash(_) | Value::Stream(_)) = entry.as_object() {
+            return Footprint::with_parts(entry);
         }
         let deadline_ms = entry.deadline_ms();
         Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: deadline_ms, features: Default::default() }
     }
 
-    fn of_object(entry: &Entry) -> Footprint {
+    /// Only hashes and streams have features, or parts with deadlines.
+    fn with_parts(entry: &Entry) -> Footprint {
         let deadline_ms = entry.deadline_ms();
         let features = entry.features();
         Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: next_expiry_ms(entry), features }

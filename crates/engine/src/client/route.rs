@@ -180,7 +180,7 @@ fn send_dependent(connection: &mut Connection, core: &mut CoreState, row: &Comma
 }
 
 /// Adds an independent command to the round's current ticket.
-#[inline]
+#[inline(always)]
 #[allow(clippy::too_many_arguments)]
 pub(crate) fn add_ops(
     connection: &mut Connection,
