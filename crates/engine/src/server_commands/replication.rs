@@ -236,7 +236,7 @@ fn attached(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-fn demand(core: &CoreState, args: Args) -> CommandResult<WaitRequest> {
+fn parse_wait(core: &CoreState, args: Args) -> CommandResult<WaitRequest> {
     let is_durable = args.len() == 4;
     if core.is_replica() && !is_durable {
         return Err(CommandError::WaitOnReplica);
@@ -267,11 +267,11 @@ fn write_confirmations(args: Args, on_own_disk: bool, replicas: usize, reply: &m
 }
 
 fn wait(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
-    let mut demand = demand(call.core, args)?;
+    let mut wanted = parse_wait(call.core, args)?;
     if call.is_in_transaction() || call.connection().state != State::Open {
-        (demand.replicas, demand.needs_own_disk) = (0, false);
+        (wanted.replicas, wanted.needs_own_disk) = (0, false);
     }
-    let requester = call.ask_replication(ReplicationRequest::Wait(demand), |call, args, reply| {
+    let requester = call.ask_replication(ReplicationRequest::Wait(wanted), |call, args, reply| {
         let was_waiting = call.connection().replica.as_mut().and_then(|replica| replica.waits_as.take()).is_some();
         match take_outcome(call) {
             Ok(ReplicationReply::Confirmed { on_own_disk, replicas }) => {
@@ -287,7 +287,7 @@ fn wait(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
         }
         Ok(())
     });
-    if demand.replicas > 0 || demand.needs_own_disk {
+    if wanted.replicas > 0 || wanted.needs_own_disk {
         call.connection().replica.get_or_insert_default().waits_as = Some(requester);
     }
     Ok(())
@@ -296,7 +296,7 @@ fn wait(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
 /// WAIT or WAITAOF for a script, which cannot wait, and whose own writes nobody has yet.
 fn wait_in_step(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
     let (core, has_written) = (&*call.core, call.has_written);
-    let is_durable = demand(core, args)?.is_durable;
+    let is_durable = parse_wait(core, args)?.is_durable;
     let caught_up = core.host.store_facts().replication.caught_up[usize::from(is_durable)];
     write_confirmations(args, false, if has_written { 0 } else { caught_up }, reply);
     Ok(())
@@ -311,8 +311,8 @@ fn take_outcome(call: &mut Call) -> CommandResult<ReplicationReply> {
 pub(crate) fn settle_stream(call: &mut Call, then: Stage) -> bool {
     let is_needed = call.core.role.is_feeding && !call.core.is_replica();
     if is_needed {
-        let demand = WaitRequest { replicas: 0, is_durable: false, needs_own_disk: false, timeout: None };
-        call.ask_replication(ReplicationRequest::Wait(demand), then);
+        let wanted = WaitRequest { replicas: 0, is_durable: false, needs_own_disk: false, timeout: None };
+        call.ask_replication(ReplicationRequest::Wait(wanted), then);
     }
     is_needed
 }

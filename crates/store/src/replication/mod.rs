@@ -96,8 +96,8 @@ impl Replication {
             ReplicationEvent::Request(ReplicationRequest::Wait(_), requester) if upstream.is_some() => {
                 answers.push((requester, Err(CommandError::Demoted)));
             }
-            ReplicationEvent::Request(ReplicationRequest::Wait(demand), requester) => {
-                waits.add(demand, Some(requester), log, now)
+            ReplicationEvent::Request(ReplicationRequest::Wait(wanted), requester) => {
+                waits.add(wanted, Some(requester), log, now)
             }
             ReplicationEvent::Request(request, requester) => self.roles.requests.push_back((request, requester)),
             ReplicationEvent::EndWait { requester, with_error } => waits.end_early(requester, with_error, answers, now),
@@ -167,8 +167,8 @@ impl Replication {
         if upstream.is_none() && !stream.replicas.0.is_empty() {
             tracing::info!("Waiting for the replicas to confirm the last writes");
             let timeout = Some(Duration::from_secs(stream.config.shutdown_timeout));
-            let demand = WaitRequest { replicas: 0, is_durable: false, needs_own_disk: false, timeout };
-            waits.add(demand, None, log, stream.store.now());
+            let wanted = WaitRequest { replicas: 0, is_durable: false, needs_own_disk: false, timeout };
+            waits.add(wanted, None, log, stream.store.now());
             self.is_dirty = true;
         }
     }

@@ -15,7 +15,7 @@ use crate::time::Instant;
 struct PendingWait {
     /// There is none for the wait before a shutdown.
     requester: Option<Requester>,
-    demand: WaitRequest,
+    wanted: WaitRequest,
     deadline: Option<Instant>,
     number: u64,
     /// Where its effects end: in the stream, and in the append-only file.
@@ -32,9 +32,9 @@ pub struct Waits {
 }
 
 impl Waits {
-    pub fn add(&mut self, demand: WaitRequest, requester: Option<Requester>, log: &EffectLog, now: Instant) {
-        let deadline = demand.timeout.map(|timeout| now + timeout);
-        self.list.push(PendingWait { requester, demand, deadline, number: log.last_number(), ends: None });
+    pub fn add(&mut self, wanted: WaitRequest, requester: Option<Requester>, log: &EffectLog, now: Instant) {
+        let deadline = wanted.timeout.map(|timeout| now + timeout);
+        self.list.push(PendingWait { requester, wanted, deadline, number: log.last_number(), ends: None });
     }
 
     pub fn is_empty(&self) -> bool {
@@ -73,15 +73,15 @@ impl Waits {
     pub fn review(&mut self, stream: &Stream, log: &EffectLog, answers: &mut Answers, now: Instant) -> bool {
         let (write_offset, replicas, mut wanted_offset) = (stream.write_offset, &stream.replicas, None);
         let can_confirm = replicas.count(|replica| replica.stage == ReplicaStage::Online && !replica.is_legacy);
-        self.list.retain_mut(|PendingWait { requester, demand, deadline, number, ends }| {
+        self.list.retain_mut(|PendingWait { requester, wanted, deadline, number, ends }| {
             if ends.is_none() && log.complete_number() >= *number {
                 *ends = Some((write_offset, log.released_bytes()));
             }
-            let count = ends.map_or(0, |(offset, _)| replicas.count(|replica| replica.has(offset, demand.is_durable)));
+            let count = ends.map_or(0, |(offset, _)| replicas.count(|replica| replica.has(offset, wanted.is_durable)));
             let on_own_disk = ends.is_some_and(|(_, bytes)| log.has_synced(bytes));
-            let needed = if requester.is_some() { demand.replicas } else { can_confirm };
-            let is_met = ends.is_some() && count >= needed && (on_own_disk || !demand.needs_own_disk);
-            let answer = if demand.needs_own_disk && !is_met && !log.is_wanted() {
+            let needed = if requester.is_some() { wanted.replicas } else { can_confirm };
+            let is_met = ends.is_some() && count >= needed && (on_own_disk || !wanted.needs_own_disk);
+            let answer = if wanted.needs_own_disk && !is_met && !log.is_wanted() {
                 Err(CommandError::WaitAofWithoutLog)
             } else if is_met || deadline.is_some_and(|deadline| deadline <= now) {
                 Ok(ReplicationReply::Confirmed { on_own_disk, replicas: count })
