@@ -189,8 +189,9 @@ fn run_stage(clients: &mut Clients, calls: &mut Calls, core: &mut CoreState, id:
             send_step(connection, core, condition);
             // The step has its ticket, so whatever is let through comes after it. Its replies may wait for a blocked move
             // that it has fed, and that move for the lock.
-            if let Some(unlock) = connection.multi.plan.pop_front_if(|stage| matches!(stage, ExecStage::Unlock(_))) {
-                run_stage(clients, calls, core, id, unlock);
+            if let Some(&ExecStage::Unlock(owner)) = connection.multi.plan.front() {
+                connection.multi.plan.pop_front();
+                core.round.post_to_all(&CoreEvent::UnlockKeys(owner));
             }
         }
         ExecStage::Lock(keys, reply_to) => {
