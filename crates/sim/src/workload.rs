@@ -240,7 +240,7 @@ pub fn is_key(word: Word) -> bool {
 }
 
 /// Reads everything that one database holds, whatever the types.
-pub fn audit(keys: &[Word], db: usize) -> Vec<Request> {
+pub fn audit(keys: &[Word], db: usize, is_logged: bool) -> Vec<Request> {
     let reads = |key| {
         [
             vec!["LRANGE", key, "0", "-1"],
@@ -251,8 +251,11 @@ pub fn audit(keys: &[Word], db: usize) -> Vec<Request> {
         ]
     };
     // A full server would refuse the transaction, and an output limit its reply.
+    let mut settings = vec!["CONFIG", "SET", "maxmemory", "0", "client-output-buffer-limit", "normal 0 0 0"];
+    // The log may have been turned on in the store alone, and any CONFIG SET would then turn it off.
+    settings.extend(if is_logged { &["appendonly", "yes"][..] } else { &[] });
     vec![
-        Request::single(vec!["CONFIG", "SET", "maxmemory", "0", "client-output-buffer-limit", "normal 0 0 0"]),
+        Request::single(settings),
         Request::single(vec!["SELECT", number(db)]),
         Request { form: Form::Exec, commands: keys.iter().copied().flat_map(reads).collect() },
     ]

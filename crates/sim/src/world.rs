@@ -76,7 +76,10 @@ impl<'a> World<'a> {
         self.come_to_rest(QUIET_NS)?;
         let rest_ns = self.now_ns;
         for db in 0..=self.plan.clients.iter().map(|client| client.db).max().unwrap_or(0) {
-            let (requests, core) = (audit(&self.plan.keys, db), self.rng.usize(..self.cluster.cores.len()));
+            let (requests, core) = (
+                audit(&self.plan.keys, db, self.plan.snapshot_after_ns.is_some()),
+                self.rng.usize(..self.cluster.cores.len()),
+            );
             self.connect(ClientPlan {
                 role: Role::Worker,
                 core,

@@ -2,7 +2,8 @@
 
 use fastrand::Rng;
 use hawker_config::Config;
-use hawker_engine::{ConnectionId, Peer};
+use hawker_engine::store::Notice;
+use hawker_engine::{ConnectionId, Peer, Restrictions};
 use hawker_resp::{Frame, encode_request};
 
 use crate::cluster::Cluster;
@@ -70,7 +71,10 @@ struct Recovered {
 impl Recovered {
     fn new(plan: &Plan, now_ns: u64, disk: &VirtualDisk) -> Result<Recovered, String> {
         let config = Config { threads: plan.recovery_threads, appendonly: true, ..plan.config.clone() };
-        let (cluster, store) = Cluster::start(config, plan.bounds, disk, plan.seed, now_ns)?;
+        let (mut cluster, store) = Cluster::start(config, plan.bounds, disk, plan.seed, now_ns)?;
+        // The data may have loaded whole and be over `maxmemory`. The first request would then rightly evict some.
+        let pause = || Notice::Restrict(Restrictions::WRITES_PAUSED, true);
+        cluster.cores.iter_mut().for_each(|core| core.engine.handle_notice(pause()));
         Ok(Recovered { cluster, store, client: None, rng: Rng::with_seed(plan.seed), now_ns })
     }
 
