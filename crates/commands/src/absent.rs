@@ -20,7 +20,7 @@ const FEATURES: &[(&str, &str)] = &[
     ("import mode", "client|import-source"),
     (
         "slot migration or cluster-wide commands",
-        "trimslots clusterscan cluster|migration cluster|handle-stats cluster|syncslots cluster|cancelslotmigrations \
+        "trimslots clusterscan cluster|migration cluster|slot-stats cluster|syncslots cluster|cancelslotmigrations \
          cluster|flushslot cluster|getslotmigrations cluster|migrateslots",
     ),
 ];
