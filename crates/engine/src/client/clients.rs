@@ -5,6 +5,7 @@ use super::connections::Connections;
 use super::cron::ClientsCron;
 use super::eviction::EvictionPass;
 use super::monitors::Monitors;
+use super::output_limits::enforce_output_limit;
 use super::pause::ClientPause;
 use super::pubsub::PubSub;
 use super::replay::Replay;
@@ -43,6 +44,17 @@ impl Clients {
     pub fn forget_stopped(&mut self, core: &mut CoreState) {
         while let Some(id) = self.connections.pop_stopped() {
             self.stop_listening(core, id);
+        }
+    }
+
+    /// Checks a connection whose reply has been written here, where no shard's budget has seen it.
+    #[inline]
+    pub fn enforce_limits_on_output(&mut self, core: &mut CoreState, id: ConnectionId) {
+        enforce_output_limit(&mut self.connections, core, id);
+        let connection = &self.connections[id];
+        let is_over = |limit_bytes| connection.output.unsent_bytes() as u64 > limit_bytes;
+        if core.limits.client_bytes.is_some_and(is_over) && !connection.details.no_evict {
+            self.cron.limit_clients(&mut self.connections, core);
         }
     }
 

@@ -11,7 +11,7 @@ use super::connection::replies::ReplyKind;
 use super::connection::{Connection, ConnectionKind, ReplyMode, State};
 use super::eviction::check_memory;
 use super::monitors::show_to_monitors;
-use super::output_limits::{enforce_output_limit, is_far_ahead_of_reader, review_budget};
+use super::output_limits::{is_far_ahead_of_reader, review_budget};
 use super::route::Flow;
 use super::{listing, route};
 use crate::base::ids::ConnectionId;
@@ -201,7 +201,7 @@ impl Dispatcher<'_> {
         }
         // A reply that was written here, or a request that was queued, is checked before the next is.
         self.enforce_input_limit();
-        enforce_output_limit(&mut self.clients.connections, self.core, self.id);
+        self.clients.enforce_limits_on_output(self.core, self.id);
         let connection = &self.clients.connections[self.id];
         let must_stop = flow == Flow::Next && is_far_ahead_of_reader(connection, self.core);
         if must_stop || connection.state > State::InputEnded { Flow::Fence } else { flow }

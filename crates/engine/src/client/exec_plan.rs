@@ -18,7 +18,6 @@ use super::connection::input::Pause;
 use super::connection::multi::{Captured, Condition, ExecStage, Queued};
 use super::connection::replies::ReplyKind;
 use super::listing;
-use super::output_limits::enforce_output_limit;
 use super::route::send_transaction;
 use crate::base::ids::{ConnectionId, ReplyTo};
 use crate::base::key::{Key, Set, for_each_key};
@@ -159,8 +158,8 @@ pub(crate) fn run_exec_plan(clients: &mut Clients, calls: &mut Calls, core: &mut
         let connections = &mut clients.connections;
         connections.note_sent(id, 0);
         connections[id].end_command(core);
-        enforce_output_limit(connections, core, id);
         connections.list(id);
+        clients.enforce_limits_on_output(core, id);
     }
 }
 
