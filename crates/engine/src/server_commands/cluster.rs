@@ -43,7 +43,7 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "node-id",
         "Counts the reports that a node is down: 0.",
     ),
-    ServerCommand::new("cluster|help", 2, ALWAYS, help).docs("5.0.0", "", "Lists the subcommands."),
+    ServerCommand::anywhere("cluster|help", 2, ALWAYS, help).docs("5.0.0", "", "Lists the subcommands."),
     refused("cluster|addslots", -3, "3.0.0", "slot:int [slot:int ...]"),
     refused("cluster|addslotsrange", -4, "7.0.0", "start:int end:int [start:int end:int ...]"),
     refused("cluster|bumpepoch", 2, "3.0.0", ""),
@@ -79,7 +79,7 @@ pub(crate) fn write_section(config: &Config, page: &mut InfoPage) {
     page.field("cluster_enabled", u8::from(config.cluster_mode != ClusterMode::Off));
 }
 
-fn help(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+fn help(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
     require_cluster_mode(&call.core.config)?;
     introspection::help(call, args, reply)
 }

@@ -4,7 +4,6 @@ use hawker_commands::prelude::*;
 use hawker_commands::{Argument, ArgumentKind, Begin, CommandSpec, CommandTable, Find, Handler, KeyPositions, glob};
 
 use super::spec::ServerCommand;
-use crate::client::call::Call;
 use crate::state::core_state::StepCall;
 
 const QUERY: Flags = flags!(Flags: LOADING | STALE);
@@ -40,7 +39,7 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
     ServerCommand::of(Command::help("command|help")),
 ];
 
-pub(crate) fn help(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+pub(crate) fn help(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
     let table = call.core.table;
     let parent = table.by_name(args.at(0)).expect("the command was found by this name");
     reply.array(1 + 2 * parent.subcommands.len());

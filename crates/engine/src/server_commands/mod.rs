@@ -76,7 +76,7 @@ pub(crate) static ALL_COMMANDS: LazyLock<Commands> = LazyLock::new(|| {
     Commands {
         table: CommandTable::new(all.clone().map(|(group, acl, command)| (group, acl, command.row))),
         call_handlers: all.clone().map(|(.., command)| call_handler(&command)).collect(),
-        step_handlers: all.map(|(.., command)| command.step_handler).collect(),
+        step_handlers: all.map(|(.., command)| step_handler(&command)).collect(),
     }
 });
 
@@ -84,7 +84,12 @@ fn call_handler(&ServerCommand { row, stage, timing, in_exec, .. }: &ServerComma
     if row.migrates {
         return Some(CallHandler { stage: migrate::lock, timing: Timing::Fenced, in_exec: InExec::InStep });
     }
-    (!row.is_data()).then(|| CallHandler { stage: stage.unwrap_or(introspection::help), timing, in_exec })
+    (!row.is_data()).then(|| CallHandler { stage: stage.unwrap_or(spec::run_step_handler), timing, in_exec })
+}
+
+fn step_handler(command: &ServerCommand) -> Option<StepHandler> {
+    let is_help = !command.row.is_data() && command.stage.is_none();
+    if is_help { Some(introspection::help) } else { command.step_handler }
 }
 
 pub fn command_table() -> &'static CommandTable {

@@ -71,7 +71,7 @@ pub(crate) const ADMIN: Flags = ANY_TIME.union(Flags::ADMIN);
 
 pub(crate) const QUICK: Flags = ANY_TIME.union(flags!(Flags: FAST | ALLOW_BUSY));
 
-fn run_step_handler(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+pub(crate) fn run_step_handler(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     let (row, db) = (call.core.table.find(args)?, &mut call.clients.connections[call.id].db);
     let handler = call.core.step_handlers[row.id.index()].expect("the command has one");
     handler(&mut StepCall { core: call.core, row, db, has_written: false, measure_shards: None }, args, reply)
