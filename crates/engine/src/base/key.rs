@@ -14,7 +14,7 @@ pub(crate) struct Key {
     pub name: SmallVec<[u8; 32]>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct KeyRef<'a> {
     pub db: DbIndex,
     pub name: &'a [u8],
@@ -39,6 +39,15 @@ impl From<KeyRef<'_>> for Key {
     #[inline]
     fn from(key: KeyRef) -> Key {
         Key { db: key.db, name: SmallVec::from_slice(key.name) }
+    }
+}
+
+/// The name comes last, so it needs no length before it.
+impl Hash for KeyRef<'_> {
+    #[inline(always)]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.db.hash(state);
+        state.write(self.name);
     }
 }
 

@@ -169,7 +169,7 @@ impl Connections {
 /// Their replies.
 impl Connections {
     /// Takes a shard's reply.
-    #[inline]
+    #[inline(always)]
     pub fn answer(&mut self, reply_to: ReplyTo, reply: &[u8]) {
         let connection = &mut self[reply_to.connection];
         if connection.is_blocked_in(reply_to.slot) {

@@ -94,7 +94,7 @@ pub(crate) struct Requests {
 }
 
 impl Requests {
-    #[inline]
+    #[inline(always)]
     pub fn push(&mut self, op: Op, args: Args) {
         let hash = args.get(1).map_or(0, hawker_collections::hash);
         let spans = self.spans.len()..self.spans.len() + args.len();

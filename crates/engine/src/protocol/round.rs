@@ -57,7 +57,7 @@ impl Round {
     }
 
     /// Adds an op to the shard's part of the current ticket.
-    #[inline]
+    #[inline(always)]
     pub fn add_op(&mut self, shard: ShardId, op: Op, args: Args) {
         let batch = self.batches.get(CoreId::owner_of(shard));
         self.op_count += 1;
