@@ -50,7 +50,12 @@ sim:
 sim-servers:
 	cargo run --profile sim -p hawker-sim -- servers
 
+PEERS = $(or $(HAWKER_TEST_PEERS),$(abspath $(or $(CARGO_TARGET_DIR),target))/peers)
+OTHER_PEERS = $(PEERS)/valkey/bin/valkey-server /usr/bin/redis-server
+
 bench:
 	@.ci/need redis-server redis-benchmark:redis-tools
 	tests/clients/install
+	tests/install-peers
+	export PATH="$(PEERS)/redis/bin:$$PATH" PEER="$${PEER-$$(ls $(OTHER_PEERS) 2>/dev/null | paste -sd,)}"; \
 	$(WITH_CLIENTS) cargo run --release -p hawker-bench -- $(ARGS)
