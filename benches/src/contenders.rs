@@ -33,7 +33,8 @@ impl Contender {
         let mut peers = vec![Self { name, role: Role::Redis, threads: 1, launch: Launch::redis() }];
         for path in env::var("PEER").unwrap_or_default().split(',').filter(|path| !path.is_empty()) {
             // A server starts in a folder of its own, where a relative path would mean something else.
-            let path = std::fs::canonicalize(path).unwrap_or_else(|_| path.into());
+            // A link is not followed, since Debian's Redis tells what to be by its name.
+            let path = std::path::absolute(path).ok().filter(|path| path.exists()).unwrap_or_else(|| path.into());
             let (name, launch) = (name_of(&path)?, Launch::program(path).flags(["--save", ""]));
             let threaded = launch.clone().flags(["--io-threads", "2", "--io-threads-do-reads", "yes"]);
             peers.push(Self { name: name.clone(), role: Role::OtherPeer, threads: 1, launch });
