@@ -73,7 +73,7 @@ impl Recovered {
         let config = Config { threads: plan.recovery_threads, appendonly: true, ..plan.config.clone() };
         let (mut cluster, store) = Cluster::start(config, plan.bounds, disk, plan.seed, now_ns)?;
         // The data may have loaded whole and be over `maxmemory`. The first request would then rightly evict some.
-        let pause = || Notice::Restrict(Restrictions::WRITES_PAUSED, true);
+        let pause = || Notice::Restrict(Restrictions::WRITES_PAUSED, plan.config.maxmemory != 0);
         cluster.cores.iter_mut().for_each(|core| core.engine.handle_notice(pause()));
         Ok(Recovered { cluster, store, client: None, rng: Rng::with_seed(plan.seed), now_ns })
     }
