@@ -88,6 +88,8 @@ impl Engine {
 
     pub fn handle_input(&mut self, connection: ConnectionId, bytes: &[u8]) {
         self.coordinator.receive(&mut self.core, connection, bytes);
+        // An EXEC in stages may have neither sent nor written anything yet, so nothing else would come to start it.
+        self.coordinator.resume(&mut self.core);
     }
 
     /// The client's certificate has been verified, and names these users. This comes before any of its input.
