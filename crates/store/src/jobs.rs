@@ -251,6 +251,12 @@ impl Jobs {
             (Job::Load { is_first: true, from_log }, JobOutput::Loaded(folder, position)) => {
                 replication.start_at(position);
                 match folder {
+                    Some(folder) if folder.may_have_hole(store.disk()) => {
+                        tracing::warn!(
+                            "A sync of the append-only file has failed before this start, so it is rewritten"
+                        );
+                        plan.jobs.push_front(Job::Rewrite);
+                    }
                     Some(folder) => result = log.resume(folder),
                     None if from_log => plan.jobs.push_front(Job::Rewrite),
                     None => {}

@@ -40,5 +40,6 @@ pub use disk::{Disk, File, OpenMode, write_whole};
 pub use handle::StoreHandle;
 pub use host::{Fatal, Host, Interest, Socket, Task, TaskKind};
 pub use input::Input;
+pub use log_files::failed_sync_path;
 pub use store::Store;
 pub use time::Instant;

@@ -16,7 +16,7 @@ use crate::disk::{self, File, OpenMode, about};
 use crate::handle::StoreHandle;
 use crate::history::Position;
 use crate::input::LoadError;
-use crate::log_files::LogFolder;
+use crate::log_files::{LogFolder, sync_part};
 use crate::mailbox::lock;
 use crate::time::Instant;
 
@@ -96,11 +96,8 @@ async fn load_file(
         ));
     } else if is_cut_off {
         tracing::warn!("{path:?} ends in the middle of a command or transaction. Removing all after offset {offset}");
-        store
-            .disk()
-            .open(path, OpenMode::Append)
-            .and_then(|file| file.truncate(offset).and_then(|()| file.sync()))
-            .map_err(about(path))?;
+        let file = store.disk().open(path, OpenMode::Append).map_err(about(path))?;
+        file.truncate(offset).map_err(about(path)).and_then(|()| sync_part(store.disk(), path, &*file))?;
     }
     tracing::info!("Loaded {path:?} in {:.3} seconds", (store.now() - start).as_secs_f64());
     Ok(position)

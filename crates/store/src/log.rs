@@ -14,7 +14,7 @@ use crate::disk::about;
 use crate::handle::StoreHandle;
 use crate::host::{Fatal, TaskKind};
 use crate::input::Input;
-use crate::log_files::{Increment, LogFolder};
+use crate::log_files::{Increment, LogFolder, sync_part};
 use crate::time::Instant;
 
 const SYNC_PERIOD: Duration = Duration::from_secs(1);
@@ -193,7 +193,7 @@ impl EffectLog {
     pub fn resume(&mut self, mut folder: LogFolder) -> Result<(), String> {
         let increment = self.increment.insert(folder.resume(self.store.disk())?);
         folder.sync(self.store.disk())?;
-        increment.file.sync().map_err(about(&increment.path))?;
+        sync_part(self.store.disk(), &increment.path, &*increment.file)?;
         let size = folder.size(self.store.disk());
         self.store.status().log_bytes = Some((size, size));
         (self.folder, self.is_on, self.is_complete) = (Some(folder), true, true);
@@ -296,7 +296,8 @@ impl EffectLog {
 
     pub fn sync_now(&mut self) {
         if let Some(increment) = &self.increment {
-            let result = increment.file.sync().map_err(about(&increment.path)).and_then(|()| self.sync_folder());
+            let result =
+                sync_part(self.store.disk(), &increment.path, &*increment.file).and_then(|()| self.sync_folder());
             self.has_unsynced = false;
             self.note_sync(self.written_bytes(), result);
         }
@@ -326,8 +327,8 @@ impl EffectLog {
             self.increment.as_ref().filter(|_| !self.is_syncing && self.store.now() - self.last_sync >= SYNC_PERIOD)
         {
             let (file, path, bytes) = (increment.file.clone(), increment.path.clone(), self.written_bytes());
-            let folder_result = self.sync_folder();
-            let sync = async move { Input::Synced(bytes, file.sync().map_err(about(&path)).and(folder_result)) };
+            let (folder_result, store) = (self.sync_folder(), self.store.clone());
+            let sync = async move { Input::Synced(bytes, sync_part(store.disk(), &path, &*file).and(folder_result)) };
             self.store.spawn(TaskKind::Sync, sync);
             (self.has_unsynced, self.is_syncing, self.last_sync) = (false, true, self.store.now());
         }

@@ -1,15 +1,32 @@
 //! The append-only file on disk: its parts, its manifest, and the part that is being written.
 
 use std::io;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use hawker_config::Config;
 use hawker_persist::aof::{Manifest, Part};
 
-use crate::disk::{Disk, Draft, File, OpenMode, about, sync_folder_of};
+use crate::disk::{Disk, Draft, File, OpenMode, about, exists, sync_folder_of};
 
 const MANIFEST_READ_BYTES: usize = 4096;
+
+/// The empty file which says that a sync of this part has failed.
+pub fn failed_sync_path(part: &Path) -> PathBuf {
+    part.with_added_extension("sync-failed")
+}
+
+/// Linux gives up on the pages that a sync could not write. They can still be read, and the next sync succeeds without
+/// them, so a failure is noted beside the part for the next start. The note needs no sync: a power cut shows the hole.
+pub fn sync_part(disk: &dyn Disk, path: &Path, file: &dyn File) -> Result<(), String> {
+    file.sync().map_err(about(path)).inspect_err(|_| {
+        if let Err(error) = disk.open(&failed_sync_path(path), OpenMode::Append) {
+            tracing::error!(
+                "Cannot note that a sync of {path:?} has failed, so rewrite the log after the next start: {error}"
+            );
+        }
+    })
+}
 
 /// The folder and its manifest, which always names files that together hold all that was logged.
 pub struct LogFolder {
@@ -67,6 +84,11 @@ impl LogFolder {
         Ok(())
     }
 
+    /// Whether an earlier process has failed to sync a part, so that nothing added to this log would be safe.
+    pub fn may_have_hole(&self, disk: &dyn Disk) -> bool {
+        self.manifest.increments.iter().any(|part| exists(disk, &failed_sync_path(&self.path_of(part))).unwrap_or(true))
+    }
+
     pub fn next_base(&self) -> Part {
         let sequence = self.manifest.base.as_ref().map_or(0, |base| base.sequence) + 1;
         Part { name: format!("{}.{sequence}.base.rdb", self.prefix), sequence }
@@ -120,6 +142,7 @@ impl LogFolder {
         for path in old.parts().chain(&old.history).filter(|part| !is_kept(part)).map(|part| self.path_of(part)) {
             spent.extend(disk.open(&path, OpenMode::Read));
             _ = disk.remove(&path);
+            _ = disk.remove(&failed_sync_path(&path));
         }
         Ok(spent)
     }

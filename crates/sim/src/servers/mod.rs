@@ -29,7 +29,8 @@ mod tests {
 
     #[test]
     fn a_seed_passes_and_replays_exactly() {
-        for seed in 0..6 {
+        // In the last, a sync fails during a start, and the power is cut some time after the next.
+        for seed in (0..6).chain([416]) {
             let traces = [(); 2].map(|()| {
                 let mut trace = Trace::on();
                 run(seed, &mut trace).unwrap_or_else(|fault| panic!("seed {seed}: {fault}"));

@@ -189,10 +189,6 @@ impl<'a> World<'a> {
     /// It need not be running.
     pub fn crash(&mut self, index: usize, ending: Ending) {
         self.note(format_args!("server {index} ends by {ending:?}"));
-        // What a failed sync has lost is known only to the process that saw it fail.
-        if ending == Ending::Kill {
-            self.servers[index].disk.state().fill_holes();
-        }
         self.end(index, ending);
     }
 
@@ -207,6 +203,9 @@ impl<'a> World<'a> {
             let mut network = lock(&self.network);
             network.reset_links(index);
             network.stall_links(index, self.now_ns + pick(&mut self.rng, &[0, SECOND, 20 * SECOND]));
+        } else {
+            // No later process can know of them, as the manual says.
+            server.disk.state().fill_unnoted_holes();
         }
     }
 
@@ -328,7 +327,6 @@ impl<'a> World<'a> {
             _ if has_crashed => self.crash(index, coming_crash),
             Err(fatal) => return self.exit(index, &fatal),
             Ok(()) if is_stopping => {
-                server.disk.state().fill_holes();
                 self.note(format_args!("server {index} has shut down"));
                 self.end(index, Ending::Shutdown);
             }

@@ -10,7 +10,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 use fastrand::Rng;
 use hawker_config::Config;
 use hawker_persist::aof::{Manifest, Part};
-use hawker_store::{Disk, File, OpenMode, write_whole};
+use hawker_store::{Disk, File, OpenMode, failed_sync_path, write_whole};
 
 /// In the text of every error that the disk makes up.
 pub const INJECTED: &str = "injected";
@@ -166,9 +166,10 @@ impl State {
         end.inspect(|&end| [bytes, synced].into_iter().for_each(|bytes| bytes.truncate(end))).is_some()
     }
 
-    /// As if the kernel had written them after all.
-    pub fn fill_holes(&mut self) {
-        self.inodes.iter_mut().for_each(|inode| inode.hole = None);
+    /// Fills the holes of which the server could leave no note, as if the kernel had written them after all.
+    pub fn fill_unnoted_holes(&mut self) {
+        let unnoted = self.names.iter().filter(|(path, _)| !self.names.contains_key(&failed_sync_path(path)));
+        unnoted.filter_map(|(_, inode)| *inode).for_each(|inode| self.inodes[inode].hole = None);
     }
 }
 
