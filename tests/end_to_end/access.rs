@@ -278,7 +278,9 @@ fn the_categories_and_the_names_in_rules_are_those_of_redis() {
     let [mut hawker, mut redis] = [0, 1].map(|index| servers[index].client());
     let shared = &names(&mut hawker, "COMMAND LIST") & &names(&mut redis, "COMMAND LIST");
     let categories = names(&mut redis, "ACL CAT");
-    assert_eq!(names(&mut hawker, "ACL CAT"), categories);
+    // Redis 7.0 has none of these types.
+    let newer = ["array"].map(String::from).into();
+    assert_eq!(names(&mut hawker, "ACL CAT"), &categories | &newer);
     let mut differences = Vec::new();
     for category in categories {
         let [ours, theirs] = [&mut hawker, &mut redis].map(|client| names(client, &format!("ACL CAT {category}")));

@@ -101,6 +101,7 @@ fn describe(client: &mut Client, key: &[u8]) -> String {
                 .map(|pair| format!("{} {} ", render(&pair[0]), score(&pair[1])))
                 .collect()
         }
+        "+array" => render(&ask("ARSCAN _ 0 18446744073709551614")) + &render(&ask("ARNEXT _")),
         _ => render(&without_internals(ask("XINFO STREAM _ FULL COUNT 0"))),
     };
     format!("until {}: {value}", render(&client.call(&[b"PEXPIRETIME", key])))

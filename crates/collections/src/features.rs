@@ -10,6 +10,7 @@ bitflags::bitflags! {
         const IDEMPOTENCE = 2;
         /// A stream has pending entries that belong to no consumer.
         const RELEASED_ENTRIES = 4;
+        const ARRAYS = 8;
     }
 }
 
@@ -19,7 +20,8 @@ impl Entry {
         match self.as_object() {
             Some(Value::Hash(hash)) if hash.next_deadline_ms().is_some() => Features::FIELD_DEADLINES,
             Some(Value::Stream(stream)) => stream.features(),
-            _ => Features::empty(),
+            Some(value) => value.rdb_type().map_or(Features::empty(), |(_, features)| features),
+            None => Features::empty(),
         }
     }
 }

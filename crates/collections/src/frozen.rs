@@ -71,6 +71,8 @@ impl Entry {
         if heap_bytes > Frozen::COPIED_BYTES_MAX {
             if let Some(list) = self.object_mut().map(List::share) {
                 return Frozen::Whole(Entry::object(self.key(), list, deadline_ms));
+            } else if let Some(entry) = self.share_value_type() {
+                return Frozen::Whole(entry);
             } else if let Some(value) = self.freeze_contents() {
                 return Frozen::Contents(Box::new(Contents { key: self.key().into(), deadline_ms, value, heap_bytes }));
             }

@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 mod arena;
+pub mod array;
 mod entry;
 mod features;
 mod frozen;
@@ -18,8 +19,10 @@ mod sorted_set;
 pub mod stream;
 mod table;
 mod value;
+mod value_type;
 
 pub use arena::Item;
+pub use array::Array;
 pub use entry::{Entry, FrozenString};
 pub use features::Features;
 pub use frozen::{Contents, Frozen, FrozenValue};
@@ -31,4 +34,5 @@ pub use packed::{End, Packed};
 pub use set::{FrozenSet, Member, Set};
 pub use sorted_set::{FrozenSortedSet, Scored, SortedSet, SortedSetBuilder};
 pub use table::{CURSOR_BITS, Keyed, Keys, OwnKeys, Position, Table};
-pub use value::{Object, Value};
+pub use value::{Object, Value, visit_value_type};
+pub use value_type::{RdbReader, RdbType, RdbWriter, TypeVisitor, ValueType};

@@ -11,11 +11,6 @@ const FEATURES: &[(&str, &str)] = &[
     ("probabilistic types", "bf. cf. cms. topk. tdigest."),
     ("loadable modules", "module|load module|loadex module|unload"),
     ("the Lua debugger", "script|debug"),
-    (
-        "arrays",
-        "arcount ardel ardelrange arget argetrange argrep arinfo arinsert arlastitems arlen armget armset arnext arop \
-         arring arscan arseek arset",
-    ),
     ("HOTKEYS", "hotkeys hotkeys|"),
     ("import mode", "client|import-source"),
     (
@@ -26,7 +21,7 @@ const FEATURES: &[(&str, &str)] = &[
 ];
 
 /// The ACL categories of those features.
-const CATEGORIES: &str = "array search timeseries json bloom cuckoo cms topk tdigest";
+const CATEGORIES: &str = "search timeseries json bloom cuckoo cms topk tdigest";
 
 /// The feature that a `command` or a `command|subcommand` belongs to, if it is one that Hawker does not have.
 pub fn absent_feature(name: &[u8]) -> Option<&'static str> {

@@ -10,8 +10,8 @@ use hawker_keyspace::{DbIndex, Expiry, Journal, Keyspace, Placement, View};
 use hawker_resp::{Args, Frame, OwnedArgs, Protocol, Reply, parse_integer};
 
 use crate::{
-    CommandError, CommandResult, CommandSpec, CommandTable, Context, Environment, Handler, Network, Subscriptions,
-    Target, is,
+    ArrayError, CommandError, CommandResult, CommandSpec, CommandTable, Context, Environment, Handler, Network,
+    Subscriptions, Target, is,
 };
 
 const SHAPES_MAX: usize = 4096;
@@ -194,6 +194,7 @@ impl CommandError {
                 | RestorePolicy
                 | NoSuchDatabase
                 | InvalidDatabase(_)
+                | Array(ArrayError::InvalidIndex | ArrayError::InvalidSize)
         )
     }
 }

@@ -1,6 +1,10 @@
 //! Every error that a command can answer, in Redis's words.
 
+mod array;
+
 use hawker_keyspace::WrongType;
+
+pub use self::array::{ArrayError, RegexError};
 
 pub type CommandResult<T = ()> = Result<T, CommandError>;
 
@@ -30,6 +34,10 @@ pub enum CommandError {
     UnknownSubcommand(Box<str>),
     #[error("ERR unknown subcommand or wrong number of arguments for {0}")]
     SubcommandSyntax(Box<str>),
+
+    // The types whose errors have a module of their own.
+    #[error(transparent)]
+    Array(#[from] ArrayError),
 
     // Scripts and functions.
     #[error("ERR {0}")]

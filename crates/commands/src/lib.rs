@@ -27,7 +27,7 @@ pub use arguments::{Words, database, integer, is, keyword};
 pub use blocking::{Block, BlockedRequest};
 pub use context::{Context, Environment, Network, Subscriptions, Target};
 pub use dry_run::DryRun;
-pub use error::{CommandError, CommandResult};
+pub use error::{ArrayError, CommandError, CommandResult, RegexError};
 pub use families::keys::dialect::{dumper, rdb_recipient};
 pub use families::{Delivery, Export, FAMILIES, Migration, encoding_of, require_cluster_mode};
 pub use merge::Merge;

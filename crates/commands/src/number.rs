@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use hawker_resp::parse_integer;
 use rustc_apfloat::ieee::{Double, X87DoubleExtended};
-use rustc_apfloat::{Float, Round, Status};
+use rustc_apfloat::{Float, FloatConvert, Round, Status};
 
 use crate::{CommandError, CommandResult, integer};
 
@@ -93,6 +93,54 @@ impl LongDouble {
 
     pub fn negated(self) -> LongDouble {
         LongDouble(-self.0)
+    }
+
+    pub fn from_integer(value: i128) -> LongDouble {
+        LongDouble(X87DoubleExtended::from_i128(value).value)
+    }
+
+    pub fn from_double(value: f64) -> LongDouble {
+        LongDouble(Double::from_bits(value.to_bits().into()).convert(&mut false).value)
+    }
+
+    /// Its whole part, if it lies within the range of that.
+    pub fn truncated(self) -> Option<i64> {
+        let range = LongDouble::from_integer(i64::MIN.into())..=LongDouble::from_integer(i64::MAX.into());
+        range.contains(&self).then(|| self.0.to_i128_r(64, Round::TowardZero, &mut false).value as i64)
+    }
+
+    /// A sum that may be infinite, or not a number.
+    pub fn plus_unchecked(self, other: LongDouble) -> LongDouble {
+        LongDouble((self.0 + other.0).value)
+    }
+
+    /// As C's `%.17Lg` prints it.
+    pub fn to_general(self) -> String {
+        const DIGITS: usize = 17;
+        let sign = if self.0.is_negative() { "-" } else { "" };
+        if self.0.is_nan() {
+            return "nan".into();
+        } else if self.0.is_infinite() || self.0.is_zero() {
+            return format!("{sign}{}", if self.0.is_zero() { "0" } else { "inf" });
+        }
+        // A width of 0 asks for the form `1.5E+3`. It rounds ties up, so it is asked for more digits than are kept.
+        let scientific = format!("{:1$.60}", self.0.abs(), 0);
+        let (mantissa, exponent) = scientific.split_once('E').expect("it has an exponent");
+        let mantissa = format!("{:0<DIGITS$}", mantissa.replace('.', ""));
+        let (kept, rest) = mantissa.split_at(DIGITS);
+        let (kept, rest): (u64, _) = (kept.parse().expect("these are digits"), rest.trim_end_matches('0'));
+        let rounded = (kept + u64::from(rest > "5" || (rest == "5" && kept % 2 == 1))).to_string();
+        let exponent = exponent.parse::<i32>().expect("it is a number") + (rounded.len() - DIGITS) as i32;
+        let digits = rounded.trim_end_matches('0');
+        let with_point = |whole_len: usize| match digits.split_at_checked(whole_len) {
+            Some((whole, fraction)) if !fraction.is_empty() => format!("{sign}{whole}.{fraction}"),
+            _ => format!("{sign}{digits:0<whole_len$}"),
+        };
+        match exponent {
+            -4..0 => format!("{sign}0.{}{digits}", "0".repeat((-1 - exponent) as usize)),
+            0..17 => with_point(exponent as usize + 1),
+            _ => format!("{}e{exponent:+03}", with_point(1)),
+        }
     }
 
     pub fn plus(self, other: LongDouble) -> CommandResult<LongDouble> {
@@ -240,6 +288,20 @@ mod tests {
                     [parse_plain_decimal(text), parse_float(text)].map(|value| value.unwrap().to_bits());
                 assert_eq!(quick, general, "{}", text.escape_ascii());
             }
+        }
+    }
+
+    #[test]
+    fn long_doubles_print_with_17_significant_digits() {
+        let same =
+            ["0", "-0", "1", "-1200", "0.1", "0.0001", "1.5e-05", "1e+17", "1e+4000", "-inf", "12345678901234567"];
+        let rounded = [
+            ("99999999999999999.5", "1e+17"),
+            ("100000000000000005", "1e+17"),
+            ("100000000000000015", "1.0000000000000002e+17"),
+        ];
+        for (text, expected) in same.map(|text| (text, text)).into_iter().chain(rounded) {
+            assert_eq!(LongDouble::parse(text.as_bytes()).unwrap().to_general(), expected);
         }
     }
 

@@ -33,14 +33,14 @@ pub(crate) struct Footprint {
 impl Footprint {
     #[inline(always)]
     pub(crate) fn of(entry: &Entry) -> Footprint {
-        if let Some(Value::Hash(_) | Value::Stream(_)) = entry.as_object() {
+        if !matches!(entry.as_object(), None | Some(Value::List(_) | Value::Set(_) | Value::SortedSet(_))) {
             return Footprint::with_parts(entry);
         }
         let deadline_ms = entry.deadline_ms();
         Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: deadline_ms, features: Default::default() }
     }
 
-    /// Only hashes and streams have features, or parts with deadlines.
+    /// For the types that may have features, or parts with deadlines.
     fn with_parts(entry: &Entry) -> Footprint {
         let deadline_ms = entry.deadline_ms();
         let features = entry.features();

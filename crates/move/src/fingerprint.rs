@@ -53,6 +53,10 @@ enum Page {
         group: Bytes,
         from: String,
     },
+    Array {
+        start: u64,
+    },
+    Cursor,
     /// Of a type that Hawker does not have.
     Dump,
 }
@@ -79,6 +83,7 @@ impl Page {
             "set" => vec![Page::Set { cursor: 0 }],
             "hash" => vec![Page::Hash { cursor: 0 }],
             "stream" => vec![Page::Entries { from: "-".into() }, Page::LastId, Page::Groups],
+            "array" => vec![Page::Array { start: 0 }, Page::Cursor],
             _ => vec![Page::Dump],
         }
     }
@@ -98,6 +103,8 @@ impl Page {
             Page::LastId => cmd("XINFO").arg("STREAM").arg(key).clone(),
             Page::Groups => cmd("XINFO").arg("GROUPS").arg(key).clone(),
             Page::Pending { group, from } => on_key("XPENDING").arg(group).arg(from).arg("+").arg(PAGE_LEN).clone(),
+            Page::Array { start } => on_key("ARSCAN").arg(start).arg(u64::MAX - 1).arg("LIMIT").arg(PAGE_LEN).clone(),
+            Page::Cursor => on_key("ARNEXT"),
             Page::Dump => on_key("DUMP"),
         }
     }
@@ -165,6 +172,13 @@ impl Page {
                 pending.iter().for_each(|(id, consumer, _idle_ms, _deliveries)| parts.add((&group, id, consumer)));
                 next.extend(pending.get(PAGE_LEN - 1).map(|(id, ..)| Page::Pending { group, from: format!("({id}") }));
             }
+            Page::Array { .. } => {
+                let elements = records::<(u64, Bytes)>(reply)?;
+                let start = elements.get(PAGE_LEN - 1).map(|(index, _)| index + 1);
+                next.extend(start.filter(|&start| start < u64::MAX).map(|start| Page::Array { start }));
+                parts.add(elements);
+            }
+            Page::Cursor => parts.add(parse::<Option<u64>>(reply)?),
             Page::Dump => parts.add(parse::<Bytes>(reply)?),
         }
         Ok(next)

@@ -111,7 +111,8 @@ impl<'a> Generator<'a> {
     /// Fills some keys of each type, at times far enough to leave the compact encodings.
     pub fn prelude(&mut self) -> Step {
         let mut requests = Vec::new();
-        for (group, template) in words::FILLERS {
+        let is_known = |template: &str| self.known.0.contains_key(&template.split(' ').next().unwrap().to_lowercase());
+        for (group, template) in words::FILLERS.iter().filter(|(_, template)| is_known(template)) {
             for n in 0..2 {
                 let (head, tail) = template.split_once(" ...").unwrap_or((template, ""));
                 let key = format!("{group}:{n}");

@@ -25,7 +25,7 @@ const DATABASES: usize = 3;
 const FLAGS: [&str; 4] = ["--proto-max-bulk-len", "1mb", "--databases", "3"];
 
 /// Requests that show all of a key, whatever its type.
-const PROBES: [&str; 8] = [
+const PROBES: [&str; 10] = [
     "PEXPIRETIME key",
     "GET key",
     "LRANGE key 0 -1",
@@ -34,6 +34,8 @@ const PROBES: [&str; 8] = [
     "HPEXPIRETIME key FIELDS 11 a b c d ab 1 2 3 10 -7 3.5",
     "ZRANGE key 0 -1 WITHSCORES",
     "XINFO STREAM key FULL COUNT 0",
+    "ARSCAN key 0 18446744073709551614",
+    "ARNEXT key",
 ];
 
 /// The server whose answers are the right ones.
@@ -47,7 +49,11 @@ enum Oracle {
 }
 
 fn probes(key: &str, oracle: Oracle) -> impl Iterator<Item = Request> {
-    let known = PROBES.iter().filter(move |probe| oracle != Oracle::OldRedis || !probe.starts_with("HPEXPIRETIME"));
+    let known = PROBES.iter().filter(move |probe| match oracle {
+        Oracle::OldRedis if probe.starts_with("HPEXPIRETIME") => false,
+        Oracle::OldRedis | Oracle::Valkey => !probe.starts_with("AR"),
+        Oracle::Redis => true,
+    });
     known.map(move |probe| probe.split(' ').map(|word| if word == "key" { key } else { word }).collect())
 }
 

@@ -66,6 +66,7 @@ pub fn normalize(request: &Request, mut replies: [Frame; 2], oracle: Oracle) -> 
             | "object|encoding" | "object|idletime" | "object|refcount" => visit(reply, &blank),
             "xpending" if request.0.len() > 3 => items(reply).iter_mut().for_each(blank_delivery_time),
             "xreadgroup" if request.has("claim") => visit(reply, &blank_idle_time),
+            "arinfo" => blank_array_layout(reply),
             "xinfo|stream" | "xinfo|consumers" => visit(reply, &drop_stream_internals),
             _ => {}
         }
@@ -145,6 +146,14 @@ fn blank_delivery_time(pending: &mut Frame) {
 fn blank_idle_time(frame: &mut Frame) {
     if let [Frame::Bulk(_), Frame::Array(_), idle @ Frame::Integer(_), Frame::Integer(_)] = items(frame) {
         blank(idle);
+    }
+}
+
+/// ARINFO's first four fields tell of the data, and the others of its layout.
+fn blank_array_layout(reply: &mut Frame) {
+    match reply {
+        Frame::Map(pairs) => pairs.iter_mut().skip(4).for_each(|(_, value)| blank(value)),
+        _ => items(reply).iter_mut().skip(9).step_by(2).for_each(blank),
     }
 }
 

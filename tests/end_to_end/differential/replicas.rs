@@ -81,9 +81,17 @@ fn from_hawker_to_each_current_peer() {
     // Valkey's streams have no place for these.
     known.0.retain(|name, _| !["xcfgset", "xidmprecord", "xnack"].contains(&&**name));
     known.0.entry("xadd".into()).or_default().retain(|keyword| !keyword.starts_with("IDMP"));
+    // Nor has it arrays.
+    known.0.retain(|name, _| !name.starts_with("ar"));
     // A trim that leaves gaps has no older form.
     ["xadd", "xtrim"].into_iter().for_each(|name| _ = known.0.entry(name.into()).or_default().remove("ACKED"));
     replicas_get_the_same_data(Launch::hawker(3), &peers, None, &known);
+}
+
+#[test]
+fn from_hawker_to_the_current_redis() {
+    let Some(redis) = Peer::Redis.launch() else { return };
+    replicas_get_the_same_data(Launch::hawker(3), std::slice::from_ref(&redis), None, &vocabulary_of(&redis));
 }
 
 #[test]

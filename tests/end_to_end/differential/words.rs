@@ -25,6 +25,8 @@ pub const FILLERS: &[(&str, &str)] = &[
     ("stream", "XGROUP CREATE key g 0"),
     ("stream", "XGROUP CREATECONSUMER key g c"),
     ("stream", "XREADGROUP GROUP g d COUNT 2 STREAMS key >"),
+    ("array", "ARINSERT key ... value"),
+    ("array", "ARMSET key ... index:int value"),
 ];
 
 /// Every duration is a multiple of this, so that nothing expires or turns idle during a run.
@@ -71,7 +73,14 @@ pub fn value(rng: &mut Rng, group: &str, argument: &Argument) -> String {
         (_, "timeout", _) => "0 1 0.01 2.5 0 1 -1",
         (_, "cursor" | "zero", _) => "0",
         (_, "db" | "destination-db" | "index1" | "index2", _) => "0 1 2 3",
-        (_, "type", _) => "string list set zset hash stream LIST",
+        (_, "type", _) => "string list set zset hash stream array LIST",
+        (_, "index" | "start" | "end", "array") if rng.u8(..8) == 0 => {
+            "4095 4096 700000 9223372036854775808 18446744073709551613 18446744073709551614"
+        }
+        (ArgumentKind::String, "start" | "end", "array") if rng.bool() => "- +",
+        (_, "index" | "start" | "end", "array") => "0 0 1 2 3 4 5 7 12 40 590",
+        (_, "value", "array") if rng.bool() => "A Ab 0.1 -0.0 1e3 19.99 0.7000000000000002 9223372036854775807 -inf",
+        (_, "regex", _) => r"a ^a$ [0-9]+ ^-?\d\.\d (a|b){2} [[:upper:]] \<1 ( [b-a] a{3,1} (a)\1",
         (_, "encoding", _) => "u1 u4 i5 u8 i8 i16 u63 i64 u64",
         (_, "offset", "bitmap") => "0 1 7 8 13 100 300 #0 #2",
         (_, "bit" | "value", "bitmap") => "0 1 0 1 0 1 -3 200",
@@ -118,7 +127,9 @@ pub fn is_repeatable(request: &Request) -> bool {
     // Valkey misses places in a polygon that spans much of the earth.
     let is_far = |word: &String| ["179.9", "-122.2", "-33.1", "85.0"].iter().any(|start| word.starts_with(start));
     let is_vast = request.has("bypolygon") && request.0.iter().any(is_far);
+    let is_long_range = request.name() == "argetrange" && (5000..1_000_000).contains(&number(2).abs_diff(number(3)));
     !(takes_clock_id
+        || is_long_range
         || is_soon_forgotten
         || is_vast
         || is_answered_twice

@@ -13,6 +13,8 @@ pub fn add_newest(client: &mut Client, peer: Peer) {
     run_repeating(client, &format!("HPEXPIREAT hash:large {FAR_OFF_MS} FIELDS 100"), "field:#", 100);
     let mut commands = format!("HPEXPIREAT hash:small {FAR_OFF_MS} FIELDS 1 field:0");
     if peer == Peer::Redis {
+        run_repeating(client, "ARINSERT array:large", "# element:# #.25 0.# -#.0", 2000);
+        commands += " | ARMSET array:sparse 0 -0.0 4096 2305843009213693952 18446744073709551614 last";
         // An id is remembered from its entry's time on, which is far off here.
         commands += &format!(
             " | XADD sent {FAR_OFF_MS} job 0 | XCFGSET sent IDMP-MAXSIZE 7 | XADD sent IDMP mailer a * job 1 \

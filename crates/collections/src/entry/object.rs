@@ -7,9 +7,8 @@ use bytes::Bytes;
 
 use super::large_string::LargeString;
 use super::{ALIGN, Entry, HEADER_BYTES, Header};
-use crate::stream::Stream;
 use crate::value::with_type;
-use crate::{Hash, List, Object, Set, SortedSet, Value};
+use crate::{Object, Value};
 
 /// An object has no string length, and uses those bits for its size (16), its kind (8) and a flag.
 impl Header {
@@ -140,7 +139,8 @@ impl Entry {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::{End, Keyed};
+    use crate::stream::Stream;
+    use crate::{End, Hash, Keyed, List, Set, SortedSet};
 
     /// Checks an entry, and every copy that was made of it, against the length that each should have.
     fn matches_a_count<T: Object>(add: fn(&mut T, &[u8]), len: fn(&T) -> usize) {

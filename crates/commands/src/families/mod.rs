@@ -1,5 +1,6 @@
 //! The data commands, a module a family.
 
+mod array;
 mod bitmap;
 mod cluster;
 mod connection;
@@ -37,4 +38,5 @@ pub const FAMILIES: &[Family] = &[
     sort::FAMILY,
     stream::FAMILY,
     string::FAMILY,
+    array::FAMILY,
 ];

@@ -50,6 +50,7 @@ bitflags! {
         const CONNECTION = 1 << 18;
         const TRANSACTION = 1 << 19;
         const SCRIPTING = 1 << 20;
+        const ARRAY = 1 << 21;
     }
 
     /// What a command does with a key: one of the first four, and any of the rest.

@@ -1,7 +1,9 @@
 //! DEBUG DIGEST: fingerprints that depend on the data alone, not on its encoding, its order in tables or its shards.
 
+use std::ops::Range;
+
 use hawker_collections::stream::StreamId;
-use hawker_collections::{Entry, Keyed, Value};
+use hawker_collections::{Entry, Keyed, RdbWriter, Value};
 use hawker_commands::prelude::*;
 use sha1_smol::Sha1;
 
@@ -51,6 +53,38 @@ fn of_value(entry: &Entry) -> Digest {
             let sum = sum.then(&entry.id.ms.to_le_bytes()).then(&entry.id.seq.to_le_bytes());
             entry.fields.fold(sum, |sum, (name, value)| sum.then(name).then(value))
         }),
+        Some(value) => {
+            let mut sum = start;
+            value.save(&mut sum);
+            sum
+        }
+    }
+}
+
+impl RdbWriter for Digest {
+    fn unsigned(&mut self, value: u64) {
+        self.string(&value.to_le_bytes());
+    }
+
+    fn signed(&mut self, value: i64) {
+        self.string(&value.to_le_bytes());
+    }
+
+    fn double(&mut self, value: f64) {
+        self.string(&value.to_le_bytes());
+    }
+
+    fn string(&mut self, bytes: &[u8]) {
+        *self = self.then(bytes);
+    }
+
+    fn string_in_parts(&mut self, len: usize, read: impl Fn(Range<usize>, &mut Vec<u8>)) {
+        const PART_BYTES: usize = 1 << 16;
+        for start in (0..len).step_by(PART_BYTES) {
+            let mut part = Vec::new();
+            read(start..len.min(start + PART_BYTES), &mut part);
+            self.string(&part);
+        }
     }
 }
 

@@ -19,7 +19,7 @@ fn queue_length(entry: &Entry) -> Option<usize> {
         Value::List(list) => Some(list.len()),
         Value::SortedSet(set) => Some(set.len()),
         Value::Stream(stream) => Some(stream.len()),
-        Value::Hash(_) | Value::Set(_) => None,
+        _ => None,
     }
 }
 

@@ -4,26 +4,16 @@ use hawker_collections::{End, Entry, Hash, List, Set, SortedSet, SortedSetBuilde
 
 use super::compact::{self, Item};
 use super::primitives::{Reader, parse_double};
-use super::{Version, code, stream};
+use super::{Version, code, stream, value_types};
 use crate::{DecodeError, Result, require};
-
-/// The characters of a module's name, six bits each in its id.
-const MODULE_ALPHABET: &[u8; 64] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789-_";
-
-pub(super) fn module_name(reader: &Reader) -> Result<String> {
-    let id = reader.clone().number()?;
-    Ok((0..9).map(|index| char::from(MODULE_ALPHABET[(id >> (58 - 6 * index)) as usize & 63])).collect())
-}
 
 /// `value` is at the start of the value.
 pub(super) fn known_type(type_code: u8, version: Version, value: &Reader) -> Result<u8> {
     let last = if version.is_valkeys_own() { code::STREAM_3 } else { code::STREAM_5 };
     match type_code {
         code::VALKEY_TIMED_HASH if version.is_valkeys_own() => Ok(code::READ_VALKEY_TIMED_HASH),
-        code::ARRAY if !version.is_valkeys_own() => Err(DecodeError::Unsupported("an array".into())),
-        code::OLD_MODULE | code::MODULE => {
-            Err(DecodeError::Unsupported(format!("a value of the module type {}", module_name(value)?)))
-        }
+        code::OLD_MODULE | code::MODULE => value_types::known_module(type_code, value),
+        _ if !version.is_valkeys_own() && value_types::has_code(type_code) => Ok(type_code),
         _ if type_code == 8 || type_code > last => {
             Err(DecodeError::Unsupported(format!("a value of type {type_code}")))
         }
@@ -53,6 +43,7 @@ pub(super) fn skip(reader: &mut Reader, type_code: u8) -> Result<()> {
         code::STREAM_1 | code::STREAM_2 | code::STREAM_3 | code::STREAM_4 | code::STREAM_5 => {
             stream::skip(reader, type_code)
         }
+        _ if value_types::has_code(type_code) => value_types::skip(reader, type_code),
         _ => reader.skip_string(),
     }
 }
@@ -71,6 +62,7 @@ pub(super) fn value(reader: &mut Reader, type_code: u8, key: &[u8], deadline_ms:
         code::STREAM_1 | code::STREAM_2 | code::STREAM_3 | code::STREAM_4 | code::STREAM_5 => {
             return Ok(Some(Entry::object(key, stream::read(reader, type_code)?, deadline_ms)));
         }
+        _ if value_types::has_code(type_code) => value_types::read(reader, type_code, key, deadline_ms)?,
         _ => Entry::object(key, hash(reader, type_code)?, deadline_ms),
     };
     Ok((!entry.as_object().is_some_and(Value::is_empty)).then_some(entry))

@@ -5,12 +5,12 @@ use std::ops::Range;
 use hawker_collections::{Entry, Features, Frozen, FrozenValue, Item, Keyed, Scored, Value};
 
 use super::primitives::LZF;
-use super::{Inexpressible, Version, code, stream};
+use super::{Inexpressible, Version, code, stream, value_types};
 
 /// The compressor clears a table of 256 KB for each string, which shorter ones do not repay.
 const COMPRESSED_BYTES_MIN: usize = 4096;
 /// An encoder with a sink passes on its output in parts of about this size, and reads long strings in such parts.
-const PART_BYTES: usize = 256 * 1024;
+pub(super) const PART_BYTES: usize = 256 * 1024;
 /// A compressed string starts with its size. One that is larger than this is compressed twice: to measure, and to write.
 const COMPRESSED_BYTES_KEPT: usize = 4 << 20;
 
@@ -42,7 +42,7 @@ impl<'a> Encoder<'a> {
     }
 
     #[inline]
-    fn flush_if_full(&mut self) {
+    pub(super) fn flush_if_full(&mut self) {
         if self.out.len() >= PART_BYTES {
             self.flush();
         }
@@ -146,6 +146,10 @@ impl<'a> Encoder<'a> {
                 self.check(entry.key(), value.features())?;
                 stream::type_code(self.version)
             }
+            Some(value) => {
+                self.check(entry.key(), entry.features())?;
+                value_types::type_code(value)
+            }
         })
     }
 
@@ -167,6 +171,7 @@ impl<'a> Encoder<'a> {
             Some(Value::SortedSet(set)) => self.each((set.len(), set.iter().rev()), Self::scored),
             Some(Value::Hash(hash)) => self.hash((hash.len(), hash.items()), hash.next_deadline_ms()),
             Some(Value::Stream(stream)) => stream::write(self, stream),
+            Some(value) => value_types::write(self, value),
         }
     }
 
@@ -242,7 +247,7 @@ impl<'a> Encoder<'a> {
 
     /// Writes a string of which `read` appends any part to a buffer. LZF refers only to what lies just behind, so parts
     /// that were compressed one by one read as one string.
-    fn long_string(&mut self, len: usize, read: impl Fn(Range<usize>, &mut Vec<u8>)) {
+    pub(super) fn long_string(&mut self, len: usize, read: impl Fn(Range<usize>, &mut Vec<u8>)) {
         let parts = (0..len).step_by(PART_BYTES).map(|start| start..len.min(start + PART_BYTES));
         let mut plain = Vec::new();
         let mut compress = |part: Range<usize>| {

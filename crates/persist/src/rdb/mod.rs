@@ -8,6 +8,7 @@ mod encode;
 mod primitives;
 mod records;
 mod stream;
+mod value_types;
 mod version;
 
 use crc::{CRC_64_REDIS, Crc, Digest, Table};
@@ -55,7 +56,6 @@ mod code {
     pub const TIMED_HASH_LISTPACK: u8 = 25;
     pub const STREAM_4: u8 = 26;
     pub const STREAM_5: u8 = 27;
-    pub const ARRAY: u8 = 28;
 
     /// In Valkey's own versions.
     pub const VALKEY_TIMED_HASH: u8 = 22;

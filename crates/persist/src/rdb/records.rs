@@ -5,7 +5,7 @@ use std::borrow::Cow;
 use hawker_collections::Entry;
 
 use super::primitives::Reader;
-use super::{Version, code, decode};
+use super::{Version, code, decode, value_types};
 use crate::{DecodeError, Result};
 
 pub enum Record<'a> {
@@ -78,7 +78,7 @@ impl<'a> Records<'a> {
                 code::MODULE_DATA => {
                     return Err(DecodeError::Unsupported(format!(
                         "data of the module {}",
-                        decode::module_name(&reader)?
+                        value_types::ModuleId::read(&mut reader)?.name()
                     )));
                 }
                 code::EARLY_LIBRARY => {

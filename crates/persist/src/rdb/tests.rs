@@ -1,5 +1,6 @@
+use hawker_collections::array::Element;
 use hawker_collections::stream::{BlockLimits, Group, Idempotence, IdempotenceLimits, Stream, StreamId};
-use hawker_collections::{End, Hash, Keyed, List, Object, Set, SortedSet, Value};
+use hawker_collections::{Array, End, Hash, Keyed, List, Object, Set, SortedSet, Value};
 
 use super::*;
 
@@ -10,9 +11,12 @@ fn dump(entry: &Entry, compresses: bool) -> Vec<u8> {
 /// One small value of each type.
 fn samples() -> Vec<Entry> {
     let (mut list, mut set, mut sorted, mut hash, mut stream) = <(List, Set, SortedSet, Hash, Stream)>::default();
+    let mut array = Array::default();
+    array.cursor = 9;
     for (n, word) in [&b"7"[..], b"", b"job", &[b'x'; 70]].into_iter().enumerate() {
         list.push(End::Back, word);
         set.insert(word);
+        array.set(1 << (20 * n), Element::new(word));
         sorted.insert(word, [f64::INFINITY, -0.5, 3.0, 1e300][n]);
         hash.insert(word, word);
         let id = StreamId { ms: 1 << (20 * n), seq: 5000 - n as u64 };
@@ -38,6 +42,7 @@ fn samples() -> Vec<Entry> {
         Entry::object(b"key", stream, None),
         Entry::object(b"idempotent", idempotent, None),
         Entry::object(b"released", released, None),
+        Entry::object(b"array", array, None),
     ];
     let strings = [Entry::string(b"short", b"text", Some(9)), Entry::string(b"long", &b"ab".repeat(3000), None)];
     values.into_iter().chain(strings).collect()
@@ -91,7 +96,7 @@ fn each_recipient_gets_the_oldest_version_that_holds_a_value_or_an_error_that_na
         let expected = match &*key {
             "timed" => [12, 12, 80, 80, 0],
             "idempotent" => [13, 13, 13, 0, 0],
-            "released" => [14, 14, 14, 0, 0],
+            "released" | "array" => [14, 14, 14, 0, 0],
             _ => [10; 5],
         };
         assert_eq!(versions, expected, "{key}");

@@ -139,6 +139,8 @@ impl Inexpressible {
         const KEY_BYTES_MAX: usize = 256;
         let what = if missing.contains(Features::FIELD_DEADLINES) {
             "fields with deadlines"
+        } else if missing.contains(Features::ARRAYS) {
+            "an array"
         } else if missing.contains(Features::RELEASED_ENTRIES) {
             "entries that XNACK has released"
         } else {
