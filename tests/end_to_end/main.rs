@@ -6,6 +6,7 @@ mod clients;
 mod command_docs;
 mod configuration;
 mod containers;
+mod defragmentation;
 mod differential;
 mod docs;
 mod drivers;

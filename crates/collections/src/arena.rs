@@ -11,6 +11,7 @@ use std::collections::BTreeSet;
 
 use crate::packed::{read_varint, varint_len, write_varint};
 use crate::shared::Shareable;
+use crate::{Relocate, Relocation};
 
 const OFFSET_BITS: u32 = 14;
 const CHUNK_BYTES: usize = 1 << OFFSET_BITS;
@@ -406,5 +407,13 @@ pub(crate) struct FrozenItems<const VALUE_BYTES: usize> {
 impl<const VALUE_BYTES: usize> FrozenItems<VALUE_BYTES> {
     pub(crate) fn iter(&self) -> impl Iterator<Item = Item<'_>> {
         self.chunks.iter().flat_map(Chunk::items::<VALUE_BYTES>)
+    }
+}
+
+impl<const VALUE_BYTES: usize> Relocate for Arena<VALUE_BYTES> {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        relocation.buffer(&mut self.chunks);
+        relocation.buffer(&mut self.holes);
+        relocation.each(&mut self.chunks, |chunk, relocation| chunk.bytes.relocate(relocation));
     }
 }

@@ -4,8 +4,9 @@
 //! header | object (if any) | key length (long keys only) | key | string bytes | deadline (if any)
 //! ```
 //!
-//! A large string takes the place of an object, and points to its bytes.
+//! A large string takes the place of an object, and points to its bytes. A small hash may lie there whole.
 
+mod embedded_hash;
 mod large_string;
 mod object;
 
@@ -18,7 +19,8 @@ use std::slice;
 use bytes::Bytes;
 
 pub use self::large_string::FrozenString;
-use crate::{Keyed, Value};
+use crate::short_pointer::ShortPointer;
+use crate::{Keyed, Relocate, Relocation, Value};
 
 const HEADER_BYTES: usize = size_of::<Header>();
 const DEADLINE_BYTES: usize = size_of::<u64>();
@@ -82,13 +84,9 @@ impl Header {
     }
 }
 
-/// A key, its string or object, its deadline and its access clock.
-pub struct Entry(NonNull<u8>);
-
-// SAFETY: an entry owns its allocation and the object in it, which is `Send` and `Sync`.
-unsafe impl Send for Entry {}
-// SAFETY: nothing changes through `&Entry`, and an object is `Sync`.
-unsafe impl Sync for Entry {}
+/// A key, its string or object, its deadline and its access clock. It owns its allocation, and any object in it,
+/// which is `Send` and `Sync`.
+pub struct Entry(ShortPointer);
 
 impl Entry {
     /// The longest string that an entry holds.
@@ -136,14 +134,14 @@ impl Entry {
             if let Some(deadline_ms) = deadline_ms {
                 start.add(header.deadline_offset(key.len())).cast::<u64>().write_unaligned(deadline_ms);
             }
-            Entry(start)
+            Entry(ShortPointer::new(start))
         }
     }
 
     #[inline]
     fn header(&self) -> Header {
         // SAFETY: every allocation starts with an aligned header.
-        unsafe { self.0.cast::<Header>().read() }
+        unsafe { self.0.get().cast::<Header>().read() }
     }
 
     #[inline]
@@ -151,14 +149,14 @@ impl Entry {
         let header = self.header();
         match header.short_key_len() {
             // SAFETY: `allocate` wrote the length there, at a multiple of eight.
-            LONG_KEY => unsafe { self.0.add(header.key_len_offset()).cast::<u32>().read() as usize },
+            LONG_KEY => unsafe { self.0.get().add(header.key_len_offset()).cast::<u32>().read() as usize },
             len => len,
         }
     }
 
     #[inline]
     fn string_start(&self) -> *mut u8 {
-        self.0.as_ptr().wrapping_add(self.header().key_offset() + self.key_len())
+        self.0.get().as_ptr().wrapping_add(self.header().key_offset() + self.key_len())
     }
 
     /// # Safety
@@ -166,7 +164,7 @@ impl Entry {
     #[inline]
     unsafe fn set_header(&mut self, header: Header) {
         // SAFETY: every allocation starts with an aligned header, which is ours to write.
-        unsafe { self.0.cast::<Header>().write(header) }
+        unsafe { self.0.get().cast::<Header>().write(header) }
     }
 
     /// Resizes the allocation for `header`, which differs only in its string length and flags.
@@ -179,12 +177,12 @@ impl Entry {
         // SAFETY: `old` is the allocation's layout, and the writes lie inside `new`. An object may be moved bytewise.
         unsafe {
             if old != new {
-                let moved = alloc::realloc(self.0.as_ptr(), old, new.size());
-                self.0 = NonNull::new(moved).unwrap_or_else(|| alloc::handle_alloc_error(new));
+                let moved = alloc::realloc(self.0.get().as_ptr(), old, new.size());
+                self.0 = ShortPointer::new(NonNull::new(moved).unwrap_or_else(|| alloc::handle_alloc_error(new)));
             }
             self.set_header(header);
             if let Some(deadline_ms) = deadline_ms {
-                self.0.add(header.deadline_offset(key_len)).cast::<u64>().write_unaligned(deadline_ms);
+                self.0.get().add(header.deadline_offset(key_len)).cast::<u64>().write_unaligned(deadline_ms);
             }
         }
     }
@@ -271,7 +269,7 @@ impl Entry {
         // SAFETY: the flag says that a deadline stands at this offset.
         header
             .has(Header::HAS_DEADLINE)
-            .then(|| unsafe { self.0.add(header.deadline_offset(self.key_len())).cast::<u64>().read_unaligned() })
+            .then(|| unsafe { self.0.get().add(header.deadline_offset(self.key_len())).cast::<u64>().read_unaligned() })
     }
 
     pub fn set_deadline_ms(&mut self, deadline_ms: Option<u64>) {
@@ -319,12 +317,12 @@ impl Keyed for Entry {
     #[inline]
     fn key(&self) -> &[u8] {
         // SAFETY: `allocate` copied the key to this offset.
-        unsafe { slice::from_raw_parts(self.0.add(self.header().key_offset()).as_ptr(), self.key_len()) }
+        unsafe { slice::from_raw_parts(self.0.get().add(self.header().key_offset()).as_ptr(), self.key_len()) }
     }
 
     #[inline]
     fn prefetch(&self) {
-        crate::table::prefetch(self.0.as_ptr());
+        crate::table::prefetch(self.0.get().as_ptr());
     }
 }
 
@@ -337,7 +335,7 @@ impl Drop for Entry {
             if self.header().has(Header::IS_OBJECT) {
                 self.drop_object();
             }
-            alloc::dealloc(self.0.as_ptr(), layout);
+            alloc::dealloc(self.0.get().as_ptr(), layout);
         }
     }
 }
@@ -345,6 +343,17 @@ impl Drop for Entry {
 impl fmt::Debug for Entry {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} ({})", self.key().escape_ascii(), self.type_name())
+    }
+}
+
+impl Relocate for Entry {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        let layout = self.header().layout(self.key_len());
+        // SAFETY: the allocation has this layout, and the entry is the only pointer to it.
+        self.0 = ShortPointer::new(unsafe { relocation.allocation(self.0.get(), layout) });
+        if self.header().has(Header::IS_OBJECT) {
+            self.relocate_object(relocation);
+        }
     }
 }
 

@@ -5,28 +5,22 @@
 mod pairs;
 #[cfg(test)]
 mod tests;
+mod word;
 
 use either::Either::{self, Left, Right};
 use pairs::Pairs;
+use word::{Form, Word};
 
 use crate::arena::{ANY_LEN, FrozenItems, Item};
 use crate::item_table::ItemTable;
-use crate::{End, SortedSet};
+use crate::{End, Relocate, Relocation, SortedSet};
 
 /// Its items repeat their deadlines, so that a snapshot needs nothing else.
 type Fields = ItemTable<ANY_LEN>;
 
-#[derive(Clone)]
-pub struct Hash(Repr);
-
-const _: () = assert!(size_of::<Hash>() == 2 * size_of::<usize>());
-
-#[derive(Clone)]
-enum Repr {
-    /// Small, with no deadlines.
-    Bare(Pairs),
-    Full(Box<Full>),
-}
+#[derive(Clone, Default)]
+#[repr(transparent)]
+pub struct Hash(Word);
 
 #[derive(Clone)]
 struct Full {
@@ -59,9 +53,19 @@ impl Full {
     }
 }
 
-impl Default for Hash {
-    fn default() -> Self {
-        Hash(Repr::Bare(Pairs::default()))
+impl Relocate for Full {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        match &mut self.fields {
+            Left(small) => small.0.relocate(relocation),
+            Right(large) => large.relocate(relocation),
+        }
+        self.deadlines.relocate(relocation);
+    }
+}
+
+impl Relocate for Hash {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.0.relocate(relocation);
     }
 }
 
@@ -92,21 +96,38 @@ impl Hash {
     /// The latest deadline that a field can have, as in Redis. A score holds it exactly.
     pub const MAX_DEADLINE_MS: u64 = (1 << 46) - 1;
 
+    #[inline]
+    pub(crate) fn is_embedded(&self) -> bool {
+        self.0.is_embedded()
+    }
+
+    #[inline]
+    pub(crate) fn embedded_size(&self) -> Option<usize> {
+        self.0.embedded_size()
+    }
+
+    /// # Safety
+    /// As for `Word::embed_at`.
+    pub(crate) unsafe fn embed_at(&self, place: *mut u8) {
+        // SAFETY: the caller's promise.
+        unsafe { self.0.embed_at(place) }
+    }
+
     /// With the hidden ones.
     #[inline]
     fn fields(&self) -> Either<&Pairs, &Fields> {
-        match &self.0 {
-            Repr::Bare(pairs) => Left(pairs),
-            Repr::Full(full) => full.fields.as_ref().map_right(|large| &**large),
+        match self.0.get() {
+            Form::Bare(pairs) => Left(pairs),
+            Form::Full(full) => full.fields.as_ref().map_right(|large| &**large),
         }
     }
 
     /// The fields, of which `field` is not a hidden one.
     #[inline]
     fn fields_to_write(&mut self, field: &[u8]) -> Either<&mut Pairs, &mut Fields> {
-        match &mut self.0 {
-            Repr::Bare(pairs) => Left(pairs),
-            Repr::Full(full) => {
+        match self.0.get_mut() {
+            Form::Bare(pairs) => Left(pairs),
+            Form::Full(full) => {
                 if full.hides(field) {
                     remove_field(unboxed(&mut full.fields), field);
                     full.deadlines.remove(field);
@@ -119,24 +140,24 @@ impl Hash {
 
     #[inline]
     fn full(&self) -> Option<&Full> {
-        if let Repr::Full(full) = &self.0 { Some(full) } else { None }
+        if let Form::Full(full) = self.0.get() { Some(full) } else { None }
     }
 
     fn make_full(&mut self) -> &mut Full {
-        if let Repr::Bare(pairs) = &mut self.0 {
+        if let Form::Bare(pairs) = self.0.get_mut() {
             let (fields, deadlines) = (Left(std::mem::take(pairs)), SortedSet::default());
-            self.0 = Repr::Full(Box::new(Full { fields, deadlines, hidden_len: 0, hidden_before_ms: 0 }));
+            self.0 = Word::full(Box::new(Full { fields, deadlines, hidden_len: 0, hidden_before_ms: 0 }));
         }
-        let Repr::Full(full) = &mut self.0 else { unreachable!() };
+        let Form::Full(full) = self.0.get_mut() else { unreachable!() };
         full
     }
 
     fn drop_unused_deadlines(&mut self) {
-        if let Repr::Full(full) = &mut self.0
+        if let Form::Full(full) = self.0.get_mut()
             && full.deadlines.is_empty()
         {
             match &mut full.fields {
-                Left(pairs) => self.0 = Repr::Bare(std::mem::take(pairs)),
+                Left(pairs) => self.0 = Word::bare(std::mem::take(pairs)),
                 Right(_) => full.deadlines = SortedSet::default(),
             }
         }
@@ -164,7 +185,7 @@ impl Hash {
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        if let Repr::Bare(pairs) = &self.0 { pairs.is_empty() } else { self.len() == 0 }
+        if let Form::Bare(pairs) = self.0.get() { pairs.is_empty() } else { self.len() == 0 }
     }
 
     #[inline]
@@ -311,7 +332,7 @@ impl Hash {
     /// As [`Hash::persist`], for a field that is about to be written anew or removed.
     #[inline]
     fn forget_deadline(&mut self, field: &[u8]) -> bool {
-        let Repr::Full(full) = &mut self.0 else { return false };
+        let Form::Full(full) = self.0.get_mut() else { return false };
         let had_deadline = !full.deadlines.is_empty() && !full.hides(field) && full.deadlines.remove(field);
         if had_deadline {
             self.drop_unused_deadlines();
@@ -328,7 +349,7 @@ impl Hash {
 
     /// Removes the fields whose deadlines are before `now_ms`, and counts them. [`Hash::free_expired`] frees them.
     pub fn remove_expired(&mut self, now_ms: u64) -> usize {
-        let Repr::Full(full) = &mut self.0 else { return 0 };
+        let Form::Full(full) = self.0.get_mut() else { return 0 };
         let count = full.deadlines.count_by_score(|ms| (ms as u64) < now_ms).saturating_sub(full.hidden_len);
         if count > 0 {
             (full.hidden_len, full.hidden_before_ms) = (full.hidden_len + count, now_ms);
@@ -338,7 +359,7 @@ impl Hash {
 
     /// Frees up to `limit` fields that have been removed as expired, and tells whether any are left.
     pub fn free_expired(&mut self, limit: usize) -> bool {
-        let Repr::Full(full) = &mut self.0 else { return false };
+        let Form::Full(full) = self.0.get_mut() else { return false };
         full.free_hidden(full.hidden_len.min(limit));
         let has_more = full.hidden_len > 0;
         self.drop_unused_deadlines();
@@ -347,7 +368,7 @@ impl Hash {
 
     pub(crate) fn freeze(&mut self) -> Option<FrozenHash> {
         let (len, next_deadline_ms) = (self.len(), self.next_deadline_ms());
-        let Repr::Full(full) = &mut self.0 else { return None };
+        let Form::Full(full) = self.0.get_mut() else { return None };
         let items = full.fields.as_mut().right()?.freeze();
         Some(FrozenHash { items, len, hidden_before_ms: full.hides_before_ms(), next_deadline_ms })
     }

@@ -2,7 +2,7 @@
 
 use crate::arena::{Address, Arena, FrozenItems, Item, Write};
 use crate::table::{Keys, Position};
-use crate::{Table, hash};
+use crate::{Relocate, Relocation, Table, hash};
 
 /// So many addresses, with their tags, fill a cache line.
 const SLOTS: usize = 10;
@@ -142,6 +142,13 @@ impl<const VALUE_BYTES: usize> ItemTable<VALUE_BYTES> {
     pub(crate) fn freeze(&mut self) -> FrozenItems<VALUE_BYTES> {
         let len = self.len();
         self.0.keys.freeze(len)
+    }
+}
+
+impl<const VALUE_BYTES: usize> Relocate for ItemTable<VALUE_BYTES> {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.0.relocate_with(relocation, |_, _| {});
+        self.0.keys.relocate(relocation);
     }
 }
 

@@ -5,6 +5,7 @@ use std::ops::Range;
 
 use crate::packed::{End, Packed};
 use crate::shared::Shareable;
+use crate::{Relocate, Relocation};
 
 /// A chunk holds at most this much, unless it holds a single larger element.
 const CHUNK_BYTES: usize = 8192;
@@ -395,3 +396,19 @@ impl<'a> FromIterator<&'a [u8]> for List {
 
 #[cfg(test)]
 mod tests;
+
+impl Relocate for List {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        match &mut self.0 {
+            Repr::Small(packed) => packed.relocate(relocation),
+            Repr::Large(large) => large.relocate(relocation),
+        }
+    }
+}
+
+impl Relocate for Chunks {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.spare.relocate(relocation);
+        self.chunks.relocate(relocation);
+    }
+}

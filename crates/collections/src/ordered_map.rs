@@ -5,6 +5,8 @@ use std::borrow::Borrow;
 // It has no weak references, so a write finds out that a node is not shared by a plain load.
 use triomphe::Arc;
 
+use crate::{Relocate, Relocation};
+
 const WIDTH: usize = 32;
 
 /// A B-tree that keeps its nodes full while keys only grow, as the ids of a stream do.
@@ -302,6 +304,27 @@ impl<K: Ord + Clone, V: Clone> OrderedMap<K, V> {
                 Node::Branch(children) => node = &children[index_among(children.len())].1,
             }
         }
+    }
+}
+
+impl<K, V: Relocate> Relocate for Node<K, V> {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        match self {
+            Node::Leaf(items) => {
+                relocation.buffer(items);
+                relocation.each(items, |(_, value), relocation| value.relocate(relocation));
+            }
+            Node::Branch(children) => {
+                relocation.buffer(children);
+                relocation.each(children, |(_, child), relocation| child.relocate(relocation));
+            }
+        }
+    }
+}
+
+impl<K, V: Relocate> Relocate for OrderedMap<K, V> {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.root.relocate(relocation);
     }
 }
 

@@ -6,6 +6,7 @@
 use std::ops::Range;
 
 use crate::shared::Unshare;
+use crate::{Relocate, Relocation};
 
 /// Byte strings packed into one allocation, for collections small enough to search linearly.
 #[derive(Clone, Default)]
@@ -355,6 +356,12 @@ pub(crate) fn read_varint<'a>(bytes: impl Iterator<Item = &'a u8>) -> (u64, usiz
         }
     }
     unreachable!("a packed buffer ends inside a length")
+}
+
+impl Relocate for Packed {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        relocation.buffer(&mut self.buffer);
+    }
 }
 
 #[cfg(test)]

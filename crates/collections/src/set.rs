@@ -7,9 +7,9 @@ use std::ops::Deref;
 use either::Either::{Left, Right};
 
 use self::integers::Integers;
-use crate::Packed;
 use crate::arena::{FrozenItems, Item};
 use crate::item_table::ItemTable;
+use crate::{Packed, Relocate, Relocation};
 
 // Redis's default limits. Users see them, in the order of a small set's members.
 const MAX_INTEGERS: usize = 512;
@@ -236,6 +236,16 @@ impl<M: Deref<Target = [u8]>> FromIterator<M> for Set {
         let mut set = Set::default();
         set.extend(members);
         set
+    }
+}
+
+impl Relocate for Set {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        match &mut self.0 {
+            Repr::Integers(integers) => integers.relocate(relocation),
+            Repr::Small(packed) => packed.relocate(relocation),
+            Repr::Large(large) => large.relocate(relocation),
+        }
     }
 }
 

@@ -3,6 +3,8 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
 
+use crate::{Relocate, Relocation};
+
 /// An owned value until it is shared. Changing it after that copies it, unless the other owner has gone.
 #[derive(Clone, Debug)]
 pub(crate) enum Shareable<T> {
@@ -83,5 +85,11 @@ impl<T: Unshare> DerefMut for Shareable<T> {
         }
         let Shareable::Owned(value) = self else { unreachable!() };
         value
+    }
+}
+
+impl<T: Unshare + Relocate> Relocate for Shareable<T> {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.get_mut().into_iter().for_each(|value| value.relocate(relocation));
     }
 }

@@ -13,8 +13,8 @@ use either::Either::{Left, Right};
 use large::{Large, SCORE_BYTES, Unordered};
 use small::Small;
 
-use crate::End;
 use crate::arena::FrozenItems;
+use crate::{End, Relocate, Relocation};
 
 const NEVER_NAN: &str = "a score is never NaN";
 
@@ -253,5 +253,14 @@ impl<'a> FromIterator<Scored<'a>> for SortedSet {
             set.insert(member, score);
         }
         set
+    }
+}
+
+impl Relocate for SortedSet {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        match &mut self.0 {
+            Repr::Small(small) => small.0.relocate(relocation),
+            Repr::Large(large) => large.relocate(relocation),
+        }
     }
 }

@@ -12,7 +12,7 @@ pub use group::{Consumer, Group, Pending};
 pub use idempotence::{Idempotence, IdempotenceLimits, Producer};
 pub use log::{BlockLimits, Log, Threshold, Trim};
 
-use crate::{Features, OrderedMap};
+use crate::{Features, OrderedMap, Relocate, Relocation};
 
 /// Names an entry: the time at which it was added, and its number within that millisecond.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -141,3 +141,15 @@ impl Stream {
 
 #[cfg(test)]
 mod tests;
+
+impl Relocate for Stream {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.log.relocate(relocation);
+        self.groups.relocate(relocation);
+        self.idempotence.relocate(relocation);
+    }
+}
+
+impl Relocate for StreamId {
+    fn relocate(&mut self, _: &mut Relocation) {}
+}

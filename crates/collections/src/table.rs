@@ -15,6 +15,8 @@ pub(crate) use bucket::prefetch;
 use bucket::{Bucket, Tag};
 use segment::{MAX_BUCKET_BITS, Place, Probe, Segment, top_bits};
 
+use crate::Relocation;
+
 /// Scan cursors are below `1 << CURSOR_BITS`.
 pub const CURSOR_BITS: u8 = 40;
 const MAX_DEPTH: u8 = 32;
@@ -65,7 +67,7 @@ pub struct Position {
 ///
 /// `SLOTS` items, a byte for each and one byte more should fill a cache line.
 #[derive(Clone)]
-pub struct Table<T, K = OwnKeys, const SLOTS: usize = 7> {
+pub struct Table<T, K = OwnKeys, const SLOTS: usize = 9> {
     pub(crate) keys: K,
     /// For each value of the top `depth` hash bits, an index into `segments`. Empty before the first insertion.
     directory: Vec<u32>,
@@ -255,6 +257,28 @@ impl<T, K: Keys<T>, const SLOTS: usize> Table<T, K, SLOTS> {
                 return Some(item);
             }
         }
+    }
+
+    /// Moves the table's own allocations, and lets `visit` move those of each item.
+    pub fn relocate_with(&mut self, relocation: &mut Relocation, mut visit: impl FnMut(&mut T, &mut Relocation)) {
+        const AHEAD: usize = 2;
+        relocation.buffer(&mut self.directory);
+        relocation.buffer(&mut self.segments);
+        relocation.each(&mut self.segments, |Segment { buckets, .. }, relocation| {
+            relocation.slice(buckets);
+            // Items that need no drop own nothing.
+            relocation.each(0..if mem::needs_drop::<T>() { buckets.len() } else { 0 }, |index, relocation| {
+                buckets
+                    .get(index + AHEAD)
+                    .into_iter()
+                    .flat_map(Bucket::items)
+                    .for_each(|item| self.keys.prefetch(item));
+                let bucket = &mut buckets[index];
+                relocation.each(0..SLOTS, |slot, relocation| {
+                    bucket.get_mut(slot).into_iter().for_each(|item| visit(item, relocation));
+                });
+            });
+        });
     }
 
     /// Makes room in the segment for `hash`.

@@ -3,13 +3,13 @@
 use std::borrow::Cow;
 use std::ops::Range;
 
-use crate::Features;
+use crate::{Features, Relocate};
 
 /// All that the server needs to know of a type, apart from its commands.
 ///
 /// `Clone` is COPY, and `Drop` frees it, on a thread of its own if it is large. `Default` is a new key's value until a
-/// command has filled it.
-pub trait ValueType: Default + Clone + Send + Sync {
+/// command has filled it. `Relocate` is its part in defragmentation.
+pub trait ValueType: Default + Clone + Send + Sync + Relocate {
     /// The name that TYPE gives.
     const NAME: &'static str;
     /// The name that OBJECT ENCODING gives.

@@ -263,6 +263,27 @@ settings_and_ignored! {
     /// How many keys are compared for each one that is evicted.
     Live "maxmemory-samples" => maxmemory_samples: usize = 5, Integer(1, 64);
 
+    /// Move data together in the background when the process holds much more memory than the data takes.
+    Live "activedefrag" => activedefrag: bool = false, YesNo;
+
+    /// Defragmentation does not start for less wasted memory than this.
+    Live "active-defrag-ignore-bytes" => active_defrag_ignore_bytes: u64 = 100 << 20, Memory(0);
+
+    /// Nor does it start while the waste is less than this percentage of the memory in use.
+    Live "active-defrag-threshold-lower" => active_defrag_threshold_lower: u64 = 10, COUNT;
+
+    /// The percentage of waste from which defragmentation works at active-defrag-cycle-max.
+    Live "active-defrag-threshold-upper" => active_defrag_threshold_upper: u64 = 100, COUNT;
+
+    /// The percentage of each shard's time that defragmentation takes at the lower threshold.
+    Live "active-defrag-cycle-min" => active_defrag_cycle_min: u64 = 1, COUNT;
+
+    /// The percentage of each shard's time that defragmentation takes at the upper threshold.
+    Live "active-defrag-cycle-max" => active_defrag_cycle_max: u64 = 25, COUNT;
+
+    /// About how many microseconds one step of defragmentation lasts, for which a shard's commands wait.
+    Live "active-defrag-cycle-us" => active_defrag_cycle_us: u64 = 500, COUNT;
+
     /// The most memory for all clients together, as a size or a percentage of maxmemory.
     /// Beyond it the largest are dropped. 0 is no limit.
     Live "maxmemory-clients" => maxmemory_clients: Portion = Portion::Bytes(0), MemoryOrPercent;

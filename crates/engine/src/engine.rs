@@ -166,11 +166,7 @@ impl Engine {
 
     /// When [`Engine::handle_time`] is next needed, on the monotonic clock.
     pub fn poll_deadline(&self) -> Option<u64> {
-        self.coordinator
-            .next_deadline_ns(&self.core)
-            .into_iter()
-            .chain(self.shards.next_deadline_ns(self.core.time.monotonic_ns))
-            .min()
+        self.coordinator.next_deadline_ns(&self.core).into_iter().chain(self.shards.next_deadline_ns(&self.core)).min()
     }
 
     /// Whether a poll would give something.

@@ -1,6 +1,6 @@
 //! A shard's numbered databases, and the totals kept beside their tables.
 
-use hawker_collections::{Entry, Features, Keyed, Position, Table, Value, hash};
+use hawker_collections::{Entry, Features, Keyed, Position, Relocate, Relocation, Table, Value, hash};
 
 use crate::deadlines::Deadlines;
 use crate::saving::{Flushed, Saving};
@@ -257,5 +257,19 @@ impl Keyspace {
             entry_bytes: database.entry_bytes,
             table_bytes: database.table.heap_bytes() + database.deadlines.heap_bytes(),
         })
+    }
+}
+
+/// No key changes, so nothing is recorded, and a snapshot that is running sees no difference.
+impl Relocate for Keyspace {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        relocation.each(&mut self.databases, |database, relocation| {
+            database.deadlines.relocate(relocation);
+            database.table.relocate_with(relocation, |entry, relocation| {
+                let bytes = cfg!(debug_assertions).then(|| entry.heap_bytes());
+                entry.relocate(relocation);
+                debug_assert_eq!(Some(entry.heap_bytes()), bytes, "the totals count this size");
+            });
+        });
     }
 }

@@ -5,6 +5,8 @@
 
 use std::ops::Range;
 
+use hawker_collections::Relocation;
+
 const KEYS_PER_REGION: usize = 32;
 const NEVER: u64 = u64::MAX;
 const CURSOR_BITS: u32 = hawker_collections::CURSOR_BITS as u32;
@@ -76,6 +78,10 @@ impl Deadlines {
             self.earliest_ms[region] = NEVER;
             (region as u64) << self.cursor_shift()..(region as u64 + 1) << self.cursor_shift()
         })
+    }
+
+    pub(crate) fn relocate(&mut self, relocation: &mut Relocation) {
+        relocation.buffer(&mut self.earliest_ms);
     }
 
     pub(crate) fn heap_bytes(&self) -> usize {

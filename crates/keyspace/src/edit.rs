@@ -17,6 +17,7 @@ pub struct Edit<'a, T: Object> {
     changed: bool,
     /// The object was made for this edit, and nobody has been told of it yet.
     unannounced: bool,
+    is_new: bool,
     object: PhantomData<T>,
 }
 
@@ -25,7 +26,7 @@ impl<'a, T: Object> Edit<'a, T> {
     pub(crate) fn new(handle: KeyHandle<'a>, created: bool) -> Self {
         handle.database.preserve(handle.hash, handle.position.expect("the key exists"));
         let before = Footprint::of(handle.entry().expect("the key exists"));
-        Edit { handle, before, changed: false, unannounced: created, object: PhantomData }
+        Edit { handle, before, changed: false, unannounced: created, is_new: created, object: PhantomData }
     }
 
     /// Says that the mutable uses so far changed nothing that a watcher or a cache would see.
@@ -113,6 +114,9 @@ impl<T: Object> Drop for Edit<'_, T> {
     #[inline]
     fn drop(&mut self) {
         let position = self.handle.position.expect("the key exists");
+        if self.is_new {
+            self.handle.entry_mut().embed();
+        }
         self.handle.database.changed(self.handle.hash, position, self.before);
         let is_spent = !T::OUTLIVES_ITS_ELEMENTS && self.value().is_empty();
         if self.unannounced && (is_spent || !self.changed) {

@@ -216,6 +216,14 @@ impl Host for ProcessHost {
         allocator::purge();
     }
 
+    fn release_empty_pages(&self) {
+        allocator::release_empty_pages();
+    }
+
+    fn resident_bytes(&self) -> u64 {
+        resident_bytes().unwrap_or(0)
+    }
+
     fn reconfigure(&self, config: &Config) {
         self.store.handle.reconfigure(config);
         self.threads().set_packing(config.thread_packing);

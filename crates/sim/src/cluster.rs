@@ -84,6 +84,12 @@ impl Host for VirtualHost {
 
     fn purge_memory(&self) {}
 
+    fn release_empty_pages(&self) {}
+
+    fn resident_bytes(&self) -> u64 {
+        0
+    }
+
     fn reconfigure(&self, config: &Config) {
         self.store.iter().for_each(|store| store.reconfigure(config))
     }

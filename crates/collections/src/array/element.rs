@@ -10,6 +10,8 @@ use std::slice;
 
 use triomphe::ThinArc;
 
+use crate::{Relocate, Relocation};
+
 /// The low three bits of a word. An odd word is an integer, in its upper 63 bits.
 mod tag {
     pub const MASK: usize = 7;
@@ -198,6 +200,21 @@ impl Drop for Element {
             unsafe { alloc::dealloc({ self.0 }.as_ptr(), owned_layout(len)) };
         } else {
             drop(self.as_shared().map(ManuallyDrop::into_inner));
+        }
+    }
+}
+
+impl Relocate for Element {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        if let Some(layout) = self.as_owned().map(|bytes| owned_layout(bytes.len())) {
+            // SAFETY: `owned` allocated it with this layout, and the element is the only pointer to it.
+            self.0 = unsafe { relocation.allocation(self.0, layout) };
+        } else if let Some(shared) = self.as_shared().filter(|shared| Shared::strong_count(shared) == 1) {
+            let len = shared.slice.len();
+            relocation.renew(self.word(), 2 * size_of::<usize>() + len, || {
+                *self = Element::new(&self.text());
+                self.word()
+            });
         }
     }
 }

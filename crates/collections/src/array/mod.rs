@@ -15,7 +15,7 @@ use either::Either;
 
 pub use self::element::{Element, Text};
 use self::slice::Slice;
-use crate::OrderedMap;
+use crate::{OrderedMap, Relocate, Relocation};
 
 #[derive(Clone, Default)]
 pub struct Array {
@@ -153,5 +153,11 @@ impl Array {
             total.elements += slice.count();
         }
         totals
+    }
+}
+
+impl Relocate for Array {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.slices.relocate(relocation);
     }
 }

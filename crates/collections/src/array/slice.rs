@@ -7,6 +7,7 @@ use either::Either;
 use triomphe::Arc;
 
 use super::Element;
+use crate::{Relocate, Relocation};
 
 /// A slice of more elements is dense, if that is at most twice as large.
 const SPARSE_LEN_USUAL: usize = 32;
@@ -198,5 +199,23 @@ impl Slice {
                 Either::Right(places.filter_map(move |(place, element)| Some((first + place, element.as_ref()?))))
             }
         }
+    }
+}
+
+impl Relocate for Slice {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        match self {
+            Slice::Sparse(items) => {
+                relocation.buffer(items);
+                relocation.each(items, |(_, element), relocation| element.relocate(relocation));
+            }
+            Slice::Dense(window) => window.relocate(relocation),
+        }
+    }
+}
+
+impl Relocate for Window {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.places.relocate(relocation);
     }
 }

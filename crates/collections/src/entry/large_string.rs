@@ -9,6 +9,8 @@ use std::sync::{Arc, Mutex, Weak};
 
 use bytes::{Bytes, BytesMut};
 
+use crate::{Relocate, Relocation};
+
 const PAGE_BYTES: usize = 256;
 const NO_PANIC: &str = "a panic stops the process";
 
@@ -129,6 +131,19 @@ impl LargeString {
         let result = edit(&mut buffer);
         (self.capacity, self.bytes) = (buffer.capacity(), buffer.freeze());
         result
+    }
+}
+
+impl Relocate for LargeString {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        if self.bytes.is_unique() {
+            relocation.renew(self.bytes.as_ptr().addr(), self.capacity, || {
+                let mut buffer = BytesMut::with_capacity(self.capacity);
+                buffer.extend_from_slice(&self.bytes);
+                self.bytes = buffer.freeze();
+                self.bytes.as_ptr().addr()
+            });
+        }
     }
 }
 

@@ -7,8 +7,8 @@ use bytes::Bytes;
 
 use super::large_string::LargeString;
 use super::{ALIGN, Entry, HEADER_BYTES, Header};
-use crate::value::with_type;
-use crate::{Object, Value};
+use crate::value::{Kind, with_type};
+use crate::{Object, Relocate, Relocation, Value};
 
 /// An object has no string length, and uses those bits for its size (16), its kind (8) and a flag.
 impl Header {
@@ -16,7 +16,7 @@ impl Header {
     /// The place holds a [`LargeString`], which has no kind.
     const IS_LARGE_STRING: u64 = 1 << 24;
 
-    fn of<T: Object>() -> Header {
+    pub(super) fn of<T: Object>() -> Header {
         const { assert!(align_of::<T>() == ALIGN && size_of::<T>() < 1 << 16) };
         Header(Self::IS_OBJECT | (T::KIND as u64) << Self::KIND_SHIFT | size_of::<T>() as u64)
     }
@@ -78,8 +78,8 @@ impl Entry {
     }
 
     #[inline]
-    fn place<T>(&self) -> *mut T {
-        self.0.as_ptr().wrapping_add(HEADER_BYTES).cast()
+    pub(super) fn place<T>(&self) -> *mut T {
+        self.0.get().as_ptr().wrapping_add(HEADER_BYTES).cast()
     }
 
     #[inline]
@@ -91,6 +91,9 @@ impl Entry {
     /// The object, if it has this type.
     #[inline]
     pub fn object_mut<T: Object>(&mut self) -> Option<&mut T> {
+        if T::KIND as u8 == Kind::Hash as u8 {
+            self.detach_hash();
+        }
         // SAFETY: the kind is `T`'s, and `self` is exclusive.
         (self.header().kind() == Some(T::KIND as u8)).then(|| unsafe { &mut *self.place::<T>() })
     }
@@ -107,7 +110,7 @@ impl Entry {
         // SAFETY: both headers describe the same place. Its contents move, so the old allocation is freed without them.
         unsafe {
             ptr::copy_nonoverlapping(old.place::<u8>(), renamed.place(), header.object_bytes());
-            alloc::dealloc(old.0.as_ptr(), header.layout(old.key_len()));
+            alloc::dealloc(old.0.get().as_ptr(), header.layout(old.key_len()));
         }
         renamed
     }
@@ -121,6 +124,14 @@ impl Entry {
             return Entry::string(key, self.as_string().unwrap_or_default(), self.deadline_ms());
         };
         with_type!(kind, T => Entry::object(key, T::of(value).expect("it is of this kind").clone(), self.deadline_ms()))
+    }
+
+    pub(super) fn relocate_object(&mut self, relocation: &mut Relocation) {
+        match self.header().kind() {
+            // SAFETY: the header says what the place holds. An embedded hash has no allocation, and so does not change.
+            Some(kind) => with_type!(kind, T => unsafe { (*self.place::<T>()).relocate(relocation) }),
+            None => self.large_string_mut().into_iter().for_each(|string| string.relocate(relocation)),
+        }
     }
 
     /// # Safety

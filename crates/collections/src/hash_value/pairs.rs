@@ -2,13 +2,16 @@
 
 use std::ops::Range;
 
+use super::word::ThinBytes;
+
 // Redis's default limits. Users see them, in the order of a small hash's fields.
 const MAX_LEN: usize = 512;
 const MAX_ITEM_BYTES: usize = 64;
 
 /// Fields and values in turn, in the order of insertion, each after its length.
 #[derive(Clone, Default)]
-pub(super) struct Pairs(Box<[u8]>);
+#[repr(transparent)]
+pub(super) struct Pairs(pub(super) ThinBytes);
 
 #[inline]
 fn next_item<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
@@ -21,7 +24,7 @@ fn next_item<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
 impl Pairs {
     #[inline]
     pub(super) fn heap_bytes(&self) -> usize {
-        self.0.len()
+        self.0.heap_bytes()
     }
 
     #[inline]
@@ -63,7 +66,7 @@ impl Pairs {
         }
         let found = self.find(field);
         match found.clone() {
-            Ok(old) if old.len() == value.len() => self.0[old].copy_from_slice(value),
+            Ok(old) if old.len() == value.len() => self.0.as_mut()[old].copy_from_slice(value),
             Ok(old) => self.splice(old.start - 1..old.end, &[value]),
             Err(MAX_LEN..) => return None,
             Err(_) => self.splice(self.0.len()..self.0.len(), &[field, value]),
@@ -75,21 +78,24 @@ impl Pairs {
         self.find(field).map(|value| self.splice(value.start - 2 - field.len()..value.end, &[])).is_ok()
     }
 
-    /// The allocator resizes in place within a size class, so growth is still amortised.
     fn splice(&mut self, old: Range<usize>, items: &[&[u8]]) {
-        let mut bytes = std::mem::take(&mut self.0).into_vec();
-        let (old_len, size) = (bytes.len(), items.iter().map(|item| 1 + item.len()).sum::<usize>());
+        let (old_len, size) = (self.0.len(), items.iter().map(|item| 1 + item.len()).sum::<usize>());
         let new_len = old_len - old.len() + size;
-        bytes.reserve_exact(new_len.saturating_sub(old_len));
-        bytes.resize(new_len.max(old_len), 0);
-        bytes.copy_within(old.end..old_len, old.start + size);
-        bytes.truncate(new_len);
+        if new_len > old_len {
+            self.0.resize(new_len);
+        }
+        let bytes = self.0.as_mut();
+        if old.end < old_len {
+            bytes.copy_within(old.end..old_len, old.start + size);
+        }
         let mut at = old.start;
         for item in items {
             bytes[at] = item.len() as u8;
             bytes[at + 1..][..item.len()].copy_from_slice(item);
             at += 1 + item.len();
         }
-        self.0 = bytes.into_boxed_slice();
+        if new_len < old_len {
+            self.0.resize(new_len);
+        }
     }
 }

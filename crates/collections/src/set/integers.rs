@@ -1,5 +1,7 @@
 //! A small set of integers, in ascending order. Each takes as many bytes as the widest one needs.
 
+use crate::{Relocate, Relocation};
+
 #[derive(Clone, Default)]
 pub(super) struct Integers {
     bytes: Box<[u8]>,
@@ -71,6 +73,12 @@ impl Integers {
         let (mut bytes, width) = (std::mem::take(&mut self.bytes).into_vec(), usize::from(self.width));
         bytes.drain(index * width..(index + 1) * width);
         (self.bytes, self.len) = (bytes.into(), self.len - 1);
+    }
+}
+
+impl Relocate for Integers {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        relocation.slice(&mut self.bytes);
     }
 }
 

@@ -7,6 +7,7 @@ use super::{Scored, SortedSet, precedes};
 use crate::arena::{Address, Arena, FrozenItems, Item, Write};
 use crate::item_table::ItemTable;
 use crate::table::Position;
+use crate::{Relocate, Relocation};
 
 pub(super) const SCORE_BYTES: usize = size_of::<f64>();
 
@@ -176,5 +177,12 @@ impl<'a> FromIterator<Scored<'a>> for Unordered {
         let mut unordered = Unordered::default();
         elements.into_iter().for_each(|element| _ = unordered.add(element));
         unordered
+    }
+}
+
+impl Relocate for Large {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.scores.relocate(relocation);
+        self.order.relocate(relocation);
     }
 }

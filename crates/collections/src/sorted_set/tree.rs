@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use crate::{Relocate, Relocation};
+
 /// A sorted set's leaf then fills a kilobyte.
 const LEAF_WIDTH: usize = 78;
 const BRANCH_WIDTH: usize = 32;
@@ -296,6 +298,24 @@ impl<'a, T: Clone> DoubleEndedIterator for Runs<'a, T> {
         let run = &leaf[(last + 1).saturating_sub(self.ranks.len())..=last];
         self.ranks.end -= run.len();
         Some(run)
+    }
+}
+
+impl<T> Relocate for Node<T> {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        match self {
+            Node::Leaf(items) => relocation.buffer(items),
+            Node::Branch(children) => {
+                relocation.buffer(children);
+                relocation.each(children, |child, relocation| child.node.relocate(relocation));
+            }
+        }
+    }
+}
+
+impl<T> Relocate for RankTree<T> {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.root.relocate(relocation);
     }
 }
 

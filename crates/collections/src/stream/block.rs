@@ -8,6 +8,7 @@
 
 use super::StreamId;
 use crate::packed::{End, Packed, read_varint, varint_len, write_varint};
+use crate::{Relocate, Relocation};
 
 const REUSED_BYTES_MAX: usize = 8192;
 
@@ -140,4 +141,11 @@ fn take_string<'a>(bytes: &mut &'a [u8]) -> &'a [u8] {
     let (string, rest) = bytes.split_at(len);
     *bytes = rest;
     string
+}
+
+impl Relocate for Block {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        relocation.slice(&mut self.names);
+        self.entries.relocate(relocation);
+    }
 }

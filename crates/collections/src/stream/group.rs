@@ -5,7 +5,7 @@ use std::sync::Arc;
 use either::Either::{Left, Right};
 
 use super::{Log, StreamId};
-use crate::OrderedMap;
+use crate::{OrderedMap, Relocate, Relocation};
 
 /// Fewer pending entries are sorted whenever they are asked for by idleness.
 const INDEXED_LEN_MIN: usize = 32;
@@ -246,4 +246,23 @@ impl Group {
         let read = counted.or_else(|| log.added_through(self.last_delivered))?;
         Some(log.entries_added.wrapping_sub(read) as i64)
     }
+}
+
+impl Relocate for Group {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.pending.relocate(relocation);
+        self.by_idleness.relocate(relocation);
+        self.consumers.relocate(relocation);
+    }
+}
+
+impl Relocate for Consumer {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.pending.relocate(relocation);
+    }
+}
+
+/// The name is shared with its consumer.
+impl Relocate for Pending {
+    fn relocate(&mut self, _: &mut Relocation) {}
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::StreamId;
-use crate::OrderedMap;
+use crate::{OrderedMap, Relocate, Relocation};
 
 /// How long a producer's ids are remembered, and how many of them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -159,4 +159,9 @@ fn forget_oldest(producer: &mut Producer) -> Option<Name> {
     let (name, _) = producer.records.remove(&producer.oldest()?.1)?;
     producer.turns.remove(&name);
     Some(name)
+}
+
+/// Its records last for minutes, and so hold no page for long.
+impl Relocate for Idempotence {
+    fn relocate(&mut self, _: &mut Relocation) {}
 }

@@ -4,7 +4,7 @@ use triomphe::Arc;
 
 use super::StreamId;
 use super::block::{Block, StreamEntry};
-use crate::OrderedMap;
+use crate::{OrderedMap, Relocate, Relocation};
 
 /// Seeks are linear within a block, so no setting lets one grow past this.
 const MAX_BLOCK_BYTES: usize = 1 << 20;
@@ -225,5 +225,11 @@ impl Log {
         if index == 0 && base <= self.first_id {
             self.first_id = self.first().map_or(StreamId::MIN, |entry| entry.id);
         }
+    }
+}
+
+impl Relocate for Log {
+    fn relocate(&mut self, relocation: &mut Relocation) {
+        self.blocks.relocate(relocation);
     }
 }

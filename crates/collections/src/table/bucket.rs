@@ -33,31 +33,47 @@ impl Tag {
     }
 }
 
-/// A set of slot numbers: the top bit of one byte for each.
-pub(super) struct Slots([u64; 2]);
-
-impl Slots {
-    /// Slots `0..count`.
-    const fn first(count: usize) -> Slots {
-        let bits = u128::from_ne_bytes([0x80; 16]) >> (8 * (16 - count));
-        Slots([bits as u64, (bits >> 64) as u64])
-    }
-}
+/// A set of slot numbers, as a bit for each.
+pub(super) struct Slots(u32);
 
 impl Iterator for Slots {
     type Item = usize;
 
     #[inline]
     fn next(&mut self) -> Option<usize> {
-        let (word, first_slot) = match &mut self.0 {
-            [0, 0] => return None,
-            [0, high] => (high, 8),
-            [low, _] => (low, 0),
-        };
-        let slot = first_slot + word.trailing_zeros() as usize / 8;
-        *word &= *word - 1;
+        let slot = (self.0 != 0).then(|| self.0.trailing_zeros() as usize)?;
+        self.0 &= self.0 - 1;
         Some(slot)
     }
+}
+
+/// A bit for each of the bytes that equals `byte`.
+#[inline(always)]
+#[cfg(target_arch = "x86_64")]
+fn equal_bytes(words: [u64; 2], byte: u8) -> u32 {
+    use std::arch::x86_64::{_mm_cmpeq_epi8, _mm_movemask_epi8, _mm_set_epi64x, _mm_set1_epi8};
+    // SAFETY: SSE2 is part of x86-64.
+    unsafe {
+        let bytes = _mm_set_epi64x(words[1] as i64, words[0] as i64);
+        _mm_movemask_epi8(_mm_cmpeq_epi8(bytes, _mm_set1_epi8(byte as i8))) as u32
+    }
+}
+
+#[cfg(not(target_arch = "x86_64"))]
+use equal_bytes_in_words as equal_bytes;
+
+#[inline(always)]
+#[cfg(any(test, not(target_arch = "x86_64")))]
+fn equal_bytes_in_words(words: [u64; 2], byte: u8) -> u32 {
+    const LOW_BITS: u64 = 0x7f7f_7f7f_7f7f_7f7f;
+    /// Multiplying by it brings the top bits of all bytes together in the highest.
+    const GATHER: u64 = 0x0002_0408_1020_4081;
+    let [low, high] = words.map(|word| {
+        let difference = u64::from_le(word) ^ u64::from_ne_bytes([byte; 8]);
+        let equal = !(((difference & LOW_BITS) + LOW_BITS) | difference | LOW_BITS);
+        (equal.wrapping_mul(GATHER) >> 56) as u32
+    });
+    low | high << 8
 }
 
 /// Invariant: a slot is initialised exactly when its tag is not [`EMPTY`].
@@ -70,7 +86,7 @@ pub(super) struct Bucket<T, const SLOTS: usize> {
 }
 
 impl<T, const SLOTS: usize> Bucket<T, SLOTS> {
-    const ALL: Slots = Slots::first(SLOTS);
+    const ALL: u32 = (1 << SLOTS) - 1;
 
     pub(super) fn new() -> Self {
         Self { tags: [EMPTY; SLOTS], overflow: 0, slots: [const { MaybeUninit::uninit() }; SLOTS] }
@@ -78,16 +94,11 @@ impl<T, const SLOTS: usize> Bucket<T, SLOTS> {
 
     #[inline]
     fn tagged(&self, byte: u8) -> Slots {
-        const LOW_BITS: u64 = 0x7f7f_7f7f_7f7f_7f7f;
         const { assert!(SLOTS < 16) };
         let mut words = [0u64; 2];
-        // SAFETY: the bucket starts with its tags and the overflow count, which fit. With the count, seven tags are one load.
+        // SAFETY: the bucket starts with its tags and the overflow count, which fit.
         unsafe { std::ptr::copy_nonoverlapping((&raw const *self).cast::<u8>(), words.as_mut_ptr().cast(), SLOTS + 1) };
-        let equal = |word: u64| {
-            let difference = u64::from_le(word) ^ u64::from_ne_bytes([byte; 8]);
-            !(((difference & LOW_BITS) + LOW_BITS) | difference)
-        };
-        Slots([equal(words[0]) & Self::ALL.0[0], equal(words[1]) & Self::ALL.0[1]])
+        Slots(equal_bytes(words, byte) & Self::ALL)
     }
 
     #[inline]
@@ -98,8 +109,7 @@ impl<T, const SLOTS: usize> Bucket<T, SLOTS> {
 
     #[inline]
     pub(super) fn occupied(&self) -> Slots {
-        let Slots([low, high]) = self.tagged(EMPTY);
-        Slots([low ^ Self::ALL.0[0], high ^ Self::ALL.0[1]])
+        Slots(self.tagged(EMPTY).0 ^ Self::ALL)
     }
 
     pub(super) fn items(&self) -> impl Iterator<Item = &T> {
@@ -173,6 +183,24 @@ impl<T, const SLOTS: usize> Drop for Bucket<T, SLOTS> {
     fn drop(&mut self) {
         for slot in self.occupied() {
             self.take(slot);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_ways_of_comparing_find_the_equal_bytes() {
+        let rng = &mut fastrand::Rng::with_seed(1);
+        for _ in 0..5000 {
+            let mut draw = || [0, 1, 0x7f, 0x80, 0x81, 0xff][rng.usize(..6)];
+            let (bytes, byte): ([[u8; 8]; 2], u8) = ([(); 2].map(|()| [(); 8].map(|()| draw())), draw());
+            let expected =
+                bytes.as_flattened().iter().rev().fold(0, |bits, &other| bits << 1 | u32::from(other == byte));
+            let words = bytes.map(u64::from_ne_bytes);
+            assert_eq!([equal_bytes(words, byte), equal_bytes_in_words(words, byte)], [expected; 2]);
         }
     }
 }

@@ -15,7 +15,7 @@ impl Keyed for Item {
     }
 }
 
-fn filled(len: u32) -> Table<Item> {
+fn filled(len: u32) -> Table<Item, OwnKeys, 7> {
     let mut table = Table::default();
     for key in (0..len).map(u32::to_le_bytes) {
         table.insert_new(hash(&key), Item(Arc::new((key, 0))));
@@ -26,14 +26,14 @@ fn filled(len: u32) -> Table<Item> {
 #[test]
 fn a_bucket_of_pointers_is_one_cache_line() {
     assert_eq!([size_of::<Bucket<Item, 7>>(), size_of::<Bucket<crate::arena::Address, 10>>()], [64; 2]);
-    assert_eq!(Table::<Item>::default().heap_bytes(), 0);
+    assert_eq!(Table::<Item, OwnKeys, 7>::default().heap_bytes(), 0);
 }
 
 #[test]
 fn matches_a_map_and_scans_survivors_once_while_growing_and_shrinking() {
     for (seed, universe) in [(1, 12), (2, 300), (3, 6000)] {
         let mut rng = Rng::with_seed(seed);
-        let (mut table, mut model) = (Table::<Item>::default(), HashMap::new());
+        let (mut table, mut model) = (Table::<Item, OwnKeys, 7>::default(), HashMap::new());
         let (mut cursor, mut owed, mut seen, mut scans) = (0, HashSet::new(), HashSet::new(), 0);
         for step in 0..80_000 {
             let insert_percent = if step / 20_000 % 2 == 0 { 90 } else { 2 };

@@ -1,9 +1,10 @@
 //! Totals for the whole server, which every core adds to and reads. None of them decides the order of commands.
 
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
+use hawker_collections::KeptPages;
 use hawker_config::Config;
 use hawker_resp::Budget;
 
@@ -54,6 +55,25 @@ pub struct Gauges {
     /// Values that are with the thread that frees them, and those that it has freed.
     pub(crate) pending_garbage: AtomicU64,
     pub(crate) freed_garbage: AtomicU64,
+    pub(crate) defragmentation: DefragmentationCycle,
+}
+
+/// One walk of every shard over its keys. Shards on one thread share pages, so they walk at the same time.
+#[derive(Debug, Default)]
+pub(crate) struct DefragmentationCycle {
+    pub number: AtomicU64,
+    /// The shards that have yet to finish it.
+    pub shards_left: AtomicU64,
+    /// The percentage of their time that they give to it.
+    pub effort: AtomicU64,
+    pub kept_pages: OnceLock<KeptPages>,
+}
+
+impl DefragmentationCycle {
+    /// The effort, while a cycle runs.
+    pub fn running_effort(&self, config: &Config) -> u64 {
+        if config.activedefrag && self.shards_left.load(Relaxed) > 0 { self.effort.load(Relaxed) } else { 0 }
+    }
 }
 
 impl Gauges {

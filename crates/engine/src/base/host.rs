@@ -40,6 +40,9 @@ pub trait Host: Network + Send + Sync {
     fn sleep(&self, duration_ns: u64);
     /// Gives the calling thread's unused memory back to the system.
     fn purge_memory(&self);
+    /// The same, but leaves the slow part to another thread.
+    fn release_empty_pages(&self);
+    fn resident_bytes(&self) -> u64;
     /// CONFIG SET has changed the settings.
     fn reconfigure(&self, config: &Config);
     fn store(&self, input: ToStore);

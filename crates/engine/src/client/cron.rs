@@ -12,6 +12,9 @@ use crate::state::core_state::CoreState;
 
 const PERIOD_NS: u64 = 100_000_000;
 
+/// Under a heavy load, the large buffers of batches are made anew this often.
+const TRIM_PERIOD_NS: u64 = 400_000_000;
+
 const SECOND_NS: u64 = 1_000_000_000;
 
 #[derive(Default)]
@@ -28,6 +31,8 @@ pub(crate) struct ClientsCron {
     cache_bytes: i64,
     /// The large replies and requests that have come since the clients were last measured.
     grown_bytes: usize,
+    /// When to free the spare buffers again, if they were large the last time.
+    next_trim_ns: Option<u64>,
     pub rates: Rates,
 }
 
@@ -64,10 +69,24 @@ impl ClientsCron {
         // Another core's clients may take the total over the limit while the largest is here.
         let limits_clients = core.limits.client_bytes.is_some();
         self.is_dirty = limits_clients && connections.clients().len() > 0;
+        self.trim_buffers(core);
         self.report_caches(core, cache_bytes);
         if limits_clients || core.limits.memory_bytes != 0 {
             self.limit_clients(connections, core);
         }
+    }
+
+    /// Gives back what a burst of requests has left behind.
+    fn trim_buffers(&mut self, core: &mut CoreState) {
+        let now_ns = core.time.monotonic_ns;
+        if self.next_trim_ns.is_none_or(|due_ns| due_ns <= now_ns) {
+            let is_in_burst = core.round.drop_large_spares() | core.outbox.drop_large_spares();
+            if !is_in_burst && self.next_trim_ns.is_some() {
+                core.host.release_empty_pages();
+            }
+            self.next_trim_ns = is_in_burst.then_some(now_ns + TRIM_PERIOD_NS);
+        }
+        self.is_dirty |= self.next_trim_ns.is_some();
     }
 
     pub fn report_caches(&mut self, core: &CoreState, cache_bytes: usize) {

@@ -67,8 +67,12 @@ impl Outbox {
             .or_else(|| self.reply_batches.pop().map(|(core, reply_batch)| (core, Content::ReplyBatch(reply_batch))))
     }
 
+    pub fn drop_large_spares(&mut self) -> bool {
+        self.reply_batches.drop_large_spares()
+    }
+
     pub fn recycle(&mut self, mut reply_batch: Box<ReplyBatch>) {
-        let heap_bytes = reply_batch.bytes.capacity();
+        let heap_bytes = reply_batch.bytes.capacity() + reply_batch.answers.capacity() * size_of::<Answer>();
         reply_batch.answers.clear();
         reply_batch.bytes.clear();
         self.reply_batches.recycle(reply_batch, heap_bytes);

@@ -175,6 +175,10 @@ impl Round {
         }
     }
 
+    pub fn drop_large_spares(&mut self) -> bool {
+        self.batches.drop_large_spares()
+    }
+
     pub fn recycle(&mut self, mut batch: Box<Batch>) {
         let heap_bytes = batch.requests.heap_bytes() + batch.events.capacity() * size_of::<CoreEvent>();
         batch.clear();

@@ -52,6 +52,9 @@ counters! {
     evicted_clients,
     evicted_scripts,
     expired_time_cap_reached_count,
+    /// Allocations that defragmentation has moved, and those that it has left in place.
+    active_defrag_hits,
+    active_defrag_misses,
     eventloop_cycles,
     client_query_buffer_limit_disconnections,
     client_output_buffer_limit_disconnections,

@@ -92,7 +92,7 @@ pub(crate) fn write_section(totals: &Totals, page: &mut InfoPage) {
     core.host.store_facts().memory_fields.iter().for_each(|(name, bytes)| page.field(name, bytes));
     page.field("mem_clients_normal", usage.client_bytes);
     page.field("mem_allocator", totals.facts.allocator);
-    page.field("active_defrag_running", 0);
+    page.field("active_defrag_running", core.gauges.defragmentation.running_effort(&core.config));
     page.field("lazyfree_pending_objects", core.gauges.pending_garbage.load(Relaxed));
     page.field("lazyfreed_objects", core.gauges.freed_garbage.load(Relaxed));
 }
@@ -187,7 +187,7 @@ fn doctor(totals: &Totals, reply: &mut Reply) {
         ),
         (
             is_large && ratio(resident_bytes, used_bytes + DIAGNOSABLE_BYTES) > 1.4,
-            "The process holds far more memory than it uses. MEMORY PURGE gives the free pages back.",
+            "The process holds far more memory than it uses. MEMORY PURGE gives the free pages back, and activedefrag frees more.",
         ),
         (
             is_large && ratio(client_bytes, used_bytes) > 0.25,

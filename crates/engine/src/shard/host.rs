@@ -114,7 +114,7 @@ impl ShardHost {
         self.route_shards(core, busy);
     }
 
-    /// Starts what is due: a recall, a step of a snapshot, or a sweep.
+    /// Starts what is due: a recall, a step of a snapshot or of defragmentation, or a sweep.
     pub fn keep_time(&mut self, core: &mut CoreState) {
         let now_ns = core.time.monotonic_ns;
         if matches!(self.own, Own::Lent { recall_at_ns, .. } if recall_at_ns <= now_ns) {
@@ -126,6 +126,7 @@ impl ShardHost {
             {
                 shard.save_some(core);
             }
+            self.shards[id.index()].iter_mut().for_each(|shard| shard.defragment(core));
         }
         if self.sweep_due_ns().is_none_or(|due_ns| due_ns > now_ns) {
             return;
@@ -147,11 +148,13 @@ impl ShardHost {
         }
     }
 
-    pub fn next_deadline_ns(&self, now_ns: u64) -> Option<u64> {
+    pub fn next_deadline_ns(&self, core: &CoreState) -> Option<u64> {
+        let now_ns = core.time.monotonic_ns;
         let recall_ns = if let Own::Lent { recall_at_ns, .. } = self.own { Some(recall_at_ns) } else { None };
         self.sweep_due_ns()
             .into_iter()
             .chain(recall_ns)
+            .chain(self.here().filter_map(|shard| shard.defragmentation_due_ns(&core.config)))
             .chain(self.here().filter_map(|shard| shard.snapshot_due_ns(now_ns)))
             .min()
     }

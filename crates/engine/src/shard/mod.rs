@@ -2,6 +2,7 @@
 
 mod busiest;
 mod deferred;
+mod defragmentation;
 mod eviction;
 pub(crate) mod host;
 mod key_waiters;
@@ -20,6 +21,7 @@ use std::sync::Arc;
 use hawker_config::Config;
 use hawker_keyspace::{Destinations, KeyStats, Keyspace, ShardId};
 
+use self::defragmentation::Defragmentation;
 use self::eviction::report_size;
 use self::key_waiters::KeyWaiters;
 use self::loans::KeyQueues;
@@ -54,6 +56,7 @@ pub(crate) struct Shard {
     waiters: KeyWaiters,
     queues: KeyQueues,
     saving: Saving,
+    defragmentation: Defragmentation,
     /// The longest queues of the last report, with which the next one starts.
     long_queues: Vec<Key>,
     /// Batches wait here behind a part that needs the whole shard.
@@ -77,6 +80,7 @@ impl Shard {
             waiters: KeyWaiters::default(),
             queues: KeyQueues::default(),
             saving,
+            defragmentation: Defragmentation::default(),
             long_queues: Vec::new(),
             backlog: VecDeque::new(),
             gathering: None,

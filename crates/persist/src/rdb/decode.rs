@@ -63,7 +63,11 @@ pub(super) fn value(reader: &mut Reader, type_code: u8, key: &[u8], deadline_ms:
             return Ok(Some(Entry::object(key, stream::read(reader, type_code)?, deadline_ms)));
         }
         _ if value_types::has_code(type_code) => value_types::read(reader, type_code, key, deadline_ms)?,
-        _ => Entry::object(key, hash(reader, type_code)?, deadline_ms),
+        _ => {
+            let mut entry = Entry::object(key, hash(reader, type_code)?, deadline_ms);
+            entry.embed();
+            entry
+        }
     };
     Ok((!entry.as_object().is_some_and(Value::is_empty)).then_some(entry))
 }

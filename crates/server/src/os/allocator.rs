@@ -87,6 +87,14 @@ pub fn purge() {
     unsafe { mi::mi_collect(true) }
 }
 
+/// Lets go of the empty pages that the calling thread holds. The next purge, on any thread, gives them back.
+pub fn release_empty_pages() {
+    // Short of a purge, mimalloc keeps the last page of each size through this many collections.
+    const RETIRE_CYCLES: usize = 16;
+    // SAFETY: as in `purge`.
+    (0..=RETIRE_CYCLES).for_each(|_| unsafe { mi::mi_collect(false) });
+}
+
 /// Starts the thread that purges and makes huge pages. Left to itself, mimalloc purges in the middle of some thread's
 /// allocation: a pause for a shard, and never in an idle server.
 pub fn start_upkeep(resident_bytes: fn() -> Option<u64>) -> io::Result<()> {
