@@ -12,6 +12,7 @@ mod docs;
 mod drivers;
 mod examples;
 mod http;
+mod large_values;
 mod layers;
 mod limits;
 mod memory;

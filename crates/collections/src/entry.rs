@@ -20,11 +20,15 @@ use bytes::Bytes;
 
 pub use self::large_string::FrozenString;
 use crate::short_pointer::ShortPointer;
+use crate::table::prefetch;
 use crate::{Keyed, Relocate, Relocation, Value};
 
 const HEADER_BYTES: usize = size_of::<Header>();
 const DEADLINE_BYTES: usize = size_of::<u64>();
 const ALIGN: usize = 8;
+/// How much of an entry is loaded ahead without a look at it, and the most of its value after one.
+const PREFETCHED_BYTES: usize = 40;
+const PREFETCHED_VALUE_BYTES_MAX: usize = 1100;
 
 /// A key length that stands for "the real length follows as a `u32`".
 const LONG_KEY: usize = 127;
@@ -215,6 +219,32 @@ impl Entry {
         unsafe { ptr::copy_nonoverlapping(value.as_ptr(), self.string_start(), value.len()) };
     }
 
+    /// Replaces a small string by one of its length, if neither has a deadline. Nothing but the bytes changes then.
+    #[inline(always)]
+    pub fn try_overwrite(&mut self, value: &[u8]) -> bool {
+        const SHAPE: u64 = Header::STRING_LEN | Header::HAS_DEADLINE | Header::IS_OBJECT | Header::IS_ROOMY;
+        let fits = self.header().0 & SHAPE == value.len() as u64 && value.len() < Entry::LARGE_STRING_BYTES;
+        if fits {
+            // SAFETY: the string has that length, and `value` cannot borrow from `self`.
+            unsafe { ptr::copy_nonoverlapping(value.as_ptr(), self.string_start(), value.len()) };
+        }
+        fits
+    }
+
+    /// Starts loading the rest of an entry whose start is at hand.
+    #[inline]
+    pub fn prefetch_value(&self) {
+        const LINE_BYTES: usize = 64;
+        let header = self.header();
+        let len =
+            (header.key_len_offset() + header.short_key_len() + header.string_len()).min(PREFETCHED_VALUE_BYTES_MAX);
+        let mut offset = PREFETCHED_BYTES;
+        while offset < len {
+            offset = len.min(offset + LINE_BYTES);
+            prefetch(self.0.get().as_ptr().wrapping_add(offset - 1));
+        }
+    }
+
     fn replace_string(&mut self, mut new: Entry) {
         assert!(self.as_string().is_some(), "the entry holds an object");
         new.set_access(self.access());
@@ -322,7 +352,9 @@ impl Keyed for Entry {
 
     #[inline]
     fn prefetch(&self) {
-        crate::table::prefetch(self.0.get().as_ptr());
+        // A short key with its value often lies across two cache lines.
+        prefetch(self.0.get().as_ptr());
+        prefetch(self.0.get().as_ptr().wrapping_add(PREFETCHED_BYTES - 1));
     }
 }
 

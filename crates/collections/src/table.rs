@@ -10,6 +10,10 @@ mod segment;
 mod tests;
 
 use std::mem;
+use std::num::NonZeroUsize;
+use std::ptr::{self, NonNull};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 pub(crate) use bucket::prefetch;
 use bucket::{Bucket, Tag};
@@ -55,12 +59,36 @@ impl<T: Keyed> Keys<T> for OwnKeys {
     }
 }
 
-/// Where an item is. It is valid until the next insertion or removal, and using it later panics.
+/// Where an item is. It is valid until the next insertion or removal, and using it later or elsewhere panics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Position {
+    /// That of the item, since a command comes back to its key many times.
+    address: NonZeroUsize,
+    version: u64,
     segment: u32,
-    version: u32,
     place: Place,
+}
+
+/// It changes whenever items may move. Each table that holds any counts in a range of its own.
+#[derive(Default)]
+struct Version(u64);
+
+impl Version {
+    fn fresh() -> Version {
+        static TABLE_COUNT: AtomicU64 = AtomicU64::new(1);
+        Version(TABLE_COUNT.fetch_add(1, Relaxed) << 32)
+    }
+
+    #[inline]
+    fn advance(&mut self) {
+        self.0 = self.0.wrapping_add(1);
+    }
+}
+
+impl Clone for Version {
+    fn clone(&self) -> Version {
+        Version::fresh()
+    }
 }
 
 /// A set of items found by key. Every `hash` argument must be [`hash`](crate::hash) of the key.
@@ -76,7 +104,7 @@ pub struct Table<T, K = OwnKeys, const SLOTS: usize = 9> {
     len: usize,
     /// How many segments have the directory's depth. At zero the directory halves.
     deepest: u32,
-    version: u32,
+    version: Version,
     depth: u8,
 }
 
@@ -89,7 +117,7 @@ impl<T, K: Default, const SLOTS: usize> Default for Table<T, K, SLOTS> {
             segments: Vec::new(),
             len: 0,
             deepest: 0,
-            version: 0,
+            version: Version::default(),
             depth: 0,
         }
     }
@@ -133,22 +161,30 @@ impl<T, K: Keys<T>, const SLOTS: usize> Table<T, K, SLOTS> {
         self.find(hash, key).map(|position| self.at_mut(position))
     }
 
-    #[inline]
+    #[inline(always)]
     pub fn find(&self, hash: u64, key: &[u8]) -> Option<Position> {
         let (index, segment) = self.segment_of(hash)?;
-        Some(Position { segment: index, version: self.version, place: segment.find(&self.keys, hash, key)?.0 })
+        let (place, item) = segment.find(&self.keys, hash, key)?;
+        Some(Position {
+            address: NonNull::from(item).expose_provenance(),
+            version: self.version.0,
+            segment: index,
+            place,
+        })
     }
 
-    #[inline]
-    pub fn at(&self, Position { segment, version, place }: Position) -> &T {
-        assert!(version == self.version, "{STALE}");
-        self.segments[segment as usize].buckets[usize::from(place.bucket)].get(place.slot.into()).expect(STALE)
+    #[inline(always)]
+    pub fn at(&self, position: Position) -> &T {
+        assert!(position.version == self.version.0, "{STALE}");
+        // SAFETY: the version says that this table gave the address, and that no item has moved since.
+        unsafe { &*ptr::with_exposed_provenance(position.address.get()) }
     }
 
-    #[inline]
-    pub fn at_mut(&mut self, Position { segment, version, place }: Position) -> &mut T {
-        assert!(version == self.version, "{STALE}");
-        self.segments[segment as usize].buckets[usize::from(place.bucket)].get_mut(place.slot.into()).expect(STALE)
+    #[inline(always)]
+    pub fn at_mut(&mut self, position: Position) -> &mut T {
+        assert!(position.version == self.version.0, "{STALE}");
+        // SAFETY: as in `at`, and `self` is exclusive.
+        unsafe { &mut *ptr::with_exposed_provenance_mut(position.address.get()) }
     }
 
     /// Adds an item whose key the caller knows to be absent.
@@ -171,8 +207,10 @@ impl<T, K: Keys<T>, const SLOTS: usize> Table<T, K, SLOTS> {
         };
         let place = self.segments[segment as usize].insert(hash, item);
         self.len += 1;
-        self.version = self.version.wrapping_add(1);
-        Position { segment, version: self.version, place }
+        self.version.advance();
+        let item = self.segments[segment as usize].buckets[usize::from(place.bucket)].get_mut(place.slot.into());
+        let address = NonNull::from(item.expect("it was just put there")).expose_provenance();
+        Position { address, version: self.version.0, segment, place }
     }
 
     #[inline]
@@ -182,11 +220,11 @@ impl<T, K: Keys<T>, const SLOTS: usize> Table<T, K, SLOTS> {
 
     #[inline]
     pub fn remove_at(&mut self, position: Position) -> T {
-        assert!(position.version == self.version, "{STALE}");
+        assert!(position.version == self.version.0, "{STALE}");
         let segment = &mut self.segments[position.segment as usize];
         let item = segment.remove(position.place).expect(STALE);
         self.len -= 1;
-        self.version = self.version.wrapping_add(1);
+        self.version.advance();
         if segment.bucket_bits > 0 && usize::from(segment.len) <= Segment::<T, SLOTS>::capacity(segment.bucket_bits) / 4
         {
             self.shrink(position.segment as usize);
@@ -198,20 +236,23 @@ impl<T, K: Keys<T>, const SLOTS: usize> Table<T, K, SLOTS> {
     #[inline]
     pub fn prefetch_bucket(&self, hash: u64) {
         if let Some((_, segment)) = self.segment_of(hash) {
-            prefetch(segment.buckets.as_ptr().wrapping_add(segment.home(hash)));
+            let home = segment.buckets.as_ptr().wrapping_add(segment.home(hash));
+            prefetch(home);
+            // In a segment that is nearly full, many items have overflowed into the next.
+            prefetch(home.wrapping_add(1));
         }
     }
 
-    /// The second stage: reads the bucket and starts loading the items that may match.
+    /// The second stage: reads the bucket, and starts loading the item that is likely to match.
     #[inline]
-    pub fn prefetch_item(&self, hash: u64) {
-        let Some((_, segment)) = self.segment_of(hash) else { return };
+    pub fn prefetch_item(&self, hash: u64) -> Option<&T> {
+        let (_, segment) = self.segment_of(hash)?;
+        let mut likely = None;
         segment.probe(segment.home(hash), |bucket| {
-            bucket.matching(Tag::of(hash)).fold(Probe::Continue, |_, (_, item)| {
-                self.keys.prefetch(item);
-                Probe::Stop
-            })
+            likely = bucket.matching(Tag::of(hash)).next().map(|(_, item)| item);
+            if likely.is_some() { Probe::Stop } else { Probe::Continue }
         });
+        likely.inspect(|item| self.keys.prefetch(item))
     }
 
     /// Every item, in no useful order.
@@ -262,6 +303,7 @@ impl<T, K: Keys<T>, const SLOTS: usize> Table<T, K, SLOTS> {
     /// Moves the table's own allocations, and lets `visit` move those of each item.
     pub fn relocate_with(&mut self, relocation: &mut Relocation, mut visit: impl FnMut(&mut T, &mut Relocation)) {
         const AHEAD: usize = 2;
+        self.version.advance();
         relocation.buffer(&mut self.directory);
         relocation.buffer(&mut self.segments);
         relocation.each(&mut self.segments, |Segment { buckets, .. }, relocation| {
@@ -288,7 +330,7 @@ impl<T, K: Keys<T>, const SLOTS: usize> Table<T, K, SLOTS> {
             None => {
                 self.segments = vec![Segment::new(0, 0, 0)];
                 self.directory = vec![0];
-                self.deepest = 1;
+                (self.deepest, self.version) = (1, Version::fresh());
             }
             Some((_, lone)) if lone.bucket_bits < MAX_BUCKET_BITS => self.resize_lone(lone.bucket_bits + 1),
             Some((index, _)) => self.split(index as usize),

@@ -2,7 +2,10 @@
 
 /// Whether `pattern` matches all of `text`. It takes at most the product of their lengths in steps.
 pub fn matches(pattern: &[u8], text: &[u8]) -> bool {
-    let (mut rest, mut position) = (pattern, 0);
+    // Most patterns begin with plain text.
+    let is_plain = |byte: u8| !matches!(byte, b'*' | b'?' | b'[' | b'\\');
+    let mut position = pattern.iter().zip(text).take_while(|&(&own, &other)| own == other && is_plain(own)).count();
+    let mut rest = &pattern[position..];
     // Only the last star ever needs to take more text.
     let mut last_star: Option<(&[u8], usize)> = None;
     while position < text.len() {

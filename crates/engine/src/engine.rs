@@ -234,9 +234,7 @@ impl Engine {
                 return self.unlogged.push(reply_batch);
             }
         }
-        for answer in reply_batch.answers.drain(..) {
-            self.coordinator.take_answer(&mut self.core, answer, &reply_batch.bytes);
-        }
+        self.coordinator.take_answers(&mut self.core, &mut reply_batch.answers, &reply_batch.bytes);
         for (reply_to, result) in reply_batch.results.drain(..) {
             self.coordinator.take_result(&mut self.core, reply_to, result);
         }

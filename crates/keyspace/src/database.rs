@@ -182,6 +182,9 @@ pub struct Keyspace {
 }
 
 impl Keyspace {
+    /// How many keys are worth loading at once.
+    pub const PREFETCHED_KEYS: usize = 32;
+
     pub fn new(database_count: usize) -> Keyspace {
         Keyspace { databases: (0..database_count).map(|_| Database::default()).collect(), ..Keyspace::default() }
     }
@@ -219,15 +222,29 @@ impl Keyspace {
         Ok(())
     }
 
-    /// The first of two stages that bring a key into the cache ahead of its command.
+    /// Starts loading the place where a key is or belongs.
     #[inline]
     pub fn prefetch_bucket(&self, db: DbIndex, hash: u64) {
         self.databases[db.index()].table.prefetch_bucket(hash);
     }
 
+    /// Brings the keys with these hashes into the cache ahead of their commands. Each stage is a short loop, in which
+    /// the processor waits for all of its cache misses at once.
     #[inline]
-    pub fn prefetch_entry(&self, db: DbIndex, hash: u64) {
-        self.databases[db.index()].table.prefetch_item(hash);
+    pub fn prefetch(&self, db: DbIndex, hashes: &[u64]) {
+        let table = &self.databases[db.index()].table;
+        for hashes in hashes.chunks(Self::PREFETCHED_KEYS) {
+            let mut entries = [None; Self::PREFETCHED_KEYS];
+            hashes.iter().for_each(|&hash| table.prefetch_bucket(hash));
+            hashes.iter().zip(&mut entries).for_each(|(&hash, entry)| *entry = table.prefetch_item(hash));
+            entries[..hashes.len()].iter().flatten().for_each(|entry| entry.prefetch_value());
+        }
+    }
+
+    /// Whether its keys are so few that they stay in the cache.
+    #[inline]
+    pub fn is_tiny(&self, db: DbIndex) -> bool {
+        self.databases[db.index()].table.len() <= 2 * Self::PREFETCHED_KEYS
     }
 
     /// Whether active expiry has anything to look after.

@@ -29,11 +29,16 @@ pub struct KeyHandle<'a> {
 }
 
 impl<'a> KeyHandle<'a> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn expire_if_due(&mut self) {
-        if self.database.volatile > 0 && self.entry().and_then(next_expiry_ms).is_some_and(|ms| ms < self.now_ms) {
+        if self.database.volatile > 0 && self.is_due() {
             self.expire();
         }
+    }
+
+    #[inline]
+    fn is_due(&self) -> bool {
+        self.entry().and_then(next_expiry_ms).is_some_and(|ms| ms < self.now_ms)
     }
 
     /// Deals with the key or, if its own time has not come, with the parts of its value that are due.
@@ -180,6 +185,11 @@ impl<'a> KeyHandle<'a> {
     }
 
     #[inline]
+    pub fn key(&self) -> &'a [u8] {
+        self.key
+    }
+
+    #[inline]
     pub fn exists(&self) -> bool {
         self.position.is_some()
     }
@@ -222,8 +232,17 @@ impl<'a> KeyHandle<'a> {
     }
 
     /// Makes the key a string, whatever it was. Pass `self.deadline_ms()` to keep the deadline.
-    #[inline]
+    #[inline(always)]
     pub fn set_string(&mut self, value: &[u8], deadline_ms: Option<u64>) {
+        if let Some(position) = self.position.filter(|_| deadline_ms.is_none() && self.database.saving.is_none())
+            && self.database.table.at_mut(position).try_overwrite(value)
+        {
+            return self.record_change(false);
+        }
+        self.replace_with_string(value, deadline_ms);
+    }
+
+    fn replace_with_string(&mut self, value: &[u8], deadline_ms: Option<u64>) {
         if self.string().is_ok_and(|old| old.is_some()) {
             self.change_in_place(|entry| entry.set_string(value, deadline_ms));
         } else {

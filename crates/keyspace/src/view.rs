@@ -110,7 +110,7 @@ impl<'a> View<'a> {
     }
 
     /// Reads a key of any type, and counts a hit or a miss.
-    #[inline]
+    #[inline(always)]
     pub fn lookup<'s>(&'s mut self, key: &'s [u8]) -> Option<&'s Entry> {
         let mut handle = self.handle(key);
         handle.count_read();

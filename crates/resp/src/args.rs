@@ -3,6 +3,12 @@
 use std::fmt;
 use std::ops::RangeBounds;
 
+use bytes::Bytes;
+
+/// What a shared word may keep alive besides itself: so many bytes, and a share of its length.
+const SHARED_EXTRA_BYTES_MAX: usize = 512;
+const SHARED_EXTRA_DIVISOR: usize = 64;
+
 /// Where one argument lies in its request's bytes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Span {
@@ -23,13 +29,35 @@ impl Span {
 pub struct Args<'a> {
     bytes: &'a [u8],
     spans: &'a [Span],
+    /// The allocation that a large request has to itself. It starts with `bytes`.
+    owner: Option<&'a Bytes>,
 }
 
 impl<'a> Args<'a> {
     /// Every span must lie inside `bytes`.
     #[inline]
     pub fn new(bytes: &'a [u8], spans: &'a [Span]) -> Self {
-        Self { bytes, spans }
+        Self { bytes, spans, owner: None }
+    }
+
+    /// Lets the request be kept without a copy. `owner` must start with its bytes, and hold little else.
+    #[inline]
+    pub fn owned_by(self, owner: &'a Bytes) -> Self {
+        debug_assert!(owner.as_ptr() == self.bytes.as_ptr() && owner.len() >= self.bytes.len());
+        Self { owner: Some(owner), ..self }
+    }
+
+    #[inline]
+    pub fn owner(&self) -> Option<&'a Bytes> {
+        self.owner
+    }
+
+    /// A handle to an argument that takes up nearly all of its request's own allocation. Others have to be copied.
+    #[inline]
+    pub fn shared(&self, index: usize) -> Option<Bytes> {
+        let (owner, word) = (self.owner?, self.at(index));
+        (owner.len() - word.len() <= SHARED_EXTRA_BYTES_MAX + word.len() / SHARED_EXTRA_DIVISOR)
+            .then(|| owner.slice_ref(word))
     }
 
     /// The bytes that the spans point into. They may hold framing between the arguments.
@@ -76,7 +104,7 @@ impl<'a> Args<'a> {
     #[inline]
     #[track_caller]
     pub fn slice(&self, range: impl RangeBounds<usize>) -> Args<'a> {
-        Args { bytes: self.bytes, spans: &self.spans[(range.start_bound().cloned(), range.end_bound().cloned())] }
+        Args { spans: &self.spans[(range.start_bound().cloned(), range.end_bound().cloned())], ..*self }
     }
 
     /// The arguments two at a time. An odd last one is left out.

@@ -8,6 +8,8 @@ const UNAUTHENTICATED_ARGUMENTS_MAX: i64 = 10;
 const UNAUTHENTICATED_BULK_BYTES_MAX: u64 = 16 * 1024;
 /// A connection gives back the room for more arguments than this.
 const SPANS_KEPT: usize = 1024;
+/// The numbers of [`short_number_line`] are below this.
+const SHORT_NUMBER_END: u64 = 10_000;
 
 /// What a request may declare.
 #[derive(Clone, Copy, Debug)]
@@ -66,6 +68,18 @@ impl Parser {
         self.spans.capacity() * size_of::<Span>() + self.inline.as_ref().map_or(0, |words| words.heap_bytes())
     }
 
+    /// How long the unfinished request is known to be, which may be more than has come.
+    #[inline]
+    pub fn known_len(&self) -> usize {
+        self.position as usize
+    }
+
+    /// If one argument is most of the unfinished request, whether others follow it.
+    pub fn awaits_main_argument(&self) -> Option<bool> {
+        let last = self.spans.last().filter(|_| self.position > 0)?;
+        (last.len >= self.position / 2).then_some(self.remaining > 0)
+    }
+
     /// Reads the request at the start of `input`, and returns its arguments and its length in bytes.
     ///
     /// After `None`, call again with the same bytes and more. An empty request has no arguments.
@@ -76,12 +90,41 @@ impl Parser {
         limits: &Limits,
     ) -> Result<Option<(Args<'a>, usize)>, ProtocolError> {
         match input.first() {
-            Some(b'*') => Ok(self.parse_array(input, limits)?.map(|len| (Args::new(&input[..len], &self.spans), len))),
+            Some(b'*') => {
+                let len = match self.parse_common(input, limits) {
+                    None => self.parse_array(input, limits)?,
+                    whole => whole,
+                };
+                Ok(len.map(|len| (Args::new(&input[..len], &self.spans), len)))
+            }
             Some(_) => self.parse_inline(input),
             None => Ok(None),
         }
     }
 
+    /// A short cut for a whole request of a few short words, which leaves all else to [`Parser::parse_array`].
+    #[inline(always)]
+    fn parse_common(&mut self, input: &[u8], limits: &Limits) -> Option<usize> {
+        if self.position | self.searched != 0 || limits.unauthenticated || limits.bulk_bytes < SHORT_NUMBER_END {
+            return None;
+        }
+        let (count, mut position) = short_number_line(input)?;
+        if count != self.spans.len() {
+            if count > SPANS_KEPT || self.spans.capacity() > SPANS_KEPT {
+                return None;
+            }
+            self.spans.resize(count, Span::default());
+        }
+        for span in &mut self.spans {
+            let line @ [b'$', ..] = input.get(position..)? else { return None };
+            let (len, line_len) = short_number_line(line)?;
+            *span = Span { start: (position + line_len) as u32, len: len as u32 };
+            position += line_len + len + 2;
+        }
+        (position <= input.len()).then_some(position)
+    }
+
+    #[inline(never)]
     fn parse_array(&mut self, input: &[u8], limits: &Limits) -> Result<Option<usize>, ProtocolError> {
         let mut position = self.position as usize;
         let mut remaining = self.remaining;
@@ -132,13 +175,9 @@ impl Parser {
         line: &[u8],
         too_big: ProtocolError,
     ) -> Result<Option<(Option<i64>, usize)>, ProtocolError> {
-        let digit = |byte: u8| i64::from(byte - b'0');
-        let found = match *line {
-            [b'$' | b'*', ones @ b'0'..=b'9', b'\r', _, ..] => (Some(digit(ones)), 4),
-            [b'$' | b'*', tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', _, ..] => {
-                (Some(digit(tens) * 10 + digit(ones)), 5)
-            }
-            _ => match self.find_line_end(line, b'\r', too_big)? {
+        let found = match short_number_line(line) {
+            Some((number, len)) => (Some(number as i64), len),
+            None => match self.find_line_end(line, b'\r', too_big)? {
                 Some(end) if end + 2 <= line.len() => (line.get(1..end).and_then(parse_integer), end + 2),
                 _ => return Ok(None),
             },
@@ -169,5 +208,24 @@ impl Parser {
         let words = self.inline.get_or_insert_default();
         **words = split_words(&input[..end]).ok_or(ProtocolError::UnbalancedQuotes)?;
         Ok(Some((words.args(), end + 1)))
+    }
+}
+
+/// The number and the length of a line such as `$12\r\n`, if it has up to four digits and `line` has seven bytes.
+#[inline(always)]
+fn short_number_line(line: &[u8]) -> Option<(usize, usize)> {
+    let digit = |byte: u8| usize::from(byte - b'0');
+    match *line.first_chunk::<7>()? {
+        [b'$' | b'*', a @ b'0'..=b'9', b'\r', ..] => Some((digit(a), 4)),
+        [b'$' | b'*', a @ b'1'..=b'9', b @ b'0'..=b'9', ref rest @ ..] => {
+            let number = digit(a) * 10 + digit(b);
+            match *rest {
+                [b'\r', ..] => Some((number, 5)),
+                [c @ b'0'..=b'9', b'\r', ..] => Some((number * 10 + digit(c), 6)),
+                [c @ b'0'..=b'9', d @ b'0'..=b'9', b'\r', _] => Some((number * 100 + digit(c) * 10 + digit(d), 7)),
+                _ => None,
+            }
+        }
+        _ => None,
     }
 }

@@ -425,7 +425,14 @@ fn write_number_line(out: &mut Vec<u8>, kind: u8, value: i64) {
 }
 
 fn write_long_number_line(out: &mut Vec<u8>, kind: u8, value: i64) {
-    out.push(kind);
+    let digit = |unit: i64| b'0' + (value / unit % 10) as u8;
+    match value {
+        100..1000 => return out.extend_from_slice(&[kind, digit(100), digit(10), digit(1), b'\r', b'\n']),
+        1000..10_000 => {
+            return out.extend_from_slice(&[kind, digit(1000), digit(100), digit(10), digit(1), b'\r', b'\n']);
+        }
+        _ => out.push(kind),
+    }
     out.extend_from_slice(itoa::Buffer::new().format(value).as_bytes());
     out.extend_from_slice(b"\r\n");
 }

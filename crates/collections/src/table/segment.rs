@@ -30,6 +30,17 @@ pub(super) fn top_bits(hash: u64, count: u8) -> usize {
     (hash >> 1 >> (63 - count)) as usize
 }
 
+/// Compares keys of the usual lengths without a call.
+#[inline(always)]
+fn are_equal(a: &[u8], b: &[u8]) -> bool {
+    match a.len() {
+        len if len != b.len() => false,
+        8..=16 => a.first_chunk::<8>() == b.first_chunk() && a.last_chunk::<8>() == b.last_chunk(),
+        17..=32 => a.first_chunk::<16>() == b.first_chunk() && a.last_chunk::<16>() == b.last_chunk(),
+        _ => a == b,
+    }
+}
+
 impl<T, const SLOTS: usize> Segment<T, SLOTS> {
     /// How many items `1 << bucket_bits` buckets take: seven eighths of their slots, rounded up.
     pub(super) const fn capacity(bucket_bits: u8) -> usize {
@@ -56,14 +67,14 @@ impl<T, const SLOTS: usize> Segment<T, SLOTS> {
         (bucket + 1) & (self.buckets.len() - 1)
     }
 
-    #[inline]
+    #[inline(always)]
     pub(super) fn find(&self, keys: &impl Keys<T>, hash: u64, key: &[u8]) -> Option<(Place, &T)> {
         let (home, tag) = (self.home(hash), Tag::of(hash));
         let mut index = home;
         loop {
             let bucket = &self.buckets[index];
             for (slot, item) in bucket.matching(tag) {
-                if keys.key(item) == key {
+                if are_equal(keys.key(item), key) {
                     return Some((Place { home: home as u8, bucket: index as u8, slot: slot as u8 }, item));
                 }
             }

@@ -20,6 +20,7 @@ use crate::base::key::Map;
 use crate::base::peer::Peer;
 use crate::base::replication::ReplicationEvent;
 use crate::base::restrictions::Restrictions;
+use crate::protocol::message::Answer;
 use crate::protocol::queued::QueuedCommands;
 use crate::protocol::wait::Wait;
 use crate::state::core_state::CoreState;
@@ -182,11 +183,32 @@ impl Connections {
         }
     }
 
+    /// Takes the first few answers, as far as they are one connection's next replies, and counts them.
+    #[inline]
+    pub fn answer_in_order(&mut self, answers: &[Answer], bytes: &[u8]) -> usize {
+        let id = answers[0].reply_to.connection;
+        let connection = &mut self[id];
+        if connection.wait.is_some() || connection.abandoned_slot.is_some() {
+            return 0;
+        }
+        let count = connection.output.replies.fill_in_order(id, answers, bytes);
+        if count > 0 {
+            self.count_answers(id, count as u32);
+        }
+        count
+    }
+
     #[inline]
     pub fn count_answer(&mut self, id: ConnectionId) {
+        self.count_answers(id, 1);
+    }
+
+    #[inline]
+    fn count_answers(&mut self, id: ConnectionId, count: u32) {
         let connection = &mut self.slab[id.0 as usize];
-        self.awaiting_count -= usize::from(connection.in_flight.count_answer());
-        if connection.input.pause == Pause::InFlight(connection.in_flight.count) {
+        self.awaiting_count -= usize::from(connection.in_flight.count_answers(count));
+        let passed = connection.in_flight.count..connection.in_flight.count + count;
+        if matches!(connection.input.pause, Pause::InFlight(most) if passed.contains(&most)) {
             self.runnable.push(id);
         }
         self.list(id);

@@ -112,9 +112,22 @@ impl Coordinator {
 
 /// What shards, other cores and the store send.
 impl Coordinator {
-    /// Takes a shard's reply. A small one lies in `batch_bytes`.
+    /// Takes all of a shard's replies. The small ones lie in `batch_bytes`.
+    pub fn take_answers(&mut self, core: &mut CoreState, answers: &mut Vec<Answer>, batch_bytes: &[u8]) {
+        let mut next = 0;
+        while next < answers.len() {
+            let count = self.clients.connections.answer_in_order(&answers[next..], batch_bytes);
+            if count == 0 {
+                let Answer { reply_to, reply } = &mut answers[next];
+                self.take_answer(core, *reply_to, std::mem::replace(reply, Written::Refused), batch_bytes);
+            }
+            next += count.max(1);
+        }
+        answers.clear();
+    }
+
     #[inline]
-    pub fn take_answer(&mut self, core: &mut CoreState, Answer { reply_to, reply }: Answer, batch_bytes: &[u8]) {
+    fn take_answer(&mut self, core: &mut CoreState, reply_to: ReplyTo, reply: Written, batch_bytes: &[u8]) {
         let connections = &mut self.clients.connections;
         match reply {
             Written::Inline(range) => connections.answer(reply_to, &batch_bytes[range]),

@@ -1,5 +1,6 @@
 //! Reading one connection's requests, and for each: refusing it, queueing it, running it here or sending it to the shards.
 
+use bytes::Bytes;
 use hawker_commands::{CommandError, CommandResult, CommandSpec, Flags};
 use hawker_resp::{Args, Limits, Protocol, ProtocolError};
 
@@ -43,43 +44,52 @@ impl Dispatcher<'_> {
 
     /// Takes bytes from the socket.
     #[inline]
-    pub fn receive(&mut self, bytes: &[u8]) {
+    pub fn receive(&mut self, mut bytes: &[u8]) {
         let connection = &mut self.clients.connections[self.id];
         if connection.state != State::Open {
             return;
         }
         connection.active_ns = self.core.time.monotonic_ns;
-        if connection.input.buffer.is_empty() {
-            let used = self.run_requests(bytes);
-            let connection = self.connection();
-            if used == bytes.len() || connection.state != State::Open {
-                return;
+        while !bytes.is_empty() && self.connection().state == State::Open {
+            let input = &mut self.clients.connections[self.id].input;
+            if input.buffer.is_empty() {
+                let used = self.run_requests(bytes, None);
+                let connection = self.connection();
+                if used == bytes.len() || connection.state != State::Open {
+                    return;
+                }
+                bytes = connection.input.append(&bytes[used..]);
+            } else {
+                bytes = input.append(bytes);
+                // A request is too long even if the bytes that take it over the limit are its last.
+                if input.buffer.len() as u64 <= self.core.config.client_query_buffer_limit {
+                    self.run_buffered();
+                }
             }
-            connection.input.buffer.extend_from_slice(&bytes[used..]);
-        } else {
-            connection.input.buffer.extend_from_slice(bytes);
-            // A request is too long even if the bytes that take it over the limit are its last.
-            if connection.input.buffer.len() as u64 <= self.core.config.client_query_buffer_limit {
-                self.run_buffered();
-            }
+            self.enforce_input_limit();
         }
-        self.enforce_input_limit();
     }
 
     /// Runs the requests that the connection has waiting, as far as it may go on.
     pub fn run_buffered(&mut self) {
-        let buffer = std::mem::take(&mut self.connection().input.buffer);
-        let used = self.run_requests(&buffer);
+        let input = &mut self.connection().input;
+        let (is_shared, mut buffer) = (input.holds_large_request(), std::mem::take(&mut input.buffer));
+        let shared = is_shared.then(|| std::mem::take(&mut buffer).freeze());
+        let used = self.run_requests(shared.as_deref().unwrap_or(&buffer), shared.as_ref());
         let connection = self.connection();
         if connection.state == State::InputEnded && connection.input.pause == Pause::None {
             self.stop(State::Closing);
         } else if connection.state <= State::InputEnded {
-            connection.input.keep_rest(buffer, used);
+            match shared {
+                Some(shared) => connection.input.keep_rest_of_shared(shared, used),
+                None => connection.input.keep_rest(buffer, used),
+            }
         }
     }
 
-    /// Runs whole requests from the start of `bytes`, and gives how many bytes they took.
-    fn run_requests(&mut self, bytes: &[u8]) -> usize {
+    /// Runs whole requests from the start of `bytes`, and gives how many bytes they took. The first may keep
+    /// their `owner`.
+    fn run_requests(&mut self, bytes: &[u8], owner: Option<&Bytes>) -> usize {
         let (connections, core, id) = (&mut self.clients.connections, &mut *self.core, self.id);
         if !end_pause(&mut connections[id], core) {
             return 0;
@@ -107,6 +117,7 @@ impl Dispatcher<'_> {
                 Ok(None) => break Pause::None,
                 Err(error) => break self.refuse_input(error),
             };
+            let args = owner.filter(|_| used == 0).map_or(args, |owner| args.owned_by(owner));
             let flow = if args.is_empty() { Flow::Next } else { self.dispatch(args) };
             used += if flow.has_run() { len } else { 0 };
             let Connection { login, in_flight, .. } = self.connection();
@@ -146,11 +157,52 @@ impl Dispatcher<'_> {
                 } else if connection.is_plain_in_multi {
                     self.queue_plain(row, args)
                 } else {
-                    self.dispatch_slow(Ok(row), args)
+                    self.dispatch_checked(row, args)
                 }
+            }
+            Ok(row) if row.is_plain => self.dispatch_checked(row, args),
+            Ok(row)
+                if (connection.is_plain || connection.is_plain_in_multi)
+                    && self.core.restrictions.is_empty()
+                    && args.len() == 1
+                    && matches!(row.name, "multi" | "exec") =>
+            {
+                self.control_transaction(row, args)
             }
             found => self.dispatch_slow(found, args),
         }
+    }
+
+    /// The short way for a plain command of a user with rules, and for a read on a replica.
+    #[inline(never)]
+    fn dispatch_checked(&mut self, row: &CommandSpec, args: Args) -> Flow {
+        let (connection, core) = (&mut self.clients.connections[self.id], &mut *self.core);
+        let is_local_read = || {
+            (Restrictions::REPLICA | Restrictions::READ_ONLY).contains(core.restrictions)
+                && row.flags.contains(Flags::READONLY)
+                && !row.runs_script()
+                && !connection.details.takes_redirects
+                && connection.link().is_none()
+        };
+        let is_allowed = |user| core.acl.check(user, connection.db, row, args).is_ok();
+        if connection.is_plain_but_for_rules
+            && (core.restrictions.is_empty() || is_local_read())
+            && row.check_arity(args).is_ok()
+            && connection.login.restricted_user().is_none_or(is_allowed)
+        {
+            connection.last_command = Some(row.id);
+            return route::send(connection, core, row, args);
+        }
+        self.dispatch_slow(Ok(row), args)
+    }
+
+    /// Runs MULTI or EXEC where nothing could refuse it.
+    #[inline(never)]
+    fn control_transaction(&mut self, row: &CommandSpec, args: Args) -> Flow {
+        self.connection().last_command = Some(row.id);
+        let flow = self.calls.start(self.clients, self.core, self.id, row, args, None);
+        self.connection().refresh();
+        self.check_output(flow)
     }
 
     #[inline(never)]
@@ -201,6 +253,11 @@ impl Dispatcher<'_> {
         }
         // A reply that was written here, or a request that was queued, is checked before the next is.
         self.enforce_input_limit();
+        self.check_output(flow)
+    }
+
+    #[inline]
+    fn check_output(&mut self, flow: Flow) -> Flow {
         self.clients.enforce_limits_on_output(self.core, self.id);
         let connection = &self.clients.connections[self.id];
         let must_stop = flow == Flow::Next && is_far_ahead_of_reader(connection, self.core);

@@ -46,9 +46,7 @@ pub(crate) fn denial(
 /// Writes the length of EXEC's array, or under WATCH reserves a slot for it.
 pub(crate) fn begin_reply(connection: &mut Connection, queue: &QueuedCommands) -> Option<Condition> {
     let Some(watching) = connection.multi.watching.take() else {
-        let mut header = Vec::new();
-        Reply::new(&mut header, connection.protocol).array(queue.len());
-        connection.output.replies.append(&header, ReplyKind::Reply);
+        connection.output.replies.append_array_header(queue.len());
         return None;
     };
     Some(Condition { watching, header: connection.output.replies.reserve(), length: queue.len() })

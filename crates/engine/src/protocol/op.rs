@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use bitflags::bitflags;
+use bytes::Bytes;
 use hawker_acl::UserId;
 use hawker_commands::{CommandId, flags};
 use hawker_keyspace::{DbIndex, Destinations};
@@ -79,6 +80,7 @@ pub(crate) struct Request {
     pub op: Op,
     /// The hash of the first argument, which is nearly always a key: for prefetching.
     pub hash: u64,
+    /// It is empty for a request that has an allocation of its own.
     bytes: Range<usize>,
     spans: Range<usize>,
 }
@@ -89,8 +91,10 @@ pub(crate) struct Requests {
     pub list: Vec<Request>,
     bytes: Vec<u8>,
     spans: Vec<Span>,
-    /// What the EVALs and FCALLs among them run, by where their bytes start.
+    /// What the EVALs and FCALLs among them run, by where their spans start.
     scripts: Vec<(usize, Arc<Script>)>,
+    /// Likewise the large requests, which stay where they were read, with their lengths.
+    large: Vec<(usize, Bytes, usize)>,
 }
 
 impl Requests {
@@ -98,29 +102,44 @@ impl Requests {
     pub fn push(&mut self, op: Op, args: Args) {
         let hash = args.get(1).map_or(0, hawker_collections::hash);
         let spans = self.spans.len()..self.spans.len() + args.len();
-        let bytes = self.bytes.len()..self.bytes.len() + args.bytes().len();
-        self.list.push(Request { op, hash, bytes, spans });
-        self.bytes.extend_from_slice(args.bytes());
+        let start = self.bytes.len();
+        match args.owner() {
+            Some(owner) => self.large.push((spans.start, owner.clone(), args.bytes().len())),
+            None => self.bytes.extend_from_slice(args.bytes()),
+        }
+        self.list.push(Request { op, hash, bytes: start..self.bytes.len(), spans });
         self.spans.extend_from_slice(args.spans());
     }
 
     /// They reach only the request's own bytes, since whoever keeps them copies all that they reach.
     #[inline]
     pub fn args(&self, request: &Request) -> Args<'_> {
+        if request.bytes.is_empty()
+            && let Some(args) = self.large_args(request)
+        {
+            return args;
+        }
         Args::new(&self.bytes[request.bytes.clone()], &self.spans[request.spans.clone()])
+    }
+
+    #[cold]
+    fn large_args(&self, request: &Request) -> Option<Args<'_>> {
+        let (_, owner, len) =
+            &self.large[self.large.binary_search_by_key(&request.spans.start, |large| large.0).ok()?];
+        Some(Args::new(&owner[..*len], &self.spans[request.spans.clone()]).owned_by(owner))
     }
 
     /// Gives the last request its script, if it has one.
     #[inline]
     pub fn attach(&mut self, script: Option<Arc<Script>>) {
         if let Some((script, request)) = script.zip(self.list.last()) {
-            self.scripts.push((request.bytes.start, script));
+            self.scripts.push((request.spans.start, script));
         }
     }
 
     #[inline]
     pub fn script(&self, request: &Request) -> Option<&Arc<Script>> {
-        let index = self.scripts.binary_search_by_key(&request.bytes.start, |(start, _)| *start).ok()?;
+        let index = self.scripts.binary_search_by_key(&request.spans.start, |(start, _)| *start).ok()?;
         Some(&self.scripts[index].1)
     }
 
@@ -143,6 +162,7 @@ impl Requests {
         self.bytes.clear();
         self.spans.clear();
         self.scripts.clear();
+        self.large.clear();
     }
 }
 

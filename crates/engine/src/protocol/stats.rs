@@ -85,8 +85,14 @@ pub(crate) struct CommandStats {
     pub duration_ns: u64,
     pub rejected: u64,
     pub failed: u64,
+    /// Only a [copy](Stats::copy) has all calls in here.
     pub latency_ns: Option<Box<Histogram<u64>>>,
+    /// Most calls are quick, and counting them by their durations is quicker than a histogram.
+    quick_calls: Option<Box<[u64; QUICK_STEPS]>>,
 }
+
+const QUICK_STEP_NS: u64 = 16;
+const QUICK_STEPS: usize = 128;
 
 impl CommandStats {
     #[inline]
@@ -94,8 +100,26 @@ impl CommandStats {
         self.calls += 1;
         self.duration_ns += duration_ns;
         if tracks_latency {
-            self.latency_ns.get_or_insert_with(new_histogram).saturating_record(duration_ns);
+            match self.quick_calls.as_mut().and_then(|counts| counts.get_mut((duration_ns / QUICK_STEP_NS) as usize)) {
+                Some(count) => *count += 1,
+                None => self.record_latency(duration_ns),
+            }
         }
+    }
+
+    #[inline(never)]
+    fn record_latency(&mut self, duration_ns: u64) {
+        self.quick_calls.get_or_insert_with(|| Box::new([0; QUICK_STEPS]));
+        self.latency_ns.get_or_insert_with(new_histogram).saturating_record(duration_ns);
+    }
+
+    fn all_latencies(&self) -> Option<Box<Histogram<u64>>> {
+        let mut histogram = self.latency_ns.clone()?;
+        let counts = self.quick_calls.iter().flat_map(|counts| (0..).zip(counts.iter()));
+        for (step, &count) in counts.filter(|&(_, &count)| count > 0) {
+            histogram.saturating_record_n(step * QUICK_STEP_NS + QUICK_STEP_NS / 2, count);
+        }
+        Some(histogram)
     }
 
     fn add(&mut self, other: &CommandStats) {
@@ -165,7 +189,8 @@ impl Stats {
     /// The histograms are large, so they are copied only on request.
     pub fn copy(&self, with_latency: bool) -> Stats {
         let copy = |stats: &CommandStats| CommandStats {
-            latency_ns: stats.latency_ns.as_ref().filter(|_| with_latency).cloned(),
+            latency_ns: with_latency.then(|| stats.all_latencies()).flatten(),
+            quick_calls: None,
             ..*stats
         };
         Stats {

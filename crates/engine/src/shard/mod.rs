@@ -8,6 +8,7 @@ pub(crate) mod host;
 mod key_waiters;
 mod loans;
 mod notify;
+mod prefetch;
 mod saving;
 mod script;
 mod server_call;
@@ -25,6 +26,7 @@ use self::defragmentation::Defragmentation;
 use self::eviction::report_size;
 use self::key_waiters::KeyWaiters;
 use self::loans::KeyQueues;
+use self::prefetch::prefetch;
 use self::saving::Saving;
 use self::step::{AvailableKeys, BusyHook, Step};
 use crate::base::ids::{ReplyTo, Ticket};
@@ -33,13 +35,10 @@ use crate::base::restrictions::Restrictions;
 use crate::base::store::ToStore;
 use crate::protocol::batch::{Batch, Task};
 use crate::protocol::message::ShardInput;
-use crate::protocol::op::{OpFlags, Request, Requests};
+use crate::protocol::op::{OpFlags, Requests};
 use crate::protocol::query_result::QueryResult;
 use crate::protocol::transaction::{TicketTime, TicketedTransaction, Transaction, Work};
 use crate::state::core_state::CoreState;
-
-/// How many requests ahead of the running one a key's bucket is prefetched. Its entry follows half-way.
-const PREFETCH_DISTANCE: usize = 16;
 
 /// A batch, and how far it has run.
 struct Progress {
@@ -127,14 +126,11 @@ impl Shard {
 
     fn run_batch(&mut self, core: &mut CoreState, busy: &mut BusyHook, progress: &mut Progress) {
         let Batch { parts, requests, unix_offset_ns, .. } = &*progress.batch;
-        let upcoming = &requests.list[progress.request..];
-        upcoming.iter().take(PREFETCH_DISTANCE).for_each(|next| self.keyspace.prefetch_bucket(next.op.db, next.hash));
-        upcoming
-            .iter()
-            .take(PREFETCH_DISTANCE / 2)
-            .for_each(|next| self.keyspace.prefetch_entry(next.op.db, next.hash));
-
+        let mut prefetched_end = 0;
         while let Some(part) = parts.get(progress.part) {
+            if progress.request >= prefetched_end {
+                prefetched_end = prefetch(&self.keyspace, core.table, requests, progress.request);
+            }
             let ticket = Ticket { number: progress.number, place: part.place };
             let when = TicketTime { ticket, unix_offset_ns: *unix_offset_ns };
             let mut take = |count: u32| {
@@ -195,12 +191,6 @@ impl Shard {
         requests: &Requests,
         range: Range<usize>,
     ) {
-        if let Some(Request { op, hash, .. }) = requests.list.get(range.start + PREFETCH_DISTANCE) {
-            self.keyspace.prefetch_bucket(op.db, *hash);
-        }
-        if let Some(Request { op, hash, .. }) = requests.list.get(range.start + PREFETCH_DISTANCE / 2) {
-            self.keyspace.prefetch_entry(op.db, *hash);
-        }
         if !(self.queues.has_unfinished_parts() && self.queue_if_held(core, busy, when, requests, range.clone())) {
             self.step_in_order(core, when).run(busy, requests, range);
         }

@@ -26,11 +26,19 @@ fn write_string(entry: Option<&Entry>, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
+/// Stores the argument with this index. A large one stays in the allocation into which it was read.
 #[inline(always)]
-fn store(handle: &mut KeyHandle, value: &[u8], deadline_ms: Option<u64>) {
+fn store(handle: &mut KeyHandle, args: Args, index: usize, deadline_ms: Option<u64>) {
     handle.notify_replacement("string");
-    handle.set_string(value, deadline_ms);
+    match args.shared(index) {
+        Some(value) => handle.put(Entry::from_bytes(handle.key(), value, deadline_ms)),
+        None => handle.set_string(args.at(index), deadline_ms),
+    }
     handle.notify(EventClasses::STRING, "set");
+}
+
+fn store_pairs(db: &mut Context, pairs: Args) {
+    (0..pairs.len()).step_by(2).for_each(|index| store(&mut db.handle(pairs.at(index)), pairs, index + 1, None));
 }
 
 /// Answers the string that a write is about to change.
@@ -91,9 +99,10 @@ impl<'a> Options<'a> {
         expiry::parse_deadline_ms(format, self.time, now_ms, command).map(Some)
     }
 
-    fn set(&self, db: &mut Context, key: &[u8], value: &[u8], name: &'static str, reply: &mut Reply) -> CommandResult {
+    /// `value` is the index of that argument.
+    fn set(&self, db: &mut Context, args: Args, value: usize, name: &'static str, reply: &mut Reply) -> CommandResult {
         let deadline_ms = self.deadline_ms(db.now_ms(), name)?;
-        let mut handle = db.handle(key);
+        let mut handle = db.handle(args.at(1));
         let mut is_allowed = self.must_exist.is_none_or(|must_exist| must_exist == handle.exists());
         if let Some(condition) = self.condition.filter(|_| is_allowed) {
             is_allowed = condition.holds_for(handle.string()?)?;
@@ -105,12 +114,12 @@ impl<'a> Options<'a> {
         }
         if is_allowed {
             let kept_ms = self.kept_ms(&handle);
-            store(&mut handle, value, deadline_ms.or(kept_ms));
+            store(&mut handle, args, value, deadline_ms.or(kept_ms));
             if deadline_ms.is_some() {
                 handle.notify(EventClasses::GENERIC, "expire");
             }
             if deadline_ms.is_some() || self.condition.is_some() {
-                log_string(&mut handle, value);
+                log_string(&mut handle, args.at(value));
             }
         }
         Ok(())
@@ -131,9 +140,9 @@ pub fn log_string(handle: &mut KeyHandle, value: &[u8]) {
 
 pub fn set(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     if args.len() > 3 {
-        return Options::parse(Words::from(args, 3), Grammar::Set)?.set(db, args.at(1), args.at(2), "set", reply);
+        return Options::parse(Words::from(args, 3), Grammar::Set)?.set(db, args, 2, "set", reply);
     }
-    store(&mut db.handle(args.at(1)), args.at(2), None);
+    store(&mut db.handle(args.at(1)), args, 2, None);
     reply.ok();
     Ok(())
 }
@@ -150,22 +159,22 @@ fn for_time(format: TimeFormat, time: &[u8]) -> Options<'_> {
 }
 
 pub fn setex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    for_time(TimeFormat::Seconds, args.at(2)).set(db, args.at(1), args.at(3), "setex", reply)
+    for_time(TimeFormat::Seconds, args.at(2)).set(db, args, 3, "setex", reply)
 }
 
 pub fn psetex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    for_time(TimeFormat::Ms, args.at(2)).set(db, args.at(1), args.at(3), "psetex", reply)
+    for_time(TimeFormat::Ms, args.at(2)).set(db, args, 3, "psetex", reply)
 }
 
 pub fn getset(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    Options { get: true, ..Options::default() }.set(db, args.at(1), args.at(2), "getset", reply)
+    Options { get: true, ..Options::default() }.set(db, args, 2, "getset", reply)
 }
 
 pub fn setnx(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let mut handle = db.handle(args.at(1));
     reply.integer(!handle.exists());
     if !handle.exists() {
-        store(&mut handle, args.at(2), None);
+        store(&mut handle, args, 2, None);
     }
     Ok(())
 }
@@ -204,16 +213,16 @@ fn key_value_pairs<'a>(args: Args<'a>, command: &'static str) -> CommandResult<A
 }
 
 pub fn mset(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    key_value_pairs(args, "mset")?.pairs().for_each(|(key, value)| store(&mut db.handle(key), value, None));
+    store_pairs(db, key_value_pairs(args, "mset")?);
     reply.ok();
     Ok(())
 }
 
 pub fn msetnx(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let pairs = key_value_pairs(args, "msetnx")?.pairs();
-    let all_are_new = pairs.clone().all(|(key, _)| db.peek(key).is_none());
+    let pairs = key_value_pairs(args, "msetnx")?;
+    let all_are_new = pairs.pairs().all(|(key, _)| db.peek(key).is_none());
     if all_are_new {
-        pairs.for_each(|(key, value)| store(&mut db.handle(key), value, None));
+        store_pairs(db, pairs);
     }
     reply.integer(all_are_new);
     Ok(())

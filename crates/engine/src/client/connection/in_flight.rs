@@ -73,10 +73,10 @@ impl InFlight {
         true
     }
 
-    /// Tells whether that was the last answer.
+    /// Tells whether those were the last answers.
     #[inline]
-    pub fn count_answer(&mut self) -> bool {
-        self.count -= 1;
+    pub fn count_answers(&mut self, count: u32) -> bool {
+        self.count -= count;
         if self.count == 0 {
             (self.publishing_destination, self.bytes) = (None, 0);
         }

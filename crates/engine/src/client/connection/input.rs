@@ -1,9 +1,16 @@
 //! A connection's requests that have not run yet.
 
-use bytes::{Buf, BytesMut};
+use bytes::{Buf, Bytes, BytesMut};
+use hawker_collections::Entry;
 use hawker_resp::Parser;
 
 use super::replies::BUFFER_KEPT_BYTES;
+
+/// The room behind a large argument for the few short ones that may follow it.
+const TRAILING_BYTES: usize = 256;
+/// A length that a client declares is believed up to this, or up to so many times what it has sent.
+const BELIEVED_BYTES: usize = 1100 << 10;
+const BELIEVED_FACTOR: usize = 16;
 
 /// What the next command waits for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -23,6 +30,8 @@ pub(crate) struct Input {
     pub parser: Parser,
     pub buffer: BytesMut,
     pub pause: Pause,
+    /// The buffer was made to fit the large request at its start, which can therefore keep it.
+    is_fitted: bool,
 }
 
 impl Input {
@@ -30,9 +39,52 @@ impl Input {
         self.buffer.capacity() + self.parser.heap_bytes()
     }
 
+    /// Adds bytes, and gives those that would not fit behind a large request. They are to come once that has run.
+    #[inline]
+    pub fn append<'a>(&mut self, bytes: &'a [u8]) -> &'a [u8] {
+        let known_len = self.parser.known_len();
+        if known_len >= Entry::LARGE_STRING_BYTES && known_len > self.buffer.capacity() {
+            self.make_room(bytes.len());
+        }
+        let room = self.buffer.capacity() - self.buffer.len();
+        self.is_fitted &= room > 0;
+        let (own, rest) = bytes.split_at(if self.is_fitted { room.min(bytes.len()) } else { bytes.len() });
+        self.buffer.extend_from_slice(own);
+        rest
+    }
+
+    /// Makes the allocation in which a large argument is to stay. A request with many grows by doubling instead.
+    fn make_room(&mut self, coming_bytes: usize) {
+        let (len, awaited) = (self.buffer.len() + coming_bytes, self.parser.awaits_main_argument());
+        self.is_fitted = false;
+        let Some(has_more) = awaited else { return };
+        let wanted = self.parser.known_len() + if has_more { TRAILING_BYTES } else { 0 };
+        let believed = BELIEVED_BYTES.max(BELIEVED_FACTOR * len);
+        self.is_fitted = wanted <= believed;
+        if self.is_fitted || len > self.buffer.capacity() {
+            let mut buffer =
+                BytesMut::with_capacity(if self.is_fitted { wanted } else { believed.min(wanted / 2).max(len) });
+            buffer.extend_from_slice(&self.buffer);
+            self.buffer = buffer;
+        }
+    }
+
+    /// Whether the buffer holds a large request that may be whole, and little else.
+    #[inline]
+    pub fn holds_large_request(&self) -> bool {
+        self.is_fitted && self.buffer.len() >= self.parser.known_len()
+    }
+
+    /// As [`Input::keep_rest`], for a buffer that its first request may have kept.
+    pub fn keep_rest_of_shared(&mut self, buffer: Bytes, used: usize) {
+        self.is_fitted &= used == 0;
+        self.buffer = if used == 0 { buffer.into() } else { buffer[used..].into() };
+    }
+
     /// Takes back a buffer from whose front so many bytes have run.
     pub fn keep_rest(&mut self, mut buffer: BytesMut, used: usize) {
         let is_large = buffer.capacity() > BUFFER_KEPT_BYTES;
+        self.is_fitted &= used == 0;
         buffer.advance(used);
         // What is left of a large buffer moves to a small one.
         let is_worth_moving = is_large && used > 0 && buffer.len() <= BUFFER_KEPT_BYTES.min(used);

@@ -117,6 +117,8 @@ pub(crate) struct Connection {
     pub is_plain: bool,
     /// The same but for MULTI, so that commands need only be queued.
     pub is_plain_in_multi: bool,
+    /// The same but for its user's rules, if there are any.
+    pub is_plain_but_for_rules: bool,
     /// The flags of the next op, as far as they follow from the connection.
     pub op_flags: OpFlags,
 
@@ -157,6 +159,7 @@ impl Connection {
             reply_mode,
             is_plain: kind == ConnectionKind::Client,
             is_plain_in_multi: false,
+            is_plain_but_for_rules: kind == ConnectionKind::Client,
             op_flags,
             input: Input::default(),
             in_flight: InFlight::default(),
@@ -184,10 +187,12 @@ impl Connection {
 
     /// Works out `is_plain` and `op_flags` again, after anything that they follow from may have changed.
     pub fn refresh(&mut self) {
-        let is_plain = !self.login.is_restricted
+        let is_ordinary = !self.login.needs_password
             && self.subscriptions.is_none()
             && self.tracking.is_none()
             && self.reply_mode == ReplyMode::On;
+        self.is_plain_but_for_rules = is_ordinary && self.multi.queue.is_none() && self.link().is_none();
+        let is_plain = is_ordinary && !self.login.is_restricted;
         (self.is_plain, self.is_plain_in_multi) =
             (is_plain && self.multi.queue.is_none(), is_plain && self.multi.queue.is_some());
         self.op_flags.set(OpFlags::RESP3, self.protocol == Protocol::Resp3);

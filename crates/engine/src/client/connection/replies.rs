@@ -4,10 +4,11 @@ use std::collections::VecDeque;
 use std::ops::Range;
 
 use hawker_commands::Merge;
-use hawker_resp::{BufferChain, Protocol, Reply};
+use hawker_resp::{BufferChain, Protocol, Reply, Written};
 use smallvec::SmallVec;
 
-use crate::base::ids::ReplySlotId;
+use crate::base::ids::{ConnectionId, ReplySlotId};
+use crate::protocol::message::Answer;
 
 /// An idle connection keeps no larger buffer than this.
 pub(crate) const BUFFER_KEPT_BYTES: usize = 64 * 1024;
@@ -133,14 +134,33 @@ impl Replies {
     }
 
     /// Adds bytes behind everything that is reserved.
+    #[inline]
     pub fn append(&mut self, bytes: &[u8], sort: ReplyKind) {
         if !self.sends(sort) || bytes.is_empty() {
         } else if self.slots.is_empty() {
             self.out.extend_from_slice(bytes);
         } else {
-            let range = self.keep(bytes);
-            self.slots.push_back(ReplySlot::Ready(range));
+            self.stash.extend_from_slice(bytes);
+            self.stash_from(self.stash.len() - bytes.len());
         }
+    }
+
+    pub fn append_array_header(&mut self, len: usize) {
+        if self.is_muted() {
+        } else if self.slots.is_empty() {
+            Reply::new(self.out.tail_mut(), Protocol::Resp2).array(len);
+        } else {
+            let start = self.stash.len();
+            Reply::new(&mut self.stash, Protocol::Resp2).array(len);
+            self.stash_from(start);
+        }
+    }
+
+    /// Puts the end of the stash behind everything that is reserved.
+    #[inline]
+    fn stash_from(&mut self, start: usize) {
+        self.stashed_bytes += self.stash.len() - start;
+        self.slots.push_back(ReplySlot::Ready(start..self.stash.len()));
     }
 
     pub fn append_large(&mut self, chain: BufferChain, sort: ReplyKind) {
@@ -176,6 +196,31 @@ impl Replies {
         if !matches!(self.slots.front(), Some(ReplySlot::Awaited | ReplySlot::Muted) | None) {
             self.drain();
         }
+    }
+
+    /// Takes as many of the answers as lie end to end in `bytes` and are next in turn, in one copy, and counts them.
+    #[inline]
+    pub fn fill_in_order(&mut self, id: ConnectionId, answers: &[Answer], bytes: &[u8]) -> usize {
+        let Some(Answer { reply: Written::Inline(first), .. }) = answers.first() else { return 0 };
+        let (mut end, mut count) = (first.start, 0);
+        for Answer { reply_to, reply } in answers {
+            match (reply, self.slots.front()) {
+                (Written::Inline(range), Some(ReplySlot::Awaited))
+                    if range.start == end && reply_to.connection == id && reply_to.slot.0 == self.head =>
+                {
+                    (end, count) = (range.end, count + 1);
+                    std::mem::forget(self.pop());
+                }
+                _ => break,
+            }
+        }
+        if count > 0 {
+            self.out.extend_from_slice(&bytes[first.start..end]);
+            if !matches!(self.slots.front(), Some(ReplySlot::Awaited | ReplySlot::Muted) | None) {
+                self.drain();
+            }
+        }
+        count
     }
 
     pub fn fill_large(&mut self, slot: ReplySlotId, chain: Box<BufferChain>) {
