@@ -1,9 +1,9 @@
 //! Requests that are read into an allocation of their own, in which their main argument then stays.
 
 use hawker_resp::encode_request;
-use hawker_tests::{Frame, render};
+use hawker_tests::{Frame, Launch, render};
 
-use crate::at_each_shard_count;
+use crate::{at_each_shard_count, available_drivers};
 
 fn text(rng: &mut fastrand::Rng, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
@@ -13,7 +13,8 @@ fn text(rng: &mut fastrand::Rng, len: usize) -> Vec<u8> {
 
 #[test]
 fn large_arguments_arrive_whole_however_their_requests_are_cut() {
-    at_each_shard_count(&[], |server| {
+    for (driver, threads) in available_drivers().into_iter().flat_map(|driver| [(driver, 1), (driver, 3)]) {
+        let server = Launch::hawker(threads).flags(["--io", driver]).start();
         let (mut client, rng) = (server.client(), &mut fastrand::Rng::with_seed(1));
         for len in [16_300, 16_384, 16_385, 65_536, 300_000, 1_200_000, 5_000_000] {
             let (a, b, long_key) = (text(rng, len), text(rng, len), text(rng, 400));
@@ -47,7 +48,7 @@ fn large_arguments_arrive_whole_however_their_requests_are_cut() {
             }
             assert_ne!(client.run("TTL timed"), "-1");
         }
-    });
+    }
 }
 
 #[test]

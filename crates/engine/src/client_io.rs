@@ -4,6 +4,7 @@ use hawker_resp::BufferChain;
 
 use crate::base::ids::{ConnectionId, CoreId};
 use crate::base::peer::Peer;
+use crate::client::connection::input::ReadInto;
 use crate::client::connection::output::Output;
 use crate::client::coordinator::Coordinator;
 use crate::state::core_state::CoreState;
@@ -13,6 +14,8 @@ pub trait ClientIo {
     fn handle_connect(&mut self, peer: Peer) -> ConnectionId;
     fn handle_certificate(&mut self, connection: ConnectionId, names: &[Vec<u8>]);
     fn handle_input(&mut self, connection: ConnectionId, bytes: &[u8]);
+    fn unread_large_bytes(&self, connection: ConnectionId) -> usize;
+    fn read_large(&mut self, connection: ConnectionId, read: &mut ReadInto);
     fn handle_end_of_input(&mut self, connection: ConnectionId);
     fn handle_written(&mut self, connection: ConnectionId, buffer: BufferChain);
     fn handle_close(&mut self, connection: ConnectionId);
@@ -47,6 +50,14 @@ impl ClientIo for BusyClientIo<'_> {
 
     fn handle_input(&mut self, connection: ConnectionId, bytes: &[u8]) {
         self.coordinator.receive(self.core, connection, bytes);
+    }
+
+    fn unread_large_bytes(&self, connection: ConnectionId) -> usize {
+        self.coordinator.unread_large_bytes(self.core, connection)
+    }
+
+    fn read_large(&mut self, connection: ConnectionId, read: &mut ReadInto) {
+        self.coordinator.read_large(self.core, connection, read);
     }
 
     fn handle_end_of_input(&mut self, connection: ConnectionId) {

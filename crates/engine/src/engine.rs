@@ -7,6 +7,7 @@ use crate::base::ids::{ConnectionId, CoreId};
 use crate::base::peer::Peer;
 use crate::base::store::Notice;
 use crate::base::time::Time;
+use crate::client::connection::input::ReadInto;
 use crate::client::connection::output::Output;
 use crate::client::coordinator::Coordinator;
 use crate::client_io::{ClientIo, ServeWhileBusy, serve_clients};
@@ -90,6 +91,17 @@ impl Engine {
         self.coordinator.receive(&mut self.core, connection, bytes);
         // An EXEC in stages may have neither sent nor written anything yet, so nothing else would come to start it.
         self.coordinator.resume(&mut self.core);
+    }
+
+    /// How much of a large argument is still to come, and could be read straight into its final allocation.
+    pub fn unread_large_bytes(&self, connection: ConnectionId) -> usize {
+        self.coordinator.unread_large_bytes(&self.core, connection)
+    }
+
+    /// Lets the driver do so, once it has handed over all else that it has read from that socket. No request becomes
+    /// whole by this, so the driver need not look for messages first.
+    pub fn read_large(&mut self, connection: ConnectionId, read: &mut ReadInto) {
+        self.coordinator.read_large(&mut self.core, connection, read);
     }
 
     /// The client's certificate has been verified, and names these users. This comes before any of its input.
@@ -291,6 +303,14 @@ impl ClientIo for Engine {
     #[inline]
     fn handle_input(&mut self, connection: ConnectionId, bytes: &[u8]) {
         Engine::handle_input(self, connection, bytes);
+    }
+
+    fn unread_large_bytes(&self, connection: ConnectionId) -> usize {
+        Engine::unread_large_bytes(self, connection)
+    }
+
+    fn read_large(&mut self, connection: ConnectionId, read: &mut ReadInto) {
+        Engine::read_large(self, connection, read);
     }
 
     fn handle_end_of_input(&mut self, connection: ConnectionId) {

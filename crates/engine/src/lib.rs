@@ -24,6 +24,7 @@ pub use base::restrictions::Restrictions;
 pub use base::slow_scripts::SlowScripts;
 pub use base::time::Time;
 pub use base::{replication, store};
+pub use client::connection::input::ReadInto;
 pub use client::connection::output::{AfterOutput, Output};
 pub use client_io::{ClientIo, ServeWhileBusy};
 pub use engine::Engine;

@@ -6,7 +6,7 @@ use hawker_resp::{BufferChain, Written};
 
 use super::call::{CallHandler, Calls};
 use super::clients::Clients;
-use super::connection::input::Pause;
+use super::connection::input::{Pause, ReadInto};
 use super::connection::output::Output;
 use super::connection::{Connection, State};
 use super::dispatch::Dispatcher;
@@ -56,6 +56,27 @@ impl Coordinator {
         self.clients.cron.mark_dirty();
         self.dispatcher(core, id).receive(bytes);
         self.clients.cron.note_growth(&mut self.clients.connections, core, bytes.len());
+        self.clients.forget_stopped(core);
+    }
+
+    pub fn unread_large_bytes(&self, core: &CoreState, id: ConnectionId) -> usize {
+        let Connection { input, state, .. } = &self.clients.connections[id];
+        let is_allowed = *state == State::Open && input.parser.known_len() as u64 <= core.config.client_query_buffer_limit;
+        if is_allowed { input.unread_large_bytes() } else { 0 }
+    }
+
+    pub fn read_large(&mut self, core: &mut CoreState, id: ConnectionId, read: &mut ReadInto) {
+        let limit_bytes = self.unread_large_bytes(core, id);
+        let buffer = &mut self.clients.connections[id].input.buffer;
+        let earlier_len = buffer.len();
+        if limit_bytes > 0 {
+            read(buffer, limit_bytes);
+        }
+        let len = buffer.len() - earlier_len;
+        assert!(len <= limit_bytes, "the driver has read too much");
+        core.stats.counters.total_reads_processed += u64::from(len > 0);
+        core.stats.counters.total_net_input_bytes += len as u64;
+        self.clients.cron.note_growth(&mut self.clients.connections, core, len);
         self.clients.forget_stopped(core);
     }
 

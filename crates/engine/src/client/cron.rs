@@ -15,6 +15,9 @@ const PERIOD_NS: u64 = 100_000_000;
 /// Under a heavy load, the large buffers of batches are made anew this often.
 const TRIM_PERIOD_NS: u64 = 400_000_000;
 
+/// So much input in that time is a burst too.
+const BURST_BYTES: u64 = 256 << 10;
+
 const SECOND_NS: u64 = 1_000_000_000;
 
 #[derive(Default)]
@@ -31,8 +34,9 @@ pub(crate) struct ClientsCron {
     cache_bytes: i64,
     /// The large replies and requests that have come since the clients were last measured.
     grown_bytes: usize,
-    /// When to free the spare buffers again, if they were large the last time.
+    /// When to free the spare buffers again, during a burst.
     next_trim_ns: Option<u64>,
+    input_bytes_at_trim: u64,
     pub rates: Rates,
 }
 
@@ -80,7 +84,9 @@ impl ClientsCron {
     fn trim_buffers(&mut self, core: &mut CoreState) {
         let now_ns = core.time.monotonic_ns;
         if self.next_trim_ns.is_none_or(|due_ns| due_ns <= now_ns) {
-            let is_in_burst = core.round.drop_large_spares() | core.outbox.drop_large_spares();
+            let input_bytes = core.stats.counters.total_net_input_bytes;
+let new_bytes = input_bytes.saturating_sub(std::mem::replace(&mut self.input_bytes_at_trim, input_bytes));
+let is_in_burst = (new_bytes >= BURST_BYTES) | core.round.drop_large_spares() | core.outbox.drop_large_spares();
             if !is_in_burst && self.next_trim_ns.is_some() {
                 core.host.release_empty_pages();
             }

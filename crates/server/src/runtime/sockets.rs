@@ -10,9 +10,12 @@ use hawker_engine::{AfterOutput, ClientIo, ConnectionId, Output};
 
 pub use self::detached::DetachedSockets;
 use super::busy_poll::Senders;
-use crate::net::driver::{Driver, Event, Interest, Token, Wait};
+use crate::net::driver::{Driver, Event, Interest, READ_BYTES, Token, Wait};
 use crate::net::listener::Accepted;
 use crate::net::tls::Session;
+
+/// Less of a large argument than this is cheaper to copy than to read with a system call of its own.
+const DIRECT_READ_BYTES_MIN: usize = 2 * READ_BYTES;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Input {
@@ -69,12 +72,14 @@ pub struct Sockets<D> {
     by_token: Vec<Option<Client>>,
     /// By core.
     by_core: Vec<CoreSockets>,
+    /// Those that were in the middle of a large argument at some point of this delivery.
+    with_large_input: Vec<Token>,
 }
 
 impl<D: Driver> Sockets<D> {
     pub fn new(driver: D, core_count: usize) -> Self {
         let by_core = (0..core_count).map(|_| CoreSockets::default()).collect();
-        Self { driver, events: Vec::new(), by_token: Vec::new(), by_core }
+        Self { driver, events: Vec::new(), by_token: Vec::new(), by_core, with_large_input: Vec::new() }
     }
 
     /// Takes a snapshot of the sockets' events. Each core's part must be delivered, or packed up, before the next.
@@ -124,6 +129,11 @@ impl<D: Driver> Sockets<D> {
         let mut events = mem::take(&mut self.by_core[core].events);
         let has_events = !events.is_empty();
         events.drain(..).for_each(|(token, event)| self.deliver(token, event, engine));
+        while let Some(token) = self.with_large_input.pop() {
+            if let Some(client) = &self.by_token[token.index()] {
+                engine.read_large(client.id, &mut |buffer, limit| self.driver.read_into(token, buffer, limit));
+            }
+        }
         let own = &mut self.by_core[core];
         (own.events, own.carried) = (events, Vec::new());
         while let Some(id) = own.lost.pop() {
@@ -144,7 +154,12 @@ impl<D: Driver> Sockets<D> {
                 self.close(token, engine)
             }
             Event::Input(range) => {
+                let may_have_more = range.len() == READ_BYTES;
                 engine.handle_input(client.id, self.by_core[client.core].input(&self.driver, range));
+                if may_have_more && self.with_large_input.last() != Some(&token) && engine.unread_large_bytes(client.id) >= DIRECT_READ_BYTES_MIN {
+                    self.driver.expect_large_input(token);
+                    self.with_large_input.push(token);
+                }
                 self.pause_if_full(token, engine);
             }
             Event::HungUp if client.input == Input::Paused => {

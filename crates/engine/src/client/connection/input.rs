@@ -12,6 +12,9 @@ const TRAILING_BYTES: usize = 256;
 const BELIEVED_BYTES: usize = 1100 << 10;
 const BELIEVED_FACTOR: usize = 16;
 
+/// Appends at most so many bytes from a socket to a buffer that has room for them.
+pub type ReadInto<'a> = dyn FnMut(&mut BytesMut, usize) + 'a;
+
 /// What the next command waits for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Pause {
@@ -67,6 +70,13 @@ impl Input {
             buffer.extend_from_slice(&self.buffer);
             self.buffer = buffer;
         }
+    }
+
+    /// How many bytes of a large request may be put straight into the buffer. The last one is not among them, so the
+    /// request does not become whole that way.
+    #[inline]
+    pub fn unread_large_bytes(&self) -> usize {
+        if self.is_fitted { self.parser.known_len().min(self.buffer.capacity()).saturating_sub(self.buffer.len() + 1) } else { 0 }
     }
 
     /// Whether the buffer holds a large request that may be whole, and little else.

@@ -4,12 +4,13 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::ops::Range;
 use std::os::fd::BorrowedFd;
 
+use bytes::BytesMut;
 use hawker_engine::BufferChain;
 use nix::errno::Errno;
 use nix::sys::epoll::{self, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use slab::Slab;
 
-use super::{Detached, Driver, Event, Interest, READ_BYTES, READS_MAX, Token, Unsent, Wait};
+use super::{Detached, Driver, Event, Interest, READ_BYTES, READS_MAX, Token, Unsent, Wait, read_into};
 
 const WAKER: u64 = u64::MAX;
 
@@ -174,5 +175,13 @@ impl Driver for Epoll {
 
     fn input(&self, range: Range<usize>) -> &[u8] {
         &self.input[range]
+    }
+
+    fn expect_large_input(&mut self, _: Token) {
+        // Between two polls the kernel reads nothing.
+    }
+
+    fn read_into(&mut self, token: Token, buffer: &mut BytesMut, limit_bytes: usize) {
+        read_into(&self.sockets[token.index()].stream, buffer, limit_bytes);
     }
 }

@@ -10,6 +10,7 @@ use std::io::{self, IoSlice};
 use std::ops::Range;
 use std::time::Duration;
 
+use bytes::BytesMut;
 pub use epoll::Epoll;
 use hawker_engine::{BufferChain, Output};
 pub use uring::Uring;
@@ -17,7 +18,7 @@ pub use waker::Waker;
 
 /// One snapshot holds at most so many reads, of at most so many bytes each.
 const READS_MAX: usize = 256;
-const READ_BYTES: usize = 16 << 10;
+pub const READ_BYTES: usize = 16 << 10;
 
 /// Names a socket. Tokens are small, and are used again after a close.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -91,6 +92,21 @@ pub trait Driver {
     fn poll(&mut self, wait: Wait, events: &mut Vec<(Token, Event)>);
 
     fn input(&self, range: Range<usize>) -> &[u8];
+
+    /// The socket brings large arguments, so [`Driver::read_into`] is to be possible.
+    fn expect_large_input(&mut self, token: Token);
+
+    /// Appends what the socket has at hand, up to the limit, unless the kernel is reading it already. All its reported
+    /// input must have been used. An end or a failure is left for the next poll to find.
+    fn read_into(&mut self, token: Token, buffer: &mut BytesMut, limit_bytes: usize);
+}
+
+#[allow(unsafe_code)]
+fn read_into(socket: &socket2::Socket, buffer: &mut BytesMut, limit_bytes: usize) {
+    if let Ok(len) = socket.recv(&mut buffer.spare_capacity_mut()[..limit_bytes]) {
+        // SAFETY: the kernel has written so many bytes.
+        unsafe { buffer.set_len(buffer.len() + len) };
+    }
 }
 
 /// A buffer that is being written.

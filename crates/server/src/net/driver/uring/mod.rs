@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::os::fd::{AsRawFd, BorrowedFd, OwnedFd};
 use std::{io, mem};
 
+use bytes::BytesMut;
 use hawker_engine::BufferChain;
 use io_uring::types::Fd;
 use io_uring::{cqueue, opcode};
@@ -16,10 +17,13 @@ use slab::Slab;
 
 use self::buffers::Buffers;
 use self::ring::{Plain, Ring};
-use super::{Detached, Driver, Event, Interest, Token, Unsent, Wait};
+use super::{Detached, Driver, Event, Interest, Token, Unsent, Wait, read_into};
 
 /// One send's length must fit the completion's result.
 const SEND_MAX_BYTES: usize = 1 << 30;
+
+/// After a large argument, so many receives are single ones before the socket gets a multishot receive again.
+const SINGLE_RECEIVES: u8 = 16;
 
 /// With the socket's token, this makes an operation's user data.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -66,6 +70,8 @@ struct Socket {
     stream: socket2::Socket,
     /// On a Unix socket, some kernels' multishot receive misses an end of input that comes right behind data.
     is_unix: bool,
+    /// A multishot receive would take all of a large argument into the shared buffers.
+    single_receives_left: u8,
     interest: Interest,
     /// The receive, or the watch for a hang-up, that is in the kernel. There is one at a time.
     reader: Option<Operation>,
@@ -127,6 +133,10 @@ impl Uring {
                 socket.reader = Some(wanted);
                 let reader = match wanted {
                     Operation::Receive if socket.is_unix => Plain::ReceiveOnce(fd),
+                    Operation::Receive if socket.single_receives_left > 0 => {
+                        socket.single_receives_left -= 1;
+                        Plain::ReceiveOnce(fd)
+                    }
                     Operation::Receive => Plain::Receive(fd),
                     _ => Plain::WatchForHangUp(fd),
                 };
@@ -227,6 +237,7 @@ impl Driver for Uring {
         let socket = Socket {
             stream,
             is_unix,
+            single_receives_left: 0,
             interest: Interest::Input,
             reader,
             unsent,
@@ -292,6 +303,20 @@ impl Driver for Uring {
     #[inline]
     fn input(&self, range: Range<usize>) -> &[u8] {
         self.buffers.get(range)
+    }
+
+    fn expect_large_input(&mut self, token: Token) {
+        let socket = &mut self.sockets[token.index()];
+        if mem::replace(&mut socket.single_receives_left, SINGLE_RECEIVES) == 0 && socket.reader == Some(Operation::Receive) {
+            self.cancel(Operation::Receive, token);
+        }
+    }
+
+    fn read_into(&mut self, token: Token, buffer: &mut BytesMut, limit_bytes: usize) {
+        let socket = &self.sockets[token.index()];
+        if socket.reader.is_none() {
+            read_into(&socket.stream, buffer, limit_bytes);
+        }
     }
 }
 
