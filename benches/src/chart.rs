@@ -5,6 +5,9 @@ use crate::page::Page;
 /// The tables that are drawn, and their captions.
 const PANELS: &[(&str, &str)] = &[
     ("loads", "Requests per CPU-second"),
+    ("values", "The same, with larger values"),
+    ("access", "The same, with ACL rules or TLS"),
+    ("flows", "Transactions, messages and large jobs per CPU-second"),
     ("spread", "The same, with a thread for each shard at all times"),
     ("queues", "Queues: jobs per CPU-second"),
     ("queue-latency", "Queues: p99 from push to delivery"),

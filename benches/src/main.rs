@@ -4,6 +4,7 @@ mod chart;
 mod contenders;
 mod cpus;
 mod load;
+mod lockstep;
 mod page;
 mod rounds;
 mod sections;

@@ -32,9 +32,7 @@ impl Row {
 
     /// The medians and their ratio, which is bold where Hawker loses. The chart draws this column.
     pub fn ratio(self, comparison: &Comparison) -> Self {
-        let Spread { median, least, most } = comparison.ratio;
-        let mark = if hundredths(median) < 1.0 { "**" } else { "" };
-        self.medians(comparison).cell("Ratio", format!("{mark}{median:.2}{mark} ({least:.2}–{most:.2})"))
+        self.medians(comparison).cell("Ratio", ratio(comparison))
     }
 
     /// The least ratio that is aimed for.
@@ -72,6 +70,13 @@ impl fmt::Display for Table {
         writeln!(out, "{}\n|---|{}", first.line(|(heading, _)| heading), "--:|".repeat(first.0.len() - 1))?;
         self.rows.iter().try_for_each(|row| writeln!(out, "{}", row.line(|(_, text)| text)))
     }
+}
+
+/// The median and the range. A loss is bold.
+pub fn ratio(comparison: &Comparison) -> String {
+    let Spread { median, least, most } = comparison.ratio;
+    let mark = if hundredths(median) < 1.0 { "**" } else { "" };
+    format!("{mark}{median:.2}{mark} ({least:.2}–{most:.2})")
 }
 
 /// A target is judged by the figure as it is printed.

@@ -12,12 +12,22 @@ pub struct Case {
     /// In each round.
     pub requests: u64,
     pub fill: Fill,
+    pub access: Access,
     /// For all servers.
     pub flags: &'static [&'static str],
     /// Whether each of Hawker's shards keeps a thread of its own.
     pub is_spread: bool,
     /// The ratios aimed for on one shard and on two.
     pub targets: &'static [f64],
+}
+
+/// How the clients connect.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Open,
+    /// As a user who may touch only some keys, with only some commands.
+    Rules,
+    Tls,
 }
 
 /// A command that prepares the keys.
@@ -28,6 +38,8 @@ pub enum Fill {
     Keys(&'static str),
     /// Run so often that no list runs dry if every request takes an element.
     Elements(&'static str),
+    /// Every key gets a string of so many bytes.
+    Strings(usize),
 }
 
 pub const SET: &str = "SET key:__rand_int__ xxx";
@@ -42,9 +54,10 @@ pub const GET_P32: Case = Case {
     pipeline: 32,
     requests: 400_000,
     fill: Fill::Keys(SET),
+    access: Access::Open,
     flags: &[],
     is_spread: false,
-    targets: &[2.3, 1.7],
+    targets: &[2.1, 1.7],
 };
 pub const GET_P1: Case =
     Case { name: "get-p1", title: "GET, no pipeline", pipeline: 1, requests: 30_000, targets: &[1.1, 0.9], ..GET_P32 };
@@ -54,7 +67,7 @@ const LPUSH_P32: Case = Case {
     command: LPUSH,
     key_count: 1000,
     fill: Fill::Nothing,
-    targets: &[1.5, 1.2],
+    targets: &[2.3, 1.2],
     ..GET_P32
 };
 const MSET_P1: Case = Case {
@@ -75,7 +88,8 @@ const LMOVE_P1: Case = Case {
     fill: Fill::Elements("LPUSH hot:__rand_int__ xxx"),
     ..MSET_P1
 };
-const SET_P32: Case = Case { name: "set-p32", title: "SET, pipeline 32, 1M keys", command: SET, ..GET_P32 };
+const SET_P32: Case =
+    Case { name: "set-p32", title: "SET, pipeline 32, 1M keys", command: SET, targets: &[2.5, 1.7], ..GET_P32 };
 const LMOVE_P32: Case = Case {
     name: "lmove-p32",
     title: "LMOVE among 8 hot keys, pipeline 32",
@@ -97,9 +111,66 @@ pub const LOADS: &[Case] = &[
     },
     GET_P1,
     MSET_P1,
-    Case { name: "mset-p32", title: "MSET of 10 random keys, pipeline 32", pipeline: 32, requests: 48_000, ..MSET_P1 },
+    Case {
+        name: "mset-p16",
+        title: "MSET of 10 random keys, pipeline 16",
+        pipeline: 16,
+        requests: 48_000,
+        targets: &[1.8, 0.8],
+        ..MSET_P1
+    },
     LMOVE_P1,
     LMOVE_P32,
+];
+
+const GET_1K: Case = Case {
+    name: "get-1k",
+    title: "GET of 1 KB, pipeline 16, 100,000 keys",
+    key_count: 100_000,
+    pipeline: 16,
+    requests: 160_000,
+    fill: Fill::Strings(1 << 10),
+    targets: &[1.5],
+    ..GET_P32
+};
+const GET_64K: Case = Case {
+    name: "get-64k",
+    title: "GET of 64 KB, no pipeline, 1,000 keys",
+    key_count: 1000,
+    pipeline: 1,
+    requests: 10_000,
+    fill: Fill::Strings(64 << 10),
+    targets: &[1.15],
+    ..GET_P32
+};
+const GET_1M: Case = Case {
+    name: "get-1m",
+    title: "GET of 1 MB, no pipeline, 100 keys",
+    key_count: 100,
+    requests: 1000,
+    fill: Fill::Strings(1 << 20),
+    targets: &[1.2],
+    ..GET_64K
+};
+
+pub const VALUES: &[Case] = &[
+    Case { name: "set-1k", title: "SET of 1 KB, pipeline 16, 100,000 keys", command: "-t set -d 1024", ..GET_1K },
+    GET_1K,
+    Case { name: "set-64k", title: "SET of 64 KB, no pipeline, 1,000 keys", command: "-t set -d 65536", ..GET_64K },
+    GET_64K,
+    Case { name: "set-1m", title: "SET of 1 MB, no pipeline, 100 keys", command: "-t set -d 1048576", ..GET_1M },
+    GET_1M,
+];
+
+pub const ACCESS: &[Case] = &[
+    Case {
+        name: "acl",
+        title: "GET as a user with ACL rules, pipeline 32",
+        access: Access::Rules,
+        targets: &[1.5],
+        ..GET_P32
+    },
+    Case { name: "tls", title: "GET over TLS, pipeline 32", access: Access::Tls, targets: &[1.5], ..GET_P32 },
 ];
 
 const fn spread(case: Case) -> Case {

@@ -2,10 +2,10 @@
 
 use std::process::Command;
 
-use hawker_tests::Server;
+use hawker_tests::{Server, free_port};
 
 use super::Section;
-use super::cases::{self, BULLMQ, Case, Fill};
+use super::cases::{self, Access, BULLMQ, Case, Fill};
 use crate::Bench;
 use crate::contenders::{Contender, Field, Role};
 use crate::load::{self, Background, CLIENT_COUNT};
@@ -16,6 +16,16 @@ pub const LOADS: Section = Section {
     name: "loads",
     cases: || names(cases::LOADS),
     run: |bench| vec![compare(bench, "loads", cases::LOADS, bench.rounds(5))],
+};
+pub const VALUES: Section = Section {
+    name: "values",
+    cases: || names(cases::VALUES),
+    run: |bench| vec![compare(bench, "values", cases::VALUES, bench.rounds(5))],
+};
+pub const ACCESS: Section = Section {
+    name: "access",
+    cases: || names(cases::ACCESS),
+    run: |bench| vec![compare(bench, "access", cases::ACCESS, bench.rounds(5))],
 };
 pub const SPREAD: Section = Section {
     name: "spread",
@@ -58,14 +68,17 @@ fn compare(bench: &Bench, name: &'static str, cases: &[Case], round_count: usize
         let field = Field::pinned(bench, bench.contenders().filter_map(configure).map(|one| one.flags(cases[0].flags)));
         for (index, case) in cases.iter().enumerate() {
             let fill = match case.fill {
-                Fill::Keys(_) if cases[..index].iter().any(|earlier| earlier.fill == case.fill) => None,
-                Fill::Keys(command) => Some((command, case.key_count)),
-                Fill::Elements(command) => Some((command, requests(bench, case) * (round_count as u64 + 1))),
+                Fill::Keys(_) | Fill::Strings(_) if cases[..index].iter().any(|earlier| earlier.fill == case.fill) => {
+                    None
+                }
+                Fill::Keys(command) => Some((command.into(), case.key_count)),
+                Fill::Strings(bytes) => Some((format!("SET key:__rand_int__ {}", "x".repeat(bytes)), case.key_count)),
+                Fill::Elements(command) => Some((command.into(), requests(bench, case) * (round_count as u64 + 1))),
                 Fill::Nothing => None,
             };
             if let Some((command, count)) = fill {
                 let numbers = (0..count).map(|number| number % case.key_count);
-                field.servers.iter().for_each(|server| _ = load::fill(server, command, numbers.clone()));
+                field.servers.iter().for_each(|server| _ = load::fill(server, &command, numbers.clone()));
             }
             let rounds = field.rounds(round_count, |server| measure(bench, server, case));
             let (cpu, rate) = (rounds.figure(|one| one.cpu_ns_per_request), rounds.figure(|one| one.requests_per_s));
@@ -133,7 +146,35 @@ fn requests(bench: &Bench, case: &Case) -> u64 {
 fn redis_benchmark(bench: &Bench, server: &Server, case: &Case, client_count: usize) -> Command {
     let sha = case.script.map(|script| hawker_tests::render(&server.client().call(&["SCRIPT", "LOAD", script])));
     let command = case.command.replace("__sha__", sha.unwrap_or_default().trim_matches('"'));
-    let arguments =
-        format!("-c {client_count} -r {} -P {} -n {} {command}", case.key_count, case.pipeline, requests(bench, case));
+    let access = open_access(server, case.access);
+    let arguments = format!(
+        "{access}-c {client_count} -r {} -P {} -n {} {command}",
+        case.key_count,
+        case.pipeline,
+        requests(bench, case)
+    );
     load::aim(bench.cpus.client_program("redis-benchmark"), server, &arguments)
+}
+
+/// Sets the server up, and gives the arguments that redis-benchmark needs.
+fn open_access(server: &Server, access: Access) -> String {
+    let configure = |command: &str| assert_eq!(server.client().run(command), "+OK", "{command}");
+    match access {
+        Access::Open => String::new(),
+        Access::Rules => {
+            configure("ACL SETUSER app reset on >secret ~cache:* ~key:* +@all -@dangerous +config|get");
+            "--user app -a secret ".into()
+        }
+        Access::Tls => {
+            let (folder, port) = (tempfile::tempdir().expect("cannot make a folder"), free_port());
+            let request =
+                "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=bench -keyout key -out crt";
+            load::output(Command::new("openssl").args(request.split(' ')).current_dir(&folder));
+            let path = folder.path().display();
+            configure(&format!(
+                "CONFIG SET tls-auth-clients no tls-cert-file {path}/crt tls-key-file {path}/key tls-port {port}"
+            ));
+            format!("--tls --insecure -p {port} ")
+        }
+    }
 }

@@ -2,6 +2,7 @@
 
 mod cases;
 mod commands;
+mod flows;
 mod growth;
 mod memory;
 mod newcomer;
@@ -10,6 +11,7 @@ mod queues;
 mod replica;
 mod scaling;
 mod snapshots;
+mod sweep;
 
 use crate::Bench;
 use crate::table::Table;
@@ -23,6 +25,10 @@ pub struct Section {
 
 pub const SECTIONS: &[Section] = &[
     commands::LOADS,
+    commands::VALUES,
+    commands::ACCESS,
+    flows::SECTION,
+    sweep::SECTION,
     commands::SPREAD,
     newcomer::SECTION,
     queues::SECTION,

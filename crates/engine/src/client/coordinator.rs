@@ -61,7 +61,8 @@ impl Coordinator {
 
     pub fn unread_large_bytes(&self, core: &CoreState, id: ConnectionId) -> usize {
         let Connection { input, state, .. } = &self.clients.connections[id];
-        let is_allowed = *state == State::Open && input.parser.known_len() as u64 <= core.config.client_query_buffer_limit;
+        let is_allowed =
+            *state == State::Open && input.parser.known_len() as u64 <= core.config.client_query_buffer_limit;
         if is_allowed { input.unread_large_bytes() } else { 0 }
     }
 

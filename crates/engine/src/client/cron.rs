@@ -85,8 +85,9 @@ impl ClientsCron {
         let now_ns = core.time.monotonic_ns;
         if self.next_trim_ns.is_none_or(|due_ns| due_ns <= now_ns) {
             let input_bytes = core.stats.counters.total_net_input_bytes;
-let new_bytes = input_bytes.saturating_sub(std::mem::replace(&mut self.input_bytes_at_trim, input_bytes));
-let is_in_burst = (new_bytes >= BURST_BYTES) | core.round.drop_large_spares() | core.outbox.drop_large_spares();
+            let new_bytes = input_bytes.saturating_sub(std::mem::replace(&mut self.input_bytes_at_trim, input_bytes));
+            let is_in_burst =
+                (new_bytes >= BURST_BYTES) | core.round.drop_large_spares() | core.outbox.drop_large_spares();
             if !is_in_burst && self.next_trim_ns.is_some() {
                 core.host.release_empty_pages();
             }

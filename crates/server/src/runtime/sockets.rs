@@ -156,7 +156,10 @@ impl<D: Driver> Sockets<D> {
             Event::Input(range) => {
                 let may_have_more = range.len() == READ_BYTES;
                 engine.handle_input(client.id, self.by_core[client.core].input(&self.driver, range));
-                if may_have_more && self.with_large_input.last() != Some(&token) && engine.unread_large_bytes(client.id) >= DIRECT_READ_BYTES_MIN {
+                if may_have_more
+                    && self.with_large_input.last() != Some(&token)
+                    && engine.unread_large_bytes(client.id) >= DIRECT_READ_BYTES_MIN
+                {
                     self.driver.expect_large_input(token);
                     self.with_large_input.push(token);
                 }

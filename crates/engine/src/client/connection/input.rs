@@ -76,7 +76,11 @@ impl Input {
     /// request does not become whole that way.
     #[inline]
     pub fn unread_large_bytes(&self) -> usize {
-        if self.is_fitted { self.parser.known_len().min(self.buffer.capacity()).saturating_sub(self.buffer.len() + 1) } else { 0 }
+        if self.is_fitted {
+            self.parser.known_len().min(self.buffer.capacity()).saturating_sub(self.buffer.len() + 1)
+        } else {
+            0
+        }
     }
 
     /// Whether the buffer holds a large request that may be whole, and little else.

@@ -307,7 +307,9 @@ impl Driver for Uring {
 
     fn expect_large_input(&mut self, token: Token) {
         let socket = &mut self.sockets[token.index()];
-        if mem::replace(&mut socket.single_receives_left, SINGLE_RECEIVES) == 0 && socket.reader == Some(Operation::Receive) {
+        if mem::replace(&mut socket.single_receives_left, SINGLE_RECEIVES) == 0
+            && socket.reader == Some(Operation::Receive)
+        {
             self.cancel(Operation::Receive, token);
         }
     }
