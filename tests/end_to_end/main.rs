@@ -1,6 +1,7 @@
 //! Tests of the real binary, over real sockets. `docs/testing.md` says what each module checks.
 
 mod access;
+mod backlog;
 mod bounds;
 mod clients;
 mod command_docs;

@@ -57,9 +57,13 @@ impl Client {
         self.send_bytes(&bytes);
     }
 
+    pub fn try_send_bytes(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.socket.write_all(bytes)
+    }
+
     #[track_caller]
     pub fn send_bytes(&mut self, bytes: &[u8]) {
-        self.socket.write_all(bytes).expect("cannot send");
+        self.try_send_bytes(bytes).expect("cannot send");
     }
 
     #[track_caller]

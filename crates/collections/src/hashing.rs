@@ -26,3 +26,15 @@ pub fn hash(bytes: &[u8]) -> u64 {
     hasher.write(bytes);
     hasher.finish()
 }
+
+/// The same keys, for a map of another crate.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Hashing;
+
+impl BuildHasher for Hashing {
+    type Hasher = ahash::AHasher;
+
+    fn build_hasher(&self) -> ahash::AHasher {
+        KEYS.get_or_init(|| keys_from(0)).build_hasher()
+    }
+}

@@ -4,6 +4,7 @@
 
 mod arena;
 pub mod array;
+pub mod cold;
 mod entry;
 mod features;
 mod frozen;
@@ -29,7 +30,7 @@ pub use entry::{Entry, FrozenString};
 pub use features::Features;
 pub use frozen::{Contents, Frozen, FrozenValue};
 pub use hash_value::{FrozenHash, Hash};
-pub use hashing::{hash, seed_hashing};
+pub use hashing::{Hashing, hash, seed_hashing};
 pub use list::List;
 pub use ordered_map::OrderedMap;
 pub use packed::{End, Packed};

@@ -3,7 +3,11 @@
 //! An item is its length as a varint, its bytes, and the same varint reversed, so the buffer can be walked from
 //! either end. Items are addressed by *offset*: bytes from the first item, as [`Iter::offset`] reports it.
 
+mod needle;
+
 use std::ops::Range;
+
+pub(crate) use needle::Needle;
 
 use crate::shared::Unshare;
 use crate::{Relocate, Relocation};
@@ -38,6 +42,20 @@ impl Unshare for Packed {
 }
 
 impl Packed {
+    pub(crate) fn with_capacity(capacity: usize) -> Packed {
+        Packed::from_bytes(Vec::with_capacity(capacity), 0)
+    }
+
+    /// Takes the [`bytes`](Self::bytes) of `len` items.
+    pub(crate) fn from_bytes(buffer: Vec<u8>, len: usize) -> Packed {
+        Packed { buffer, start: 0, len: len as u32 }
+    }
+
+    #[inline]
+    pub(crate) fn bytes(&self) -> &[u8] {
+        &self.buffer[self.start as usize..]
+    }
+
     /// The bytes that an item of `item_len` bytes takes in the buffer.
     #[inline]
     pub(crate) fn encoded_len(item_len: usize) -> usize {
@@ -275,7 +293,35 @@ pub struct Iter<'a> {
     offset: usize,
 }
 
-impl Iter<'_> {
+impl<'a> Iter<'a> {
+    /// Takes the [`bytes`](Packed::bytes) of some items.
+    pub(crate) fn over(bytes: &'a [u8]) -> Iter<'a> {
+        Iter { bytes, offset: 0 }
+    }
+
+    pub(crate) fn bytes(&self) -> &'a [u8] {
+        self.bytes
+    }
+
+    /// Moves past the first items for which `is_before` holds.
+    #[inline]
+    pub(crate) fn skip_leading(&mut self, is_before: impl Fn(&[u8]) -> bool) {
+        let mut ahead = self.clone();
+        while ahead.next().is_some_and(&is_before) {
+            *self = ahead.clone();
+        }
+    }
+
+    /// Moves past the last item for which `is_before` holds, which it looks for from the back.
+    #[inline]
+    pub(crate) fn skip_through_last(&mut self, is_before: impl Fn(&[u8]) -> bool) {
+        let mut behind = self.clone();
+        if let Some(item) = behind.rfind(|item| is_before(item)) {
+            let passed = behind.bytes.len() + Packed::encoded_len(item.len());
+            *self = Iter { bytes: &self.bytes[passed..], offset: self.offset + passed };
+        }
+    }
+
     /// The offset of the item that `next` would return.
     #[inline]
     pub(crate) fn offset(&self) -> usize {

@@ -4,13 +4,14 @@ mod block;
 mod group;
 mod idempotence;
 mod log;
+mod run;
 
 use std::sync::Arc;
 
 pub use block::{Fields, StreamEntry};
 pub use group::{Consumer, Group, Pending};
 pub use idempotence::{Idempotence, IdempotenceLimits, Producer};
-pub use log::{BlockLimits, Log, Threshold, Trim};
+pub use log::{BlockLimits, Log, Threshold, Trim, Trimmed};
 
 use crate::{Features, OrderedMap, Relocate, Relocation};
 
@@ -24,6 +25,9 @@ pub struct StreamId {
 impl StreamId {
     pub const MIN: StreamId = StreamId { ms: 0, seq: 0 };
     pub const MAX: StreamId = StreamId { ms: u64::MAX, seq: u64::MAX };
+
+    /// The bounds of all ids.
+    pub const ALL: (StreamId, StreamId) = (StreamId::MIN, StreamId::MAX);
 
     pub fn successor(self) -> Option<StreamId> {
         match self.seq.checked_add(1) {
@@ -127,7 +131,7 @@ impl Stream {
     }
 
     /// Trims only entries that no group [needs](Self::is_needed). Gives how many, and the last of them.
-    pub fn trim_acknowledged(&mut self, threshold: Threshold, trim: Trim) -> (usize, StreamId) {
+    pub fn trim_acknowledged(&mut self, threshold: Threshold, trim: Trim) -> (Trimmed, StreamId) {
         let read_by_all = self.groups.values().map(|group| group.last_delivered).min().unwrap_or(StreamId::MAX);
         let mut last = StreamId::MIN;
         let removed = self.log.trim_where(threshold, trim, read_by_all, |id| {

@@ -106,14 +106,16 @@ fn a_sorted_set() {
 fn a_list() {
     let write = |list: &mut List, n| {
         if n == 0 {
-            assert_eq!(list.remove_equal(b"absent", End::Front, 1), 0);
-            list.trim(list.len() / 2..list.len());
+            assert_eq!(list.remove_equal(b"absent", End::Front, 1), Ok(0));
+            list.trim(list.len() / 2..list.len()).unwrap();
         }
-        list.pop(End::Front, |_| ());
+        list.pop(End::Front, |_| ()).unwrap();
         list.push(End::Back, &name(n));
     };
     let frozen = object_after_writes(|list: &mut List, n| list.push(End::Back, &name(n)), write);
-    assert!(List::of(whole(&frozen)).unwrap().iter().eq((0..LEN).map(name)));
+    let mut names = (0..LEN).map(name);
+    List::of(whole(&frozen)).unwrap().for_each(|element| assert_eq!(element, names.next().unwrap())).unwrap();
+    assert_eq!(names.next(), None);
 }
 
 #[test]
@@ -130,12 +132,15 @@ fn a_stream_with_its_pending_entries() {
     let write = |stream: &mut Stream, n| {
         add(stream, LEN + n);
         assert!(
-            stream.log.remove(id(n)) && stream.change_group(b"group", |_, group| group.acknowledge(id(n))).unwrap()
+            stream.log.remove(id(n)).unwrap()
+                && stream.change_group(b"group", |_, group| group.acknowledge(id(n))).unwrap()
         );
     };
     let frozen = object_after_writes(add, write);
     let stream = Stream::of(whole(&frozen)).unwrap();
-    assert!(stream.log.range(StreamId::MIN, StreamId::MAX).map(|entry| entry.id).eq((0..LEN).map(id)));
+    let mut ids = Vec::new();
+    stream.log.range(StreamId::ALL, usize::MAX, |entry| ids.push(entry.id)).unwrap();
+    assert!(ids.into_iter().eq((0..LEN).map(id)));
     assert!(stream.group(b"group").unwrap().pending().keys().copied().eq((0..LEN).map(id)));
 }
 

@@ -200,6 +200,8 @@ pub enum CommandError {
     MigrateRefused(Box<str>),
     #[error("ERR {0}")]
     Inexpressible(Box<str>),
+    #[error("IOERR {0}")]
+    Unreadable(#[from] hawker_collections::cold::Unreadable),
 
     // Streams, bitmaps and HyperLogLog.
     #[error("ERR Invalid stream ID specified as stream command argument")]

@@ -22,7 +22,6 @@ macro_rules! settings_and_ignored {
         Ignored "hash-max-listpack-value" | "hash-max-ziplist-value" => hash_max_listpack_value: u64 = 64, Memory(0);
         Ignored "list-max-listpack-size" | "list-max-ziplist-size" =>
             list_max_listpack_size: i32 = -2, Integer(i32::MIN as i64, i32::MAX as i64);
-        Ignored "list-compress-depth" => list_compress_depth: u32 = 0, SMALL_COUNT;
         Ignored "set-max-intset-entries" => set_max_intset_entries: u64 = 512, COUNT;
         Ignored "set-max-listpack-entries" => set_max_listpack_entries: u64 = 128, COUNT;
         Ignored "set-max-listpack-value" => set_max_listpack_value: u64 = 64, COUNT;

@@ -288,6 +288,19 @@ settings_and_ignored! {
     /// Beyond it the largest are dropped. 0 is no limit.
     Live "maxmemory-clients" => maxmemory_clients: Portion = Portion::Bytes(0), MemoryOrPercent;
 
+    /// Compress the middle of long lists and streams.
+    Live "queue-compression" => queue_compression: bool = true, YesNo;
+
+    /// How many chunks of 8 KB at each end of a list or stream are neither compressed nor spilled. 0 means 128.
+    Live "list-compress-depth" => list_compress_depth: u32 = 0, SMALL_COUNT;
+
+    /// The most disk space under dir for the middle of long lists and streams, which is spilled there as memory nears
+    /// maxmemory. 0 spills nothing.
+    Live "queue-spill-limit" => queue_spill_limit: u64 = 0, Memory(0);
+
+    /// For tests: spill lists and streams at once and whole, however short they are, in tiny chunks.
+    Live "queue-spill-everything" => queue_spill_everything: bool = false, YesNo;
+
     /// The higher this is, the more uses it takes to raise a key's LFU counter.
     Live "lfu-log-factor" => lfu_log_factor: u32 = 10, SMALL_COUNT;
 

@@ -79,6 +79,7 @@ impl Engine {
             self.coordinator.refuse_stuck_reads(&mut self.core);
         }
         self.coordinator.keep_time(&mut self.core);
+        self.run_shards(ShardHost::tend_queues);
         self.shards.keep_time(&mut self.core);
         self.settle();
     }

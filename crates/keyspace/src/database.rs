@@ -1,8 +1,10 @@
 //! A shard's numbered databases, and the totals kept beside their tables.
 
+use hawker_collections::cold::Cooling;
 use hawker_collections::{Entry, Features, Keyed, Position, Relocate, Relocation, Table, Value, hash};
 
 use crate::deadlines::Deadlines;
+use crate::long_queues::{LONG_BYTES_MIN, LongQueues};
 use crate::saving::{Flushed, Saving};
 
 /// The number that SELECT takes.
@@ -83,6 +85,7 @@ pub(crate) struct Database {
     keys_with_feature: [usize; Features::all().bits().count_ones() as usize],
     deadline_sum_ms: u128,
     pub(crate) entry_bytes: usize,
+    pub(crate) long_queues: LongQueues,
 }
 
 impl Database {
@@ -92,6 +95,9 @@ impl Database {
         let position = self.table.insert_at_new(hash, entry);
         self.add(hash, footprint);
         self.exempt(hash, position);
+        if footprint.bytes >= LONG_BYTES_MIN {
+            self.note_large(position, true);
+        }
         position
     }
 
@@ -108,8 +114,12 @@ impl Database {
     #[inline]
     pub(crate) fn changed(&mut self, hash: u64, position: Position, before: Footprint) {
         self.subtract(before);
-        self.add(hash, Footprint::of(self.table.at(position)));
+        let footprint = Footprint::of(self.table.at(position));
+        self.add(hash, footprint);
         self.exempt(hash, position);
+        if footprint.bytes >= LONG_BYTES_MIN {
+            self.note_large(position, false);
+        }
     }
 
     fn keys_with(&self, feature: Features) -> usize {
@@ -179,6 +189,7 @@ pub struct Keyspace {
     /// Whether the data last loaded came in Valkey's dialect, in which it is then written.
     pub is_from_valkey: bool,
     pub(crate) flushed_while_saving: Vec<(Saving, Flushed)>,
+    pub(crate) cooling: Option<Cooling>,
 }
 
 impl Keyspace {
@@ -202,7 +213,9 @@ impl Keyspace {
     /// Takes a key out for a loan. This is no change to the key, so nothing is recorded.
     pub fn lend(&mut self, db: DbIndex, key: &[u8]) -> Option<Entry> {
         let (database, hash) = (&mut self.databases[db.index()], hash(key));
-        database.table.find(hash, key).map(|position| database.remove(hash, position))
+        let mut entry = database.table.find(hash, key).map(|position| database.remove(hash, position))?;
+        self.cool_for_loan(&mut entry);
+        Some(entry)
     }
 
     /// Puts in a key that [`Keyspace::lend`] took out, here or on another shard.

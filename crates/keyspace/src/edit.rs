@@ -35,6 +35,13 @@ impl<'a, T: Object> Edit<'a, T> {
         self.changed = false;
     }
 
+    /// Tries a change that leaves the object as it was if it fails.
+    #[inline]
+    pub fn attempt<R, E>(&mut self, change: impl FnOnce(&mut T) -> Result<R, E>) -> Result<R, E> {
+        let had_changed = self.changed;
+        change(self).inspect_err(|_| self.changed = had_changed)
+    }
+
     /// Says that something changed that has to be saved, though no watcher or cache would see it.
     pub fn changed_quietly(&mut self) {
         self.handle.count_change();

@@ -346,6 +346,7 @@ impl<'a> KeyHandle<'a> {
             self.database.preserve(self.hash, position);
             let old = std::mem::replace(self.database.table.at_mut(position), entry);
             self.database.changed(self.hash, position, Footprint::of(&old));
+            self.database.note_large(position, true);
             self.journal.discard(old);
         } else {
             self.position = Some(self.database.insert(self.hash, entry));

@@ -10,6 +10,7 @@ mod edit;
 mod effects;
 mod handle;
 mod journal;
+mod long_queues;
 mod placement;
 mod sampling;
 mod saving;

@@ -83,7 +83,7 @@ impl Database {
         while *budget > 0 {
             saving.cursor = self.table.scan(saving.cursor, |entry| {
                 let heap_bytes = entry.heap_bytes();
-                if entry.is_marked() || heap_bytes > Frozen::COPIED_BYTES_MAX {
+                if entry.is_marked() || heap_bytes > Frozen::COPIED_BYTES_MAX || entry.has_cold_chunks() {
                     to_touch.push(entry.key().to_vec());
                 } else {
                     emit(saving.db, Saved::Small(entry));
@@ -123,7 +123,7 @@ impl Saving {
         {
             *budget = budget.saturating_sub(frozen.heap_bytes());
             match frozen {
-                Frozen::Whole(entry) if entry.heap_bytes() <= Frozen::COPIED_BYTES_MAX => {
+                Frozen::Whole(entry) if entry.heap_bytes() <= Frozen::COPIED_BYTES_MAX && !entry.has_cold_chunks() => {
                     emit(self.db, Saved::Small(&entry))
                 }
                 large => emit(self.db, Saved::Detached(Detached::Large(large))),
@@ -176,7 +176,11 @@ mod tests {
 
     fn contents(entry: &Entry) -> Vec<u8> {
         match entry.as_object() {
-            Some(Value::List(list)) => list.iter().map(|element| element[0]).collect(),
+            Some(Value::List(list)) => {
+                let mut firsts = Vec::new();
+                list.for_each(|element| firsts.push(element[0])).unwrap();
+                firsts
+            }
             _ => entry.as_string().unwrap().to_vec(),
         }
     }
@@ -194,7 +198,9 @@ mod tests {
             4..300 => _ = view.handle(&key).remove(),
             300..700 => view.handle(&key).set_string(&[byte], None),
             700..850 => _ = view.write_or_create::<List>(&key[1..]).map(|mut list| list.push(End::Back, &[byte; 3000])),
-            850..900 => _ = view.write::<List>(&key[1..]).map(|list| list.map(|mut list| list.pop(End::Front, |_| ()))),
+            850..900 => {
+                _ = view.write::<List>(&key[1..]).map(|list| list.map(|mut list| list.pop(End::Front, |_| ()).unwrap()))
+            }
             _ => _ = view.handle(&key).edit_string(2, Some(1..2), |bytes| bytes[1] = byte),
         }
     }

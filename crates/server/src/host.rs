@@ -27,6 +27,7 @@ use crate::os::random::random_id;
 use crate::os::signals::Signals;
 use crate::os::{allocator, cgroup, files};
 use crate::runtime::{CoreInput, ThreadRegistry};
+use crate::spill::Spiller;
 use crate::store::StoreThread;
 
 /// What is read or opened before the process goes into the background, so that a mistake is seen.
@@ -58,6 +59,7 @@ pub struct ProcessHost {
     threads: OnceLock<(Arc<ThreadRegistry>, &'static str)>,
     garbage: mpsc::Sender<Box<dyn Send>>,
     pub store: StoreThread,
+    pub spiller: Arc<Spiller>,
     /// A byte here stops the server.
     stop_sender: UnixStream,
     stop_receiver: UnixStream,
@@ -70,6 +72,8 @@ impl ProcessHost {
         let (stop_sender, stop_receiver) = UnixStream::pair()?;
         stop_sender.set_nonblocking(true)?;
         let store = StoreThread::new(config);
+        let gauges = Arc::new(cgroup::gauges(config));
+        store.handle.set_gauges(gauges.clone());
         let signals = Signals::take_over(config, &store.handle)?;
         let (garbage, heap) = mpsc::channel();
         thread::Builder::new().name("hawker-free".into()).spawn(move || heap.into_iter().for_each(drop))?;
@@ -80,7 +84,8 @@ impl ProcessHost {
             stopwatch,
             slow_scripts: SlowScripts::default(),
             migrations: MigrationPool::default(),
-            gauges: Arc::new(cgroup::gauges(config)),
+            spiller: Spiller::new(config, gauges.clone()),
+            gauges,
             log,
             signals,
             tls,
@@ -227,6 +232,7 @@ impl Host for ProcessHost {
     fn reconfigure(&self, config: &Config) {
         self.store.handle.reconfigure(config);
         self.threads().set_packing(config.thread_packing);
+        self.spiller.reconfigure(config);
         self.signals.reconfigure(config);
         self.log.reconfigure(config);
         self.keepalive_s.store(config.tcp_keepalive, Relaxed);

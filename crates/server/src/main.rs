@@ -15,6 +15,7 @@ mod logging;
 mod net;
 mod os;
 mod runtime;
+mod spill;
 mod start_error;
 mod store;
 
@@ -81,6 +82,7 @@ fn run(
     let host = Arc::new(ProcessHost::new(&config, prepared)?);
     let cores = Cores::start(&config, access, &(host.clone() as Arc<dyn Host>))?;
     host.set_threads(cores.threads.clone(), cores.io_driver);
+    host.spiller.set_cores(cores.notifier(), config.threads, cores.io_driver == "io_uring");
     greeting::log_start(&config, cores.io_driver);
     let addresses = acceptor.addresses();
     let (stopping, ready_service) = (host.clone(), service.clone());
@@ -97,6 +99,7 @@ fn run(
     tracing::info!("Shutting down");
     cores.stop();
     host.store.close();
+    host.spiller.close();
     Ok(())
 }
 

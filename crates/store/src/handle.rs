@@ -2,13 +2,13 @@
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
-use std::sync::{Arc, Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
 use hawker_config::{Config, ShutdownOptions};
-use hawker_engine::CoreId;
 use hawker_engine::Restrictions;
 use hawker_engine::replication::ReplicationNotice;
 use hawker_engine::store::{Notice, StoreFacts, StoreRequest, ToStore};
+use hawker_engine::{CoreId, Gauges};
 use hawker_persist::DecodeError;
 
 use crate::check::{ReplayCheck, Source};
@@ -39,6 +39,7 @@ pub struct StoreHandle {
     /// `repl-timeout`, for the task that talks to the primary.
     pub(crate) link_timeout_s: AtomicU64,
     status: Mutex<Status>,
+    gauges: OnceLock<Arc<Gauges>>,
 }
 
 impl StoreHandle {
@@ -53,8 +54,18 @@ impl StoreHandle {
             is_waiting: (0..config.threads).map(|_| AtomicBool::new(false)).collect(),
             link_timeout_s: config.repl_timeout.into(),
             status: Mutex::new(Status::new(config, host.unix_time())),
+            gauges: OnceLock::new(),
             host,
         }
+    }
+
+    /// Gives it those of the engines, before anything is loaded.
+    pub fn set_gauges(&self, gauges: Arc<Gauges>) {
+        assert!(self.gauges.set(gauges).is_ok(), "a server has one set of gauges");
+    }
+
+    pub(crate) fn gauges(&self) -> Arc<Gauges> {
+        self.gauges.get_or_init(Arc::default).clone()
     }
 
     /// Lowers the number of bytes that may wait for the store.

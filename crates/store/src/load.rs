@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use hawker_config::Config;
-use hawker_engine::store::{LoadChunk, Notice};
+use hawker_engine::CoolingRules;
+use hawker_engine::store::{BuiltKey, LoadChunk, Notice};
 use hawker_keyspace::{DbIndex, Placement};
-use hawker_persist::rdb::{self, Record, Records, Version};
+use hawker_persist::rdb::{self, LongValue, Record, Records, Version};
 use hawker_persist::{DecodeError, aof};
 use hawker_resp::encode_request;
 
@@ -22,6 +23,8 @@ use crate::time::Instant;
 
 const READ_BYTES: usize = 4 << 20;
 const CHUNK_BYTES: usize = 256 * 1024;
+/// A list or stream of which so much is in the buffer is built without waiting for the rest.
+const LONG_VALUE_BYTES: usize = 1 << 20;
 const CHUNKS_IN_FLIGHT_PER_SHARD: usize = 4;
 const PROGRESS_PERIOD: Duration = Duration::from_secs(2);
 
@@ -215,16 +218,23 @@ impl<'a> Loader<'a> {
         let version = Version::parse(&header).map_err(|damage| LoadError::Damaged(0, damage))?;
         let mut origin = version;
         let placement = Placement { shard_count: self.config.threads, by_hashtag: self.config.shard_by_hashtag };
-        let new_chunk = |db| LoadChunk { db, version, records: Vec::new(), offsets: Vec::new(), keeps_expired };
+        let new_chunk = |db| LoadChunk {
+            db,
+            version,
+            records: Vec::new(),
+            offsets: Vec::new(),
+            keeps_expired,
+            built: BuiltKey::default(),
+        };
         let mut chunks: Vec<LoadChunk> = placement.shards().map(|_| new_chunk(DbIndex(0))).collect();
         let (mut db, mut checksum, mut summed) = (DbIndex(0), rdb::checksum(), self.used);
         let (mut libraries, mut key_count, mut position) = (Vec::new(), 0, Position::default());
         checksum.update(&header);
         loop {
             let (offset, unread) = (self.offset(), self.unread());
-            let mut records = Records::new(unread, version);
+            let mut records = Records::new(unread, version).with_long_values(LONG_VALUE_BYTES);
             let record = records.next_record();
-            let (len, mut full) = (unread.len() - records.rest().len(), None);
+            let (mut len, mut full) = (unread.len() - records.rest().len(), None);
             match record {
                 Ok(Record::Key(key)) if self.only_checks => _ = key.decode().map_err(|damage| self.damaged(damage))?,
                 Ok(Record::Key(key)) => {
@@ -235,6 +245,14 @@ impl<'a> Loader<'a> {
                     }
                     chunk.records.extend_from_slice(&unread[..len]);
                     chunk.offsets.push(offset);
+                    key_count += 1;
+                }
+                Ok(Record::Long(value)) => {
+                    let shard = placement.shard_of(value.key()).index();
+                    self.used += std::mem::take(&mut len);
+                    let sum = |bytes: &[u8]| checksum.update(&bytes[std::mem::take(&mut summed)..]);
+                    let built = self.long_value(*value, offset, keeps_expired, sum)?;
+                    full = built.map(|built| (shard, LoadChunk { built, ..new_chunk(db) }));
                     key_count += 1;
                 }
                 Ok(Record::Select(number)) if number < self.config.databases as u64 => db = DbIndex(number as u32),
@@ -258,6 +276,7 @@ impl<'a> Loader<'a> {
             }
             self.used += len;
             if let Some((shard, chunk)) = full {
+                self.wait_for_spilling();
                 self.send(shard, Notice::Load(chunk), CHUNKS_IN_FLIGHT_PER_SHARD * chunks.len()).await?;
             }
         }
@@ -280,6 +299,54 @@ impl<'a> Loader<'a> {
         self.store.status().loaded_keys += key_count;
         self.position = position;
         Ok(())
+    }
+
+    /// Builds a list or a stream as it reads on, so that its middle is compressed and spilled meanwhile. `sum` is shown
+    /// the used part of the buffer before that is dropped. Gives nothing for a key that is not to be kept.
+    fn long_value(
+        &mut self,
+        mut value: LongValue,
+        offset: u64,
+        keeps_expired: bool,
+        mut sum: impl FnMut(&[u8]),
+    ) -> Result<Option<BuiltKey>, LoadError> {
+        let (gauges, now_ms) = (self.store.gauges(), self.store.host.unix_time().as_millis() as u64);
+        let is_kept = !self.only_checks && (keeps_expired || value.deadline_ms.is_none_or(|ms| ms >= now_ms));
+        let rules = CoolingRules::new(self.config, gauges.memory_limit_bytes(self.config));
+        // No gauge counts its plain chunks yet, so under a limit it has few.
+        let cooling = rules.cooling(&gauges.spilling.store, rules.spills);
+        loop {
+            let (len, entry) = value.read(self.unread()).map_err(|damage| LoadError::Damaged(offset, damage))?;
+            self.used += len;
+            if let Some(entry) = entry {
+                let is_empty = entry.type_name() == "list" && entry.as_object().is_some_and(|list| list.is_empty());
+                return Ok((is_kept && !is_empty).then(|| BuiltKey::new(offset, entry)));
+            }
+            if is_kept {
+                value.cool(&cooling)
+            } else {
+                value.forget()
+            }
+            self.wait_for_spilling();
+            sum(&self.buffer[..self.used]);
+            if !self.fill()? {
+                return Err(LoadError::Damaged(offset, DecodeError::Truncated));
+            }
+        }
+    }
+
+    /// Reading goes no faster than the spill file takes what does not fit in memory.
+    fn wait_for_spilling(&self) {
+        let gauges = self.store.gauges();
+        loop {
+            if gauges.spilling.store.wants_to_spill(gauges.bytes_to_spill()) {
+                gauges.spilling.store.wake_owner();
+            }
+            if self.only_checks || !gauges.is_waiting_for_disk() {
+                return;
+            }
+            self.store.host.sleep(Duration::from_millis(1));
+        }
     }
 
     /// Replays the rest as commands. What is unread afterwards was cut off.

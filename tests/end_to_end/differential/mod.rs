@@ -18,6 +18,8 @@ use hawker_tests::{Client, Frame, Launch, Peer, Server, number_from_env, render}
 use normalize::normalize;
 pub use vocabulary::Vocabulary;
 
+use crate::backlog::{SPILL_EVERYTHING, wait_for_spilling};
+
 const DEFAULT_SEEDS: u64 = 40;
 const STEPS: usize = 80;
 const DATABASES: usize = 3;
@@ -81,11 +83,15 @@ struct Pair {
     /// Hawker's, then the peer's.
     clients: [Client; 2],
     history: Vec<Request>,
+    /// If Hawker spills everything, the client that waits for that before each step.
+    spill_watcher: Option<Client>,
 }
 
 impl Pair {
     fn connect(servers: &[Server; 2], oracle: Oracle) -> Pair {
-        Pair { oracle, clients: servers.each_ref().map(Server::client), history: Vec::new() }
+        let mut clients = servers.each_ref().map(Server::client);
+        let spill_watcher = (clients[0].info("queue_spill_status") != "off").then(|| servers[0].client());
+        Pair { oracle, clients, history: Vec::new(), spill_watcher }
     }
 
     fn exchange(&mut self, requests: &[Request]) -> [Vec<Frame>; 2] {
@@ -107,6 +113,7 @@ impl Pair {
 
     /// Sends a step in one write, with probes of its keys after each request that may change them.
     fn run(&mut self, step: &Step) -> Result<Data, Mismatch> {
+        self.spill_watcher.iter_mut().for_each(wait_for_spilling);
         let mut sent: Vec<(&Request, Option<Request>)> = Vec::new();
         for request in &step.requests {
             sent.push((request, None));
@@ -240,13 +247,17 @@ fn run_sequence(
 }
 
 fn compare(oracle: Oracle, threads: usize, protocol: u8) {
+    compare_with(&[], oracle, threads, protocol);
+}
+
+fn compare_with(flags: &[&str], oracle: Oracle, threads: usize, protocol: u8) {
     let peer = match oracle {
         Oracle::OldRedis => Some(Launch::redis()),
         Oracle::Redis => Peer::Redis.launch(),
         Oracle::Valkey => Peer::Redis.launch().and(Peer::Valkey.launch()),
     };
     let Some(peer) = peer else { return };
-    let servers = [Launch::hawker(threads), peer].map(|launch| launch.flags(FLAGS).start());
+    let servers = [Launch::hawker(threads).flags(flags), peer].map(|launch| launch.flags(FLAGS).start());
     let known = Vocabulary::of(&mut servers[1].client());
     let redis = (oracle == Oracle::Valkey).then(|| Peer::Redis.launch()).flatten();
     let covered = redis.map(|redis| Vocabulary::of(&mut redis.start().client()));
@@ -254,7 +265,12 @@ fn compare(oracle: Oracle, threads: usize, protocol: u8) {
     let first = 1_000_000 * (threads as u64 * 10 + u64::from(protocol));
     let seeds = match number_from_env("DIFFERENTIAL_SEED", 0) {
         0 => {
-            first..first + number_from_env("DIFFERENTIAL_SEEDS", DEFAULT_SEEDS / if covered.is_some() { 4 } else { 1 })
+            first
+                ..first
+                    + number_from_env(
+                        "DIFFERENTIAL_SEEDS",
+                        DEFAULT_SEEDS / if covered.is_some() || !flags.is_empty() { 4 } else { 1 },
+                    )
         }
         seed => seed..seed + 1,
     };
@@ -269,6 +285,13 @@ fn compare(oracle: Oracle, threads: usize, protocol: u8) {
     assert!(failures.is_empty(), "replay one with DIFFERENTIAL_SEED=n\n{}", failures.join("\n"));
     // What follows a known difference is not compared, so those must stay rare.
     assert!(parted <= 1 + seeds.count() / 3, "{parted} sequences ended at a known difference");
+    assert_eq!(servers[0].client().info_number("queue_spill_waits") > 0, !flags.is_empty());
+}
+
+#[test]
+fn with_everything_spilled() {
+    compare_with(&SPILL_EVERYTHING, Oracle::Redis, 1, 3);
+    compare_with(&SPILL_EVERYTHING, Oracle::Redis, 3, 2);
 }
 
 #[test]

@@ -8,6 +8,7 @@ use hawker_tests::{Contents, Frame, Launch, Peer, number_from_env};
 
 use super::generate::{Request, Step};
 use super::{Data, Oracle, Pair};
+use crate::backlog::SPILL_EVERYTHING;
 use crate::replication::{catch_up, replica_of, resyncs};
 
 const STEPS: usize = 70;
@@ -69,6 +70,20 @@ fn every_answer_is_that_of_redis() {
         let outcome = pair.run(&Step { requests: history(seed), is_transaction: false });
         assert!(matches!(outcome, Ok(Data::Same)), "{:?} among {:#?}", outcome.err(), pair.history);
     }
+}
+
+#[test]
+fn every_answer_is_that_of_redis_with_everything_spilled() {
+    let Some(redis) = Peer::Redis.launch() else { return };
+    let servers = [Launch::hawker(2).flags(SPILL_EVERYTHING), redis].map(|launch| launch.flags(FLAGS).start());
+    for seed in seeds().step_by(3) {
+        let mut pair = Pair::connect(&servers, Oracle::Redis);
+        for request in history(seed) {
+            let outcome = pair.run(&Step { requests: vec![request], is_transaction: false });
+            assert!(matches!(outcome, Ok(Data::Same)), "{:?} among {:#?}", outcome.err(), pair.history);
+        }
+    }
+    assert!(servers[0].client().info_number("queue_spill_waits") > 0);
 }
 
 #[test]

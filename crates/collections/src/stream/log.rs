@@ -1,9 +1,17 @@
 //! A stream's entries: a B-tree of packed blocks, which its copies share.
 
+mod cooling;
+mod reading;
+mod trimming;
+
+pub use trimming::{Threshold, Trim, Trimmed};
 use triomphe::Arc;
 
+use self::cooling::CoolingState;
 use super::StreamId;
-use super::block::{Block, StreamEntry};
+use super::block::Block;
+use super::run::Node;
+use crate::cold::Unreadable;
 use crate::{OrderedMap, Relocate, Relocation};
 
 /// Seeks are linear within a block, so no setting lets one grow past this.
@@ -16,29 +24,16 @@ pub struct BlockLimits {
     pub bytes: usize,
 }
 
-/// What a trim keeps.
-#[derive(Clone, Copy, Debug)]
-pub enum Threshold {
-    MaxLen(usize),
-    MinId(StreamId),
-}
-
-/// How thoroughly to trim.
-#[derive(Clone, Copy, Debug)]
-pub enum Trim {
-    Exact,
-    /// Drop only whole blocks, and no more than `limit` entries.
-    WholeBlocks {
-        limit: usize,
-    },
-}
-
 #[derive(Clone, Debug, Default)]
 pub struct Log {
     /// Each under the first id that it was given. None is empty.
-    blocks: OrderedMap<StreamId, Arc<Block>>,
+    nodes: OrderedMap<StreamId, Node>,
     len: usize,
-    block_bytes: usize,
+    node_bytes: usize,
+    /// There is none until the log is long.
+    cooling: Option<Box<CoolingState>>,
+    /// The bytes of the blocks that have been closed since somebody last asked.
+    grown_bytes: usize,
     first_id: StreamId,
     /// No entry's id is higher. The entry itself may be gone.
     pub last_id: StreamId,
@@ -58,11 +53,11 @@ impl Log {
     }
 
     pub fn block_count(&self) -> usize {
-        self.blocks.len()
+        self.nodes.len() + self.cooling.as_ref().map_or(0, |state| state.cold_blocks - state.runs)
     }
 
     pub(super) fn heap_bytes(&self) -> usize {
-        self.block_bytes + self.blocks.heap_bytes()
+        self.node_bytes + self.nodes.heap_bytes()
     }
 
     /// Adds an entry, whose id must be above `last_id`. `fields` alternates names and values.
@@ -73,21 +68,21 @@ impl Log {
         let max_entries = if limits.entries == 0 { usize::MAX } else { limits.entries };
         // The last block hands on its buffer, which has grown to the size that the next will need.
         let mut buffer = Some(Default::default());
-        if let Some(block) = self.blocks.last_mut() {
-            self.block_bytes -= block.heap_bytes();
+        if let Some(Node::Plain(block)) = self.nodes.last_mut() {
+            self.node_bytes -= block.heap_bytes();
             if block.added < max_entries && block.entries.byte_len() + field_bytes < max_bytes && block.reaches(id) {
                 Arc::make_mut(block).push(id, fields.clone());
                 buffer = None;
-            } else if let Some(block) = Arc::get_mut(block) {
-                buffer = Some(block.close());
+            } else {
+                self.grown_bytes += block.heap_bytes();
+                buffer = Some(Arc::get_mut(block).map(Block::close).unwrap_or_default());
             }
-            self.block_bytes += block.heap_bytes();
+            self.node_bytes += block.heap_bytes();
         }
         if let Some(buffer) = buffer {
             let mut block = Block::new(id, fields.clone(), buffer);
             block.push(id, fields);
-            self.block_bytes += block.heap_bytes();
-            self.blocks.insert(id, Arc::new(block));
+            self.insert(id, Node::Plain(Arc::new(block)));
         }
         if self.is_empty() {
             self.first_id = id;
@@ -97,34 +92,10 @@ impl Log {
         self.last_id = id;
     }
 
-    /// The last block that starts at or before `id`.
-    fn block_for(&self, id: StreamId) -> Option<&(StreamId, Arc<Block>)> {
-        self.blocks.iter_down_from(id).next()
-    }
-
-    /// The entries with ids from `start` to `end`, both included.
-    pub fn range(&self, start: StreamId, end: StreamId) -> impl Iterator<Item = StreamEntry<'_>> {
-        let blocks = self.blocks.iter_from(self.block_for(start).map_or(start, |&(base, _)| base));
-        let entries = blocks.flat_map(|(_, block)| block.iter());
-        entries.skip_while(move |entry| entry.id < start).take_while(move |entry| entry.id <= end)
-    }
-
-    /// The same, newest first.
-    pub fn reverse_range(&self, start: StreamId, end: StreamId) -> impl Iterator<Item = StreamEntry<'_>> {
-        let entries = self.blocks.iter_down_from(end).flat_map(|(_, block)| block.iter().rev());
-        entries.skip_while(move |entry| entry.id > end).take_while(move |entry| entry.id >= start)
-    }
-
-    pub fn get(&self, id: StreamId) -> Option<StreamEntry<'_>> {
-        self.block_for(id)?.1.iter().find(|entry| entry.id >= id).filter(|entry| entry.id == id)
-    }
-
-    pub fn first(&self) -> Option<StreamEntry<'_>> {
-        self.blocks.first()?.1.iter().next()
-    }
-
-    pub fn last(&self) -> Option<StreamEntry<'_>> {
-        self.blocks.last()?.1.iter().next_back()
+    /// The last node that starts at or before `id`.
+    #[inline]
+    fn node_for(&self, id: StreamId) -> Option<&(StreamId, Node)> {
+        self.nodes.last().filter(|(base, _)| *base <= id).or_else(|| self.nodes.iter_down_from(id).next())
     }
 
     /// The first entry's id, or 0-0.
@@ -132,65 +103,28 @@ impl Log {
         self.first_id
     }
 
-    pub fn remove(&mut self, id: StreamId) -> bool {
-        let Some((base, block)) = self.block_for(id) else { return false };
-        let Some(index) = block.iter().position(|entry| entry.id == id) else { return false };
-        self.remove_from_block(*base, index, 1);
+    /// The last entry's id.
+    #[inline]
+    pub fn top_id(&self) -> Option<StreamId> {
+        self.nodes.last().map(|(_, node)| node.top_id())
+    }
+
+    pub fn remove(&mut self, id: StreamId) -> Result<bool, Unreadable> {
+        if let Some(&(base, Node::Cold(_))) = self.node_for(id)
+            && self.contains(id)?
+        {
+            self.thaw(base)?;
+        }
+        let Some((base, Node::Plain(block))) = self.node_for(id) else { return Ok(false) };
+        let Some(index) = block.view().iter().position(|entry| entry.id == id) else { return Ok(false) };
+        let base = *base;
+        self.remove_from_block(base, index, 1);
         self.max_deleted_id = self.max_deleted_id.max(id);
-        true
-    }
-
-    /// How many of a block's entries a trim would remove if it removed every one that it came to, and whether it can
-    /// take the block as a whole.
-    fn excess(&self, block: &Block, threshold: Threshold) -> (usize, bool) {
-        let len = block.entries.len();
-        match threshold {
-            Threshold::MaxLen(max_len) => (self.len.saturating_sub(max_len).min(len), self.len - len >= max_len),
-            Threshold::MinId(min_id) if block.last_id < min_id => (len, true),
-            Threshold::MinId(min_id) => (block.iter().take_while(|entry| entry.id < min_id).count(), false),
+        // The last block may take more entries. If it cannot be read, they start a new one.
+        if let Some(&(last, Node::Cold(_))) = self.nodes.last().filter(|(last, _)| *last < base) {
+            _ = self.thaw(last);
         }
-    }
-
-    /// Removes the oldest entries, and returns how many.
-    pub fn trim(&mut self, threshold: Threshold, trim: Trim) -> usize {
-        let mut removed = 0;
-        while let Some((base, block)) = self.blocks.first() {
-            let (excess, is_whole) = self.excess(block, threshold);
-            if excess == 0 || matches!(trim, Trim::WholeBlocks { limit } if !is_whole || removed + excess > limit) {
-                break;
-            }
-            self.remove_from_block(*base, 0, excess);
-            removed += excess;
-        }
-        removed
-    }
-
-    /// As [`Log::trim`], but it asks about each entry up to `last`, and leaves those that may not go. It ends in the
-    /// first block that was not all in excess, as Redis does.
-    pub fn trim_where(
-        &mut self,
-        threshold: Threshold,
-        trim: Trim,
-        last: StreamId,
-        mut may_go: impl FnMut(StreamId) -> bool,
-    ) -> usize {
-        let (old_len, mut next) = (self.len, Some(StreamId::MIN));
-        while let Some((base, block)) = next.and_then(|next| self.blocks.iter_from(next).next()) {
-            let (base, whole, (excess, is_whole)) = (*base, block.entries.len(), self.excess(block, threshold));
-            let is_over_limit = matches!(trim, Trim::WholeBlocks { limit } if old_len - self.len + whole > limit);
-            if excess == 0 || base > last || is_over_limit {
-                break;
-            }
-            let asked = if matches!(threshold, Threshold::MinId(_)) { excess } else { whole };
-            let entries = block.iter().take(asked).enumerate();
-            let doomed: Vec<_> =
-                entries.filter(|(_, entry)| may_go(entry.id)).take(excess).map(|(index, _)| index).collect();
-            for run in doomed.chunk_by(|index, next| index + 1 == *next).rev() {
-                self.remove_from_block(base, run[0], run.len());
-            }
-            next = base.successor().filter(|_| is_whole);
-        }
-        old_len - self.len
+        Ok(true)
     }
 
     /// Whether an entry at or after `id` may have been deleted, which spoils counting from there.
@@ -211,25 +145,43 @@ impl Log {
         countable.then(|| self.entries_added.wrapping_sub(self.len as u64) + u64::from(id == self.first_id))
     }
 
+    fn insert(&mut self, base: StreamId, node: Node) {
+        self.node_bytes += node.heap_bytes();
+        self.nodes.insert(base, node);
+    }
+
+    /// Takes a node out of the index, and leaves `len` to the caller.
+    fn take(&mut self, base: StreamId) -> Node {
+        let node = self.nodes.remove(&base).expect("the node was just found");
+        self.node_bytes -= node.heap_bytes();
+        if let Some((run, state)) = node.cold().zip(self.cooling.as_mut()) {
+            state.runs -= 1;
+            state.cold_blocks -= run.block_count;
+        }
+        node
+    }
+
+    /// A cold node can only go whole.
     fn remove_from_block(&mut self, base: StreamId, index: usize, count: usize) {
-        let block = self.blocks.get_mut(&base).expect("the block was just found");
-        self.block_bytes -= block.heap_bytes();
         self.len -= count;
-        if count == block.entries.len() {
-            self.blocks.remove(&base);
-        } else {
-            let entries = &mut Arc::make_mut(block).entries;
-            entries.remove(entries.offset_of(index), count);
-            self.block_bytes += block.heap_bytes();
+        match self.nodes.get_mut(&base).expect("the node was just found") {
+            node if node.len() == count => _ = self.take(base),
+            Node::Plain(block) => {
+                self.node_bytes -= block.heap_bytes();
+                let entries = &mut Arc::make_mut(block).entries;
+                entries.remove(entries.offset_of(index), count);
+                self.node_bytes += block.heap_bytes();
+            }
+            Node::Cold(_) => unreachable!("a run is thawed before it is changed"),
         }
         if index == 0 && base <= self.first_id {
-            self.first_id = self.first().map_or(StreamId::MIN, |entry| entry.id);
+            self.first_id = self.nodes.first().map_or(StreamId::MIN, |(_, node)| node.first_id());
         }
     }
 }
 
 impl Relocate for Log {
     fn relocate(&mut self, relocation: &mut Relocation) {
-        self.blocks.relocate(relocation);
+        self.nodes.relocate(relocation);
     }
 }

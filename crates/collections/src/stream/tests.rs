@@ -1,6 +1,8 @@
 use std::collections::BTreeMap;
 
 use super::*;
+use crate::cold::Wanted;
+use crate::cold::tests::TestDisk;
 
 type Model = BTreeMap<StreamId, Vec<Vec<u8>>>;
 
@@ -8,51 +10,111 @@ fn owned(entry: StreamEntry) -> (StreamId, Vec<Vec<u8>>) {
     (entry.id, entry.fields.flat_map(|(name, value)| [name.to_vec(), value.to_vec()]).collect())
 }
 
+type Owned = Vec<(StreamId, Vec<Vec<u8>>)>;
+
+fn entries(log: &Log, bounds: (StreamId, StreamId), count: usize, is_reverse: bool) -> Owned {
+    let mut entries = Owned::new();
+    let add = |entry: StreamEntry| entries.push(owned(entry));
+    let shown = if is_reverse { log.reverse_range(bounds, count, add) } else { log.range(bounds, count, add) };
+    assert_eq!(shown, Ok(entries.len()));
+    entries
+}
+
+/// Runs `work` on a disk that fails, once all that is wanted is held.
+fn with_only<R>(disk: &TestDisk, want: impl FnOnce(&mut Wanted), work: impl FnOnce() -> R) -> R {
+    let mut wanted = Wanted::default();
+    want(&mut wanted);
+    let _held = wanted.hold().unwrap();
+    disk.set_failing(true);
+    let result = work();
+    disk.set_failing(false);
+    result
+}
+
 #[test]
-fn the_log_behaves_like_an_ordered_map() {
-    for seed in 0..20 {
-        let mut rng = fastrand::Rng::with_seed(seed);
-        let (mut log, mut model, mut copies) = (Log::default(), Model::new(), Vec::new());
+fn the_log_behaves_like_an_ordered_map_wherever_its_blocks_are() {
+    for seed in 0..24 {
+        let (mut rng, disk) = (fastrand::Rng::with_seed(seed), TestDisk::new(0));
+        // The twin stays plain, and shows where the blocks end.
+        let (mut log, mut twin, mut model, mut copies) = (Log::default(), Log::default(), Model::new(), Vec::new());
         let limits = BlockLimits { entries: rng.usize(..12), bytes: 1000 };
+        let cooling = disk.cooling(rng.usize(..2), [1, 2500][rng.usize(..2)], true);
         for _ in 0..500 {
             let [id, other] = [(); 2].map(|()| StreamId { ms: rng.u64(..=log.last_id.ms + 1), seq: rng.u64(..3) });
-            match rng.u8(..40) {
-                0..26 => {
+            let (early, before) = (StreamId { ms: id.ms / 2, ..id }, log.clone());
+            match rng.u8(..44) {
+                0..30 => {
                     let later = StreamId { ms: log.last_id.ms + 1, seq: 0 };
                     let id = if rng.bool() { later } else { log.last_id.successor().unwrap() };
                     let pairs =
                         (0..rng.usize(1..4)).flat_map(|_| [vec![rng.u8(..2)], vec![rng.u8(..); rng.usize(..150)]]);
                     let fields: Vec<_> = pairs.collect();
-                    log.append(id, fields.iter().map(|field| &field[..]), limits);
+                    for log in [&mut log, &mut twin] {
+                        log.append(id, fields.iter().map(|field| &field[..]), limits);
+                    }
                     model.insert(id, fields);
                 }
-                26 => {
-                    let removed = log.trim_where(Threshold::MinId(id), Trim::Exact, StreamId::MAX, |id| id.seq != 1);
-                    assert_eq!(removed, model.extract_if(..id, |id, _| id.seq != 1).count());
+                30 => {
+                    let trim =
+                        |log: &mut Log| log.trim_where(Threshold::MinId(early), Trim::Exact, id, |id| id.seq != 1);
+                    let want = |it: &mut _| before.want_for_trim(Threshold::MinId(early), Trim::Exact, 0, true, it);
+                    let trimmed = with_only(&disk, want, || trim(&mut log));
+                    assert_eq!(trimmed.count, model.extract_if(..early, |id, _| id.seq != 1).count());
+                    assert_eq!(trimmed, trim(&mut twin));
                 }
-                27..37 => assert_eq!(log.remove(id), model.remove(&id).is_some()),
-                37 => {
-                    let kept = model.split_off(&id);
-                    assert_eq!(log.trim(Threshold::MinId(id), Trim::Exact), model.len());
-                    model = kept;
+                31..40 => {
+                    let removed = log.remove(id);
+                    assert_eq!((removed, removed), (Ok(model.remove(&id).is_some()), twin.remove(id)));
                 }
-                38 => {
-                    let removed = log.trim(Threshold::MaxLen(5), Trim::WholeBlocks { limit: 20 });
-                    assert!(removed <= model.len().saturating_sub(5).min(20));
-                    (0..removed).for_each(|_| drop(model.pop_first()));
+                40..43 => {
+                    let threshold = [Threshold::MinId(early), Threshold::MaxLen(rng.usize(20..90))][rng.usize(..2)];
+                    let trim = [Trim::Exact, Trim::WholeBlocks { limit: rng.usize(..30) }][rng.usize(..2)];
+                    let want = |it: &mut _| before.want_for_trim(threshold, trim, 0, false, it);
+                    let trimmed = with_only(&disk, want, || log.trim(threshold, trim));
+                    assert_eq!(trimmed, twin.trim(threshold, trim));
+                    let excess = match threshold {
+                        Threshold::MinId(min_id) => model.range(..min_id).count(),
+                        Threshold::MaxLen(len) => model.len().saturating_sub(len),
+                    };
+                    match trim {
+                        Trim::Exact => assert_eq!(trimmed.count, excess),
+                        Trim::WholeBlocks { limit } => assert!(trimmed.count <= excess.min(limit)),
+                    }
+                    (0..trimmed.count).for_each(|_| drop(model.pop_first()));
                 }
                 _ => copies.push((log.clone(), model.clone())),
             }
-            let expected: Vec<_> =
+            if seed >= 4 && rng.u8(..4) == 0 {
+                log.cool(&cooling, &mut rng.usize(..5000));
+                disk.spill();
+            }
+            let (count, is_reverse) = ([1, 7, usize::MAX][rng.usize(..3)], rng.bool());
+            let mut expected: Owned =
                 model.range(id..).take_while(|(id, _)| **id <= other).map(|(id, f)| (*id, f.clone())).collect();
-            assert_eq!(log.range(id, other).map(owned).collect::<Vec<_>>(), expected, "seed {seed}");
-            assert!(log.reverse_range(id, other).map(owned).eq(expected.into_iter().rev()));
-            assert_eq!(log.get(id).map(|entry| owned(entry).1).as_ref(), model.get(&id));
+            if is_reverse {
+                expected.reverse();
+            }
+            expected.truncate(count);
+            let want = |wanted: &mut _| log.want_range((id, other), count, is_reverse, wanted);
+            assert_eq!(
+                with_only(&disk, want, || entries(&log, (id, other), count, is_reverse)),
+                expected,
+                "seed {seed}"
+            );
+            let found = with_only(&disk, |it| log.want_entries([id], it), || log.get(id, |entry| owned(entry).1));
+            assert_eq!(found.unwrap().as_ref(), model.get(&id));
             assert_eq!((log.len(), log.first_id()), (model.len(), model.keys().next().copied().unwrap_or_default()));
+            assert_eq!((log.top_id(), log.block_count()), (model.keys().next_back().copied(), twin.block_count()));
         }
+        assert_eq!(disk.store.figures().chunks_written > 0, seed >= 4);
         log.trim(Threshold::MaxLen(0), Trim::Exact);
         assert_eq!(log.heap_bytes(), 0);
-        assert!(copies.into_iter().all(|(log, model)| log.range(StreamId::MIN, StreamId::MAX).map(owned).eq(model)));
+        for (log, model) in copies {
+            let mut saved = Owned::new();
+            log.for_each(|entry| saved.push(owned(entry))).unwrap();
+            assert!(saved.into_iter().eq(model));
+        }
+        disk.assert_is_empty();
     }
 }
 
@@ -62,7 +124,7 @@ fn ids_may_lie_any_distance_apart() {
         (Log::default(), [(0, 9), (1, 0), (u64::MAX / 2, 5), (u64::MAX / 2 + 1, 0), (u64::MAX, u64::MAX)]);
     let limits = BlockLimits { entries: 0, bytes: 0 };
     ids.into_iter().for_each(|(ms, seq)| log.append(StreamId { ms, seq }, [&b"f"[..], b"v"].into_iter(), limits));
-    assert!(log.range(StreamId::MIN, StreamId::MAX).map(|entry| (entry.id.ms, entry.id.seq)).eq(ids));
+    assert!(entries(&log, StreamId::ALL, 9, false).into_iter().map(|(id, _)| (id.ms, id.seq)).eq(ids));
 }
 
 #[test]

@@ -8,12 +8,12 @@ mod geo;
 mod hashes;
 mod hyperloglog;
 pub(crate) mod keys;
-mod list;
+pub(crate) mod list;
 mod pubsub;
 mod sets;
 mod sort;
 mod sorted_sets;
-mod stream;
+pub(crate) mod stream;
 mod string;
 
 pub use self::cluster::require_cluster_mode;

@@ -154,17 +154,22 @@ impl<'a> Options<'a> {
         self.window.start.min(len)..self.window.end.min(len)
     }
 
-    /// Copies the elements out, since patterns look up other keys. With no sorting to do, only the window is copied.
-    fn elements(&self, source: Value) -> CommandResult<Packed> {
-        let span = |len: usize| match self.window(len) {
+    /// The elements that are read. With no sorting to do, that is only the window.
+    fn span(&self, len: usize, is_ordered: bool) -> Range<usize> {
+        match self.window(len) {
             _ if self.by.is_some() => 0..len,
-            window if self.is_descending && !matches!(source, Value::Set(_)) => len - window.end..len - window.start,
+            window if self.is_descending && is_ordered => len - window.end..len - window.start,
             window => window,
-        };
+        }
+    }
+
+    /// Copies the elements out, since patterns look up other keys.
+    fn elements(&self, source: Value) -> CommandResult<Packed> {
+        let span = |len| self.span(len, !matches!(source, Value::Set(_)));
         let mut elements = Packed::default();
         let mut copy = |element: &[u8]| elements.push_back(element);
         match source {
-            Value::List(list) => list.iter_from(span(list.len()).start).take(span(list.len()).len()).for_each(copy),
+            Value::List(list) => list.range(span(list.len()), copy)?,
             Value::SortedSet(set) => set.range(span(set.len())).for_each(|(member, _)| copy(member)),
             Value::Set(set) => {
                 set.iter().take(span(set.len()).end).skip(span(set.len()).start).for_each(|it| copy(&it))
@@ -204,6 +209,10 @@ impl<'a> Options<'a> {
     }
 }
 
+pub(super) fn span_of_list(args: Args, len: usize) -> CommandResult<Range<usize>> {
+    Ok(Options::parse(args, true)?.span(len, true))
+}
+
 fn sort<const MAY_STORE: bool>(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let mut options = Options::parse(args, MAY_STORE)?;
     // A set has no order of its own, and what is stored, or worked on by a script, must be the same on a replica.
@@ -231,7 +240,10 @@ fn sort<const MAY_STORE: bool>(db: &mut Context, args: Args, reply: &mut Reply) 
         if options.is_alphabetic && matches!(options.by, Some(Pattern::Key { .. })) && len > 0 && db.wants_effects() {
             let mut handle = db.handle(destination);
             handle.log("DEL", |effect| effect);
-            handle.log("RPUSH", |effect| effect.words(list.iter_from(0)));
+            handle.log("RPUSH", |effect| {
+                list.for_each(|element| _ = effect.word(element)).expect("a new list is in memory");
+                effect
+            });
         }
         reply.integer(collection::store(db, destination, list, len, (EventClasses::LIST, "sortstore")));
     } else {

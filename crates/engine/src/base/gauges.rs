@@ -9,6 +9,7 @@ use hawker_config::Config;
 use hawker_resp::Budget;
 
 use super::ids::{ConnectionId, CoreId};
+use super::spilling::Spilling;
 
 /// A sum of shares, each of which has one owner.
 #[derive(Debug, Default)]
@@ -38,6 +39,8 @@ pub struct Gauges {
     pub(crate) client_bytes: Gauge,
     /// Cached scripts, and the keys that clients track.
     pub(crate) cache_bytes: Gauge,
+    /// Cold chunks are counted here, and not with their keys.
+    pub spilling: Spilling,
     /// Published messages and the like that are on their way between cores.
     pub(crate) event_bytes: Gauge,
     /// For each core, the memory of its largest client that may be evicted.
@@ -105,7 +108,29 @@ impl Gauges {
     }
 
     pub(crate) fn used_bytes(&self) -> u64 {
-        self.key_bytes.total() + self.client_bytes.total() + self.cache_bytes.total()
+        self.key_bytes.total()
+            + self.client_bytes.total()
+            + self.cache_bytes.total()
+            + self.spilling.store.memory_bytes()
+    }
+
+    /// How much memory spilling is to free.
+    pub fn bytes_to_spill(&self) -> u64 {
+        let mark_bytes = self.spilling.mark_bytes();
+        if mark_bytes == 0 { 0 } else { self.used_bytes().saturating_sub(mark_bytes) }
+    }
+
+    /// Whether cold chunks are about to leave memory. Meanwhile nothing is evicted or refused for the lack of it.
+    pub(crate) fn expects_relief(&self) -> bool {
+        // Those of a removed value count until they have been freed.
+        self.spilling.can_free_memory()
+            || (self.pending_garbage.load(Relaxed) > 0 && self.spilling.store.memory_bytes() > 0)
+    }
+
+    /// Whether memory is full, and more data should wait until some has been spilled.
+    pub fn is_waiting_for_disk(&self) -> bool {
+        let limit_bytes = self.spilling.limit_bytes();
+        limit_bytes > 0 && self.spilling.can_free_memory() && self.used_bytes() > limit_bytes
     }
 
     /// The highest use so far, this one included.
@@ -132,6 +157,7 @@ impl Gauges {
     pub(crate) fn reset_stats(&self) {
         self.earlier_full_ns.store(0, Relaxed);
         self.freed_garbage.store(0, Relaxed);
+        self.spilling.store.reset_counters();
     }
 
     /// Counts so many values as pending until the result is dropped.

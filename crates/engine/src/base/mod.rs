@@ -10,5 +10,6 @@ pub(crate) mod peer;
 pub mod replication;
 pub(crate) mod restrictions;
 pub(crate) mod slow_scripts;
+pub mod spilling;
 pub mod store;
 pub(crate) mod time;

@@ -2,9 +2,9 @@
 //! and on replicas.
 
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, Mutex, OnceLock};
 
-use hawker_collections::Features;
+use hawker_collections::{Entry, Features};
 use hawker_commands::{CommandSpec, CommandTable};
 use hawker_keyspace::{DbIndex, Detached, ShardId, Stamp};
 use hawker_persist::{DecodeError, rdb};
@@ -166,6 +166,27 @@ pub struct LoadChunk {
     pub offsets: Vec<u64>,
     /// A log that follows may still name such keys.
     pub keeps_expired: bool,
+    pub built: BuiltKey,
+}
+
+/// A key whose value was too long to be read in one piece, and was built as it was read, with its place in the file.
+#[derive(Default)]
+pub struct BuiltKey(Mutex<Option<(u64, Entry)>>);
+
+impl BuiltKey {
+    pub fn new(offset: u64, entry: Entry) -> BuiltKey {
+        BuiltKey(Mutex::new(Some((offset, entry))))
+    }
+
+    pub(crate) fn take(&self) -> Option<(u64, Entry)> {
+        self.0.lock().expect("a panic stops the process").take()
+    }
+}
+
+impl std::fmt::Debug for BuiltKey {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        f.write_str("..")
+    }
 }
 
 /// What INFO shows of the store.

@@ -264,6 +264,9 @@ impl Coordinator {
         if core.restrictions.contains(Restrictions::EVENTS_BEHIND) {
             events::review_event_backlog(connections, core);
         }
+        if std::mem::take(&mut core.awaits_spilling) {
+            connections.wake_suspended();
+        }
         core.stats.counters.eventloop_cycles += 1;
         if cron.due_ns().is_some_and(|due_ns| due_ns <= core.time.monotonic_ns) {
             self.clients.run_cron(core);
@@ -272,7 +275,8 @@ impl Coordinator {
 
     pub fn next_deadline_ns(&self, core: &CoreState) -> Option<u64> {
         let Clients { connections, cron, pause, barriers, .. } = &self.clients;
-        let awaits_gauge = !barriers.is_empty() || core.restrictions.contains(Restrictions::EVENTS_BEHIND);
+        let awaits_gauge =
+            !barriers.is_empty() || core.awaits_spilling || core.restrictions.contains(Restrictions::EVENTS_BEHIND);
         let poll_ns = awaits_gauge.then(|| core.time.monotonic_ns + GAUGE_POLL_NS);
         connections
             .next_timeout_ns()

@@ -19,7 +19,10 @@ fn margin_bytes(limit_bytes: u64) -> u64 {
 
 fn wants_eviction(core: &CoreState, used_bytes: u64) -> bool {
     let limit_bytes = core.limits.memory_bytes;
-    limit_bytes != 0 && used_bytes > limit_bytes - margin_bytes(limit_bytes) && core.may_evict()
+    limit_bytes != 0
+        && used_bytes > limit_bytes - margin_bytes(limit_bytes)
+        && core.may_evict()
+        && !core.gauges.expects_relief()
 }
 
 /// How much is to be freed.

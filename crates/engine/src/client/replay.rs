@@ -66,6 +66,11 @@ impl Replay {
 
     /// Tells the store what has run. Call it only while no reply waits for the log.
     pub fn confirm(&mut self, connections: &Connections, core: &mut CoreState) {
+        // The store sends no more until it is told, which slows it to the pace of the spill file.
+        if self.is_awaited() && core.gauges.is_waiting_for_disk() {
+            core.awaits_spilling = true;
+            return;
+        }
         let has_run_all = |id: Option<ConnectionId>| id.is_some_and(|id| connections[id].has_run_all());
         if has_run_all(self.primary) && std::mem::take(&mut self.is_applying) {
             core.tell_store(ReplicationEvent::Applied);

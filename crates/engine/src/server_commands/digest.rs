@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use hawker_collections::stream::StreamId;
+use hawker_collections::cold::Unreadable;
+use hawker_collections::stream::StreamEntry;
 use hawker_collections::{Entry, Keyed, RdbWriter, Value};
 use hawker_commands::prelude::*;
 use sha1_smol::Sha1;
@@ -37,11 +38,12 @@ impl Digest {
 }
 
 /// As in Redis, it tells whether there is a deadline but not which.
-fn of_value(entry: &Entry) -> Digest {
+fn of_value(entry: &Entry) -> Result<Digest, Unreadable> {
     let start = Digest::of(&[entry.type_name().as_bytes(), &[entry.deadline_ms().is_some().into()]]);
-    match entry.as_object() {
+    let mut sum = start;
+    Ok(match entry.as_object() {
         None => start.then(entry.as_string().unwrap_or_default()),
-        Some(Value::List(list)) => list.iter().fold(start, Digest::then),
+        Some(Value::List(list)) => list.for_each(|element| sum = sum.then(element)).map(|()| sum)?,
         Some(Value::Set(set)) => set.iter().fold(start, |sum, member| sum.and(Digest::of(&[&member]))),
         Some(Value::SortedSet(set)) => {
             set.iter().fold(start, |sum, (member, score)| sum.then(member).then(&score.to_le_bytes()))
@@ -49,16 +51,18 @@ fn of_value(entry: &Entry) -> Digest {
         Some(Value::Hash(hash)) => hash.iter().fold(start, |sum, (field, value)| {
             sum.and(Digest::of(&[field, value, &[hash.deadline_ms(field).is_some().into()]]))
         }),
-        Some(Value::Stream(stream)) => stream.log.range(StreamId::MIN, StreamId::MAX).fold(start, |sum, entry| {
-            let sum = sum.then(&entry.id.ms.to_le_bytes()).then(&entry.id.seq.to_le_bytes());
-            entry.fields.fold(sum, |sum, (name, value)| sum.then(name).then(value))
-        }),
+        Some(Value::Stream(stream)) => {
+            let add = |sum: Digest, entry: StreamEntry| {
+                let sum = sum.then(&entry.id.ms.to_le_bytes()).then(&entry.id.seq.to_le_bytes());
+                entry.fields.fold(sum, |sum, (name, value)| sum.then(name).then(value))
+            };
+            stream.log.for_each(|entry| sum = add(sum, entry)).map(|()| sum)?
+        }
         Some(value) => {
-            let mut sum = start;
             value.save(&mut sum);
             sum
         }
-    }
+    })
 }
 
 impl RdbWriter for Digest {
@@ -93,8 +97,9 @@ pub(crate) fn of_all(db: &mut Context, _: Args, reply: &mut Reply) -> CommandRes
     while let Some(index) = db.database(number) {
         db.select(index);
         for shard in 0..db.shards_in_view() {
-            let of_entry = |entry: &Entry| Digest::of(&[&number.to_le_bytes(), entry.key(), &of_value(entry).0]);
-            sum = db.shard(shard).entries().map(of_entry).fold(sum, Digest::and);
+            for entry in db.shard(shard).entries() {
+                sum = sum.and(Digest::of(&[&number.to_le_bytes(), entry.key(), &of_value(entry)?.0]));
+            }
         }
         number += 1;
     }
@@ -103,8 +108,9 @@ pub(crate) fn of_all(db: &mut Context, _: Args, reply: &mut Reply) -> CommandRes
 }
 
 pub(crate) fn of_values(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    reply.array_of(args.iter().skip(2), |reply, key| {
-        reply.status(&db.peek(key).map(of_value).unwrap_or_default().hex())
-    });
+    reply.array(args.len() - 2);
+    for key in args.iter().skip(2) {
+        reply.status(&db.peek(key).map(of_value).transpose()?.unwrap_or_default().hex());
+    }
     Ok(())
 }

@@ -58,8 +58,10 @@ impl Usage {
         let of_databases = |count: fn(&DatabaseSize) -> usize| {
             totals.of_shards(|shard| shard.databases.iter().map(count).sum::<usize>()) as u64
         };
-        let (dataset_bytes, client_bytes) =
-            (of_databases(|db| db.entry_bytes), totals.of_cores(|core| core.heap_bytes) as u64);
+        let (dataset_bytes, client_bytes) = (
+            of_databases(|db| db.entry_bytes) + totals.core.gauges.spilling.store.memory_bytes(),
+            totals.of_cores(|core| core.heap_bytes) as u64,
+        );
         let cache_bytes = totals.of_cores(|core| core.cache_bytes) as u64;
         let used_bytes = dataset_bytes + of_databases(|db| db.table_bytes) + client_bytes + cache_bytes;
         let (peak_bytes, resident_bytes) = (totals.core.gauges.peak_bytes(used_bytes), totals.facts.resident_bytes);
@@ -95,6 +97,32 @@ pub(crate) fn write_section(totals: &Totals, page: &mut InfoPage) {
     page.field("active_defrag_running", core.gauges.defragmentation.running_effort(&core.config));
     page.field("lazyfree_pending_objects", core.gauges.pending_garbage.load(Relaxed));
     page.field("lazyfreed_objects", core.gauges.freed_garbage.load(Relaxed));
+    write_cold_chunks(totals, page);
+}
+
+fn write_cold_chunks(Totals { core, .. }: &Totals, page: &mut InfoPage) {
+    let cold = core.gauges.spilling.store.figures();
+    let status = match () {
+        () if !core.limits.cooling.spills => "off",
+        () if cold.is_failing => "failing",
+        () if cold.is_full => "full",
+        () => "ok",
+    };
+    page.field("mem_queue_cold", cold.memory_bytes);
+    page.field("mem_queue_cache", cold.cached_bytes);
+    page.field("queue_compressed_bytes", cold.compressed_bytes);
+    page.field("queue_compressed_original_bytes", cold.compressed_plain_bytes);
+    page.field("queue_spilled_bytes", cold.spilled_bytes);
+    page.field("queue_spilled_original_bytes", cold.spilled_plain_bytes);
+    page.field("queue_spillable_bytes", cold.spillable_bytes);
+    page.field("queue_spill_limit", core.config.queue_spill_limit);
+    page.field("queue_spill_status", status);
+    page.field("queue_spill_writes", cold.chunks_written);
+    page.field("queue_spill_reads", cold.chunks_read);
+    page.field("queue_spill_waits", cold.fetches);
+    page.field("queue_spill_blocking_reads", cold.blocking_reads);
+    page.field("queue_spill_write_errors", cold.write_errors);
+    page.field("queue_spill_read_errors", cold.read_errors);
 }
 
 /// The section for a script that is confined to one shard: only what the gauges and the host tell.

@@ -91,7 +91,9 @@ impl Step<'_> {
         let grown_bytes: i64 = self.keyspaces.iter_mut().map(|keyspace| report_size(keyspace, self.core)).sum();
         let (limit_bytes, policy) = (self.core.limits.memory_bytes, self.core.config.maxmemory_policy);
         let excess_bytes = self.core.gauges.used_bytes().saturating_sub(limit_bytes);
-        if policy == EvictionPolicy::NoEviction {
+        if excess_bytes > 0 && self.core.gauges.expects_relief() {
+            return false;
+        } else if policy == EvictionPolicy::NoEviction {
             return excess_bytes > 0;
         }
         let mut owed_bytes =

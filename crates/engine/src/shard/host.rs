@@ -137,6 +137,7 @@ impl ShardHost {
                 core.host.store(ToStore::Changes(shard.id, shard.keyspace.stats.changes));
             }
             shard.is_behind = false;
+            shard.look_for_growth(core);
             update_gauge(&mut shard.keyspace, core, 0);
             let has_deadlines = shard.keyspace.has_deadlines() || shard.waiters.minds_time;
             if has_deadlines || !shard.waiters.is_empty() {
@@ -148,6 +149,20 @@ impl ShardHost {
         }
     }
 
+    /// Runs what has waited for the spill file, and makes some more of the long queues cold.
+    #[inline]
+    pub fn tend_queues(&mut self, core: &mut CoreState, busy: &mut BusyHook) {
+        let mut has_run = false;
+        for id in &self.present {
+            let shard = self.shards[id.index()].as_mut().expect("the shard is here");
+            has_run |= !shard.disk_waits.is_empty() && shard.resume_after_disk(core, busy);
+            shard.cool_some(core);
+        }
+        if has_run {
+            self.route_shards(core, busy);
+        }
+    }
+
     pub fn next_deadline_ns(&self, core: &CoreState) -> Option<u64> {
         let now_ns = core.time.monotonic_ns;
         let recall_ns = if let Own::Lent { recall_at_ns, .. } = self.own { Some(recall_at_ns) } else { None };
@@ -156,6 +171,8 @@ impl ShardHost {
             .chain(recall_ns)
             .chain(self.here().filter_map(|shard| shard.defragmentation_due_ns(&core.config)))
             .chain(self.here().filter_map(|shard| shard.snapshot_due_ns(now_ns)))
+            .chain(self.here().filter_map(|shard| shard.cooling_due_ns(core)))
+            .chain(self.here().filter_map(|shard| shard.disk_waits.due_ns(now_ns)))
             .min()
     }
 

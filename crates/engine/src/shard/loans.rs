@@ -155,6 +155,9 @@ impl Shard {
                     else {
                         unreachable!()
                     };
+                    if self.waits_for_disk(core, &ticketed) {
+                        return self.queues.by_key[&key].work.push_front(QueuedWork::Alone(ticketed));
+                    }
                     self.run_held(core, busy, &ticketed);
                 }
                 Some(QueuedWork::Joint { granted: true, .. }) => return,
@@ -185,6 +188,9 @@ impl Shard {
         else {
             return;
         };
+        if self.waits_for_disk(core, &ticketed) {
+            return self.queues.transactions[&ticket].ticketed = Some(ticketed);
+        }
         self.queues.transactions.swap_remove(&ticket);
         self.queues.own -= 1;
         self.run_held(core, busy, &ticketed);
@@ -200,6 +206,14 @@ impl Shard {
             let queue = self.queues.by_key.get_mut(&key).expect("a script defers calls on the keys that it holds");
             let transaction = Arc::new(Transaction::new(core.placement, vec![key], Work::Deferred(calls)));
             queue.work.push_front(QueuedWork::Deferred(TicketedTransaction { when: ticketed.when, transaction }));
+        }
+    }
+
+    /// Brings up again a transaction that is first in the queues of its keys, and has waited for the disk.
+    pub(crate) fn retry_queued(&mut self, core: &mut CoreState, busy: &mut BusyHook, ticket: Ticket, keys: &[Key]) {
+        match keys {
+            [key] => self.queues.ready.push_back(key.clone()),
+            _ => self.note_arrival(core, busy, ticket, |_| {}),
         }
     }
 

@@ -1,8 +1,10 @@
 //! One slice of the keys, and the order in which work runs on it.
 
 mod busiest;
+mod cooling;
 mod deferred;
 mod defragmentation;
+mod disk_waits;
 mod eviction;
 pub(crate) mod host;
 mod key_waiters;
@@ -22,7 +24,9 @@ use std::sync::Arc;
 use hawker_config::Config;
 use hawker_keyspace::{Destinations, KeyStats, Keyspace, ShardId};
 
+use self::cooling::CoolingState;
 use self::defragmentation::Defragmentation;
+use self::disk_waits::DiskWaits;
 use self::eviction::report_size;
 use self::key_waiters::KeyWaiters;
 use self::loans::KeyQueues;
@@ -56,6 +60,8 @@ pub(crate) struct Shard {
     queues: KeyQueues,
     saving: Saving,
     defragmentation: Defragmentation,
+    cooling: CoolingState,
+    disk_waits: DiskWaits,
     /// The longest queues of the last report, with which the next one starts.
     long_queues: Vec<Key>,
     /// Batches wait here behind a part that needs the whole shard.
@@ -80,6 +86,8 @@ impl Shard {
             queues: KeyQueues::default(),
             saving,
             defragmentation: Defragmentation::default(),
+            cooling: CoolingState::default(),
+            disk_waits: DiskWaits::default(),
             long_queues: Vec::new(),
             backlog: VecDeque::new(),
             gathering: None,
@@ -107,6 +115,7 @@ impl Shard {
     fn run(&mut self, core: &mut CoreState, busy: &mut BusyHook) {
         core.lap_ns();
         self.choose_effects(core);
+        self.disk_waits.begin(core);
         self.advance_queues(core, busy);
         while self.gathering.is_none()
             && let Some(mut progress) = self.backlog.pop_front()
@@ -121,6 +130,8 @@ impl Shard {
             self.advance_queues(core, busy);
         }
         self.report_progress(core);
+        self.release_fetched();
+        self.notice_growth(core);
         report_size(&mut self.keyspace, core);
     }
 
@@ -191,12 +202,14 @@ impl Shard {
         requests: &Requests,
         range: Range<usize>,
     ) {
-        if !(self.queues.has_unfinished_parts() && self.queue_if_held(core, busy, when, requests, range.clone())) {
+        let needs_disk = self.needs_disk(core, when, requests, range.clone());
+        let may_queue = needs_disk || self.queues.has_unfinished_parts();
+        if !(may_queue && self.queue_if_held(core, busy, when, requests, range.clone(), needs_disk)) {
             self.step_in_order(core, when).run(busy, requests, range);
         }
     }
 
-    /// Queues the requests, as one transaction, if any of their keys is lent or waited for.
+    /// Queues the requests, as one transaction, if any of their keys is lent or waited for, or they need the disk.
     fn queue_if_held(
         &mut self,
         core: &mut CoreState,
@@ -204,6 +217,7 @@ impl Shard {
         when: TicketTime,
         requests: &Requests,
         range: Range<usize>,
+        needs_disk: bool,
     ) -> bool {
         let visit_keys = |visit: &mut dyn FnMut(KeyRef)| {
             for request in
@@ -213,7 +227,7 @@ impl Shard {
                 for_each_key(row, request.op.db, args, core.config.databases, &mut *visit);
             }
         };
-        let mut is_held = false;
+        let mut is_held = needs_disk;
         visit_keys(&mut |key| is_held |= self.queues.contains(key));
         if is_held {
             let mut keys = Vec::new();
@@ -240,7 +254,10 @@ impl Shard {
     ) {
         let Transaction { keys, owners, .. } = &*ticketed.transaction;
         let is_local = borrower == self.id && owners.iter().all(|&owner| owner == self.id);
-        if is_local && !keys.iter().any(|key| self.queues.contains(key.borrow())) {
+        if is_local
+            && !keys.iter().any(|key| self.queues.contains(key.borrow()))
+            && !self.transaction_needs_disk(core, &ticketed)
+        {
             self.step_in_order(core, ticketed.when).run_transaction(busy, &ticketed.transaction);
         } else {
             self.enqueue(core, busy, ticketed, borrower);

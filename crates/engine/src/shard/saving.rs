@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use hawker_collections::{Keyed, hash};
+use hawker_collections::{Entry, Keyed, hash};
 use hawker_keyspace::{Destinations, Saved, Stamp};
 use hawker_persist::DecodeError;
 use hawker_persist::rdb::{Dialect, Encoder, Record, Records};
@@ -129,6 +129,8 @@ impl Shard {
         let now_ms = core.time.unix_us() / 1000;
         self.keyspace.is_from_valkey = chunk.version.dialect == Dialect::Valkey;
         let access = core.journal.access_clock.first(now_ms);
+        let twice =
+            |offset, entry: &Entry| (offset, DecodeError::Malformed("a key is there twice").in_key(entry.key()));
         let (mut records, mut group) = (Records::new(&chunk.records, chunk.version), Vec::with_capacity(LOAD_GROUP));
         for offsets in chunk.offsets.chunks(LOAD_GROUP) {
             for &offset in offsets {
@@ -143,11 +145,14 @@ impl Shard {
                 }
             }
             for (offset, hash, entry) in group.drain(..) {
-                self.keyspace
-                    .load(chunk.db, hash, entry, access)
-                    .map_err(|entry| (offset, DecodeError::Malformed("a key is there twice").in_key(entry.key())))?;
+                self.keyspace.load(chunk.db, hash, entry, access).map_err(|entry| twice(offset, &entry))?;
             }
         }
+        if let Some((offset, entry)) = chunk.built.take() {
+            self.keyspace.load(chunk.db, hash(entry.key()), entry, access).map_err(|entry| twice(offset, &entry))?;
+        }
+        self.keyspace.cool_some(usize::MAX);
+        self.look_for_growth(core);
         Ok(())
     }
 }

@@ -290,6 +290,10 @@ fn wait_for_memory(
         // The commands ahead of it may free memory.
         return Ok(Some(WaitFor::Answers));
     }
+    if core.busy().is_none() && core.gauges.expects_relief() {
+        core.awaits_spilling |= may_need_memory;
+        return Ok(may_need_memory.then_some(WaitFor::Restrictions));
+    }
     // No pass can finish while a script holds a shard, and SCRIPT KILL must not wait for one.
     let is_hopeless =
         !core.may_evict() || core.busy().is_some() || core.oom.fruitless_ns == Some(core.time.monotonic_ns);

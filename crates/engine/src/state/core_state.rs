@@ -56,6 +56,8 @@ pub(crate) struct CoreState {
     pub expires_actively: bool,
     pub limits: Limits,
     pub oom: OomState,
+    /// Some connection waits until spilling has freed memory.
+    pub awaits_spilling: bool,
 
     pub acl: AclState,
     pub subscriptions: SubscriptionIndex,
@@ -112,6 +114,7 @@ impl CoreState {
             expires_actively: true,
             limits: Limits::default(),
             oom: OomState::default(),
+            awaits_spilling: false,
             acl,
             subscriptions: SubscriptionIndex::default(),
             key_locks: KeyLocks::default(),

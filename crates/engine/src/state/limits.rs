@@ -4,6 +4,7 @@ use hawker_config::Config;
 
 use crate::base::bounds::Bounds;
 use crate::base::gauges::Gauges;
+use crate::base::spilling::CoolingRules;
 use crate::protocol::event::CoreEvent;
 use crate::protocol::eviction::{EVICTOR, EvictionEvent};
 use crate::protocol::round::Round;
@@ -17,6 +18,7 @@ pub(crate) struct Limits {
     pub client_bytes: Option<u64>,
     /// Whether that or `client-output-buffer-limit` limits an ordinary client.
     pub apply_to_output: bool,
+    pub cooling: CoolingRules,
 }
 
 /// A lower `maxmemory-clients` would drop the very client that came to raise it.
@@ -25,6 +27,8 @@ const CLIENT_LIMIT_MIN_BYTES: u64 = 128 << 10;
 impl Limits {
     pub fn configure(&mut self, config: &Config, gauges: &Gauges) {
         self.memory_bytes = gauges.memory_limit_bytes(config);
+        self.cooling = CoolingRules::new(config, self.memory_bytes);
+        gauges.spilling.configure(config, self.memory_bytes);
         let client_bytes = config.maxmemory_clients.bytes_of(self.memory_bytes);
         self.client_bytes = (client_bytes != 0).then_some(client_bytes.max(CLIENT_LIMIT_MIN_BYTES));
         self.apply_to_output = config.client_output_buffer_limit.normal.hard_bytes > 0 || self.client_bytes.is_some();

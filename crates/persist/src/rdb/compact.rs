@@ -172,6 +172,11 @@ impl Listpack {
         self.count += 1;
     }
 
+    pub fn append(&mut self, other: Listpack) {
+        self.items.extend(other.items);
+        self.count += other.count;
+    }
+
     pub fn finish(self) -> Vec<u8> {
         let (len, count) = (self.items.len() as u32 + 7, self.count.min(UNKNOWN_COUNT) as u16);
         [&len.to_le_bytes()[..], &count.to_le_bytes(), &self.items, &[END]].concat()

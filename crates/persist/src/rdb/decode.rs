@@ -91,26 +91,28 @@ fn for_each_group<const N: usize>(
 }
 
 fn list(reader: &mut Reader, type_code: u8) -> Result<List> {
-    const PLAIN: u64 = 1;
-    const PACKED: u64 = 2;
     let mut list = List::default();
-    let mut node = |reader: &mut Reader| {
-        let kind = match type_code {
-            code::LIST => PLAIN,
-            code::LIST_LISTPACKS => reader.number()?,
-            _ => PACKED,
-        };
-        match kind {
-            PLAIN => reader.string().map(|element| list.push(End::Back, &element)),
-            PACKED => for_each_group(reader, type_code, |[element]| {
-                list.push(End::Back, &element.bytes());
-                Ok(())
-            }),
-            _ => Err(DecodeError::Malformed("a list has a node of an unknown kind")),
-        }
-    };
+    let mut node = |reader: &mut Reader| list_node(reader, type_code, &mut list);
     if type_code == code::LIST_ZIPLIST { node(reader) } else { reader.repeat(node) }?;
     Ok(list)
+}
+
+pub(super) fn list_node(reader: &mut Reader, type_code: u8, list: &mut List) -> Result<()> {
+    const PLAIN: u64 = 1;
+    const PACKED: u64 = 2;
+    let kind = match type_code {
+        code::LIST => PLAIN,
+        code::LIST_LISTPACKS => reader.number()?,
+        _ => PACKED,
+    };
+    match kind {
+        PLAIN => reader.string().map(|element| list.push(End::Back, &element)),
+        PACKED => for_each_group(reader, type_code, |[element]| {
+            list.push(End::Back, &element.bytes());
+            Ok(())
+        }),
+        _ => Err(DecodeError::Malformed("a list has a node of an unknown kind")),
+    }
 }
 
 fn set(reader: &mut Reader, type_code: u8) -> Result<Set> {

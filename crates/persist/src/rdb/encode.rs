@@ -2,7 +2,8 @@
 
 use std::ops::Range;
 
-use hawker_collections::{Entry, Features, Frozen, FrozenValue, Item, Keyed, Scored, Value};
+use hawker_collections::cold::Unreadable;
+use hawker_collections::{Entry, Features, Frozen, FrozenValue, Item, Keyed, List, Scored, Value};
 
 use super::primitives::LZF;
 use super::{Inexpressible, Version, code, stream, value_types};
@@ -21,11 +22,13 @@ pub struct Encoder<'a> {
     pub(super) version: Version,
     compresses: bool,
     sink: Option<Sink<'a>>,
+    /// Why the last value is not whole.
+    unreadable: Option<Unreadable>,
 }
 
 impl<'a> Encoder<'a> {
     pub fn new(version: Version, compresses: bool) -> Encoder<'a> {
-        Encoder { out: Vec::new(), version, compresses, sink: None }
+        Encoder { out: Vec::new(), version, compresses, sink: None, unreadable: None }
     }
 
     /// Makes the output go to `sink` as it grows, so that a huge value needs no huge buffer. [`Self::flush`] ends that.
@@ -80,14 +83,20 @@ impl<'a> Encoder<'a> {
         self.begin_key(entry.key(), entry.deadline_ms(), self.type_code(entry)?);
         self.value(entry);
         self.flush_if_full();
-        Ok(())
+        self.check_whole(entry.key())
     }
 
     pub fn frozen_key(&mut self, frozen: &Frozen) -> Result<(), Inexpressible> {
         self.begin_key(frozen.key(), frozen.deadline_ms(), self.frozen_type_code(frozen)?);
         self.frozen_value(frozen);
         self.flush_if_full();
-        Ok(())
+        self.check_whole(frozen.key())
+    }
+
+    /// Call this after a value, some of which may have been in the spill file.
+    #[inline]
+    pub(super) fn check_whole(&mut self, key: &[u8]) -> Result<(), Inexpressible> {
+        self.unreadable.take().map_or(Ok(()), |cause| Err(Inexpressible::unreadable(key, cause)))
     }
 
     pub(super) fn frozen_type_code(&self, frozen: &Frozen) -> Result<u8, Inexpressible> {
@@ -165,14 +174,22 @@ impl<'a> Encoder<'a> {
     pub(super) fn value(&mut self, entry: &Entry) {
         match entry.as_object() {
             None => self.string(entry.as_string().unwrap_or_default()),
-            Some(Value::List(list)) => self.each((list.len(), list.iter()), Self::string),
+            Some(Value::List(list)) => self.unreadable = self.list(list).err(),
             Some(Value::Set(set)) => self.each((set.len(), set.iter()), |this, member| this.string(&member)),
             // Redis builds its skip list fastest from the top down.
             Some(Value::SortedSet(set)) => self.each((set.len(), set.iter().rev()), Self::scored),
             Some(Value::Hash(hash)) => self.hash((hash.len(), hash.items()), hash.next_deadline_ms()),
-            Some(Value::Stream(stream)) => stream::write(self, stream),
+            Some(Value::Stream(stream)) => self.unreadable = stream::write(self, stream).err(),
             Some(value) => value_types::write(self, value),
         }
+    }
+
+    fn list(&mut self, list: &List) -> Result<(), Unreadable> {
+        self.number(list.len() as u64);
+        list.for_each(|element| {
+            self.string(element);
+            self.flush_if_full();
+        })
     }
 
     fn scored(&mut self, (member, score): Scored) {

@@ -5,6 +5,7 @@
 mod compact;
 mod decode;
 mod encode;
+mod long_value;
 mod primitives;
 mod records;
 mod stream;
@@ -13,7 +14,8 @@ mod version;
 
 use crc::{CRC_64_REDIS, Crc, Digest, Table};
 pub use encode::Encoder;
-use hawker_collections::{Entry, Features, Frozen};
+use hawker_collections::{Entry, Features, Frozen, Keyed};
+pub use long_value::LongValue;
 use primitives::Reader;
 pub use records::{KeyRecord, Record, Records};
 pub use version::{Dialect, Inexpressible, Recipient, Version};
@@ -111,6 +113,7 @@ impl Dumper {
         let mut encoder = self.encoder(entry.features());
         encoder.out.push(encoder.type_code(entry)?);
         encoder.value(entry);
+        encoder.check_whole(entry.key())?;
         Ok(seal(encoder.out, encoder.version))
     }
 
@@ -118,6 +121,7 @@ impl Dumper {
         let mut encoder = self.encoder(frozen.features());
         encoder.out.push(encoder.frozen_type_code(frozen)?);
         encoder.frozen_value(frozen);
+        encoder.check_whole(frozen.key())?;
         Ok(seal(encoder.out, encoder.version))
     }
 }

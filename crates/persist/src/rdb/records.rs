@@ -5,11 +5,13 @@ use std::borrow::Cow;
 use hawker_collections::Entry;
 
 use super::primitives::Reader;
-use super::{Version, code, decode, value_types};
+use super::{LongValue, Version, code, decode, value_types};
 use crate::{DecodeError, Result};
 
 pub enum Record<'a> {
     Key(KeyRecord<'a>),
+    /// Only [on request](Records::with_long_values). The rest of its value follows.
+    Long(Box<LongValue>),
     Select(u64),
     Library(Cow<'a, [u8]>),
     /// A fact about the file: its name and its value.
@@ -38,11 +40,17 @@ impl KeyRecord<'_> {
 pub struct Records<'a> {
     reader: Reader<'a>,
     version: Version,
+    long_bytes: usize,
 }
 
 impl<'a> Records<'a> {
     pub fn new(bytes: &'a [u8], version: Version) -> Records<'a> {
-        Records { reader: Reader::new(bytes), version }
+        Records { reader: Reader::new(bytes), version, long_bytes: usize::MAX }
+    }
+
+    /// Makes a list or stream of which so many bytes are there, but not all, a [`Record::Long`].
+    pub fn with_long_values(self, long_bytes: usize) -> Records<'a> {
+        Records { long_bytes, ..self }
     }
 
     /// The bytes after the last whole record.
@@ -85,7 +93,7 @@ impl<'a> Records<'a> {
                     return Err(DecodeError::Unsupported("a function from a release candidate of Redis 7.0".into()));
                 }
                 other @ 0x80.. => return Err(DecodeError::Unsupported(format!("a record of kind {other}"))),
-                type_code => break Record::Key(self.key(&mut reader, type_code, deadline_ms)?),
+                type_code => break self.key(&mut reader, type_code, deadline_ms)?,
             }
         };
         self.reader = reader;
@@ -93,10 +101,15 @@ impl<'a> Records<'a> {
     }
 
     #[inline]
-    fn key(&self, reader: &mut Reader<'a>, type_code: u8, deadline_ms: Option<u64>) -> Result<KeyRecord<'a>> {
+    fn key(&self, reader: &mut Reader<'a>, type_code: u8, deadline_ms: Option<u64>) -> Result<Record<'a>> {
         let (key, value) = (reader.string()?, reader.rest());
         let type_code = decode::known_type(type_code, self.version, reader).map_err(|damage| damage.in_key(&key))?;
-        decode::skip(reader, type_code).map_err(|damage| damage.in_key(&key))?;
-        Ok(KeyRecord { key, deadline_ms, type_code, value: &value[..value.len() - reader.rest().len()] })
+        if let Err(damage) = decode::skip(reader, type_code) {
+            *reader = Reader::new(value);
+            let is_long = damage == DecodeError::Truncated && value.len() >= self.long_bytes;
+            let long = is_long.then(|| LongValue::begin(reader, type_code, &key, deadline_ms)).flatten();
+            return long.map(|long| Record::Long(long.into())).ok_or_else(|| damage.in_key(&key));
+        }
+        Ok(Record::Key(KeyRecord { key, deadline_ms, type_code, value: &value[..value.len() - reader.rest().len()] }))
     }
 }

@@ -9,6 +9,8 @@
 
 use std::collections::BTreeMap;
 
+use hawker_collections::Packed;
+use hawker_collections::cold::Unreadable;
 use hawker_collections::stream::{
     BlockLimits, Group, Idempotence, IdempotenceLimits, Log, Stream, StreamEntry, StreamId,
 };
@@ -40,9 +42,14 @@ fn read_id(reader: &mut Reader) -> Result<StreamId> {
 }
 
 pub(super) fn skip(reader: &mut Reader, type_code: u8) -> Result<()> {
+    reader.repeat(|reader| reader.skip_string().and_then(|()| reader.skip_string()))?;
+    skip_rest(reader, type_code)
+}
+
+/// Steps over all that follows the nodes.
+pub(super) fn skip_rest(reader: &mut Reader, type_code: u8) -> Result<()> {
     let numbers = |reader: &mut Reader, count| (0..count).try_for_each(|_| reader.number().map(drop));
     let ids = |reader: &mut Reader| reader.repeat(|reader| reader.take(16).map(drop));
-    reader.repeat(|reader| reader.skip_string().and_then(|()| reader.skip_string()))?;
     numbers(reader, if type_code == code::STREAM_1 { 3 } else { 8 })?;
     reader.repeat(|reader| {
         reader.skip_string()?;
@@ -68,14 +75,24 @@ pub(super) fn skip(reader: &mut Reader, type_code: u8) -> Result<()> {
 
 pub(super) fn read(reader: &mut Reader, type_code: u8) -> Result<Stream> {
     let mut stream = Stream::default();
+    reader.repeat(|reader| read_next_node(reader, &mut stream.log))?;
+    read_rest(reader, type_code, &mut stream, 0).map(|()| stream)
+}
+
+pub(super) fn read_next_node(reader: &mut Reader, log: &mut Log) -> Result<()> {
+    let base =
+        (*reader.string()?).try_into().map_err(|_| DecodeError::Malformed("a stream node has a malformed id"))?;
+    read_node(log, id_of(base), &compact::listpack(&reader.string()?)?)
+}
+
+/// Reads all that follows the nodes, of whose entries so many have been `forgotten`.
+pub(super) fn read_rest(reader: &mut Reader, type_code: u8, stream: &mut Stream, forgotten: usize) -> Result<()> {
     let log = &mut stream.log;
-    reader.repeat(|reader| {
-        let base =
-            (*reader.string()?).try_into().map_err(|_| DecodeError::Malformed("a stream node has a malformed id"))?;
-        read_node(log, id_of(base), &compact::listpack(&reader.string()?)?)
-    })?;
     let (len, last_id) = (reader.number()?, read_id(reader)?);
-    require(len == log.len() as u64 && last_id >= log.last_id, "a stream disagrees with its own summary")?;
+    require(
+        len == (log.len() + forgotten) as u64 && last_id >= log.last_id,
+        "a stream disagrees with its own summary",
+    )?;
     log.last_id = last_id;
     if type_code != code::STREAM_1 {
         (_, log.max_deleted_id, log.entries_added) = (read_id(reader)?, read_id(reader)?, reader.number()?);
@@ -91,7 +108,7 @@ pub(super) fn read(reader: &mut Reader, type_code: u8) -> Result<Stream> {
     if type_code >= code::STREAM_4 {
         stream.idempotence = read_idempotence(reader)?;
     }
-    Ok(stream)
+    Ok(())
 }
 
 /// There is none for a stream that has never used it.
@@ -199,27 +216,21 @@ pub(super) fn type_code(version: Version) -> u8 {
     }
 }
 
-pub(super) fn write(encoder: &mut Encoder, stream: &Stream) {
+pub(super) fn write(encoder: &mut Encoder, stream: &Stream) -> std::result::Result<(), Unreadable> {
     let type_code = type_code(encoder.version);
     let log = &stream.log;
-    let nodes = || {
-        let mut entries = log.range(StreamId::MIN, StreamId::MAX);
-        std::iter::from_fn(move || {
-            let (mut node, mut bytes) = (Vec::new(), 0);
-            while node.len() < NODE.entries
-                && bytes < NODE.bytes
-                && let Some(entry) = entries.next()
-            {
-                bytes += entry.fields.clone().map(|(name, value)| name.len() + value.len()).sum::<usize>();
-                node.push(entry);
-            }
-            (!node.is_empty()).then_some(node)
-        })
-    };
-    encoder.each((nodes().count(), nodes()), |encoder, node| {
-        encoder.string(&raw_id(node[0].id));
-        encoder.string(&node_bytes(&node));
-    });
+    // The nodes depend on the entries alone, so that equal streams give equal payloads. That takes a pass to count them.
+    let (mut fill, mut node_count, mut node) = (Fill::default(), 0, None::<Node>);
+    log.for_each(|entry| node_count += u64::from(fill.starts_node(&entry)))?;
+    encoder.number(node_count);
+    fill = Fill::default();
+    log.for_each(|entry| {
+        if fill.starts_node(&entry) {
+            node.replace(Node::new(&entry)).into_iter().for_each(|full| full.write(encoder));
+        }
+        node.as_mut().expect("the first entry starts a node").add(entry);
+    })?;
+    node.into_iter().for_each(|last| last.write(encoder));
     let ids = [log.last_id, log.first_id(), log.max_deleted_id].into_iter().flat_map(|id| [id.ms, id.seq]);
     [log.len() as u64].into_iter().chain(ids).chain([log.entries_added]).for_each(|number| encoder.number(number));
 
@@ -233,6 +244,7 @@ pub(super) fn write(encoder: &mut Encoder, stream: &Stream) {
             stream.idempotence.as_deref().unwrap_or(&Idempotence::new(IdempotenceLimits::DEFAULT)),
         );
     }
+    Ok(())
 }
 
 fn write_group(encoder: &mut Encoder, group: &Group, type_code: u8) {
@@ -272,26 +284,62 @@ fn write_idempotence(encoder: &mut Encoder, state: &Idempotence) {
     encoder.number(state.duplicates);
 }
 
-fn node_bytes(entries: &[StreamEntry]) -> Vec<u8> {
-    let (base, names) = (entries[0].id, entries[0].fields.clone().map(|(name, _)| name));
-    let mut node = Listpack::default();
-    [entries.len(), 0, names.len()].into_iter().for_each(|count| node.integer(count as i64));
-    names.clone().for_each(|name| node.text(name));
-    node.integer(0);
-    for StreamEntry { id, fields } in entries {
-        let (shares_names, count) = (fields.clone().map(|(name, _)| name).eq(names.clone()), fields.len() as i64);
-        node.integer(if shares_names { SHARES_NAMES } else { 0 });
-        node.integer(id.ms.wrapping_sub(base.ms) as i64);
-        node.integer(id.seq.wrapping_sub(base.seq) as i64);
+/// How full the node is that is being written.
+#[derive(Default)]
+struct Fill {
+    entries: usize,
+    bytes: usize,
+}
+
+impl Fill {
+    fn starts_node(&mut self, entry: &StreamEntry) -> bool {
+        if self.entries >= NODE.entries || self.bytes >= NODE.bytes {
+            *self = Fill::default();
+        }
+        self.entries += 1;
+        self.bytes += entry.fields.clone().map(|(name, value)| name.len() + value.len()).sum::<usize>();
+        self.entries == 1
+    }
+}
+
+struct Node {
+    base: StreamId,
+    names: Packed,
+    count: usize,
+    entries: Listpack,
+}
+
+impl Node {
+    fn new(first: &StreamEntry) -> Node {
+        let names = first.fields.clone().map(|(name, _)| name).collect();
+        Node { base: first.id, names, count: 0, entries: Listpack::default() }
+    }
+
+    fn add(&mut self, StreamEntry { id, fields }: StreamEntry) {
+        let (shares_names, count) = (fields.clone().map(|(name, _)| name).eq(self.names.iter()), fields.len() as i64);
+        let items = &mut self.entries;
+        items.integer(if shares_names { SHARES_NAMES } else { 0 });
+        items.integer(id.ms.wrapping_sub(self.base.ms) as i64);
+        items.integer(id.seq.wrapping_sub(self.base.seq) as i64);
         if !shares_names {
-            node.integer(count);
+            items.integer(count);
         }
         fields
-            .clone()
             .flat_map(|(name, value)| (!shares_names).then_some(name).into_iter().chain([value]))
-            .for_each(|word| node.text(word));
+            .for_each(|word| items.text(word));
         // The number of items in the entry, for reading it backwards.
-        node.integer(if shares_names { 3 + count } else { 4 + 2 * count });
+        items.integer(if shares_names { 3 + count } else { 4 + 2 * count });
+        self.count += 1;
     }
-    node.finish()
+
+    fn write(self, encoder: &mut Encoder) {
+        let mut node = Listpack::default();
+        [self.count, 0, self.names.len()].into_iter().for_each(|count| node.integer(count as i64));
+        self.names.iter().for_each(|name| node.text(name));
+        node.integer(0);
+        node.append(self.entries);
+        encoder.string(&raw_id(self.base));
+        encoder.string(&node.finish());
+        encoder.flush_if_full();
+    }
 }

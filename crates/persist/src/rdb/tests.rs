@@ -191,7 +191,11 @@ fn the_encodings_of_old_versions_are_read() {
     let elements = |body: &[u8]| {
         let entry = restore(b"key", &seal(body.to_vec(), Version::numbered(6)), None).unwrap();
         let words: Vec<Vec<u8>> = match entry.as_object().unwrap() {
-            Value::List(list) => list.iter().map(Vec::from).collect(),
+            Value::List(list) => {
+                let mut elements = Vec::new();
+                list.for_each(|element| elements.push(element.into())).unwrap();
+                elements
+            }
             Value::Hash(hash) => hash.iter().flat_map(|(field, value)| [field.into(), value.into()]).collect(),
             Value::SortedSet(set) => {
                 set.iter().flat_map(|(member, score)| [member.into(), score.to_string().into()]).collect()

@@ -123,20 +123,27 @@ impl Version {
     }
 }
 
-/// A value that a version has no place for.
+/// A value that cannot be written: the version has no place for it, or a part of it cannot be read.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("the key \"{}\" has {what}, which RDB version {} cannot hold for {server}", key.escape_ascii(), version)]
+#[error("the key \"{}\" {why}", key.escape_ascii())]
 pub struct Inexpressible {
     key: Vec<u8>,
-    what: &'static str,
-    version: u16,
-    server: &'static str,
+    why: String,
 }
 
 impl Inexpressible {
+    fn of(key: &[u8], why: String) -> Inexpressible {
+        const KEY_BYTES_MAX: usize = 256;
+        Inexpressible { key: key[..key.len().min(KEY_BYTES_MAX)].into(), why }
+    }
+
+    #[cold]
+    pub(super) fn unreadable(key: &[u8], cause: hawker_collections::cold::Unreadable) -> Inexpressible {
+        Inexpressible::of(key, format!("is not whole, since {cause}"))
+    }
+
     #[cold]
     pub(super) fn new(key: &[u8], missing: Features, version: Version) -> Inexpressible {
-        const KEY_BYTES_MAX: usize = 256;
         let what = if missing.contains(Features::FIELD_DEADLINES) {
             "fields with deadlines"
         } else if missing.contains(Features::ARRAYS) {
@@ -147,6 +154,6 @@ impl Inexpressible {
             "the ids or limits of idempotent producers"
         };
         let server = if version.dialect == Dialect::Valkey { "Valkey" } else { "Redis" };
-        Inexpressible { key: key[..key.len().min(KEY_BYTES_MAX)].into(), what, version: version.number, server }
+        Inexpressible::of(key, format!("has {what}, which RDB version {} cannot hold for {server}", version.number))
     }
 }

@@ -15,6 +15,7 @@ use hawker_config::Config;
 use hawker_store::{Fatal, Store, StoreHandle};
 pub use host::Callbacks;
 use host::{Message, StoreHost};
+pub use runner::block_on;
 
 use crate::os::locking::lock;
 use crate::runtime::CoreNotifier;

@@ -35,7 +35,8 @@ impl Wake for Unpark {
     }
 }
 
-pub fn block_on(mut task: Task) {
+pub fn block_on(task: impl Future<Output = ()>) {
+    let mut task = std::pin::pin!(task);
     let waker = Waker::from(Arc::new(Unpark(thread::current())));
     while task.as_mut().poll(&mut Context::from_waker(&waker)).is_pending() {
         thread::park();

@@ -70,6 +70,8 @@ pub fn memory_usage(db: &mut Context, args: Args, reply: &mut Reply) -> CommandR
         }
     }
     words.finish()?;
-    reply.optional_integer(db.peek(args.at(2)).map(|entry| size_of::<Entry>() + entry.heap_bytes()));
+    reply.optional_integer(
+        db.peek(args.at(2)).map(|entry| size_of::<Entry>() + entry.heap_bytes() + entry.cold_size().memory_bytes),
+    );
     Ok(())
 }

@@ -1,5 +1,7 @@
 //! Adding, reading and editing the elements of one list.
 
+use std::ops::ControlFlow;
+
 use hawker_collections::{End, List};
 use hawker_keyspace::Edit;
 
@@ -31,10 +33,13 @@ pub fn llen(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
 }
 
 pub fn lindex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    reply.optional_bulk(match db.read::<List>(args.at(1))? {
-        Some(list) => number::index(integer(args.at(2))?, list.len()).and_then(|index| list.get(index)),
-        None => None,
-    });
+    if let Some(list) = db.read::<List>(args.at(1))?
+        && let Some(index) = number::index(integer(args.at(2))?, list.len())
+    {
+        list.range(index..index + 1, |element| reply.bulk(element))?;
+    } else {
+        reply.null();
+    }
     Ok(())
 }
 
@@ -43,38 +48,63 @@ pub fn lrange(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     let list = db.read::<List>(args.at(1))?;
     let range = number::index_range(start, stop, list.map_or(0, List::len));
     reply.array(range.len());
-    if let Some(list) = list {
-        list.iter_from(range.start).take(range.len()).for_each(|element| reply.bulk(element));
+    if let Some(list) = list.filter(|_| !range.is_empty()) {
+        list.range(range, |element| reply.bulk(element))?;
     }
     Ok(())
 }
 
-pub fn lpos(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let (mut rank, mut count, mut max_len) = (1, None, 0);
-    let mut words = Words::from(args, 3);
-    while let Some(word) = words.next() {
-        if is(word, "rank") {
-            rank = Some(number::negatable(words.value()?)?).filter(|&rank| rank != 0).ok_or(CommandError::ZeroRank)?;
-        } else if is(word, "count") {
-            count = Some(number::at_least(words.value()?, 0, CommandError::Negative("COUNT"))?);
-        } else if is(word, "maxlen") {
-            max_len = number::at_least(words.value()?, 0, CommandError::Negative("MAXLEN"))?;
-        } else {
-            return Err(CommandError::Syntax);
+/// The options of LPOS.
+pub struct Search {
+    pub from: End,
+    skipped: usize,
+    /// With a count, the positions come as an array.
+    count: Option<usize>,
+    pub max_len: usize,
+}
+
+impl Search {
+    pub fn parse(args: Args) -> CommandResult<Search> {
+        let (mut rank, mut count, mut max_len) = (1, None, 0);
+        let mut words = Words::from(args, 3);
+        while let Some(word) = words.next() {
+            if is(word, "rank") {
+                rank =
+                    Some(number::negatable(words.value()?)?).filter(|&rank| rank != 0).ok_or(CommandError::ZeroRank)?;
+            } else if is(word, "count") {
+                count = Some(number::at_least(words.value()?, 0, CommandError::Negative("COUNT"))?);
+            } else if is(word, "maxlen") {
+                max_len = number::at_least(words.value()?, 0, CommandError::Negative("MAXLEN"))?;
+            } else {
+                return Err(CommandError::Syntax);
+            }
         }
+        let unless_zero = |limit| if limit == 0 { usize::MAX } else { limit };
+        let (from, skipped) = (if rank > 0 { End::Front } else { End::Back }, rank.unsigned_abs() as usize - 1);
+        Ok(Search { from, skipped, count: count.map(unless_zero), max_len: unless_zero(max_len) })
     }
-    let unless_zero = |limit| if limit == 0 { usize::MAX } else { limit };
-    let empty = List::default();
-    let list = db.read::<List>(args.at(1))?.unwrap_or(&empty);
-    let mut elements = list.iter();
-    let mut indexes = (0..list.len().min(unless_zero(max_len)))
-        .filter(|_| (if rank > 0 { elements.next() } else { elements.next_back() }) == Some(args.at(2)))
-        .map(|step| if rank > 0 { step } else { list.len() - 1 - step })
-        .skip(rank.unsigned_abs() as usize - 1);
-    if let Some(count) = count {
-        reply.array_of(indexes.take(unless_zero(count)), Reply::integer);
-    } else {
-        reply.optional_integer(indexes.next());
+
+    /// The number of the match that ends the search.
+    pub fn last_match(&self) -> usize {
+        self.skipped.saturating_add(self.count.unwrap_or(1))
+    }
+}
+
+pub fn lpos(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let (search, start, mut matches) = (Search::parse(args)?, reply.mark(), 0);
+    if let Some(list) = db.read::<List>(args.at(1))? {
+        list.find(args.at(2), search.from, search.max_len, |index| {
+            matches += 1;
+            if matches > search.skipped {
+                reply.integer(index);
+            }
+            if matches < search.last_match() { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
+        })?;
+    }
+    match (search.count, matches.saturating_sub(search.skipped)) {
+        (Some(_), found) => reply.insert_array(start, found),
+        (None, 0) => reply.null(),
+        (None, _) => {}
     }
     Ok(())
 }
@@ -82,21 +112,25 @@ pub fn lpos(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
 pub fn lset(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let mut list = db.write::<List>(args.at(1))?.ok_or(CommandError::NoSuchKey)?;
     let index = number::index(integer(args.at(2))?, list.len()).ok_or(CommandError::IndexOutOfRange)?;
-    list.set(index, args.at(3));
+    list.attempt(|list| list.set(index, args.at(3)))?;
     list.notify(EventClasses::LIST, "lset");
     reply.ok();
     Ok(())
 }
 
 pub fn linsert(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let offset = keyword(args.at(2), &[("before", 0), ("after", 1)])?;
+    let side = keyword(args.at(2), &[("before", End::Front), ("after", End::Back)])?;
     let Some(mut list) = db.write::<List>(args.at(1))? else {
         reply.integer(0);
         return Ok(());
     };
-    let pivot = list.iter().position(|element| element == args.at(3));
+    let mut pivot = None;
+    list.find(args.at(3), End::Front, usize::MAX, |index| {
+        pivot = Some(index);
+        ControlFlow::Break(())
+    })?;
     if let Some(pivot) = pivot {
-        list.insert(pivot + offset, args.at(4));
+        list.attempt(|list| list.insert(pivot, side, args.at(4)))?;
         list.notify(EventClasses::LIST, "linsert");
         reply.integer(list.len());
     } else {
@@ -105,15 +139,20 @@ pub fn linsert(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult
     Ok(())
 }
 
-pub fn lrem(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+/// The end at which LREM starts, and the most elements that it removes.
+pub fn removal(args: Args) -> CommandResult<(End, usize)> {
     let count = integer(args.at(2))?;
     let from = if count < 0 { End::Back } else { End::Front };
-    let limit = if count == 0 { usize::MAX } else { count.unsigned_abs() as usize };
-    reply.integer(db.write::<List>(args.at(1))?.map_or(0, |mut list| {
-        let removed = list.remove_equal(args.at(3), from, limit);
+    Ok((from, if count == 0 { usize::MAX } else { count.unsigned_abs() as usize }))
+}
+
+pub fn lrem(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let ((from, limit), mut removed) = (removal(args)?, 0);
+    if let Some(mut list) = db.write::<List>(args.at(1))? {
+        removed = list.attempt(|list| list.remove_equal(args.at(3), from, limit))?;
         list.conclude(removed > 0, EventClasses::LIST, "lrem");
-        removed
-    }));
+    }
+    reply.integer(removed);
     Ok(())
 }
 
@@ -121,7 +160,7 @@ pub fn ltrim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let (start, stop) = (integer(args.at(2))?, integer(args.at(3))?);
     if let Some(mut list) = db.write::<List>(args.at(1))? {
         let keep = number::index_range(start, stop, list.len());
-        list.trim(keep);
+        list.attempt(|list| list.trim(keep))?;
         list.notify(EventClasses::LIST, "ltrim");
     }
     reply.ok();

@@ -1,9 +1,11 @@
 //! Lists.
 
 mod elements;
+mod forecast;
 mod moves;
 mod pops;
 
+pub(crate) use forecast::forecast;
 use hawker_collections::End;
 
 use crate::prelude::*;

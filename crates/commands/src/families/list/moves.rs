@@ -4,6 +4,7 @@ use hawker_collections::{End, List};
 use smallvec::SmallVec;
 
 use super::{holds_list, pop_event, push_event, side};
+use crate::cold_reads::hold;
 use crate::number;
 use crate::prelude::*;
 
@@ -39,10 +40,9 @@ impl Move {
 
     /// Tells whether there was an element to move.
     fn run(&self, db: &mut View, source: &[u8], reply: &mut Reply) -> CommandResult<bool> {
-        let Some(element) = db.peek_object::<List>(source)?.and_then(|list| list.peek(self.from)) else {
-            return Ok(false);
-        };
-        let element = SmallVec::<[u8; 128]>::from_slice(element);
+        let Some(list) = db.peek_object::<List>(source)? else { return Ok(false) };
+        let _held = hold(list.has_cold_chunks(), |wanted| list.want_end(self.from, 1, wanted))?;
+        let element = list.peek(self.from, SmallVec::<[u8; 128]>::from_slice)?.expect("no list is empty");
         // Pushing first leaves the source whole if the target has the wrong type, and lets a list of one element
         // rotate without losing its key. If both ends are the same, the pop takes this copy back.
         let mut target = db.write_or_create::<List>(&self.target)?;
@@ -50,7 +50,7 @@ impl Move {
         target.conclude(true, EventClasses::LIST, push_event(self.to));
 
         let mut list = db.write::<List>(source)?.expect("the source was just read");
-        list.pop(self.from, |element| reply.bulk(element));
+        list.pop(self.from, |element| reply.bulk(element)).expect("its chunk is held");
         list.notify(EventClasses::LIST, pop_event(self.from));
         let ends = [self.from, self.to].map(|end| if end == End::Front { "LEFT" } else { "RIGHT" });
         list.log("LMOVE", |effect, _| effect.word(&self.target).words(ends));

@@ -4,6 +4,7 @@ use hawker_collections::{End, List};
 use hawker_keyspace::Edit;
 
 use super::{holds_list, pop_event, side};
+use crate::cold_reads::hold;
 use crate::multi_pop::MultiPop;
 use crate::prelude::*;
 use crate::{KeyPositions, number};
@@ -15,7 +16,7 @@ pub fn pop(db: &mut Context, args: Args, reply: &mut Reply, end: End) -> Command
     }
     let count = args.get(2).map(number::count).transpose()?;
     match db.write(args.at(1))? {
-        Some(list) => Pop { end, count }.take(list, reply),
+        Some(list) => Pop { end, count }.take(list, reply)?,
         None if count.is_some() => reply.null_array(),
         None => reply.null(),
     }
@@ -63,19 +64,21 @@ struct Pop {
 
 impl Pop {
     #[inline]
-    fn take(&self, mut list: Edit<List>, reply: &mut Reply) {
+    fn take(&self, mut list: Edit<List>, reply: &mut Reply) -> CommandResult {
         let count = self.count.map_or(1, |count| count.min(list.len()));
+        let _held = hold(count > 1 && list.has_cold_chunks(), |wanted| list.want_end(self.end, count, wanted))?;
         if self.count.is_some() {
             reply.array(count);
         }
         for _ in 0..count {
-            list.pop(self.end, |element| reply.bulk(element));
+            list.attempt(|list| list.pop(self.end, |element| reply.bulk(element)))?;
         }
         if count > 0 {
             let name = if self.end == End::Front { "LPOP" } else { "RPOP" };
             list.log(name, |effect, _| if count > 1 { effect.number(count) } else { effect });
         }
         list.conclude(count > 0, EventClasses::LIST, pop_event(self.end));
+        Ok(())
     }
 
     /// Answers the key and its elements, if it exists.
@@ -83,7 +86,7 @@ impl Pop {
         let Some(list) = db.write(key)? else { return Ok(false) };
         reply.array(2);
         reply.bulk(key);
-        self.take(list, reply);
+        self.take(list, reply)?;
         Ok(true)
     }
 

@@ -5,7 +5,7 @@
 use hawker_collections::stream::{Stream, StreamId};
 use hawker_keyspace::Edit;
 
-use super::{Touched, ids, open_with_group};
+use super::{Touched, hold_entries, ids, open_with_group};
 use crate::prelude::*;
 use crate::{keyword, number};
 
@@ -77,11 +77,16 @@ pub fn acknowledge_everywhere(stream: &mut Edit<Stream>, ids: &[StreamId]) {
     }
 }
 
+/// Tells whether the entry was there. It must be [held](hold_entries).
+fn remove(stream: &mut Stream, id: StreamId) -> bool {
+    stream.log.remove(id).expect("its chunk is held")
+}
+
 /// Removes an entry if the groups allow, and notes it in `deleted` if it was there.
 fn delete(stream: &mut Stream, id: StreamId, references: References, deleted: &mut Touched) -> Outcome {
     if references == References::Await && stream.is_needed(id) {
         Outcome::StillNeeded
-    } else if stream.log.remove(id) {
+    } else if remove(stream, id) {
         deleted.push(id);
         Outcome::Deleted
     } else {
@@ -97,7 +102,9 @@ fn conclude(mut stream: Edit<Stream>, deleted: &[StreamId]) {
 pub fn xdel(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let mut removed = 0;
     if let Some(mut stream) = db.write::<Stream>(args.at(1))? {
-        removed = ids::parse_all(args.slice(2..))?.into_iter().filter(|&id| stream.log.remove(id)).count();
+        let ids = ids::parse_all(args.slice(2..))?;
+        let _held = hold_entries(&stream.log, &ids)?;
+        removed = ids.into_iter().filter(|&id| remove(&mut stream, id)).count();
         stream.conclude(removed > 0, EventClasses::STREAM, "xdel");
     }
     reply.integer(removed);
@@ -109,6 +116,7 @@ pub fn xdelex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     let (references, words) = parse_options(args.slice(2..))?;
     let Some(mut stream) = stream else { return write_unknown(words, reply) };
     let (ids, mut deleted) = (ids::parse_all(words)?, Touched::new());
+    let _held = hold_entries(&stream.log, &ids)?;
     if references == References::Delete {
         acknowledge_everywhere(&mut stream, &ids);
     }
@@ -122,7 +130,9 @@ pub fn xackdel(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult
     let (references, words) = parse_options(args.slice(3..))?;
     let Some(mut stream) = stream else { return write_unknown(words, reply) };
     let (mut acknowledged, mut deleted) = (Touched::new(), Touched::new());
-    reply.array_of(ids::parse_all(words)?, |reply, id| {
+    let ids = ids::parse_all(words)?;
+    let _held = hold_entries(&stream.log, &ids)?;
+    reply.array_of(ids, |reply, id| {
         let mut outcome = Outcome::Unknown;
         if stream.change_group(group, |_, group| group.acknowledge(id)) == Some(true) {
             acknowledged.push(id);

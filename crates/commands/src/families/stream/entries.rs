@@ -49,12 +49,13 @@ pub fn xadd(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         }
     }
     let id = new_id.after(stream.log.last_id, now_ms)?;
+    let _held = plan.map(|plan| plan.hold(&stream, 1)).transpose()?;
     stream.log.append(id, fields.iter(), blocks);
     if let Some(message) = &message {
         message.record(producers::state_of(&mut stream, limits), id);
     }
     stream.notify(EventClasses::STREAM, "xadd");
-    let trimmed = plan.and_then(|plan| plan.run(&mut stream));
+    let trimmed = plan.and_then(|plan| plan.run(&mut stream).0);
     if trimmed.is_some() {
         stream.notify(EventClasses::STREAM, "xtrim");
     }
@@ -72,19 +73,24 @@ pub fn xlen(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
-pub fn xrange<const REVERSE: bool>(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let (start, end) = if REVERSE { (args.at(3), args.at(2)) } else { (args.at(2), args.at(3)) };
-    let (start, end) = (ids::parse_start(start)?, ids::parse_end(end)?);
+/// The bounds and the count of XRANGE or XREVRANGE.
+pub fn parse_range(args: Args, is_reverse: bool) -> CommandResult<((StreamId, StreamId), usize)> {
+    let (start, end) = if is_reverse { (args.at(3), args.at(2)) } else { (args.at(2), args.at(3)) };
+    let bounds = (ids::parse_start(start)?, ids::parse_end(end)?);
     let (mut count, mut words) = (usize::MAX, Words::from(args, 4));
     while words.accept("count") {
         count = words.integer()?.max(0) as usize;
     }
     words.finish()?;
+    Ok((bounds, count))
+}
+
+pub fn xrange<const REVERSE: bool>(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let (bounds, count) = parse_range(args, REVERSE)?;
     match db.read::<Stream>(args.at(1))?.map(|stream| &stream.log) {
         None => reply.array(0),
         Some(_) if count == 0 => reply.null_array(),
-        Some(log) if REVERSE => write_entries(log.reverse_range(start, end).take(count), reply),
-        Some(log) => write_entries(log.range(start, end).take(count), reply),
+        Some(log) => write_entries::<REVERSE>(log, bounds, count, reply)?,
     }
     Ok(())
 }
@@ -109,7 +115,7 @@ pub fn xsetid(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     let mut stream = db.write::<Stream>(args.at(1))?.ok_or(CommandError::NoSuchKey)?;
     if last_id < stream.log.max_deleted_id && !may_go_back {
         return Err(CommandError::SetIdTooSmall("current max_deleted_entry_id"));
-    } else if stream.log.last().is_some_and(|last| last_id < last.id) {
+    } else if stream.log.top_id().is_some_and(|top_id| last_id < top_id) {
         return Err(CommandError::SetIdTooSmall("the target stream top item"));
     } else if entries_added.is_some_and(|added| added < stream.len() as u64) {
         return Err(CommandError::TooFewEntriesAdded);

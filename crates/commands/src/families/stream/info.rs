@@ -1,5 +1,6 @@
 //! XINFO.
 
+use hawker_collections::cold::Wanted;
 use hawker_collections::stream::{Group, Idempotence, Log, Stream, StreamId};
 
 use super::{ids, key_and_group, limit, producers, write_entries, write_entry};
@@ -12,17 +13,28 @@ fn read<'a>(db: &'a mut View, args: Args<'a>) -> CommandResult<&'a Stream> {
     db.read(args.at(2))?.ok_or(CommandError::NoSuchKey)
 }
 
-pub fn stream(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let unused = Idempotence::new(producers::default_limits(db));
-    let stream = read(db, args)?;
-    let full_count = match args.len() {
+/// With FULL, how many entries of each kind are listed.
+fn full_count(args: Args) -> CommandResult<Option<usize>> {
+    Ok(match args.len() {
         3 => None,
         4 if is(args.at(3), "full") => Some(DEFAULT_COUNT),
         6 if is(args.at(3), "full") && is(args.at(4), "count") => {
             Some(Some(integer(args.at(5))?).filter(|&count| count >= 0).map_or(DEFAULT_COUNT, limit))
         }
         _ => return Err(CommandError::subcommand_syntax(args)),
-    };
+    })
+}
+
+pub fn forecast(args: Args, stream: &Stream, wanted: &mut Wanted) -> CommandResult {
+    stream.log.want_range(StreamId::ALL, full_count(args)?.unwrap_or(1), false, wanted);
+    stream.log.want_entries(stream.log.top_id(), wanted);
+    Ok(())
+}
+
+pub fn stream(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    let unused = Idempotence::new(producers::default_limits(db));
+    let stream = read(db, args)?;
+    let full_count = full_count(args)?;
     let log = &stream.log;
     reply.map(if full_count.is_some() { 15 } else { 16 });
     reply.field("length").integer(log.len());
@@ -35,16 +47,16 @@ pub fn stream(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     ids::write(log.first_id(), reply.field("recorded-first-entry-id"));
     write_idempotence(stream.idempotence.as_deref().unwrap_or(&unused), reply);
     if let Some(count) = full_count {
-        write_entries(log.range(StreamId::MIN, StreamId::MAX).take(count), reply.field("entries"));
+        write_entries::<false>(log, StreamId::ALL, count, reply.field("entries"))?;
         reply.field("groups").array_of(stream.groups(), |reply, (name, group)| {
             write_full_group(log, name, group, count, reply);
         });
     } else {
         reply.field("groups").integer(stream.group_count());
-        for (name, entry) in [("first-entry", log.first()), ("last-entry", log.last())] {
-            match entry {
-                Some(entry) => write_entry(entry, reply.field(name)),
-                None => reply.field(name).null(),
+        for (name, id) in [("first-entry", log.first_id()), ("last-entry", log.top_id().unwrap_or_default())] {
+            let reply = reply.field(name);
+            if log.get(id, |entry| write_entry(entry, reply))?.is_none() {
+                reply.null();
             }
         }
     }

@@ -2,6 +2,7 @@
 
 mod deletion;
 mod entries;
+mod forecast;
 mod groups;
 mod ids;
 mod info;
@@ -10,9 +11,12 @@ mod producers;
 mod read;
 mod trimming;
 
+pub(crate) use forecast::forecast;
+use hawker_collections::cold::Held;
 use hawker_collections::stream::{Group, Log, Stream, StreamEntry, StreamId};
 use hawker_keyspace::Edit;
 
+use crate::cold_reads::hold;
 use crate::error::KeyAndGroup;
 use crate::prelude::*;
 
@@ -74,8 +78,23 @@ fn write_id_and_fields(entry: StreamEntry, reply: &mut Reply) {
     }
 }
 
-fn write_entries<'a>(entries: impl Iterator<Item = StreamEntry<'a>>, reply: &mut Reply) {
-    reply.array_of(entries, |reply, entry| write_entry(entry, reply));
+/// Writes the first `count` entries within these bounds, or the last.
+fn write_entries<const REVERSE: bool>(
+    log: &Log,
+    bounds: (StreamId, StreamId),
+    count: usize,
+    reply: &mut Reply,
+) -> CommandResult {
+    let start = reply.mark();
+    let write = |entry: StreamEntry| write_entry(entry, reply);
+    let written = if REVERSE { log.reverse_range(bounds, count, write) } else { log.range(bounds, count, write) }?;
+    reply.insert_array(start, written);
+    Ok(())
+}
+
+/// Keeps these entries at hand, for a command that changes something before it has read them all.
+fn hold_entries(log: &Log, ids: &[StreamId]) -> CommandResult<Option<Held>> {
+    hold(log.has_cold_chunks(), |wanted| log.want_entries(ids.iter().copied(), wanted))
 }
 
 /// A count for which zero or less means no limit.

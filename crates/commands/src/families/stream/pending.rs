@@ -1,19 +1,22 @@
 //! Entries that were delivered and are not yet acknowledged.
 
+use hawker_collections::cold::Wanted;
 use hawker_collections::stream::{Group, Log, Stream, StreamId};
 use hawker_keyspace::Edit;
 use hawker_resp::parse_integer;
 
 use super::{
-    DELIVERIES_MAX, Touched, change_deliveries, change_group, ids, key_and_group, one_more, open_with_group,
-    see_consumer, write_entry,
+    DELIVERIES_MAX, Touched, change_deliveries, change_group, hold_entries, ids, key_and_group, one_more,
+    open_with_group, see_consumer, write_entry,
 };
+use crate::cold_reads::hold;
 use crate::prelude::*;
 use crate::{keyword, number};
 
 /// XAUTOCLAIM looks at no more than this many pending entries for each one that it is asked for.
 const ATTEMPTS_PER_CLAIM: usize = 10;
 const MAX_AUTOCLAIM_COUNT: usize = i64::MAX as usize / 16;
+const HELD: &str = "the entry's chunk is held";
 
 fn no_group(args: Args) -> CommandError {
     CommandError::NoKeyOrGroup(key_and_group(args.at(1), args.at(2)))
@@ -56,10 +59,11 @@ pub fn xnack(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         }
     }
     let ids = ids::parse_all(ids.ok_or(CommandError::ReleasedIdsMissing)?)?;
+    let _held = hold_entries(&stream.log, if forces { &ids } else { &[] })?;
     let released = change_group(&mut stream, args.at(2), |log, group| {
         let release = |&id: &StreamId| {
             let old = group.pending().get(&id).map(|pending| pending.deliveries);
-            let old = old.or_else(|| (forces && log.get(id).is_some()).then_some(0));
+            let old = old.or_else(|| (forces && log.contains(id).expect(HELD)).then_some(0));
             old.map(|old| group.release(id, deliveries.unwrap_or(adjust(old)))).is_some()
         };
         ids.into_iter().filter(release).count()
@@ -174,7 +178,7 @@ impl<'a> Claim<'a> {
     }
 
     fn take(&self, log: &Log, group: &mut Group, id: StreamId, touched: &mut Touched) -> Outcome {
-        if log.get(id).is_none() {
+        if !log.contains(id).expect(HELD) {
             touched.extend(group.acknowledge(id).then_some(id));
             return Outcome::Deleted;
         }
@@ -193,7 +197,11 @@ impl<'a> Claim<'a> {
     fn write(&self, log: &Log, taken: &[StreamId], reply: &mut Reply) {
         reply.array(taken.len());
         for &id in taken {
-            if self.just_ids { ids::write(id, reply) } else { write_entry(log.get(id).expect("it was taken"), reply) }
+            if self.just_ids {
+                ids::write(id, reply)
+            } else {
+                log.get(id, |entry| write_entry(entry, reply)).expect(HELD).expect("it was taken")
+            }
         }
     }
 }
@@ -225,6 +233,7 @@ pub fn xclaim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
             _ => return Err(CommandError::UnknownClaimOption(CommandError::excerpt(word))),
         }
     }
+    let _held = hold_entries(&stream.log, &wanted)?;
     claim.run(&mut stream, |log, group, touched| {
         group.last_delivered = group.last_delivered.max(last_id);
         wanted.retain(|&id| claim.take(log, group, id, touched) == Outcome::Taken);
@@ -233,22 +242,45 @@ pub fn xclaim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     Ok(())
 }
 
+/// The options of XAUTOCLAIM.
+pub struct AutoClaim {
+    start: StreamId,
+    count: usize,
+    just_ids: bool,
+}
+
+impl AutoClaim {
+    pub fn parse(args: Args) -> CommandResult<AutoClaim> {
+        let mut options = AutoClaim { start: ids::parse_start(args.at(5))?, count: 100, just_ids: false };
+        let mut words = Words::from(args, 6);
+        while let Some(word) = words.next() {
+            if is(word, "count") {
+                options.count = number::at_least(words.value()?, 1, CommandError::InvalidClaimCount)?;
+                if options.count > MAX_AUTOCLAIM_COUNT {
+                    return Err(CommandError::InvalidClaimCount);
+                }
+            } else if is(word, "justid") {
+                options.just_ids = true;
+            } else {
+                return Err(CommandError::Syntax);
+            }
+        }
+        Ok(options)
+    }
+
+    /// Notes all the entries that it may look at.
+    pub fn want(&self, stream: &Stream, group: &[u8], wanted: &mut Wanted) {
+        let pending = stream.group(group).into_iter().flat_map(|group| group.pending().iter_from(self.start));
+        stream.log.want_entries(pending.take(self.count * ATTEMPTS_PER_CLAIM).map(|&(id, _)| id), wanted);
+    }
+}
+
 pub fn xautoclaim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let mut claim = Claim::new(args, db.now_ms(), "XAUTOCLAIM")?;
-    let (start, mut count, mut words) = (ids::parse_start(args.at(5))?, 100, Words::from(args, 6));
-    while let Some(word) = words.next() {
-        if is(word, "count") {
-            count = number::at_least(words.value()?, 1, CommandError::InvalidClaimCount)?;
-            if count > MAX_AUTOCLAIM_COUNT {
-                return Err(CommandError::InvalidClaimCount);
-            }
-        } else if is(word, "justid") {
-            claim.just_ids = true;
-        } else {
-            return Err(CommandError::Syntax);
-        }
-    }
+    let options @ AutoClaim { start, count, just_ids } = AutoClaim::parse(args)?;
+    claim.just_ids = just_ids;
     let mut stream = open_with_group(db, args.at(1), args.at(2))?.ok_or_else(|| no_group(args))?;
+    let _held = hold(stream.log.has_cold_chunks(), |wanted| options.want(&stream, args.at(2), wanted))?;
     claim.run(&mut stream, |log, group, touched| {
         let first_from = |group: &Group, id| group.pending().iter_from(id).next().map(|&(id, _)| id);
         let (mut next, mut taken, mut deleted) = (first_from(group, start), Vec::new(), Vec::new());

@@ -132,7 +132,7 @@ pub fn xidmprecord(db: &mut Context, args: Args, reply: &mut Reply) -> CommandRe
     }
     let (defaults, now_ms, is_replaying) = (default_limits(db), db.now_ms(), db.is_replaying());
     let mut stream = db.write::<Stream>(args.at(1))?.ok_or(CommandError::NoSuchKey)?;
-    stream.log.get(id).ok_or(CommandError::NoSuchEntry)?;
+    stream.log.get(id, |_| ())?.ok_or(CommandError::NoSuchEntry)?;
     let message = Sender { producer, name: Some(name) }.identify(Args::default());
     match message.earlier_id(&stream) {
         Some(earlier) if earlier == id => {}

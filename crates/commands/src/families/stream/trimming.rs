@@ -1,11 +1,17 @@
 //! The trimming that XADD and XTRIM share.
 
+use hawker_collections::cold::{Held, Unreadable, Wanted};
 use hawker_collections::stream::{BlockLimits, Stream, StreamId, Threshold, Trim};
 use hawker_keyspace::{Edit, EffectWords};
 
 use super::deletion::{References, acknowledge_everywhere};
+use super::producers::Sender;
 use super::{ids, limit};
+use crate::cold_reads::hold;
 use crate::prelude::*;
+
+/// The most entries that `~` removes at once, with blocks of the usual size.
+const DEFAULT_LIMIT: usize = 10_000;
 
 /// The options, as far as they have been read.
 #[derive(Default)]
@@ -75,7 +81,7 @@ impl Trimming {
             Some(_) if !self.is_approximate => return Err(CommandError::LimitWithoutTilde),
             None if !self.is_approximate => Trim::Exact,
             Some(count) => Trim::WholeBlocks { limit: limit(count as i64) },
-            None if blocks.entries == 0 => Trim::WholeBlocks { limit: 10_000 },
+            None if blocks.entries == 0 => Trim::WholeBlocks { limit: DEFAULT_LIMIT },
             None => Trim::WholeBlocks { limit: blocks.entries.min(10_000) * 100 },
         };
         let references = self.references.unwrap_or(References::Keep);
@@ -84,27 +90,34 @@ impl Trimming {
 }
 
 impl Plan {
-    /// Gives nothing if no entry was removed.
-    pub fn run(self, stream: &mut Edit<Stream>) -> Option<Trimmed> {
+    /// Keeps at hand the chunk in which the trim will end, once so many entries have been `added`.
+    pub fn hold(self, stream: &Stream, added: usize) -> CommandResult<Option<Held>> {
+        let log = &stream.log;
+        hold(log.has_cold_chunks(), |wanted| log.want_for_trim(self.threshold, self.trim, added, false, wanted))
+    }
+
+    /// Gives nothing if no entry was removed. A trim that minds the groups reads every chunk on its way, and ends at one
+    /// that cannot be read.
+    pub fn run(self, stream: &mut Edit<Stream>) -> (Option<Trimmed>, Option<Unreadable>) {
         let Plan { threshold, trim, references } = self;
-        let (count, gaps_end) = match references {
+        let (outcome, gaps_end) = match references {
             References::Keep => (stream.log.trim(threshold, trim), None),
             References::Delete => {
                 let mut removed = Vec::new();
-                stream.log.trim_where(threshold, trim, StreamId::MAX, |id| {
+                let outcome = stream.log.trim_where(threshold, trim, StreamId::MAX, |id| {
                     removed.push(id);
                     true
                 });
                 acknowledge_everywhere(stream, &removed);
-                (removed.len(), None)
+                (outcome, None)
             }
             References::Await => {
-                let (count, last) = stream.trim_acknowledged(threshold, trim);
+                let (outcome, last) = stream.trim_acknowledged(threshold, trim);
                 let has_gaps = !stream.is_empty() && stream.log.first_id() < last;
-                (count, has_gaps.then(|| last.successor().unwrap_or(last)))
+                (outcome, has_gaps.then(|| last.successor().unwrap_or(last)))
             }
         };
-        (count > 0).then_some(Trimmed { count, gaps_end })
+        ((outcome.count > 0).then_some(Trimmed { count: outcome.count, gaps_end }), outcome.failure)
     }
 }
 
@@ -129,16 +142,36 @@ pub fn xtrim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         return Err(CommandError::NoTrimStrategy);
     }
     let plan = trimming.plan(db)?.ok_or(CommandError::LimitWithoutStrategy)?;
-    reply.integer(db.write::<Stream>(args.at(1))?.map_or(0, |mut stream| {
-        let trimmed = plan.run(&mut stream);
-        if let Some(trimmed) = trimmed {
-            stream.log("XTRIM", |effect, stream| {
-                trimmed.log(effect, stream);
-                effect
-            });
-        }
-        stream.conclude(trimmed.is_some(), EventClasses::STREAM, "xtrim");
-        trimmed.map_or(0, |trimmed| trimmed.count)
-    }));
+    let Some(mut stream) = db.write::<Stream>(args.at(1))? else {
+        reply.integer(0);
+        return Ok(());
+    };
+    let _held = plan.hold(&stream, 0)?;
+    let (trimmed, failure) = plan.run(&mut stream);
+    if let Some(trimmed) = trimmed {
+        stream.log("XTRIM", |effect, stream| {
+            trimmed.log(effect, stream);
+            effect
+        });
+    }
+    stream.conclude(trimmed.is_some(), EventClasses::STREAM, "xtrim");
+    reply.integer(trimmed.map_or(0, |trimmed| trimmed.count));
+    failure.map_or(Ok(()), |failure| Err(failure.into()))
+}
+
+/// For XTRIM, and for XADD, which has `added` an entry by then.
+pub fn forecast(args: Args, added: usize, stream: &Stream, wanted: &mut Wanted) -> CommandResult {
+    let (mut trimming, mut words) = (Trimming::default(), Words::from(args, 2));
+    while let Some(word) = words.next()
+        && (is(word, "nomkstream")
+            || trimming.accept(word, &mut words)?
+            || Sender::accept(&mut None, word, &mut words)?)
+    {}
+    if let Some(threshold) = trimming.threshold {
+        let asks = trimming.references.is_some_and(|references| references != References::Keep);
+        let limit = trimming.limit.map_or(DEFAULT_LIMIT, |count| limit(count as i64));
+        let trim = if trimming.is_approximate { Trim::WholeBlocks { limit } } else { Trim::Exact };
+        stream.log.want_for_trim(threshold, trim, added, asks, wanted);
+    }
     Ok(())
 }

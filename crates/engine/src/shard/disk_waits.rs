@@ -1,0 +1,149 @@
+//! Work that waits in its keys' queues while the chunks that it will read come from the spill file.
+
+use std::sync::Arc;
+
+use hawker_collections::cold::{Fetch, Held, Wanted};
+use hawker_commands::ColdReads;
+
+use super::Shard;
+use super::step::BusyHook;
+use crate::protocol::op::{OpFlags, Request, Requests};
+use crate::protocol::transaction::{TicketTime, TicketedTransaction, Work};
+use crate::state::core_state::CoreState;
+
+/// A finished fetch wakes the cores. This is for a shard that was between two of them just then.
+const POLL_NS: u64 = 2_000_000;
+/// A fetch may hold as much as `maxmemory`, or else this. The command reads the rest itself.
+const FETCH_BYTES: u64 = 1 << 30;
+
+struct DiskWait {
+    ticketed: TicketedTransaction,
+    fetch: Arc<Fetch>,
+}
+
+#[derive(Default)]
+pub(crate) struct DiskWaits {
+    /// Whether anything was spilled or waited for when the shard began to run.
+    is_possible: bool,
+    waits: Vec<DiskWait>,
+    /// The fetch of the work that is running, which holds its chunks.
+    running: Option<Arc<Fetch>>,
+    /// The same for work that had no need to wait.
+    held: Held,
+}
+
+impl DiskWaits {
+    #[inline]
+    pub fn begin(&mut self, core: &CoreState) {
+        self.is_possible = core.gauges.spilling.store.has_spilled() || !self.waits.is_empty();
+    }
+
+    pub fn due_ns(&self, now_ns: u64) -> Option<u64> {
+        (!self.waits.is_empty()).then_some(now_ns + POLL_NS)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waits.is_empty()
+    }
+}
+
+impl Shard {
+    /// Whether requests that are about to run should queue for their keys instead.
+    #[inline]
+    pub(crate) fn needs_disk(
+        &mut self,
+        core: &CoreState,
+        when: TicketTime,
+        requests: &Requests,
+        range: std::ops::Range<usize>,
+    ) -> bool {
+        self.disk_waits.is_possible && self.lacks(&self.forecast(core, when, requests, &requests.list[range]))
+    }
+
+    /// Whether a transaction that has all its keys here must wait before it runs. If so,
+    /// [`Shard::resume_after_disk`] brings it up again.
+    #[inline]
+    pub(crate) fn waits_for_disk(&mut self, core: &CoreState, ticketed: &TicketedTransaction) -> bool {
+        self.disk_waits.is_possible && self.fetch_for(core, ticketed)
+    }
+
+    /// The same for one that has no place in its keys' queues yet, and should take one.
+    #[inline]
+    pub(crate) fn transaction_needs_disk(&mut self, core: &CoreState, ticketed: &TicketedTransaction) -> bool {
+        self.disk_waits.is_possible && self.lacks(&self.forecast_of(core, ticketed))
+    }
+
+    #[inline(never)]
+    fn fetch_for(&mut self, core: &CoreState, ticketed: &TicketedTransaction) -> bool {
+        let is_same = |wait: &DiskWait| Arc::ptr_eq(&wait.ticketed.transaction, &ticketed.transaction);
+        if let Some(index) = self.disk_waits.waits.iter().position(is_same) {
+            let is_done = self.disk_waits.waits[index].fetch.is_done();
+            self.disk_waits.running = is_done.then(|| self.disk_waits.waits.remove(index).fetch);
+            return !is_done;
+        }
+        let wanted = self.forecast_of(core, ticketed);
+        let needs_disk = self.lacks(&wanted);
+        if needs_disk {
+            let room_bytes = if core.limits.memory_bytes == 0 { FETCH_BYTES } else { core.limits.memory_bytes };
+            self.disk_waits
+                .waits
+                .push(DiskWait { ticketed: ticketed.clone(), fetch: wanted.fetch(room_bytes as usize) });
+        }
+        needs_disk
+    }
+
+    fn lacks(&mut self, wanted: &Wanted) -> bool {
+        self.disk_waits.held.clear();
+        wanted.needs_disk(&mut self.disk_waits.held)
+    }
+
+    fn forecast_of(&self, core: &CoreState, ticketed: &TicketedTransaction) -> Wanted {
+        match &ticketed.transaction.work {
+            Work::Commands { requests, .. } => self.forecast(core, ticketed.when, requests, &requests.list),
+            _ => Wanted::default(),
+        }
+    }
+
+    #[inline(never)]
+    fn forecast(&self, core: &CoreState, when: TicketTime, requests: &Requests, list: &[Request]) -> Wanted {
+        let mut reads = ColdReads::default();
+        for request in list.iter().filter(|request| !request.op.flags.contains(OpFlags::KEYLESS)) {
+            let (row, args) = (&core.table[request.op.command], requests.args(request));
+            if !(row.is_data() || row.runs_script()) || !ColdReads::concern(row) {
+                continue;
+            }
+            let mut add = |index: usize| {
+                if let Some(entry) = self.keyspace.get(request.op.db, args.at(index)).filter(|it| it.has_cold_chunks())
+                {
+                    reads.add(row, args, index, entry, when.unix_us() / 1000);
+                }
+            };
+            if row.has_one_key { add(1) } else { row.key_positions(args).iter().for_each(|key| add(key.index)) }
+        }
+        reads.wanted
+    }
+
+    /// Runs the work whose chunks have come, and what was queued behind it. Tells whether there was any.
+    #[inline]
+    pub(crate) fn resume_after_disk(&mut self, core: &mut CoreState, busy: &mut BusyHook) -> bool {
+        let done = self.disk_waits.waits.iter().filter(|wait| wait.fetch.is_done());
+        let done: Vec<_> = done.map(|wait| wait.ticketed.clone()).collect();
+        for ticketed in &done {
+            self.is_dirty = true;
+            self.choose_effects(core);
+            core.lap_ns();
+            self.retry_queued(core, busy, ticketed.when.ticket, &ticketed.transaction.keys);
+        }
+        if !done.is_empty() {
+            self.run(core, busy);
+        }
+        !done.is_empty()
+    }
+
+    /// Call this when commands have run.
+    #[inline]
+    pub(crate) fn release_fetched(&mut self) {
+        self.disk_waits.running = None;
+        self.disk_waits.held.clear();
+    }
+}
