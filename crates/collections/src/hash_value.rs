@@ -175,7 +175,7 @@ impl Hash {
 
     #[inline]
     fn stored_len(&self) -> usize {
-        self.fields().either(|small| small.iter().count(), |large| large.len())
+        self.fields().either(Pairs::len, |large| large.len())
     }
 
     #[inline]

@@ -23,6 +23,7 @@ pub mod stream;
 mod table;
 mod value;
 mod value_type;
+mod vectors;
 
 pub use arena::Item;
 pub use array::Array;
@@ -40,3 +41,4 @@ pub use sorted_set::{FrozenSortedSet, Scored, SortedSet, SortedSetBuilder};
 pub use table::{CURSOR_BITS, Keyed, Keys, OwnKeys, Position, Table};
 pub use value::{Object, Value, visit_value_type};
 pub use value_type::{RdbReader, RdbType, RdbWriter, TypeVisitor, ValueType};
+pub use vectors::with_wide_vectors;

@@ -79,7 +79,10 @@ fn as_integer(member: &[u8]) -> Option<i64> {
     if !is_canonical || member.len() > MAX_INTEGER_BYTES {
         return None;
     }
-    str::from_utf8(member).ok()?.parse().ok()
+    let (digits, is_negative) = member.strip_prefix(b"-").map_or((member, false), |digits| (digits, true));
+    // It is summed below zero, where there is room for one more.
+    let append = |sum: i64, byte: &u8| sum.checked_mul(10)?.checked_sub(char::from(*byte).to_digit(10)?.into());
+    digits.iter().try_fold(0, append).and_then(|sum| if is_negative { Some(sum) } else { sum.checked_neg() })
 }
 
 #[inline]
@@ -208,6 +211,17 @@ impl Set {
         .expect("the set is not empty")
     }
 
+    /// The members of all of some sets, if every one is a small set of integers. None is printed or parsed for that.
+    pub fn intersection_of_integers(sets: &[&Set]) -> Option<Set> {
+        let as_integers = |set: &&'_ Set| matches!(set.0, Repr::Integers(_));
+        let all =
+            sets.iter().filter_map(|set| if let Repr::Integers(integers) = &set.0 { Some(integers) } else { None });
+        let smallest = all.clone().min_by_key(|integers| integers.len()).filter(|_| sets.iter().all(as_integers))?;
+        let others = all.filter(|&other| !std::ptr::eq(other, smallest));
+        let common: Vec<_> = smallest.iter().filter(|&n| others.clone().all(|other| other.search(n).is_ok())).collect();
+        Some(Set(Repr::Integers(Integers::of_sorted(&common))))
+    }
+
     pub(crate) fn freeze(&mut self) -> Option<FrozenSet> {
         if let Repr::Large(large) = &mut self.0 { Some(FrozenSet(large.freeze())) } else { None }
     }
@@ -254,6 +268,32 @@ mod tests {
     use std::collections::BTreeSet;
 
     use super::*;
+
+    #[test]
+    fn integers_are_read_only_in_their_one_spelling_and_range() {
+        let texts =
+            ["0", "-7", "9223372036854775807", "-9223372036854775808", "9223372036854775808", "-0", "07", "1x", "-"];
+        for text in texts {
+            assert_eq!(
+                as_integer(text.as_bytes()),
+                text.parse().ok().filter(|n: &i64| n.to_string() == text),
+                "{text}"
+            );
+        }
+    }
+
+    #[test]
+    fn sets_of_integers_intersect_as_any_do() {
+        let rng = &mut fastrand::Rng::with_seed(1);
+        for spread in [3, 100, 200, 40_000] {
+            let mut draw =
+                |len| (0..len).map(|_| (rng.i64(-20..20) * spread).to_string().into_bytes()).collect::<Set>();
+            let (a, b, c) = (draw(60), draw(20), draw(90));
+            let common = Set::intersection_of_integers(&[&a, &b, &c, &b]).unwrap();
+            assert!(common.iter().eq(a.iter().filter(|member| b.contains(member) && c.contains(member))));
+            assert!(Set::intersection_of_integers(&[&a, &Set::from_iter([&b"word"[..]])]).is_none());
+        }
+    }
 
     #[test]
     fn behaves_like_a_btree_set() {

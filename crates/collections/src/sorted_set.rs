@@ -46,6 +46,16 @@ impl Default for SortedSet {
 }
 
 impl SortedSet {
+    /// Of elements whose members all differ, so that none has to be looked for. It is fastest if they are in order.
+    pub fn of_distinct<'a>(elements: impl Iterator<Item = Scored<'a>> + Clone) -> SortedSet {
+        if !elements.clone().enumerate().all(|(len, (member, _))| Small::fits(len, member)) {
+            return SortedSet(Repr::Large(Box::new(elements.collect::<Unordered>().sort())));
+        }
+        let mut small = Small::default();
+        elements.for_each(|element| small.insert_new(element));
+        SortedSet(Repr::Small(small))
+    }
+
     /// The order of a sorted set's elements.
     #[inline]
     pub fn compare(a: Scored, b: Scored) -> Ordering {

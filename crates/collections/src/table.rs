@@ -24,6 +24,8 @@ use crate::Relocation;
 /// Scan cursors are below `1 << CURSOR_BITS`.
 pub const CURSOR_BITS: u8 = 40;
 const MAX_DEPTH: u8 = 32;
+/// How far ahead a walk over the buckets loads their items.
+const BUCKETS_AHEAD: usize = 2;
 const STALE: &str = "a table position was used after the table changed";
 
 /// An item that holds its own key.
@@ -257,7 +259,17 @@ impl<T, K: Keys<T>, const SLOTS: usize> Table<T, K, SLOTS> {
 
     /// Every item, in no useful order.
     pub fn iter(&self) -> impl Iterator<Item = &T> {
-        self.segments.iter().flat_map(|segment| &segment.buckets).flat_map(Bucket::items)
+        self.segments.iter().flat_map(move |Segment { buckets, .. }| {
+            buckets.iter().enumerate().flat_map(move |(index, bucket)| {
+                self.prefetch_items_of(buckets.get(index + BUCKETS_AHEAD));
+                bucket.items()
+            })
+        })
+    }
+
+    #[inline]
+    fn prefetch_items_of(&self, bucket: Option<&Bucket<T, SLOTS>>) {
+        bucket.into_iter().flat_map(Bucket::items).for_each(|item| self.keys.prefetch(item));
     }
 
     /// Visits one home bucket's items and returns the next cursor. Zero starts and ends a scan.
@@ -268,6 +280,8 @@ impl<T, K: Keys<T>, const SLOTS: usize> Table<T, K, SLOTS> {
         let first = cursor << (64 - CURSOR_BITS);
         let Some((_, segment)) = self.segment_of(first) else { return 0 };
         let last = first | u64::MAX >> (segment.depth + segment.bucket_bits);
+        // The next step is likely to follow at once.
+        self.prefetch_items_of(segment.buckets.get(segment.home(first) + 1));
         segment.probe(segment.home(first), |bucket| {
             bucket.items().for_each(|item| self.keys.prefetch(item));
             bucket
@@ -302,7 +316,6 @@ impl<T, K: Keys<T>, const SLOTS: usize> Table<T, K, SLOTS> {
 
     /// Moves the table's own allocations, and lets `visit` move those of each item.
     pub fn relocate_with(&mut self, relocation: &mut Relocation, mut visit: impl FnMut(&mut T, &mut Relocation)) {
-        const AHEAD: usize = 2;
         self.version.advance();
         relocation.buffer(&mut self.directory);
         relocation.buffer(&mut self.segments);
@@ -311,7 +324,7 @@ impl<T, K: Keys<T>, const SLOTS: usize> Table<T, K, SLOTS> {
             // Items that need no drop own nothing.
             relocation.each(0..if mem::needs_drop::<T>() { buckets.len() } else { 0 }, |index, relocation| {
                 buckets
-                    .get(index + AHEAD)
+                    .get(index + BUCKETS_AHEAD)
                     .into_iter()
                     .flat_map(Bucket::items)
                     .for_each(|item| self.keys.prefetch(item));

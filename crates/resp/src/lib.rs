@@ -17,6 +17,6 @@ pub use budget::Budget;
 pub use chain::BufferChain;
 pub use frame::{Frame, FrameError, frame_len};
 pub use inline::split_words;
-pub use number::{DoubleText, format_double, parse_integer};
+pub use number::{DoubleText, format_double, format_fixed, parse_integer};
 pub use parser::{Limits, Parser, ProtocolError};
 pub use reply::{Mark, Protocol, Reply, Written, encode_request};

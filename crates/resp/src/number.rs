@@ -122,6 +122,22 @@ pub fn format_double(value: f64) -> DoubleText {
     text
 }
 
+/// As C's `%.*f` prints a value below 2^40 in size, with 1 to 17 decimals.
+pub fn format_fixed(value: f64, decimals: u32) -> DoubleText {
+    const FRACTION_BITS: u32 = 52;
+    assert!(value.abs() < (1u64 << 40) as f64 && (1..=17).contains(&decimals));
+    let (bits, unit) = (value.abs().to_bits(), 10u128.pow(decimals));
+    // The value is `significand / 2^shift`. One that needs a longer shift rounds to zero, and so does this.
+    let shift = (1075 - (bits >> FRACTION_BITS) as u32).min(127);
+    let exact = u128::from(bits & ((1 << FRACTION_BITS) - 1) | 1 << FRACTION_BITS) * unit;
+    let (floor, rest, half) = (exact >> shift, exact & ((1 << shift) - 1), 1 << (shift - 1));
+    let rounded = floor + u128::from(rest > half || (rest == half && floor % 2 == 1));
+    let (mut text, mut buffer) = (DoubleText::default(), itoa::Buffer::new());
+    text.put(if value.is_sign_negative() { b"-" } else { b"" }).put_integer((rounded / unit) as i64).put(b".");
+    // The leading 1 keeps the zeros in front.
+    *text.put(&buffer.format((unit + rounded % unit) as u64).as_bytes()[1..])
+}
+
 /// A positive finite value as `significand * 10^scale`, with no trailing zero in the significand.
 fn shortest_decimal(value: f64) -> (u64, i32) {
     let mut buffer = ryu::Buffer::new();
@@ -135,4 +151,19 @@ fn shortest_decimal(value: f64) -> (u64, i32) {
         scale += 1;
     }
     (significand, scale)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn fixed_decimals_are_rounded_exactly() {
+        let spread = (1..20_000u32).map(|n| f64::from(n).sin() * 2f64.powi(n as i32 % 120 - 80));
+        for value in spread.chain([0.0, -0.0, 0.03125, 0.09375, 179.999_999_999_999_97, 5e-324]) {
+            for decimals in [4, 17] {
+                assert_eq!(*format_fixed(value, decimals), format!("{value:.*}", decimals as usize));
+            }
+        }
+    }
 }

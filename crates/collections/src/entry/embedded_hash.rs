@@ -86,11 +86,11 @@ mod tests {
     }
 
     #[test]
-    fn an_embedded_hash_takes_two_bytes_more_than_its_pairs() {
+    fn an_embedded_hash_takes_four_bytes_more_than_its_pairs() {
         let mut hash = Hash::default();
-        hash.insert(b"field", &[7; 23]);
+        hash.insert(b"field", &[7; 21]);
         let mut entry = Entry::object(b"8 bytes.", hash, None);
         entry.embed();
-        assert_eq!(entry.heap_bytes(), 8 + (2 + 30) + 8);
+        assert_eq!(entry.heap_bytes(), 8 + (4 + 28) + 8);
     }
 }

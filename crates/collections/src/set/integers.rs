@@ -15,6 +15,13 @@ fn width_of(integer: i64) -> u8 {
 }
 
 impl Integers {
+    pub(super) fn of_sorted(integers: &[i64]) -> Integers {
+        let width = integers.first().into_iter().chain(integers.last()).map(|&end| width_of(end)).max().unwrap_or(0);
+        let mut bytes = Vec::with_capacity(integers.len() * usize::from(width));
+        integers.iter().for_each(|integer| bytes.extend(integer.to_le_bytes().into_iter().take(width.into())));
+        Integers { bytes: bytes.into(), len: integers.len() as u16, width }
+    }
+
     #[inline]
     pub(super) fn len(&self) -> usize {
         self.len.into()

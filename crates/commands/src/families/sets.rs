@@ -204,7 +204,10 @@ fn sintercard(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
 type Operation = fn(Vec<Operand>) -> Set;
 
 fn intersection(operands: Vec<Operand>) -> Set {
-    algebra::intersection(operands).collect()
+    let sets: Option<Vec<_>> =
+        operands.iter().map(|&operand| if let Operand::Set(set) = operand { Some(set) } else { None }).collect();
+    sets.and_then(|sets| Set::intersection_of_integers(&sets))
+        .unwrap_or_else(|| algebra::intersection(operands).collect())
 }
 
 fn union(operands: Vec<Operand>) -> Set {

@@ -2,6 +2,8 @@
 
 use std::io::Write;
 
+use hawker_resp::{DoubleText, format_double};
+
 use super::support::{ARRAY_MARK, build_string, check_memory, survey_keys};
 use crate::limits::DEPTH_MAX;
 use crate::lua::{Kind, Outcome, Raise, Stack};
@@ -100,7 +102,7 @@ impl Encoder<'_> {
 
     fn string(&mut self, mut text: &[u8]) {
         self.out.push(b'"');
-        while let Some(at) = text.iter().position(|&byte| byte < 0x20 || matches!(byte, b'"' | b'\\' | b'/' | 0x7f)) {
+        while let Some(at) = first_to_escape(text) {
             self.out.extend_from_slice(&text[..at]);
             match b"\"\\/\x08\x0c\n\r\t".iter().position(|&byte| byte == text[at]) {
                 Some(index) => self.out.extend_from_slice(&[b'\\', b"\"\\/bfnrt"[index]]),
@@ -118,6 +120,10 @@ impl Encoder<'_> {
             self.out.extend_from_slice(itoa::Buffer::new().format(integer).as_bytes());
             return Ok(());
         }
+        if let Some(text) = short_decimal(value, precision) {
+            self.out.extend_from_slice(text.as_bytes());
+            return Ok(());
+        }
         let text = match self.settings.encodes_invalid {
             _ if value.is_finite() => general_format(value, precision),
             Switch::Off => return Err(refuse(Kind::Number, "must not be NaN or Inf")),
@@ -127,6 +133,21 @@ impl Encoder<'_> {
         self.out.extend_from_slice(text.as_bytes());
         Ok(())
     }
+}
+
+fn first_to_escape(text: &[u8]) -> Option<usize> {
+    let is_escaped = |byte: u8| (byte < 0x20) | (byte == b'"') | (byte == b'\\') | (byte == b'/') | (byte == 0x7f);
+    // With no branch inside a block, its bytes are tested all at once.
+    let is_plain = |block: &&[u8; 16]| !block.iter().fold(false, |found, &byte| found | is_escaped(byte));
+    let start = 16 * text.as_chunks().0.iter().take_while(is_plain).count();
+    text[start..].iter().position(|&byte| is_escaped(byte)).map(|at| start + at)
+}
+
+/// A value's shortest spelling, if that is also what [`general_format`] gives.
+fn short_decimal(value: f64, digits: usize) -> Option<DoubleText> {
+    let text = (1e-3..1e15).contains(&value.abs()).then(|| format_double(value))?;
+    let significant = text.bytes().skip_while(|byte| !matches!(byte, b'1'..=b'9')).filter(u8::is_ascii_digit).count();
+    (significant <= digits.min(15) && !text.contains('e')).then_some(text)
 }
 
 /// As C's `%.*g` prints it.
@@ -141,5 +162,21 @@ fn general_format(value: f64, digits: usize) -> String {
         trim(&format!("{value:.*}", (digits as i32 - 1 - exponent) as usize))
     } else {
         format!("{}e{exponent:+03}", trim(mantissa))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_short_decimal_is_printed_as_any_other() {
+        let values =
+            (1..3000).flat_map(|n| (-8..18).map(move |exponent| f64::from(n * 37 - 5000) * 10f64.powi(-exponent)));
+        let cases = values.zip([3, 14, 5].into_iter().cycle());
+        let short: Vec<_> =
+            cases.filter_map(|(value, digits)| Some((short_decimal(value, digits)?, value, digits))).collect();
+        assert!(short.len() > 5000);
+        short.into_iter().for_each(|(text, value, digits)| assert_eq!(*text, general_format(value, digits)));
     }
 }

@@ -1,5 +1,7 @@
 //! BITOP: operations on whole strings.
 
+use hawker_collections::{Entry, with_wide_vectors};
+
 use crate::keyword;
 use crate::prelude::*;
 
@@ -22,7 +24,14 @@ enum Operation {
 /// Combines each byte of `result` with the source's. A source counts as followed by zeros.
 fn blend(result: &mut [u8], source: &[u8], combine: impl Fn(u8, u8) -> u8) {
     let (within, beyond) = result.split_at_mut(source.len());
-    within.iter_mut().zip(source).for_each(|(byte, &other)| *byte = combine(*byte, other));
+    with_wide_vectors(
+        #[inline(always)]
+        || {
+            for (byte, &other) in within.iter_mut().zip(source) {
+                *byte = combine(*byte, other);
+            }
+        },
+    );
     // Most operations leave the rest as it is, and a short source then costs only its own length.
     if combine(0, 0) != 0 || combine(0xff, 0) != 0xff {
         beyond.iter_mut().for_each(|byte| *byte = combine(*byte, 0));
@@ -89,12 +98,12 @@ pub fn bitop(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let sources = entries.iter().map(|entry| entry.map_or(Some(&b""[..]), |entry| entry.as_string()));
     let result = operation.apply(&sources.collect::<Option<Vec<_>>>().ok_or(CommandError::WrongType)?);
 
-    let mut handle = db.handle(args.at(2));
+    let (mut handle, result) = (db.handle(args.at(2)), bytes::Bytes::from(result));
     if result.is_empty() {
         handle.delete();
     } else {
         handle.notify_replacement("string");
-        handle.set_string(&result, None);
+        handle.put(Entry::from_bytes(handle.key(), result.clone(), None));
         handle.notify(EventClasses::STRING, "set");
         // Valkey lacks these.
         if matches!(operation, Diff | Diff1 | AndOr | One) {

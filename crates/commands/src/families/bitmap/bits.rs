@@ -2,6 +2,8 @@
 
 use std::ops::Range;
 
+use hawker_collections::with_wide_vectors;
+
 use super::{bit_at, bit_offset, set_bit};
 use crate::prelude::*;
 use crate::{keyword, number};
@@ -66,7 +68,16 @@ pub fn bitcount(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResul
     let string = db.read_string(args.at(1))?.unwrap_or_default();
     let is_backwards = span.start < 0 && span.end.is_some_and(|end| end < span.start);
     let (before, words, after) = split(string, if is_backwards { 0..0 } else { span.bits_in(string) });
-    let in_words: usize = words.iter().map(|&word| u64::from_ne_bytes(word).count_ones() as usize).sum();
+    let in_words: usize = with_wide_vectors(
+        #[inline(always)]
+        || {
+            let mut count = 0;
+            for &word in words {
+                count += u64::from_ne_bytes(word).count_ones() as usize;
+            }
+            count
+        },
+    );
     reply.integer(in_words + before.chain(after).filter(|&offset| bit_at(string, offset)).count());
     Ok(())
 }
@@ -83,7 +94,9 @@ pub fn bitpos(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     };
     let bits = span.bits_in(string);
     let (before, words, _) = split(string, bits.clone());
-    let skipped = words.iter().take_while(|&&word| word == [if bit { 0 } else { 0xff }; 8]).count();
+    let other = [if bit { 0 } else { 0xff }; 8];
+    let in_blocks = 8 * words.as_chunks::<8>().0.iter().take_while(|&&block| block == [other; 8]).count();
+    let skipped = in_blocks + words[in_blocks..].iter().take_while(|&&word| word == other).count();
     let rest = before.end + 64 * skipped..bits.end;
     let found = before.chain(rest).find(|&offset| bit_at(string, offset) == bit);
     // With no end given, the string counts as followed by clear bits.

@@ -9,6 +9,8 @@ use hawker_collections::SortedSet;
 use search::{Form, search};
 
 use super::sorted_sets::add::{self, Options};
+use hawker_resp::format_fixed;
+
 use crate::prelude::*;
 use crate::{Begin, number};
 
@@ -142,12 +144,16 @@ fn place_of(set: Option<&SortedSet>, member: &[u8]) -> Option<Point> {
 fn write_point(reply: &mut Reply, point: Point) {
     reply.array(2);
     for degrees in [point.longitude, point.latitude] {
-        reply.double_text(format!("{degrees:.17}").trim_end_matches('0').trim_end_matches('.'));
+        reply.double_text(format_fixed(degrees, 17).trim_end_matches('0').trim_end_matches('.'));
     }
 }
 
 fn write_distance(reply: &mut Reply, distance: f64) {
-    reply.bulk(format!("{distance:.4}").as_bytes());
+    if distance.is_finite() {
+        reply.bulk(format_fixed(distance, 4).as_bytes())
+    } else {
+        reply.bulk(distance.to_string().as_bytes())
+    }
 }
 
 fn geoadd(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {

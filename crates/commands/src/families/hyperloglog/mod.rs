@@ -128,10 +128,14 @@ fn pfmerge(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let mut handle = db.handle(args.at(1));
     let mut sketch = open_copy(&handle)?;
     if any_dense {
-        sketch.make_dense()?;
-    }
-    for (index, &value) in registers.iter().enumerate().filter(|&(_, &value)| value > 0) {
-        sketch.raise(index, value, max_sparse_bytes)?;
+        sketch.set_dense(&registers);
+    } else {
+        for (first, eight) in (0..).step_by(8).zip(registers.as_chunks::<8>().0).filter(|&(_, &eight)| eight != [0; 8])
+        {
+            for (index, &value) in (first..).zip(eight).filter(|&(_, &value)| value > 0) {
+                sketch.raise(index, value, max_sparse_bytes)?;
+            }
+        }
     }
     sketch.forget_count();
     store(&mut handle, &sketch)?;

@@ -26,6 +26,24 @@ pub fn observe(element: &[u8]) -> (usize, u8) {
     (hash as usize % REGISTERS, (hash >> INDEX_BITS | 1 << RANK_BITS).trailing_zeros() as u8 + 1)
 }
 
+/// Gives each of eight dense registers a byte, by moving halves, then quarters, then eighths apart.
+#[inline(always)]
+fn unpack([a, b, c, d, e, f]: [u8; 6]) -> [u8; 8] {
+    let bits = u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
+    let bits = bits & 0xff_ffff | (bits & 0xffff_ff00_0000) << 8;
+    let bits = bits & 0x0000_0fff_0000_0fff | (bits & 0x00ff_f000_00ff_f000) << 4;
+    (bits & 0x003f_003f_003f_003f | (bits & 0x0fc0_0fc0_0fc0_0fc0) << 2).to_le_bytes()
+}
+
+#[inline(always)]
+fn pack(registers: [u8; 8]) -> [u8; 6] {
+    let bits = u64::from_le_bytes(registers);
+    let bits = bits & 0x003f_003f_003f_003f | bits >> 2 & 0x0fc0_0fc0_0fc0_0fc0;
+    let bits = bits & 0x0000_0fff_0000_0fff | bits >> 4 & 0x00ff_f000_00ff_f000;
+    let [packed @ .., _, _] = (bits & 0xff_ffff | bits >> 8 & 0xffff_ff00_0000).to_le_bytes();
+    packed
+}
+
 /// A string with a valid header. Sparse registers may still turn out to be damaged.
 pub struct Sketch<Bytes>(Bytes);
 
@@ -63,16 +81,18 @@ impl<Bytes: AsRef<[u8]>> Sketch<Bytes> {
     pub fn merge_into(&self, registers: &mut Registers) -> CommandResult {
         let body = &self.bytes()[HEADER_BYTES..];
         if self.is_dense() {
-            for (&[a, b, c], four) in body.as_chunks().0.iter().zip(registers.as_chunks_mut::<4>().0) {
-                let bits = u32::from_le_bytes([a, b, c, 0]);
-                *four = std::array::from_fn(|n| four[n].max((bits >> (6 * n)) as u8 & 63));
+            for (packed, block) in body.as_chunks::<48>().0.iter().zip(registers.as_chunks_mut::<64>().0) {
+                let own: [[u8; 8]; 8] = std::array::from_fn(|index| unpack(packed.as_chunks().0[index]));
+                block.iter_mut().zip(own.as_flattened()).for_each(|(register, &own)| *register = own.max(*register));
             }
             return Ok(());
         }
         let mut rest = &mut registers[..];
         for run in sparse::runs(body) {
             let covered = rest.split_off_mut(..run.len).ok_or(CommandError::DamagedHyperLogLog)?;
-            covered.iter_mut().for_each(|register| *register = run.value.max(*register));
+            if run.value > 0 {
+                covered.iter_mut().for_each(|register| *register = run.value.max(*register));
+            }
         }
         if rest.is_empty() { Ok(()) } else { Err(CommandError::DamagedHyperLogLog) }
     }
@@ -117,15 +137,16 @@ impl Sketch<Vec<u8>> {
 
     pub fn make_dense(&mut self) -> CommandResult {
         if !self.is_dense() {
-            let registers = self.registers()?;
-            self.0.truncate(HEADER_BYTES);
-            self.0[FORM] = 0;
-            for four in registers.as_chunks::<4>().0 {
-                let bits = four.iter().rfold(0, |bits, &register| bits << 6 | u32::from(register));
-                self.0.extend(&bits.to_le_bytes()[..3]);
-            }
+            self.set_dense(&self.registers()?);
         }
         Ok(())
+    }
+
+    pub fn set_dense(&mut self, registers: &Registers) {
+        self.0.resize(DENSE_BYTES, 0);
+        self.0[FORM] = 0;
+        let body = self.0[HEADER_BYTES..].as_chunks_mut().0;
+        body.iter_mut().zip(registers.as_chunks().0).for_each(|(packed, &eight)| *packed = pack(eight));
     }
 
     /// Tells whether the register was lower. A sparse sketch turns dense sooner than outgrow `max_sparse_bytes`.
@@ -150,8 +171,13 @@ pub fn estimate(registers: &Registers) -> u64 {
     const M: f64 = REGISTERS as f64;
     const ALPHA: f64 = 0.5 / std::f64::consts::LN_2;
 
-    let mut histogram = [0u32; 64];
-    registers.iter().for_each(|&register| histogram[usize::from(register & 63)] += 1);
+    // Neighbours often have one value. With a single count for it, each would wait for the one before.
+    let mut counts = [[0u32; 64]; 8];
+    for eight in registers.as_chunks::<8>().0.iter().filter(|&&eight| eight != [0; 8]) {
+        counts.iter_mut().zip(eight).for_each(|(counts, register)| counts[usize::from(register & 63)] += 1);
+    }
+    let mut histogram: [u32; 64] = std::array::from_fn(|value| counts.iter().map(|counts| counts[value]).sum());
+    histogram[0] = REGISTERS as u32 - histogram[1..].iter().sum::<u32>();
     let saturated = M * tau(1.0 - f64::from(histogram[RANK_BITS + 1]) / M);
     let ranked = histogram[1..=RANK_BITS].iter().rfold(saturated, |sum, &count| (sum + f64::from(count)) / 2.0);
     let count = (ALPHA * M * M / (ranked + M * sigma(f64::from(histogram[0]) / M))).round();
@@ -187,4 +213,18 @@ fn tau(mut x: f64) -> f64 {
         -(1.0 - x).powi(2) * weight
     });
     sum / 3.0
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn dense_registers_are_the_same_whole_and_one_by_one() {
+        let rng = &mut fastrand::Rng::with_seed(1);
+        let (registers, mut sketch): (Registers, _) = (std::array::from_fn(|_| rng.u8(..64)), Sketch::empty());
+        sketch.set_dense(&registers);
+        assert!((0..REGISTERS).map(|index| sketch.dense_register(index)).eq(registers));
+        assert!(sketch.registers().is_ok_and(|whole| whole == registers));
+    }
 }

@@ -1,6 +1,7 @@
 //! Union, intersection and difference, with weights.
 
-use hawker_collections::{Keyed, Member, Scored, SortedSet, Table, hash};
+use hashbrown::HashTable;
+use hawker_collections::{Member, Scored, SortedSet, hash};
 
 use crate::algebra::{self, Operand};
 use crate::collection::{self, Layout};
@@ -31,12 +32,6 @@ struct Total<'a>(Member<'a>, f64);
 impl Total<'_> {
     fn scored(&self) -> Scored<'_> {
         (&self.0, self.1)
-    }
-}
-
-impl Keyed for Total<'_> {
-    fn key(&self) -> &[u8] {
-        &self.0
     }
 }
 
@@ -104,7 +99,8 @@ impl<'a> Request<'a> {
                 .map(|(member, score)| Total(member, score))
                 .collect(),
         };
-        totals.sort_unstable_by(|a, b| SortedSet::compare(a.scored(), b.scored()));
+        // This sort merges the runs that the operands have left.
+        totals.sort_by(|a, b| SortedSet::compare(a.scored(), b.scored()));
         totals
     }
 
@@ -113,17 +109,22 @@ impl<'a> Request<'a> {
     }
 
     fn union(&self) -> Vec<Total<'a>> {
-        let mut totals = Table::<Total>::default();
+        let least_len = self.operands.last().map_or(0, |(largest, _)| largest.len());
+        let (mut totals, mut places) =
+            (Vec::<Total>::with_capacity(least_len), HashTable::<usize>::with_capacity(least_len));
         for &(operand, weight) in &self.operands {
             for (member, score) in operand.elements() {
-                let (hash, score) = (hash(&member), zero_if_nan(self.weigh(score, weight)));
-                match totals.get_mut(hash, &member) {
-                    Some(total) => total.1 = (self.aggregate)(total.1, score),
-                    None => _ = totals.insert_new(hash, Total(member, score)),
+                let (own_hash, score) = (hash(&member), zero_if_nan(self.weigh(score, weight)));
+                match places.find(own_hash, |&place| totals[place].0 == member) {
+                    Some(&place) => totals[place].1 = (self.aggregate)(totals[place].1, score),
+                    None => {
+                        places.insert_unique(own_hash, totals.len(), |&place| hash(&totals[place].0));
+                        totals.push(Total(member, score));
+                    }
                 }
             }
         }
-        totals.iter().copied().collect()
+        totals
     }
 
     fn intersection(&self) -> Vec<Total<'a>> {
@@ -161,7 +162,7 @@ pub fn store(
     name: &'static str,
 ) -> CommandResult {
     let request = Request::parse(operation, read_operands(db, args.slice(2..), name)?, false)?;
-    let result: SortedSet = request.run().iter().map(Total::scored).collect();
+    let result = SortedSet::of_distinct(request.run().iter().map(Total::scored));
     // Valkey lacks this option.
     if request.counts {
         collection::log_sorted_set(db, args.at(1), &result);
