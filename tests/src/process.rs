@@ -1,5 +1,6 @@
 //! What /proc says about a process.
 
+use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 
@@ -26,9 +27,14 @@ impl Process {
 
     /// The time that all its threads have spent on a CPU.
     pub fn cpu_ns(self) -> u64 {
-        let threads = fs::read_dir(self.path("task")).unwrap();
-        let stats = threads.filter_map(|thread| fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
-        stats.map(|text| first_number(&text)).sum()
+        self.cpu_ns_by_thread().values().sum()
+    }
+
+    /// The same for each thread, by its folder in /proc.
+    pub fn cpu_ns_by_thread(self) -> BTreeMap<PathBuf, u64> {
+        let threads = fs::read_dir(self.path("task")).unwrap().filter_map(|thread| Some(thread.ok()?.path()));
+        let cpu_ns = |thread: &PathBuf| fs::read_to_string(thread.join("schedstat")).map(|text| first_number(&text));
+        threads.filter_map(|thread| cpu_ns(&thread).ok().map(|cpu_ns| (thread, cpu_ns))).collect()
     }
 
     /// How often the thread of this name has gone to sleep.

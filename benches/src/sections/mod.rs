@@ -12,6 +12,7 @@ mod replica;
 mod scaling;
 mod snapshots;
 mod sweep;
+mod threads;
 
 use crate::Bench;
 use crate::table::Table;
@@ -30,6 +31,7 @@ pub const SECTIONS: &[Section] = &[
     flows::SECTION,
     sweep::SECTION,
     commands::SPREAD,
+    threads::SECTION,
     newcomer::SECTION,
     queues::SECTION,
     commands::SCRIPTS,
