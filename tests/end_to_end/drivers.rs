@@ -72,29 +72,43 @@ fn a_seccomp_filter_that_refuses_io_uring_leads_to_epoll() {
     }
 }
 
-#[test]
-fn a_shortage_of_locked_memory_leads_to_epoll() {
-    assert_falls_back(Launch::hawker(3).under(["prlimit", "--memlock=65536"]));
-}
-
-#[test]
-fn a_shortage_of_threads_is_explained_whichever_thread_it_hits() {
-    // The limit spares root and counts all of a user's threads, so the server gets a user or a namespace of its own.
-    let id = 64_000 + std::process::id() % 1000;
+/// The limits on locked memory and on threads spare root and count all of a user's processes, so the server gets a user or
+/// a namespace of its own. Each test that runs at the same time gives another `number`.
+fn as_own_user(number: u32) -> Option<String> {
+    let id = 60_000 + 1000 * number + std::process::id() % 1000;
     let wrapper = match output_of(["id", "-u"]).as_str() {
         "0" => format!("setpriv --reuid={id} --regid={id} --clear-groups"),
         _ => "unshare -r".into(),
     };
     let is_allowed = output_of(wrapper.split(' ').chain(["echo", "yes"])) == "yes";
-    if !has_or_skips(is_allowed, &format!("{wrapper} is refused")) {
-        return;
+    has_or_skips(is_allowed, &format!("{wrapper} is refused")).then_some(wrapper)
+}
+
+fn open_folder() -> tempfile::TempDir {
+    let folder = tempfile::tempdir().unwrap();
+    std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
+    folder
+}
+
+#[test]
+fn the_usual_locked_memory_is_enough_for_64_threads_and_a_shortage_leads_to_epoll() {
+    let (Some(wrapper), folder) = (as_own_user(0), open_folder()) else { return };
+    let launch =
+        |threads, limit| Launch::hawker(threads).in_folder(&folder).under(["prlimit", limit]).under(wrapper.split(' '));
+    if available_drivers().any(|driver| driver == "uring") {
+        assert_serves_on(&launch(64, "--memlock=8388608").flags(["--io", "auto"]).start(), "io_uring", 64);
     }
+    assert_falls_back(launch(3, "--memlock=65536"));
+}
+
+#[test]
+fn a_shortage_of_threads_is_explained_whichever_thread_it_hits() {
+    let Some(wrapper) = as_own_user(1) else { return };
     for driver in available_drivers().chain(["auto"]) {
         let starts_with = |limit: &u32| {
             let limit = format!("--nproc={limit}");
             let launch = Launch::hawker(2).flags(["--io", driver]).under(["prlimit", &limit]).under(wrapper.split(' '));
-            let folder = tempfile::tempdir().unwrap();
-            std::fs::set_permissions(&folder, PermissionsExt::from_mode(0o777)).unwrap();
+            let folder = open_folder();
             let (status, output) = match launch.in_folder(&folder).flags(["--appendonly", "yes"]).try_start() {
                 // Once it has started, it needs no further thread to save.
                 Ok(server) => {

@@ -13,7 +13,7 @@ fn text(rng: &mut fastrand::Rng, len: usize) -> Vec<u8> {
 
 #[test]
 fn large_arguments_arrive_whole_however_their_requests_are_cut() {
-    for (driver, threads) in available_drivers().into_iter().flat_map(|driver| [(driver, 1), (driver, 3)]) {
+    for (driver, threads) in available_drivers().flat_map(|driver| [(driver, 1), (driver, 3)]) {
         let server = Launch::hawker(threads).flags(["--io", driver]).start();
         let (mut client, rng) = (server.client(), &mut fastrand::Rng::with_seed(1));
         for len in [16_300, 16_384, 16_385, 65_536, 300_000, 1_200_000, 5_000_000] {
@@ -44,7 +44,7 @@ fn large_arguments_arrive_whole_however_their_requests_are_cut() {
             for (key, value) in
                 [("plain", edited), ("timed", appended), ("first", a), ("second", b.clone()), ("third", b)]
             {
-                assert!(client.call(&["GET", key]) == Frame::Bulk(value.into()), "{key} of {len} bytes");
+                assert!(client.call(&["GET", key]) == Frame::Bulk(value), "{key} of {len} bytes");
             }
             assert_ne!(client.run("TTL timed"), "-1");
         }

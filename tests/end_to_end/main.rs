@@ -34,6 +34,7 @@ mod sharding;
 mod slow_clients;
 mod soak;
 mod squashing;
+mod threads;
 mod tls;
 mod tools;
 mod units;
@@ -72,7 +73,7 @@ fn available_drivers() -> impl Iterator<Item = &'static str> {
 
 /// One key on each shard.
 fn key_per_shard(shard_count: usize) -> Vec<String> {
-    let placement = Placement { shard_count, by_hashtag: true };
+    let placement = Placement::new(&hawker_config::Config { threads: shard_count, ..Default::default() });
     let key_on =
         |shard: ShardId| (0..).map(|n| format!("key:{n}")).find(|key| placement.shard_of(key.as_bytes()) == shard);
     placement.shards().filter_map(key_on).collect()

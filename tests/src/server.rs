@@ -1,9 +1,11 @@
 //! Throw-away servers, each on a free loopback port and in a folder of its own.
 
+use std::collections::VecDeque;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::net::{Ipv4Addr, TcpListener};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::Mutex;
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
@@ -15,9 +17,15 @@ use crate::{Client, PATIENCE, Process, hawker_binary, wait_until};
 
 const LOG: &str = "log";
 
-/// A loopback port that was free a moment ago.
+/// A loopback port that was free a moment ago, and that none of the last calls has given.
 pub fn free_port() -> u16 {
-    TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port()
+    static RECENT: Mutex<VecDeque<u16>> = Mutex::new(VecDeque::new());
+    let mut recent = RECENT.lock().unwrap();
+    let any = || TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).unwrap().local_addr().unwrap().port();
+    let port = std::iter::repeat_with(any).find(|port| !recent.contains(port)).unwrap();
+    recent.push_front(port);
+    recent.truncate(1000);
+    port
 }
 
 /// How to start a server.

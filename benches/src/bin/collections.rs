@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use hawker_commands::{CommandTable, Context, Environment, FAMILIES, Network, Subscriptions, Target};
 use hawker_config::Config;
-use hawker_keyspace::{DbIndex, Journal, Keyspace, Placement, View};
+use hawker_keyspace::{DbIndex, Journal, Keyspace, View};
 use hawker_resp::{Frame, OwnedArgs, Protocol, Reply};
 use nix::time::ClockId;
 
@@ -110,8 +110,7 @@ impl Subject {
     fn run(&mut self, table: &CommandTable, requests: &[OwnedArgs]) {
         const NOW_MS: u64 = 1_800_000_000_000;
         let (mut journal, mut out) = (Journal::default(), Vec::new());
-        let placement = Placement { shard_count: 1, by_hashtag: true };
-        let view = View::new(&mut self.keyspace, placement, &mut journal, DbIndex(0), NOW_MS);
+        let view = View::new(&mut self.keyspace, &mut journal, DbIndex(0), NOW_MS);
         let environment = Environment {
             network: &Nobody,
             logs: false,

@@ -177,7 +177,7 @@ const fn spread(case: Case) -> Case {
     Case { is_spread: true, targets: &[], ..case }
 }
 
-pub const SPREAD: &[Case] = &[spread(SET_P32), spread(GET_P32), spread(GET_P1), spread(LMOVE_P32)];
+pub const SPREAD: &[Case] = &[spread(SET_P32), spread(GET_P32), spread(LPUSH_P32), spread(GET_P1), spread(LMOVE_P32)];
 
 const fn logged(name: &'static str, title: &'static str, pipeline: u64, flags: &'static [&'static str]) -> Case {
     let requests = if pipeline > 1 { 160_000 } else { 20_000 };

@@ -4,6 +4,7 @@ mod cases;
 mod commands;
 mod flows;
 mod growth;
+mod hit_rate;
 mod memory;
 mod newcomer;
 mod pauses;
@@ -39,6 +40,7 @@ pub const SECTIONS: &[Section] = &[
     snapshots::SECTION,
     replica::SECTION,
     memory::SECTION,
+    hit_rate::SECTION,
     growth::SECTION,
     pauses::SECTION,
     scaling::SECTION,

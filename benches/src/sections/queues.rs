@@ -27,6 +27,10 @@ const fn case(workload: Workload, title: &'static str) -> Case {
     Case { name: workload.name(), title, workload, hawker_flags: &[] }
 }
 
+const fn spread(name: &'static str, workload: Workload, title: &'static str) -> Case {
+    Case { name, title, workload, hawker_flags: &["--thread-packing", "never"] }
+}
+
 const CASES: &[Case] = &[
     case(Workload::Single, "One queue, 100 workers"),
     case(Workload::Wide, "4,000 workers on the same 20 queues"),
@@ -37,6 +41,10 @@ const CASES: &[Case] = &[
         hawker_flags: &["--multi_exec_squash=false"],
         ..case(Workload::Transaction, "MULTI, SADD, LPUSH, EXEC, not squashed")
     },
+    spread("spread-single", Workload::Single, "One queue, a thread for each shard"),
+    spread("spread-wide", Workload::Wide, "4,000 workers, a thread for each shard"),
+    spread("spread-reliable", Workload::Reliable, "BLMOVE, then LREM, a thread for each shard"),
+    spread("spread-transaction", Workload::Transaction, "MULTI, SADD, LPUSH, EXEC, a thread for each shard"),
 ];
 const CPU_TARGETS: [f64; 2] = [1.2, 0.9];
 const CLOSED_MS: u64 = 1000;
@@ -60,7 +68,7 @@ fn run(bench: &Bench) -> Vec<Table> {
             sample.unwrap_or_else(|error| panic!("{}: {error}", case.name))
         });
         let (cpu, p99) = (rounds.figure(|sample| sample.jobs_per_cpu_s), rounds.figure(|sample| sample.p99_us));
-        for shards in cpu.shard_counts() {
+        for shards in cpu.shard_counts().filter(|&shards| shards > 1 || !case.name.starts_with("spread")) {
             let row = |heading| Row::new(heading, case.title).cell("Shards", shards);
             let (cpu, p99) = (cpu.compare(shards, Better::Higher), p99.compare(shards, Better::Lower));
             cpu_table.push(row("Jobs per CPU-second").ratio(&cpu).target(&cpu, CPU_TARGETS.get(shards - 1).copied()));

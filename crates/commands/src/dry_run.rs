@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use hawker_config::Config;
-use hawker_keyspace::{DbIndex, Expiry, Journal, Keyspace, Placement, View};
+use hawker_keyspace::{DbIndex, Expiry, Journal, Keyspace, View};
 use hawker_resp::{Args, Frame, OwnedArgs, Protocol, Reply, parse_integer};
 
 use crate::{
@@ -117,7 +117,6 @@ impl DryRun {
     fn run(&self, row: &CommandSpec, args: Args) -> CommandResult {
         let (mut keyspaces, mut journal) = ([Keyspace::new(self.config.databases)], Journal::default());
         journal.expiry = Expiry::Ignore;
-        let placement = Placement { shard_count: 1, by_hashtag: true };
         let environment = Environment {
             rng: &mut fastrand::Rng::with_seed(0),
             subscriptions: &Nobody,
@@ -128,7 +127,7 @@ impl DryRun {
             tracks_reads: false,
             logs: false,
         };
-        let mut context = Context::new(View::new(&mut keyspaces, placement, &mut journal, DbIndex(0), 0), environment);
+        let mut context = Context::new(View::new(&mut keyspaces, &mut journal, DbIndex(0), 0), environment);
         let mut call = |row: &CommandSpec, args: Args| {
             let Handler::Data(handler) = row.handler else { unreachable!("only data commands are tried") };
             handler(&mut context, args, &mut Reply::new(&mut Vec::new(), Protocol::Resp2))

@@ -175,8 +175,8 @@ settings_and_ignored! {
     /// 0 means one for each CPU that the affinity mask and the cgroup allow.
     Fixed "threads" | "proactor_threads" => threads: usize = 0, Integer(0, 1024);
 
-    /// When all shards share one thread, which costs less than waking several: always, never, or auto, which does so
-    /// while one thread keeps up.
+    /// Whether shards share threads, which costs less than waking many. With always they all share one, with never each has
+    /// its own, and auto uses as many threads as the load needs.
     Live "thread-packing" => thread_packing: Packing = Packing::Auto, PACKINGS;
 
     /// How many microseconds to stay awake for the next request of a client that is alone and answers at once. 0 is never.
@@ -211,6 +211,16 @@ settings_and_ignored! {
 
     /// Keep keys with the same `{tag}` on one shard, as Redis Cluster does. With `no` the whole key is hashed.
     Fixed "shard-by-hashtag" => shard_by_hashtag: bool = true, YesNo;
+
+    /// Prefixes, separated by spaces. For each of them, all keys that start with `PREFIX:NAME:` share a shard, as if NAME
+    /// were their hash tag. `bull` is BullMQ's.
+    Fixed "shard-by-prefix" => shard_by_prefix: String = "bull".into(), Text;
+
+    /// Move keys that commands keep using together to one shard.
+    Live "move-keys" => move_keys: bool = true, YesNo;
+
+    /// Move a connection to the shard that has most of the keys that it uses.
+    Live "move-connections" => move_connections: bool = true, YesNo;
 
     /// With emulated, the server answers cluster clients as a cluster of one node, which owns every slot.
     Fixed "cluster-mode" => cluster_mode: ClusterMode = ClusterMode::Off, CLUSTER_MODES;

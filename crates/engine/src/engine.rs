@@ -1,5 +1,8 @@
 //! The calls that a driver makes.
 
+use std::any::Any;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+
 use hawker_resp::BufferChain;
 
 use crate::base::bounds::Bounds;
@@ -9,6 +12,7 @@ use crate::base::store::Notice;
 use crate::base::time::Time;
 use crate::client::connection::input::ReadInto;
 use crate::client::connection::output::Output;
+use crate::client::connection_moves::Load;
 use crate::client::coordinator::Coordinator;
 use crate::client_io::{ClientIo, ServeWhileBusy, serve_clients};
 use crate::protocol::batch::Batch;
@@ -129,6 +133,29 @@ impl Engine {
         self.settle();
     }
 
+    /// Call it a few times a second while the core has work.
+    pub fn handle_load(&mut self, load: Load) {
+        self.coordinator.note_load(&self.core, load);
+    }
+
+    /// A connection that wants to move to another core. The driver stops reading its socket, hands over what it has read,
+    /// and then calls [`Engine::handle_departure`], or else [`Engine::handle_close`]. It gets no output meanwhile.
+    #[inline]
+    pub fn poll_departure(&mut self) -> Option<ConnectionId> {
+        self.coordinator.poll_departure()
+    }
+
+    /// Sends the connection on its way, with whatever stands for its socket. Do not use its id afterwards.
+    pub fn handle_departure(&mut self, connection: ConnectionId, socket: Box<dyn Any + Send>) {
+        self.coordinator.depart(&mut self.core, connection, socket);
+    }
+
+    /// A connection that has come from another core, with its socket. Its last output may still be under way.
+    #[inline]
+    pub fn poll_arrival(&mut self) -> Option<(ConnectionId, Box<dyn Any + Send>)> {
+        self.coordinator.poll_arrival().inspect(|_| self.settle())
+    }
+
     /// False while the connection has enough input waiting. The driver still has to notice a close.
     pub fn wants_input(&self, connection: ConnectionId) -> bool {
         self.coordinator.wants_input(connection)
@@ -140,14 +167,15 @@ impl Engine {
     }
 
     pub fn handle_batch(&mut self, number: u64, mut batch: Box<Batch>) {
-        let from = batch.from;
+        let mark = self.core.log.mark(&self.core.journal.effects);
         self.coordinator.read_events(&mut self.core, number, &mut batch);
-        if batch.is_marked {
-            self.core.log.note_mark(number, from == self.core.id);
-        }
+        let CoreState { id, gauges, log, journal, round, .. } = &mut self.core;
+        let progress = &gauges.cores[id.index()].progress;
         // An event can have effects too, and then the log waits for the shard to pass its number.
-        if batch.parts.is_empty() && !batch.is_marked && self.core.journal.effects.list.is_empty() {
-            self.core.round.recycle(batch);
+        batch.has_effects = log.has_had_chunk(mark, &journal.effects);
+        if batch.parts.is_empty() && !batch.has_effects && !progress.is_awaited.load(Relaxed) {
+            log.close_quietly(progress, 1);
+            round.recycle(batch);
         } else {
             self.coordinator.mark_dirty();
             self.run_shards(|shards, core, busy| shards.deliver_to_own(core, busy, ShardInput::Batch(number, batch)));
@@ -159,12 +187,23 @@ impl Engine {
     pub fn poll_round(&mut self, batches: &mut Vec<(CoreId, Box<Batch>)>) {
         // The store must have a step's effects before any other core hears that the step is done.
         self.core.hand_over_effects();
-        if self.needs_mark() {
-            self.core.log.begin_mark();
-            self.core.round.mark();
+        if self.core.round.is_empty() && self.coordinator.may_take_turn() {
+            self.coordinator.take_turn(&mut self.core);
+        }
+        if self.core.round.is_empty() {
+            return;
         }
         self.coordinator.count_events(&mut self.core);
-        self.core.round.finish(self.core.id, self.core.time.unix_offset_ns, batches);
+        let CoreState { id, gauges, journal, limits, round, time, .. } = &mut self.core;
+        let pooled_ops = if journal.effects.wanted.is_empty() { u32::MAX } else { limits.bounds.pooled_ops };
+        let start = batches.len();
+        round.finish(*id, time.unix_offset_ns, pooled_ops, batches);
+        batches[start..]
+            .iter()
+            .for_each(|(to, _)| _ = gauges.cores[to.index()].progress.open_batches.fetch_add(1, SeqCst));
+        if self.coordinator.may_take_turn() {
+            self.coordinator.take_turn(&mut self.core);
+        }
     }
 
     /// The next message for another core.
@@ -187,8 +226,8 @@ impl Engine {
         !self.core.round.is_empty()
             || !self.core.outbox.is_empty()
             || self.coordinator.has_output()
+            || self.coordinator.may_take_turn()
             || self.core.log.has_chunk(&self.core.journal.effects)
-            || self.needs_mark()
     }
 
     /// Whether another core is about to send something, so that spinning is better than sleeping.
@@ -244,6 +283,7 @@ impl Engine {
         {
             self.logged_number = self.core.host.logged_number(self.core.id);
             if reply_batch.log_number > self.logged_number {
+                self.give_reads(&mut reply_batch);
                 return self.unlogged.push(reply_batch);
             }
         }
@@ -254,6 +294,15 @@ impl Engine {
         self.core.outbox.recycle(reply_batch);
     }
 
+    /// Gives those answers of a batch that waits for the log which show nothing that is not logged.
+    fn give_reads(&mut self, ReplyBatch { answers, bytes, reads, .. }: &mut ReplyBatch) {
+        let mut reads = reads.drain(..).filter(|&(_, number)| number <= self.logged_number).peekable();
+        let mut indexes = 0..;
+        let is_free =
+            |_: &mut _| indexes.next().is_some_and(|index| reads.next_if(|&(read, _)| read == index).is_some());
+        self.coordinator.take_answers(&mut self.core, &mut answers.extract_if(.., is_free).collect(), bytes);
+    }
+
     /// Notes on a reply batch how far the log must come before its answers are given.
     #[inline]
     fn seal(&mut self, mut content: Content) -> Content {
@@ -261,11 +310,6 @@ impl Engine {
             reply_batch.log_number = self.core.log.awaited_number(&self.core.journal.effects);
         }
         content
-    }
-
-    /// A lone shard reports its progress unasked.
-    fn needs_mark(&self) -> bool {
-        self.core.log.needs_mark() && self.core.placement.shard_count > 1
     }
 
     /// Does something that may run commands, and so a slow script, which answers clients while it runs.

@@ -3,6 +3,7 @@
 use hawker_collections::cold::Cooling;
 use hawker_collections::{Entry, Features, Keyed, Position, Relocate, Relocation, Table, Value, hash};
 
+use crate::Placement;
 use crate::deadlines::Deadlines;
 use crate::long_queues::{LONG_BYTES_MIN, LongQueues};
 use crate::saving::{Flushed, Saving};
@@ -184,6 +185,8 @@ pub struct ReportedSize {
 #[derive(Default)]
 pub struct Keyspace {
     pub(crate) databases: Vec<Database>,
+    /// Which shard owns each key, at the place in the serial order that this shard has reached.
+    pub placement: Placement,
     pub stats: KeyStats,
     pub reported_size: ReportedSize,
     /// Whether the data last loaded came in Valkey's dialect, in which it is then written.

@@ -48,7 +48,34 @@ pub struct Effects {
     pub stamp: Stamp,
     pub list: Vec<Effect>,
     pub bytes: Vec<u8>,
+    pub recent: RecentWrites,
     pub(crate) command: Command,
+}
+
+/// For any key, by its hash, a number that is at least that of its last write to the append-only file.
+#[derive(Default)]
+pub struct RecentWrites {
+    by_hash: Vec<u64>,
+    to_all: u64,
+}
+
+impl RecentWrites {
+    const LEN: usize = 4096;
+
+    #[inline]
+    pub fn last_write(&self, hash: u64) -> u64 {
+        self.by_hash.get(hash as usize % Self::LEN).map_or(self.to_all, |&number| number.max(self.to_all))
+    }
+
+    pub fn note_write(&mut self, hash: u64, number: u64) {
+        self.by_hash.resize(Self::LEN, 0);
+        let last = &mut self.by_hash[hash as usize % Self::LEN];
+        *last = number.max(*last);
+    }
+
+    pub fn note_write_to_all(&mut self, number: u64) {
+        self.to_all = self.to_all.max(number);
+    }
 }
 
 /// What is known of the running command.
@@ -112,6 +139,24 @@ impl Effects {
         self.withheld |= Destinations::FILE;
         self.log(db, write);
         self.withheld = withheld;
+    }
+
+    /// The running command has changed the key with this hash or, with none, any number of keys.
+    #[inline]
+    pub(crate) fn note_change(&mut self, hash: Option<u64>) {
+        self.command.has_changed = true;
+        if self.wanted.contains(Destinations::FILE) && !self.withheld.contains(Destinations::FILE) {
+            match hash {
+                Some(hash) => self.recent.note_write(hash, self.stamp.number),
+                None => self.recent.note_write_to_all(self.stamp.number),
+            }
+        }
+    }
+
+    /// Drops all but the first so many effects.
+    pub fn truncate(&mut self, count: usize) {
+        self.list.truncate(count);
+        self.bytes.truncate(self.list.last().map_or(0, |last| last.bytes.end));
     }
 
     /// Logs a command as it was sent.

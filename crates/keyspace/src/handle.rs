@@ -129,7 +129,7 @@ impl<'a> KeyHandle<'a> {
     #[inline]
     pub(crate) fn count_change(&mut self) {
         self.stats.changes += 1;
-        self.journal.effects.command.has_changed = true;
+        self.journal.effects.note_change(Some(self.hash));
     }
 
     /// Logs what the running command did as the command `name` on this key, in place of the command as it was sent.

@@ -45,6 +45,8 @@ pub struct Journal {
     /// Whether anybody reads [`Record::Changed`]. While nobody does, a write costs nothing here.
     pub wants_changes: bool,
     pub wants_events: EventClasses,
+    /// The changes may yet be taken back, so nobody is to read the records.
+    pub is_held: bool,
     /// How the use of a key is recorded in its entry.
     pub access_clock: AccessClock,
     pub records: Vec<Record>,

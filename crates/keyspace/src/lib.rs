@@ -15,6 +15,7 @@ mod placement;
 mod sampling;
 mod saving;
 mod subkeys;
+mod undo;
 mod view;
 
 pub use access::AccessClock;
@@ -27,4 +28,5 @@ pub use journal::{Expiry, Journal, Record};
 pub use placement::{Placement, SLOT_COUNT, ShardId, hash_slot, hash_tag};
 pub use sampling::Population;
 pub use saving::{Detached, Flushed, Saved};
+pub use undo::{Change, TooCostly, UndoLog};
 pub use view::{View, WrongType};

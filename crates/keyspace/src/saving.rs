@@ -172,7 +172,7 @@ mod tests {
     use hawker_collections::{End, List, Value};
 
     use super::*;
-    use crate::{Journal, Placement, View};
+    use crate::{Journal, View};
 
     fn contents(entry: &Entry) -> Vec<u8> {
         match entry.as_object() {
@@ -190,8 +190,8 @@ mod tests {
         if rng.u32(..20) == 0 {
             return keyspace.lend(db, &key).into_iter().for_each(|entry| keyspace.receive(db, entry));
         }
-        let (placement, journal) = (Placement { shard_count: 1, by_hashtag: true }, &mut Journal::default());
-        let mut view = View::new(std::slice::from_mut(keyspace), placement, journal, db, 0);
+        let journal = &mut Journal::default();
+        let mut view = View::new(std::slice::from_mut(keyspace), journal, db, 0);
         match rng.u32(..1000) {
             0 => view.flush(db),
             1..4 => view.swap(DbIndex(0), DbIndex(1)),

@@ -8,7 +8,7 @@ use hawker_resp::Args;
 
 use crate::database::{Database, next_expiry_ms};
 use crate::handle::FIELDS_FREED_AT_ONCE;
-use crate::{DbIndex, EventClasses, Expiry, Journal, KeyHandle, Keyspace, Placement, Record};
+use crate::{DbIndex, EventClasses, Expiry, Journal, KeyHandle, Keyspace, Record};
 
 /// The key holds another type than the command works on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,7 +17,6 @@ pub struct WrongType;
 pub struct View<'a> {
     /// One keyspace that holds every key the command names, or the keyspaces of all shards in order.
     keyspaces: &'a mut [Keyspace],
-    placement: Placement,
     journal: &'a mut Journal,
     db: DbIndex,
     now_ms: u64,
@@ -31,14 +30,8 @@ fn object_of<T: Object>(entry: Option<&Entry>) -> Result<Option<&T>, WrongType> 
 
 impl<'a> View<'a> {
     #[inline]
-    pub fn new(
-        keyspaces: &'a mut [Keyspace],
-        placement: Placement,
-        journal: &'a mut Journal,
-        db: DbIndex,
-        now_ms: u64,
-    ) -> View<'a> {
-        View { keyspaces, placement, journal, db, now_ms, touches: true }
+    pub fn new(keyspaces: &'a mut [Keyspace], journal: &'a mut Journal, db: DbIndex, now_ms: u64) -> View<'a> {
+        View { keyspaces, journal, db, now_ms, touches: true }
     }
 
     /// The command's Unix time. It stands still while the command, transaction or script runs.
@@ -72,7 +65,7 @@ impl<'a> View<'a> {
 
     #[inline]
     fn keyspace_index(&self, key: &[u8]) -> usize {
-        if self.keyspaces.len() == 1 { 0 } else { self.placement.shard_of(key).index() }
+        if self.keyspaces.len() == 1 { 0 } else { self.keyspaces[0].placement.shard_of(key).index() }
     }
 
     #[inline(always)]
@@ -235,7 +228,7 @@ impl View<'_> {
 
     /// How many shards the server has.
     pub fn shard_count(&self) -> usize {
-        self.placement.shard_count
+        self.keyspaces[0].placement.shard_count
     }
 
     /// A view of the nth shard in this view.
@@ -299,7 +292,7 @@ impl View<'_> {
         self.keyspaces[0]
             .flushed_while_saving
             .extend(saving.map(|saving| saving.flushed(entries.clone(), entry_bytes)));
-        self.journal.effects.command.has_changed = true;
+        self.journal.effects.note_change(None);
         self.keyspaces[0].stats.changes += entries.len() as u64;
         self.journal.records.push(Record::Flushed { db, entries });
     }
@@ -314,7 +307,7 @@ impl View<'_> {
         if a != b {
             self.databases().swap(a.index(), b.index());
             self.keyspaces[0].stats.changes += 1;
-            self.journal.effects.command.has_changed = true;
+            self.journal.effects.note_change(None);
             self.journal.records.push(Record::Swapped(a, b));
         }
     }

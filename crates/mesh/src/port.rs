@@ -6,6 +6,8 @@ use crate::number::{Counter, NumberCell, next_number};
 use crate::ring::{self, Consumer, Producer};
 use crate::sleep::{SleepFlag, signal_sleepers};
 use crate::sync::Arc;
+use crate::sync::atomic::AtomicU64;
+use crate::sync::atomic::Ordering::{AcqRel, Acquire};
 
 /// What [`Port::receive`] hands over.
 #[derive(Debug, PartialEq, Eq)]
@@ -22,6 +24,8 @@ enum Mail<M, B> {
 struct Shared {
     counter: CachePadded<Counter>,
     sleep_flags: Box<[CachePadded<SleepFlag>]>,
+    /// For each core, a bit for each of its inboxes that may have mail.
+    mail_bits: Box<[Box<[CachePadded<AtomicU64>]>]>,
 }
 
 struct Outbox<M, B> {
@@ -50,7 +54,12 @@ pub struct Port<M, B> {
 /// Makes the ports of `core_count` cores, in the cores' order.
 pub fn connect<M, B>(core_count: usize) -> Vec<Port<M, B>> {
     let sleep_flags = (0..core_count).map(|_| CachePadded::default()).collect();
-    let shared = Arc::new(Shared { counter: CachePadded::default(), sleep_flags });
+    let words = |_| (0..(core_count - 1).div_ceil(64)).map(|_| CachePadded::default()).collect();
+    let shared = Arc::new(Shared {
+        counter: CachePadded::default(),
+        sleep_flags,
+        mail_bits: (0..core_count).map(words).collect(),
+    });
     let unconnected = |core| Port {
         core,
         shared: shared.clone(),
@@ -122,16 +131,21 @@ impl<M, B> Port<M, B> {
         // Read before the scan: every round numbered up to here was in its rings, and marked, by then.
         let horizon = if self.is_alone() { u64::MAX } else { self.shared.counter.read() };
         let mut has_delivered = false;
-        for inbox in &mut self.inboxes {
-            while let Some(mail) = inbox.pop() {
-                match mail {
-                    Mail::Message(message) => {
+        for (inboxes, word) in self.inboxes.chunks_mut(64).zip(&self.shared.mail_bits[self.core]) {
+            let mut bits = if word.load(Acquire) == 0 { 0 } else { word.swap(0, AcqRel) };
+            while bits != 0 {
+                match inboxes[bits.trailing_zeros() as usize].pop() {
+                    Some(Mail::Message(message)) => {
                         has_delivered = true;
                         deliver(Delivery::Message(message));
                     }
-                    Mail::Batch(cell, batch) => self.unnumbered.push((cell, batch)),
+                    Some(Mail::Batch(cell, batch)) => self.unnumbered.push((cell, batch)),
+                    None => bits &= bits - 1,
                 }
             }
+        }
+        if self.unnumbered.is_empty() && self.numbered.is_empty() {
+            return has_delivered;
         }
         for (cell, batch) in self.unnumbered.extract_if(.., |(cell, _)| cell.is_marked()) {
             self.numbered.push((cell.resolve(&self.shared.counter, now_ns).expect("the cell is marked"), batch));
@@ -164,10 +178,10 @@ impl<M, B> Port<M, B> {
     }
 
     /// An unmarked batch is not mail yet: its sender signals after the mark.
-    fn has_mail(&mut self) -> bool {
+    fn has_mail(&self) -> bool {
         !self.numbered.is_empty()
             || self.unnumbered.iter().any(|(cell, _)| cell.is_marked())
-            || self.inboxes.iter_mut().any(|inbox| !inbox.is_empty())
+            || self.shared.mail_bits[self.core].iter().any(|word| word.load(Acquire) != 0)
     }
 
     fn is_alone(&self) -> bool {
@@ -178,6 +192,9 @@ impl<M, B> Port<M, B> {
     fn post(&mut self, to: usize, mail: Mail<M, B>) {
         let outbox = self.outboxes[to].as_mut().expect("a core sends no message to itself");
         outbox.ring.push(mail);
+        // A core has no inbox for itself.
+        let inbox = self.core - usize::from(self.core > to);
+        self.shared.mail_bits[to][inbox / 64].fetch_or(1 << (inbox % 64), AcqRel);
         if !std::mem::replace(&mut outbox.is_listed, true) {
             self.recipients.push(to);
         }

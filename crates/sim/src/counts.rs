@@ -71,7 +71,9 @@ struct Machine {
 
 impl Machine {
     fn new(shards: usize) -> Machine {
-        let mut cores = Cluster::new(Config { threads: shards, ..Config::default() }, 0, 0, None).cores;
+        // These are the costs before anything has moved, or where moving cannot help.
+        let config = Config { threads: shards, move_keys: false, move_connections: false, ..Config::default() };
+        let mut cores = Cluster::new(config, 0, 0, None).cores;
         let connect = |index| {
             let core: usize = index / CLIENTS_PER_SHARD;
             let connection = cores[core].engine.handle_connect(Peer::default());

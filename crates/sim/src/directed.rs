@@ -24,7 +24,13 @@ struct Stage {
 impl Stage {
     fn new(shards: usize, seed: u64) -> Stage {
         let cluster = Cluster::new(
-            Config { threads: shards, multi_exec_squash: false, ..Config::default() },
+            Config {
+                threads: shards,
+                multi_exec_squash: false,
+                move_keys: false,
+                move_connections: false,
+                ..Config::default()
+            },
             seed,
             START_NS,
             None,
@@ -33,7 +39,7 @@ impl Stage {
     }
 
     fn key_on(&self, shard: usize, prefix: &str) -> String {
-        let placement = Placement { shard_count: self.cluster.cores.len(), by_hashtag: true };
+        let placement = Placement::new(&Config { threads: self.cluster.cores.len(), ..Config::default() });
         (0..).map(|n| format!("{prefix}{n}")).find(|key| placement.shard_of(key.as_bytes()).index() == shard).unwrap()
     }
 

@@ -107,6 +107,12 @@ impl Plan {
             unread_bytes: pick(rng, &[0, 40, 5_000, usual.unread_bytes, usual.unread_bytes]),
             event_bytes: pick(rng, &[0, 300, usual.event_bytes]),
             snapshot_step_bytes: 1,
+            pooled_ops: pick(rng, &[1, 1, 3, usual.pooled_ops]),
+            placement_uses: pick(rng, &[1, 1, 2, usual.placement_uses]),
+            placement_period_ns: pick(rng, &[2_000, 20_000, 200_000]),
+            moved_keys: pick(rng, &[1, 2, usual.moved_keys]),
+            connection_affinity: pick(rng, &[1, 2, usual.connection_affinity]),
+            stray_pause_ns: pick(rng, &[0, 0, 20_000]),
         };
         let requests_max = if is_small { 7 } else { 40 };
         let cores = if rng.bool() { threads } else { threads.min(2) };
@@ -167,8 +173,8 @@ impl Plan {
     }
 
     pub fn summary(&self) -> String {
-        let Config { threads, shard_by_hashtag, multi_exec_squash, lua_auto_async, script_locality, .. } = self.config;
-        let placement = hawker_keyspace::Placement { shard_count: threads, by_hashtag: shard_by_hashtag };
+        let Config { threads, multi_exec_squash, lua_auto_async, script_locality, .. } = self.config;
+        let placement = hawker_keyspace::Placement::new(&self.config);
         let keys: Vec<_> =
             self.keys.iter().map(|key| format!("{key} on shard {}", placement.shard_of(key.as_bytes()).0)).collect();
         format!(

@@ -219,6 +219,7 @@ impl<'a> World<'a> {
             self.note_due(core);
             return Ok(());
         }
+        self.move_connections(core);
         self.cluster.publish(core, self.now_ns, self.trace);
         self.written_ns.extend(std::mem::take(&mut lock(&self.store.queues).has_new_effects).then_some(self.now_ns));
         self.cluster.send(core, pick(&mut self.rng, &[0, 1, usize::MAX, usize::MAX]));
@@ -236,6 +237,22 @@ impl<'a> World<'a> {
             *due_ns = if core.has_mail() { 0 } else { *due_ns };
         }
         Ok(())
+    }
+
+    /// A client's index stands for its socket.
+    fn move_connections(&mut self, core: usize) {
+        let engine = &mut self.cluster.cores[core].engine;
+        while let Some(id) = engine.poll_departure() {
+            let is_leaving = |client: &Client| client.plan.core == core && client.connection == Some(id);
+            let index = self.clients.iter().position(is_leaving).expect("a closed connection does not move");
+            self.trace.note(self.now_ns, format_args!("client {} leaves core {core}", index + 1));
+            self.clients[index].connection = None;
+            engine.handle_departure(id, Box::new(index));
+        }
+        while let Some((id, socket)) = engine.poll_arrival() {
+            let client = &mut self.clients[*socket.downcast::<usize>().expect("it is an index")];
+            (client.plan.core, client.connection) = (core, Some(id));
+        }
     }
 
     fn note_due(&mut self, index: usize) {

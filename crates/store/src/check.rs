@@ -50,7 +50,7 @@ impl ReplayCheck {
     }
 
     /// Whether Hawker knows this command and all its options.
-    pub fn check(&mut self, args: Args) -> Result<(), DecodeError> {
+    pub fn check(&mut self, args: Args) -> Result<&CommandSpec, DecodeError> {
         let found = command_table().find(args).or_else(|_| self.renamed.find(args)).ok();
         let is_logged = |row: &&CommandSpec| {
             let name = row.name.split('|').next().unwrap_or_default();
@@ -69,9 +69,9 @@ impl ReplayCheck {
         };
         row.check_arity(args).map_err(refused)?;
         if row.is_data() {
-            return self.dry_run.check(row, args).map_err(refused);
+            return self.dry_run.check(row, args).map(|()| row).map_err(refused);
         }
-        match row.name {
+        let checked = match row.name {
             "select" if !parse_integer(args.at(1)).is_some_and(|db| (0..self.databases as i64).contains(&db)) => {
                 Err(beyond_databases(args.at(1).escape_ascii()))
             }
@@ -81,7 +81,8 @@ impl ReplayCheck {
                 rdb::libraries(body)?.iter().try_for_each(|source| check_library(source, &*self.clock))
             }
             _ => Ok(()),
-        }
+        };
+        checked.map(|()| row)
     }
 }
 
@@ -107,7 +108,7 @@ mod tests {
     #[test]
     fn an_unknown_option_is_found_after_its_known_relatives() {
         let mut check = ReplayCheck::new(&Config::default(), Source::Log, Arc::new(Instant::default));
-        let mut verdict = |command: &str| check.check(command.split(' ').collect::<OwnedArgs>().args());
+        let mut verdict = |command: &str| check.check(command.split(' ').collect::<OwnedArgs>().args()).map(drop);
         for (known, unknown) in [
             ("SET k v PXAT 100", "SET k v IFSO 100"),
             ("SET k v nx NX keepttl", "SET k v nx NX keepall"),

@@ -31,6 +31,8 @@ pub struct StoreHandle {
     /// Effects that the cores have handed over, and that are not yet written.
     queued_bytes: AtomicUsize,
     queued_bytes_max: usize,
+    /// How much of a primary's stream one core gets at a time.
+    pub piece_bytes: usize,
     /// Whether the cores have been told that those are too many.
     is_behind: Mutex<bool>,
     logged_number: AtomicU64,
@@ -49,6 +51,7 @@ impl StoreHandle {
             replay_failure: Mutex::new(None),
             queued_bytes: AtomicUsize::new(0),
             queued_bytes_max: QUEUED_BYTES_MAX,
+            piece_bytes: 32 << 10,
             is_behind: Mutex::new(false),
             logged_number: AtomicU64::new(0),
             is_waiting: (0..config.threads).map(|_| AtomicBool::new(false)).collect(),
@@ -184,8 +187,10 @@ impl StoreHandle {
         let mut commands = Vec::new();
         hawker_resp::encode_request(&mut commands, ["FLUSHALL"]);
         hawker_resp::encode_request(&mut commands, ["FUNCTION", "FLUSH"]);
-        self.host.notify(0, Notice::Replay(commands));
-        _ = self.done.receive().await;
+        for notice in [Notice::Replay(commands), Notice::SendKeysHome] {
+            self.host.notify(0, notice);
+            _ = self.done.receive().await;
+        }
     }
 
     /// Runs the long part of the running job.

@@ -217,7 +217,7 @@ impl<'a> Loader<'a> {
         let header = self.take::<{ Version::HEADER_BYTES }>()?;
         let version = Version::parse(&header).map_err(|damage| LoadError::Damaged(0, damage))?;
         let mut origin = version;
-        let placement = Placement { shard_count: self.config.threads, by_hashtag: self.config.shard_by_hashtag };
+        let placement = Placement::new(self.config);
         let new_chunk = |db| LoadChunk {
             db,
             version,
@@ -355,7 +355,7 @@ impl<'a> Loader<'a> {
         encode_request(&mut commands, ["SELECT", "0"]);
         loop {
             let start = self.offset();
-            let checked = aof::whole_blocks(self.unread(), |args| check.check(args), &mut commands);
+            let checked = aof::whole_blocks(self.unread(), |args| check.check(args).map(drop), &mut commands);
             self.used += checked.map_err(|(offset, damage)| LoadError::Damaged(start + offset as u64, damage))?;
             self.send(0, Notice::Replay(std::mem::take(&mut commands)), 1).await?;
             self.replay_offset = start;

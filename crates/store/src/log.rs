@@ -259,6 +259,7 @@ impl EffectLog {
 
     /// Writes all that is complete, and lets the cores answer for it.
     pub fn flush(&mut self, config: &Config, may_sync: bool) -> Result<(), Fatal> {
+        self.merger.review_shards();
         let complete_number = self.merger.complete_number();
         if let Some(Rewrite::Before(Some(cut))) = self.rewrite {
             self.write(Some(cut), config);
@@ -340,7 +341,7 @@ impl EffectLog {
 
     fn write(&mut self, cut: Option<Stamp>, config: &Config) {
         let (start, waiting_bytes) = (self.unwritten.len(), self.merger.waiting_bytes());
-        self.merger.release_with_feed(cut, &mut self.unwritten, &mut self.feed);
+        self.merger.release(cut, &mut self.unwritten, &mut self.feed);
         self.append(start, config);
         self.store.note_written(waiting_bytes - self.merger.waiting_bytes());
     }

@@ -43,10 +43,17 @@ pub struct Commands {
     pub bytes: Vec<u8>,
     pub last_db: Option<DbIndex>,
     pub wants_ack: bool,
+    /// Some places between two of them, each with the database that was last selected before it.
+    pub seams: Vec<(usize, Option<DbIndex>)>,
+    /// Some change what a later one means, as FUNCTION LOAD does, so none can be routed ahead of its turn.
+    pub is_serial: bool,
 }
 
 impl Commands {
     pub fn append(&mut self, later: Commands) {
+        let seams = [(0, None)].into_iter().chain(later.seams);
+        self.seams.extend(seams.map(|(offset, db)| (self.bytes.len() + offset, db.or(self.last_db))));
+        self.is_serial |= later.is_serial;
         if self.bytes.is_empty() {
             self.bytes = later.bytes;
         } else {

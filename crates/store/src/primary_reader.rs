@@ -151,7 +151,7 @@ impl PrimaryReader {
         let (mut next_ack, mut scan_at_bytes) = (self.store.now(), 1);
         loop {
             if socket.input.len() >= scan_at_bytes {
-                let (commands, damage) = take_commands(&mut socket.input, &mut check);
+                let (commands, damage) = take_commands(&mut socket.input, &mut check, self.store.piece_bytes);
                 if !commands.bytes.is_empty() {
                     self.link.note(|state| state.queued_bytes += commands.bytes.len());
                     self.tell(LinkEvent::Commands(commands));
@@ -188,18 +188,30 @@ async fn acknowledge(socket: &mut PrimarySocket, state: &LinkState) -> io::Resul
 }
 
 /// Takes the whole commands and transactions at the start of `input`, up to any that cannot be run.
-fn take_commands(input: &mut Vec<u8>, check: &mut ReplayCheck) -> (Commands, Option<DecodeError>) {
+fn take_commands(input: &mut Vec<u8>, check: &mut ReplayCheck, piece_bytes: usize) -> (Commands, Option<DecodeError>) {
     let (mut commands, mut db, mut is_in_block) = (Commands::default(), None, false);
     commands.bytes.reserve(input.len().min(QUEUED_BYTES_MAX));
+    let (mut offset, mut next_seam) = (0, piece_bytes);
     let visit = |args: hawker_resp::Args| {
-        check.check(args)?;
-        let is_named = |name: &str| args.at(0).eq_ignore_ascii_case(name.as_bytes());
-        if is_named("select") {
-            db = parse_integer(args.at(1)).map(|number| DbIndex(number as u32));
+        if offset >= next_seam && !is_in_block {
+            commands.seams.push((offset, db));
+            next_seam = offset + piece_bytes;
         }
-        is_in_block = is_named("multi") || (is_in_block && !is_named("exec"));
+        offset += args.bytes().len();
+        match check.check(args)? {
+            row if row.is_data() => commands.is_serial |= row.runs_script() || row.migrates,
+            row => match row.top_name() {
+                "select" => {
+                    // Such a transaction is sent in stages.
+                    commands.is_serial |= is_in_block;
+                    db = parse_integer(args.at(1)).map(|number| DbIndex(number as u32));
+                }
+                name @ ("multi" | "exec") => is_in_block = name == "multi",
+                "replconf" => commands.wants_ack = true,
+                _ => commands.is_serial = true,
+            },
+        }
         commands.last_db = if is_in_block { commands.last_db } else { db };
-        commands.wants_ack |= is_named("replconf");
         Ok(())
     };
     let result = aof::whole_blocks(input, visit, &mut commands.bytes);
@@ -207,6 +219,7 @@ fn take_commands(input: &mut Vec<u8>, check: &mut ReplayCheck) -> (Commands, Opt
     if *result.as_ref().unwrap_or(&len) != len || (result.is_err() && !input.starts_with(&commands.bytes)) {
         return (Commands::default(), Some(DecodeError::Malformed("it has a line that is not a command")));
     }
+    commands.seams.retain(|&(offset, _)| offset < len);
     input.drain(..len);
     input.shrink_to(QUEUED_BYTES_MAX.max(2 * input.len()));
     (commands, result.err().map(|(_, damage)| damage))

@@ -27,6 +27,7 @@ enum Driver {
 
 const WORKLOADS: &[(&str, Driver)] = &[
     ("BullMQ", Driver::Program("node node/bullmq.js")),
+    ("BullMQ-queues", Driver::Program("node node/bullmq-queues.js")),
     ("ioredis", Driver::Program("node node/ioredis.js")),
     ("node-redis", Driver::Program("node node/node-redis.js")),
     ("RQ", Driver::Program("python python/with_rq.py")),
@@ -78,13 +79,15 @@ fn check(name: &str, driver: &Driver) {
     let wrong: Vec<_> = counts.iter().enumerate().filter(|(_, count)| **count != Frame::Bulk(b"1".into())).collect();
     assert!(wrong.is_empty(), "{name}: these jobs were not done exactly once: {wrong:?}");
     assert_eq!(client.run("HLEN done"), JOBS.to_string(), "{name}: jobs were done that nobody asked for");
-    let scripts = ["declared_keys", "all_shards"].map(|way| client.info_number(&format!("scripts_on_{way}")));
+    let scripts =
+        ["declared_keys", "one_shard", "all_shards"].map(|way| client.info_number(&format!("scripts_on_{way}")));
     let errors = client.run("INFO errorstats");
     println!(
-        "{name:16} {JOBS} jobs, each once, in {:.1} s. Scripts: {} on their keys, {} on all shards. Errors: {:?}",
+        "{name:16} {JOBS} jobs, each once, in {:.1} s. Scripts: {} on their keys, {} on one shard, {} on all shards. Errors: {:?}",
         start.elapsed().as_secs_f64(),
         scripts[0],
         scripts[1],
+        scripts[2],
         errors.lines().filter_map(|line| line.strip_prefix("errorstat_")).collect::<Vec<_>>(),
     );
 }

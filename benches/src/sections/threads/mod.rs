@@ -48,7 +48,8 @@ impl Side {
     }
 
     fn measure(&mut self, duration: Duration) -> Sample {
-        let read = |servers: &[Server]| -> Vec<_> { servers.iter().map(|it| it.process().cpu_ns_by_thread()).collect() };
+        let read =
+            |servers: &[Server]| -> Vec<_> { servers.iter().map(|it| it.process().cpu_ns_by_thread()).collect() };
         // The threads have been packed while the other side ran.
         self.client.run(duration / 3);
         let before = read(&self.servers);
@@ -79,7 +80,8 @@ fn compare(bench: &Bench, mut sides: [Side; 2]) -> Vec<[Sample; 2]> {
 fn run(bench: &Bench) -> Vec<Table> {
     let mut table = Table::new("threads");
     for load in LOADS.iter().filter(|load| bench.wants(load.name)) {
-        let side = |threads: &[usize], flags: &[&str], connections| Side::start(bench, load, threads, flags, connections);
+        let side =
+            |threads: &[usize], flags: &[&str], connections| Side::start(bench, load, threads, flags, connections);
         let two = compare(bench, [side(&[1, 1], &[], 32), side(&[2], &[], 32)]);
         let sixteen = compare(bench, [side(&[1], &[], 128), side(&[16], &["--thread-packing", "never"], 128)]);
         let over = |rounds: &[[Sample; 2]], figure: fn(&[Sample; 2]) -> f64| Spread::of(rounds.iter().map(figure));

@@ -72,9 +72,12 @@ impl Window {
         place(offsets.start)..place(offsets.end)
     }
 
-    fn remove(&mut self, offsets: Range<usize>, removed: impl FnMut(Element)) {
+    fn remove(&mut self, offsets: Range<usize>, mut removed: impl FnMut(Element)) {
         let places = self.places.range_mut(self.places_of(offsets));
-        places.filter_map(Option::take).inspect(|_| self.count -= 1).for_each(removed);
+        for element in places.filter_map(Option::take) {
+            self.count -= 1;
+            removed(element);
+        }
         while matches!(self.places.back(), Some(None)) {
             self.places.pop_back();
         }

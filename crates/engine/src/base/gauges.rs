@@ -1,13 +1,17 @@
 //! Totals for the whole server, which every core adds to and reads. None of them decides the order of commands.
 
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicI64, AtomicU64};
 use std::sync::{Arc, OnceLock};
 
 use hawker_collections::KeptPages;
+use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
+
+use crossbeam_utils::CachePadded;
 use hawker_config::Config;
 use hawker_resp::Budget;
 
+use super::cached_keys::CachedKeys;
+use super::coldness::Coldness;
 use super::ids::{ConnectionId, CoreId};
 use super::spilling::Spilling;
 
@@ -30,8 +34,30 @@ impl Gauge {
     }
 }
 
+/// By this the store knows that a shard has no effects to come, without a word from it.
+#[derive(Debug, Default)]
+pub(crate) struct Progress {
+    /// The batches that are on their way to it or are running, or whose effects are on their way to the store.
+    pub open_batches: AtomicU64,
+    /// The store wants to hear from the shard when it has next run.
+    pub is_awaited: AtomicBool,
+}
+
+/// What other cores need to know of one.
+#[derive(Debug, Default)]
+pub(crate) struct CoreGauges {
+    pub connections: AtomicU64,
+    /// Its thread is nearly full, while other CPUs have time.
+    pub is_busy: AtomicBool,
+    /// These two are its shard's.
+    pub coldness: Coldness,
+    pub progress: CachePadded<Progress>,
+}
+
 #[derive(Debug, Default)]
 pub struct Gauges {
+    pub(crate) cached_keys: CachedKeys,
+    pub(crate) cores: Vec<CachePadded<CoreGauges>>,
     /// What stands in for a `maxmemory` of 0.
     default_limit_bytes: u64,
     /// Without a memory limit, these three lag behind.
@@ -85,6 +111,8 @@ impl Gauges {
         Gauges {
             // The rest is for the allocator's waste, the threads, and files that are being written.
             default_limit_bytes: allowance_bytes.map_or(0, |bytes| bytes / 4 * 3),
+            cached_keys: CachedKeys::new(cores),
+            cores: (0..cores).map(|_| CachePadded::default()).collect(),
             largest_client_bytes: (0..cores).map(|_| AtomicU64::new(0)).collect(),
             reply_budgets: (0..cores).map(|_| boxcar::Vec::new()).collect(),
             ..Gauges::default()

@@ -144,7 +144,7 @@ pub enum ReplicationEvent {
     LinkClosed,
     /// The answer to [`ReplicationNotice::ChangeRole`]: all that this core admitted before has this number, or a lower one.
     RoleChanged(u64),
-    /// The answer to [`ReplicationNotice::Apply`].
+    /// The answer to one [`ReplicationNotice::Apply`].
     Applied,
     /// One of its commands has failed, which this describes.
     ApplyFailed(String),
@@ -162,8 +162,7 @@ pub enum ReplicationNotice {
     Close(Arc<ReplicaLink>, CloseMode),
     /// There is a new link to the primary.
     PrimaryConnected(Peer),
-    /// Run these whole commands from the primary, starting in this database.
-    Apply(DbIndex, Bytes),
+    Apply(StreamPiece),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -191,4 +190,15 @@ pub struct ReplicationFacts {
     pub owed_bytes: u64,
     pub unapplied_bytes: u64,
     pub fields: Vec<(String, String)>,
+}
+
+/// Whole commands and transactions from the primary. Cores route their pieces side by side, and send them in turn.
+pub struct StreamPiece {
+    pub commands: Bytes,
+    /// The database that is selected at its start.
+    pub db: DbIndex,
+    /// It follows no other piece that has yet to run.
+    pub is_first: bool,
+    /// The core that has the piece after it.
+    pub next: Option<CoreId>,
 }

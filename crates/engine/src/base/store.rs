@@ -55,6 +55,8 @@ pub enum Notice {
     /// Give all shards one ticket at which to start a snapshot.
     Snapshot(Arc<SnapshotOrder>),
     StopLogging,
+    /// Move every key to its home, and say when that has its ticket. No key moves while the data is being loaded.
+    SendKeysHome,
     /// Add keys to this core's shard.
     Load(LoadChunk),
     /// Run these whole commands, from a log.

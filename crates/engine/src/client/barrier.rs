@@ -87,5 +87,4 @@ impl Barriers {
 /// Has the store told, with this round's number, that the core's new role holds.
 pub(crate) fn confirm_switch(core: &mut CoreState) {
     core.round.post(core.id, CoreEvent::Switched);
-    core.round.mark();
 }

@@ -6,9 +6,9 @@ use hawker_commands::{CommandId, CommandResult, CommandSpec};
 use hawker_resp::{Args, OwnedArgs, Reply};
 
 use super::clients::Clients;
+use super::connection::input::Flow;
 use super::connection::replies::{BUFFER_KEPT_BYTES, ReplyKind};
 use super::connection::{Connection, State};
-use super::route::Flow;
 use crate::base::ids::{ConnectionId, ReplySlotId, ReplyTo, Requester};
 use crate::base::key::Map;
 use crate::base::replication::{ReplicationEvent, ReplicationRequest};
@@ -79,6 +79,7 @@ pub(crate) struct Call<'a> {
     /// The slot of the reply, if one has been reserved.
     slot: Option<ReplySlotId>,
     asked: Option<(usize, Stage)>,
+    census: Option<Arc<CoreQuery>>,
 }
 
 /// A server command that waits for results.
@@ -86,6 +87,8 @@ struct PendingCall {
     missing: usize,
     results: Vec<QueryResult>,
     then: Stage,
+    /// Its query that has to find every client, if it has one.
+    census: Option<Arc<CoreQuery>>,
     words: OwnedArgs,
     /// What the earlier stages wrote.
     reply: Vec<u8>,
@@ -110,8 +113,10 @@ impl Call<'_> {
 
     /// Puts a query to every core, this one too. `then` runs when all have answered.
     pub fn ask_cores(&mut self, query: CoreQuery, then: Stage) {
-        let reply_to = self.expect_results(self.core.placement.shard_count, then);
-        self.core.round.post_to_all(&CoreEvent::Ask { query: Arc::new(query), reply_to });
+        let (query, cores) = (Arc::new(query), self.core.placement.shard_count);
+        let reply_to = self.expect_results(if query.looks_at_all_clients() { 2 * cores } else { cores }, then);
+        self.census = query.looks_at_all_clients().then(|| query.clone()).or(self.census.take());
+        self.core.round.post_to_all(&CoreEvent::Ask { query, reply_to });
     }
 
     /// Asks every shard for its sizes. `then` runs when all have passed this ticket.
@@ -201,7 +206,16 @@ impl Call<'_> {
         if let Some((missing, then)) = self.asked {
             self.connection().pending_call = Some(command);
             let (results, words, kind, duration_ns) = (Vec::new(), args.into(), self.kind, self.duration_ns);
-            return Some(PendingCall { missing, results, then, words, reply: written, kind, duration_ns });
+            return Some(PendingCall {
+                missing,
+                results,
+                then,
+                census: self.census.take(),
+                words,
+                reply: written,
+                kind,
+                duration_ns,
+            });
         }
         if self.flow.has_run() {
             self.record(&self.core.table[command], args, written.len());
@@ -237,7 +251,19 @@ impl Calls {
         slot: Option<ReplySlotId>,
     ) -> Call<'a> {
         let (handlers, flow, kind) = (self.handlers, Flow::Next, ReplyKind::Reply);
-        Call { clients, core, handlers, id, results: Vec::new(), flow, kind, duration_ns: 0, slot, asked: None }
+        Call {
+            clients,
+            core,
+            handlers,
+            id,
+            results: Vec::new(),
+            flow,
+            kind,
+            duration_ns: 0,
+            slot,
+            asked: None,
+            census: None,
+        }
     }
 
     /// Runs a server command. Inside EXEC its reply has a slot already.
@@ -270,6 +296,16 @@ impl Calls {
         pending.results.push(result);
         if pending.results.len() < pending.missing {
             return;
+        }
+        if let Some(query) = &pending.census {
+            let balances = pending.results.extract_if(.., |result| matches!(result, QueryResult::InTransit(_)));
+            let in_transit: i64 =
+                balances.map(|it| if let QueryResult::InTransit(count) = it { count } else { 0 }).sum();
+            if in_transit != 0 {
+                pending.results.retain(|result| !matches!(result, QueryResult::Clients(_) | QueryResult::Core(_)));
+                pending.missing = pending.results.len() + 2 * core.placement.shard_count;
+                return core.round.post_to_all(&CoreEvent::Ask { query: query.clone(), reply_to });
+            }
         }
         let PendingCall { results, then, words, reply, kind, duration_ns, .. } =
             self.pending.swap_remove(&id).expect("it was just seen");

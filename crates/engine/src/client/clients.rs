@@ -1,12 +1,13 @@
 //! A core's connections, with each feature's own state beside them. This is all that a server command can reach.
 
 use super::barrier::Barriers;
+use super::connection_moves::ConnectionMoves;
 use super::connections::Connections;
 use super::cron::ClientsCron;
-use super::eviction::EvictionPass;
 use super::monitors::Monitors;
 use super::output_limits::enforce_output_limit;
 use super::pause::ClientPause;
+use super::placement::KeyMover;
 use super::pubsub::PubSub;
 use super::replay::Replay;
 use super::slow_log::SlowLog;
@@ -26,8 +27,8 @@ pub(crate) struct Clients {
     pub replay: Replay,
     pub slow_log: SlowLog,
     pub cron: ClientsCron,
-    /// Only the evictor has one under way.
-    pub eviction_pass: EvictionPass,
+    pub key_mover: KeyMover,
+    pub moves: ConnectionMoves,
 }
 
 impl Clients {

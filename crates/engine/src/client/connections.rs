@@ -78,6 +78,26 @@ impl Connections {
         self.slab.remove(id.0 as usize);
     }
 
+    /// Removes one that has nothing in flight, for another core. Tells whether its commands still run.
+    pub fn take_out(&mut self, id: ConnectionId) -> (Connection, bool) {
+        let connection = self.slab.remove(id.0 as usize);
+        let is_client = self.by_client.swap_remove(&connection.client).is_some();
+        (connection, is_client)
+    }
+
+    pub fn put_in(&mut self, mut connection: Connection, is_client: bool) -> ConnectionId {
+        let id = ConnectionId(self.slab.vacant_key() as u32);
+        (connection.id, connection.output.is_listed) = (id, false);
+        self.by_client.extend(is_client.then_some((connection.client, id)));
+        self.slab.insert(connection);
+        id
+    }
+
+    /// Lets other cores know how many there are.
+    pub fn report_count(&self, core: &CoreState) {
+        core.gauges.cores[core.id.index()].connections.store(self.by_client.len() as u64, Relaxed);
+    }
+
     #[inline]
     pub fn get_mut(&mut self, id: ConnectionId) -> Option<&mut Connection> {
         self.slab.get_mut(id.0 as usize)
@@ -208,7 +228,8 @@ impl Connections {
         let connection = &mut self.slab[id.0 as usize];
         self.awaiting_count -= usize::from(connection.in_flight.count_answers(count));
         let passed = connection.in_flight.count..connection.in_flight.count + count;
-        if matches!(connection.input.pause, Pause::InFlight(most) if passed.contains(&most)) {
+        let has_speculated = connection.in_flight.count == 0 && connection.in_flight.speculating_on.is_some();
+        if has_speculated || matches!(connection.input.pause, Pause::InFlight(most) if passed.contains(&most)) {
             self.runnable.push(id);
         }
         self.list(id);
@@ -261,6 +282,7 @@ impl Connections {
             && connection.pending_call.is_none()
             && output.replies.out.len() < HELD_BYTES_MAX;
         let then = match connection.state {
+            _ if connection.moving_to.is_some() => return None,
             State::Aborting => AfterOutput::Abort,
             State::Released | State::Gone => return None,
             _ if output.writing_bytes > 0 => return None,

@@ -9,8 +9,10 @@ use super::clients::Clients;
 use super::connection::input::{Pause, ReadInto};
 use super::connection::output::Output;
 use super::connection::{Connection, State};
+use super::connection_moves::{Load, Socket, note_load};
 use super::dispatch::Dispatcher;
 use super::exec_plan::run_exec_plan;
+use super::speculation::take_strayed;
 use super::{blocked, events, logins, notices, output_limits};
 use crate::base::ids::{ConnectionId, ReplyTo};
 use crate::base::peer::Peer;
@@ -100,7 +102,26 @@ impl Coordinator {
     }
 
     pub fn has_output(&self) -> bool {
-        self.clients.connections.has_output()
+        self.clients.connections.has_output() || self.clients.moves.has_work()
+    }
+
+    #[inline]
+    pub fn poll_departure(&mut self) -> Option<ConnectionId> {
+        self.clients.moves.poll_departure(&mut self.clients.connections)
+    }
+
+    pub fn note_load(&mut self, core: &CoreState, load: Load) {
+        note_load(&mut self.clients.connections, core, load);
+    }
+
+    pub fn depart(&mut self, core: &mut CoreState, id: ConnectionId, socket: Socket) {
+        self.clients.forget_stopped(core);
+        self.clients.moves.depart(&mut self.clients.connections, core, id, socket);
+    }
+
+    #[inline]
+    pub fn poll_arrival(&mut self) -> Option<(ConnectionId, Socket)> {
+        self.clients.moves.poll_arrival(&mut self.clients.connections)
     }
 
     #[inline]
@@ -163,7 +184,10 @@ impl Coordinator {
     }
 
     pub fn take_result(&mut self, core: &mut CoreState, reply_to: ReplyTo, result: QueryResult) {
-        self.calls.take_result(&mut self.clients, core, reply_to, result);
+        match result {
+            QueryResult::Strayed(request) => take_strayed(&mut self.clients.connections, core, reply_to, request),
+            result => self.calls.take_result(&mut self.clients, core, reply_to, result),
+        }
     }
 
     pub fn start_wait(&mut self, core: &mut CoreState, wait: Arc<Wait>) {
@@ -173,6 +197,10 @@ impl Coordinator {
     /// Takes a batch's events out of it.
     #[inline]
     pub fn read_events(&mut self, core: &mut CoreState, number: u64, batch: &mut Batch) {
+        while let Some(parcel) = batch.connections.pop() {
+            self.clients.moves.arrive(&mut self.clients.connections, core, parcel);
+            self.clients.cron.plan_idle_check(&self.clients.connections, core);
+        }
         if batch.events.is_empty() {
             return;
         }
@@ -227,6 +255,27 @@ impl Coordinator {
                 self.resume_one(core, id);
             }
         }
+        if self.clients.replay.has_pieces() {
+            self.run_pieces(core);
+        }
+    }
+
+    fn run_pieces(&mut self, core: &mut CoreState) {
+        while let Some(id) = self.clients.replay.begin_piece(&mut self.clients.connections, core) {
+            self.dispatcher(core, id).run_buffered();
+            self.clients.replay.hold(&mut self.clients.connections[id], core);
+        }
+    }
+
+    #[inline]
+    pub fn may_take_turn(&self) -> bool {
+        self.clients.replay.may_take_turn()
+    }
+
+    /// Call it only while the core's round is empty.
+    pub fn take_turn(&mut self, core: &mut CoreState) {
+        self.clients.replay.take_turn(&mut self.clients.connections, core);
+        self.resume(core);
     }
 
     fn resume_one(&mut self, core: &mut CoreState, id: ConnectionId) {
@@ -257,7 +306,8 @@ impl Coordinator {
 
     /// Does what has become due.
     pub fn keep_time(&mut self, core: &mut CoreState) {
-        let Clients { connections, cron, pause, .. } = &mut self.clients;
+        let Clients { connections, cron, pause, key_mover, .. } = &mut self.clients;
+        key_mover.keep_time(core);
         connections.end_due_waits(core);
         cron.close_idle_clients(connections, core);
         pause.end_if_due(connections, core);
@@ -284,6 +334,7 @@ impl Coordinator {
             .chain(cron.next_deadline_ns())
             .chain(pause.next_end_ns())
             .chain(poll_ns)
+            .chain(self.clients.key_mover.next_deadline_ns(core))
             .min()
     }
 
@@ -292,10 +343,11 @@ impl Coordinator {
     }
 
     /// What it may still hold, by name, and whether it does.
-    pub fn holdings(&self) -> [(&'static str, bool); 5] {
+    pub fn holdings(&self) -> [(&'static str, bool); 6] {
         let Clients { connections, pubsub, trackers, .. } = &self.clients;
         [
             ("connections", connections.all().any(|connection| !connection.is_replaying())),
+            ("keys on their way", !self.clients.key_mover.is_settled()),
             ("answers", connections.await_answers()),
             ("timers", connections.timeout_count() > 0),
             ("subscribers", !pubsub.is_empty()),

@@ -65,6 +65,7 @@ impl ClientsCron {
     pub fn run(&mut self, connections: &mut Connections, core: &mut CoreState, cache_bytes: usize) {
         (self.last_ns, self.is_dirty) = (core.time.monotonic_ns, false);
         self.rates.sample(core);
+        connections.report_count(core);
         if std::mem::take(&mut self.watches_output) {
             // The limit is checked where output is handed over.
             let slow = connections.all().filter(|connection| connection.output.over_soft_limit_since_ns.is_some());

@@ -6,6 +6,7 @@ use hawker_resp::{Args, Limits, Protocol, ProtocolError};
 
 use super::call::{Calls, Timing};
 use super::clients::Clients;
+use super::connection::input::Flow;
 use super::connection::input::Pause;
 use super::connection::login::UNAUTHENTICATED_INPUT_BYTES_MAX;
 use super::connection::replies::ReplyKind;
@@ -13,7 +14,7 @@ use super::connection::{Connection, ConnectionKind, ReplyMode, State};
 use super::eviction::check_memory;
 use super::monitors::show_to_monitors;
 use super::output_limits::{is_far_ahead_of_reader, review_budget};
-use super::route::Flow;
+use super::speculation::end_speculation;
 use super::{listing, route};
 use crate::base::ids::ConnectionId;
 use crate::base::restrictions::Restrictions;
@@ -72,12 +73,19 @@ impl Dispatcher<'_> {
 
     /// Runs the requests that the connection has waiting, as far as it may go on.
     pub fn run_buffered(&mut self) {
+        let connection = self.connection();
+        if connection.in_flight.speculating_on.is_some() && connection.in_flight.count == 0 {
+            end_speculation(connection);
+        }
         let input = &mut self.connection().input;
         let (is_shared, mut buffer) = (input.holds_large_request(), std::mem::take(&mut input.buffer));
         let shared = is_shared.then(|| std::mem::take(&mut buffer).freeze());
         let used = self.run_requests(shared.as_deref().unwrap_or(&buffer), shared.as_ref());
         let connection = self.connection();
-        if connection.state == State::InputEnded && connection.input.pause == Pause::None {
+        let has_run_all = connection.input.pause == Pause::None
+            && connection.in_flight.speculating_on.is_none()
+            && connection.moving_to.is_none();
+        if connection.state == State::InputEnded && has_run_all {
             self.stop(State::Closing);
         } else if connection.state <= State::InputEnded {
             match shared {
@@ -91,7 +99,7 @@ impl Dispatcher<'_> {
     /// their `owner`.
     fn run_requests(&mut self, bytes: &[u8], owner: Option<&Bytes>) -> usize {
         let (connections, core, id) = (&mut self.clients.connections, &mut *self.core, self.id);
-        if !end_pause(&mut connections[id], core) {
+        if !end_pause(&mut connections[id], core) || self.clients.moves.holds_up(&mut connections[id], core) {
             return 0;
         }
         if core.limits.memory_bytes != 0 {
@@ -115,6 +123,10 @@ impl Dispatcher<'_> {
             let (args, len) = match parser.parse(&bytes[used..], &limits) {
                 Ok(Some(request)) => request,
                 Ok(None) => break Pause::None,
+                Err(_) if self.connection().in_flight.speculating_on.is_some() => {
+                    parser = Default::default();
+                    break Pause::InFlight(0);
+                }
                 Err(error) => break self.refuse_input(error),
             };
             let args = owner.filter(|_| used == 0).map_or(args, |owner| args.owned_by(owner));
@@ -150,6 +162,11 @@ impl Dispatcher<'_> {
     fn dispatch(&mut self, args: Args) -> Flow {
         let (found, connection) = (self.core.table.find(args), &mut self.clients.connections[self.id]);
         match found {
+            _ if connection.in_flight.speculating_on.is_some()
+                && !found.as_ref().is_ok_and(|row| row.runs_script()) =>
+            {
+                Flow::Retry
+            }
             Ok(row) if row.is_plain && self.core.restrictions.is_empty() && row.check_arity(args).is_ok() => {
                 if connection.is_plain {
                     connection.last_command = Some(row.id);
@@ -309,6 +326,7 @@ impl Dispatcher<'_> {
             Admission::Run => self.run_restricted(row, args, is_queued),
             Admission::Wait(WaitFor::Answers) => Flow::Retry,
             Admission::Wait(WaitFor::Restrictions) => Flow::Suspend,
+            Admission::Refuse(_) if connection.in_flight.speculating_on.is_some() => Flow::Retry,
             Admission::Refuse(Rejection::Error(error)) => self.reject(Some(row), error),
             Admission::Refuse(Rejection::Denied(denial)) => {
                 let error = denial.error(self.core.acl.user_name(connection.login.user));
@@ -421,6 +439,7 @@ fn end_pause(connection: &mut Connection, core: &CoreState) -> bool {
     let is_waiting = matches!(connection.input.pause, Pause::InFlight(most) if connection.in_flight.count > most);
     if is_waiting
         || connection.wait.is_some()
+        || connection.moving_to.is_some()
         || !connection.multi.plan.is_empty()
         || connection.state > State::InputEnded
     {

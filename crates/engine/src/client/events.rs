@@ -10,7 +10,7 @@ use super::barrier::AfterBarrier;
 use super::clients::Clients;
 use super::connection::State;
 use super::connections::Connections;
-use super::eviction::{check_memory, finish_pass};
+use super::eviction::{check_memory, count_eviction};
 use super::logins::{log_script_denial, review_logins};
 use super::{blocked, listing};
 use crate::base::ids::{ClientId, CoreId, GATHER_CORE, ReplyTo};
@@ -18,10 +18,10 @@ use crate::base::replication::ReplicationEvent;
 use crate::base::restrictions::Restrictions;
 use crate::protocol::client_filter::ClientFilter;
 use crate::protocol::event::CoreEvent;
-use crate::protocol::eviction::EvictionEvent;
 use crate::protocol::latency::LogKind;
 use crate::protocol::latency::names_event;
 use crate::protocol::message::Content;
+use crate::protocol::placement::{PLANNER, PlacementEvent};
 use crate::protocol::query::CoreQuery;
 use crate::protocol::query_result::{ClientCounts, QueryResult};
 use crate::protocol::report::CoreReport;
@@ -55,21 +55,33 @@ pub(crate) fn read_event(clients: &mut Clients, core: &mut CoreState, number: u6
             core.stats.counters.evicted_scripts += core.scripts.cache.evict(core.limits.memory_bytes);
         }
         CoreEvent::UnlockKeys(owner) => {
-            core.key_locks.unlock(owner, &mut core.outbox, &mut core.round);
+            core.key_locks.unlock(owner, &mut core.outbox, &core.placement, &mut core.round);
             connections.restrict(core, Restrictions::KEYS_LOCKED, !core.key_locks.is_empty());
         }
-        CoreEvent::Eviction(EvictionEvent::Wanted) => clients.eviction_pass.join(core, from),
-        CoreEvent::Eviction(EvictionEvent::Sampled { candidates, quota }) => {
-            clients.eviction_pass.take_candidates(core, candidates, quota)
+        CoreEvent::Evicted { has_candidates } => count_eviction(connections, core, has_candidates),
+        CoreEvent::Placement(event) => {
+            if clients.key_mover.read_event(core, event) {
+                // The answer must come behind all that was routed before.
+                clients
+                    .replay
+                    .held_round()
+                    .unwrap_or(&mut core.round)
+                    .post(PLANNER, CoreEvent::Placement(PlacementEvent::Ready));
+            }
         }
-        CoreEvent::Eviction(EvictionEvent::Evicted) => clients.eviction_pass.count_eviction(core),
-        CoreEvent::Eviction(EvictionEvent::Finished { is_fruitless }) => finish_pass(connections, core, is_fruitless),
-        CoreEvent::Switched => core.tell_store(ReplicationEvent::RoleChanged(number)),
+        CoreEvent::StreamTurn => clients.replay.has_turn = true,
+        CoreEvent::Switched => {
+            core.log.want(number);
+            core.tell_store(ReplicationEvent::RoleChanged(number));
+        }
         CoreEvent::Monitored(line) => clients.monitors.show(connections, &line),
         CoreEvent::Slow(command) => clients.slow_log.record(connections, core, *command),
         CoreEvent::ClearLog(kind) => clients.slow_log.clear(kind),
         CoreEvent::Report(parts) => send_report(clients, core, parts),
         CoreEvent::Ask { query, reply_to } => {
+            if query.looks_at_all_clients() {
+                core.outbox.send_result(reply_to, QueryResult::InTransit(clients.moves.balance));
+            }
             if let Some(result) = answer_query(clients, core, &query, reply_to, number) {
                 core.outbox.send_result(reply_to, result);
             }
@@ -138,8 +150,13 @@ fn answer_query(
         CoreQuery::Unblock { client, with_error } => {
             return Some(QueryResult::Count(blocked::unblock(connections, core, *client, *with_error).into()));
         }
-        CoreQuery::Locate(client) if connections.find(*client).is_some() => return Some(QueryResult::Found(core.id)),
-        CoreQuery::Locate(_) => {}
+        CoreQuery::Locate(client) => {
+            if let Some(id) = connections.find(*client) {
+                // The asker goes on sending to this core.
+                connections[id].details.is_pinned = true;
+                return Some(QueryResult::Found(core.id));
+            }
+        }
         CoreQuery::Pause { scope, until_ns } => {
             clients.pause.extend(connections, core, *scope, *until_ns);
             clients.barriers.begin(connections, AfterBarrier::Answer(asker));
@@ -189,6 +206,7 @@ fn configure(clients: &mut Clients, core: &mut CoreState, changes: &[(&Setting, 
     clients.trackers.limit_tracked_keys(&mut clients.connections, core);
     // What was found about memory under the old settings no longer holds.
     (core.oom.passes, core.oom.fruitless_ns) = (0, None);
+    core.gauges.cores.iter().for_each(|shard| shard.coldness.forget());
     clients.run_cron(core);
     let connections = &mut clients.connections;
     check_memory(connections, core);

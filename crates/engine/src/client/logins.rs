@@ -69,15 +69,18 @@ pub(crate) fn log_in_by_certificate(connection: &mut Connection, core: &mut Core
 /// Brings every connection up to date with the users. The one that changed them still gets its reply.
 pub(crate) fn review_logins(connections: &mut Connections, core: &mut CoreState, asker: ReplyTo) {
     for id in connections.client_ids(|_| true) {
-        let (connection, users) = (&mut connections[id], &core.acl.users);
-        connection.login = connection.login.updated(users);
-        connection.refresh();
-        if users.get(connection.login.user).is_none_or(|user| has_lost_a_subscription(connection, user)) {
-            let is_asker = (core.id, id) == (asker.core, asker.connection);
-            connections.stop(core, id, if is_asker { State::Closing } else { State::Aborting });
-        } else {
-            end_wait_if_forbidden(connections, core, id);
-        }
+        review_login(connections, core, id, (core.id, id) == (asker.core, asker.connection));
+    }
+}
+
+pub(crate) fn review_login(connections: &mut Connections, core: &mut CoreState, id: ConnectionId, is_asker: bool) {
+    let (connection, users) = (&mut connections[id], &core.acl.users);
+    connection.login = connection.login.updated(users);
+    connection.refresh();
+    if users.get(connection.login.user).is_none_or(|user| has_lost_a_subscription(connection, user)) {
+        connections.stop(core, id, if is_asker { State::Closing } else { State::Aborting });
+    } else {
+        end_wait_if_forbidden(connections, core, id);
     }
 }
 

@@ -24,11 +24,9 @@ pub(crate) fn take_notice(clients: &mut Clients, calls: &mut Calls, core: &mut C
             core.disk_failure = reason;
         }
         Notice::Drain => clients.barriers.begin(connections, AfterBarrier::Drain),
-        Notice::Snapshot(order) => {
-            core.round.task_all(|| Task::Snapshot(order.clone()));
-            core.round.mark();
-        }
+        Notice::Snapshot(order) => core.round.task_all(|| Task::Snapshot(order.clone())),
         Notice::StopLogging => core.round.task_all(|| Task::StopLogging),
+        Notice::SendKeysHome => clients.key_mover.reset(core),
         Notice::Load(chunk) => {
             core.round.next_ticket();
             core.round.add_task(core.id.own_shard(), Task::Load(Box::new(chunk)));
@@ -53,7 +51,7 @@ fn apply_order(clients: &mut Clients, calls: &mut Calls, core: &mut CoreState, o
         ReplicationNotice::Feed(link, bytes) => feed_link(connections, &link, bytes),
         ReplicationNotice::Close(link, closing) => close_link(connections, core, &link, closing),
         ReplicationNotice::PrimaryConnected(peer) => clients.replay.connect_primary(connections, core, peer),
-        ReplicationNotice::Apply(db, commands) => clients.replay.run_stream(connections, core, db, &commands),
+        ReplicationNotice::Apply(piece) => clients.replay.add_piece(core, piece),
     }
 }
 

@@ -5,38 +5,21 @@ use std::sync::Arc;
 use hawker_collections::Entry;
 use hawker_commands::{CommandSpec, Flags, Merge, Reach, Route};
 use hawker_config::{Config, EvictionPolicy};
-use hawker_keyspace::{DbIndex, ShardId};
+use hawker_keyspace::{DbIndex, ShardId, hash_tag};
 use hawker_resp::{Args, OwnedArgs};
 use hawker_script::Script;
 use smallvec::SmallVec;
 
 use super::connection::Connection;
 use super::connection::in_flight::Destination;
+use super::connection::input::Flow;
 use super::connection::replies::{BUFFER_KEPT_BYTES, Merging};
+use super::speculation::speculate;
 use crate::base::key::{Key, for_each_key};
 use crate::protocol::op::{OpFlags, Requests};
 use crate::protocol::transaction::{Guard, Transaction, Work};
 use crate::state::core_state::CoreState;
 use crate::state::scripts::invocation::{ScriptReach, split_arguments};
-
-/// What a connection does after a request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Flow {
-    Next,
-    /// The next request waits until everything in flight is answered.
-    Fence,
-    /// This request has not run, and waits until everything in flight is answered.
-    Retry,
-    /// This request has not run, and waits until the server's restrictions change.
-    Suspend,
-}
-
-impl Flow {
-    #[inline]
-    pub fn has_run(self) -> bool {
-        matches!(self, Flow::Next | Flow::Fence)
-    }
-}
 
 /// What a command needs in order to run.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,6 +38,7 @@ pub(crate) enum Routing {
     EveryShard(Merge),
     /// Keys of several shards at once.
     Loans,
+    /// All shards. A key that is on its way between two needs them too.
     AnyKey,
 }
 
@@ -64,7 +48,7 @@ impl Routing {
         if core.placement.shard_count == 1 {
             Routing::Shard(core.id.own_shard())
         } else if row.has_one_key {
-            Routing::Shard(core.placement.shard_of(args.at(1)))
+            core.placement.route(args.at(1)).map_or(Routing::AnyKey, Routing::Shard)
         } else {
             Routing::of_several_keys(core, row, db, args)
         }
@@ -89,9 +73,13 @@ impl Routing {
         };
         let mut routing = Routing::Nothing;
         for_each_key(row, db, args, core.config.databases, |key| {
-            if routing != on_several_shards {
-                let here = Routing::Shard(core.placement.shard_of(key.name));
-                routing = if routing == Routing::Nothing || routing == here { here } else { on_several_shards };
+            if routing != on_several_shards || core.placement.is_changing() {
+                routing = match (routing, core.placement.route(key.name)) {
+                    (Routing::AnyKey, _) | (_, None) => Routing::AnyKey,
+                    (Routing::Nothing, Some(shard)) => Routing::Shard(shard),
+                    (Routing::Shard(first), Some(shard)) if first == shard => routing,
+                    _ => on_several_shards,
+                };
             }
         });
         routing
@@ -104,7 +92,12 @@ impl Routing {
         };
         match ScriptReach::of(&core.config, script, keys) {
             ScriptReach::DeclaredKeys => None,
-            ScriptReach::Tag(_) => Some(Routing::WholeShard(core.placement.shard_of(keys.at(0)))),
+            ScriptReach::Tag(tag) => {
+                // The key that is named as the tag may have left the others.
+                let home = core.placement.home_of(keys.at(0));
+                let has_left = hash_tag(tag) == tag && core.placement.route(tag) != Some(home);
+                Some(if has_left { Routing::AnyKey } else { Routing::WholeShard(home) })
+            }
             ScriptReach::AnyKey => Some(Routing::AnyKey),
         }
     }
@@ -129,7 +122,14 @@ impl Routing {
 #[inline]
 pub(crate) fn send(connection: &mut Connection, core: &mut CoreState, row: &CommandSpec, args: Args) -> Flow {
     core.scripts.ensure_loaded(row, args, &mut core.round);
-    let routing = match Routing::of(core, row, connection.db, args) {
+    let routing = Routing::of(core, row, connection.db, args);
+    if !row.has_one_key
+        && core.placement.shard_count > 1
+        && let Some(flow) = note_keys_or_speculate(connection, core, row, args, routing)
+    {
+        return flow;
+    }
+    let routing = match routing {
         // Earlier moves in this round lent these keys to another shard. Run there too, so that one loan serves them all.
         Routing::Shard(home)
             if !row.has_one_key
@@ -155,6 +155,10 @@ pub(crate) fn send(connection: &mut Connection, core: &mut CoreState, row: &Comm
         add_ops(connection, core, row, connection.db, args, routing, core.id.own_shard(), OpFlags::CAN_BLOCK);
     } else {
         send_dependent(connection, core, row, args, routing);
+        if routing == Routing::AnyKey && core.placement.is_changing() {
+            // Gathering is slow, and the key will soon have its shard.
+            return Flow::Fence;
+        }
         if row.amplifies && core.limits.memory_bytes != 0 && core.config.maxmemory_policy != EvictionPolicy::NoEviction
         {
             // A shard can evict nothing in the turn of a borrowed key, so the next command must find out here.
@@ -162,6 +166,31 @@ pub(crate) fn send(connection: &mut Connection, core: &mut CoreState, row: &Comm
         }
     }
     if row.flags.contains(Flags::BLOCKING) { Flow::Fence } else { Flow::Next }
+}
+
+/// Gives the connection's flow if the command is not to be sent in the usual way.
+fn note_keys_or_speculate(
+    connection: &mut Connection,
+    core: &mut CoreState,
+    row: &CommandSpec,
+    args: Args,
+    routing: Routing,
+) -> Option<Flow> {
+    if row.runs_script()
+        && let Some(flow) = speculate(connection, core, row, args, routing == Routing::AnyKey)
+    {
+        return Some(flow);
+    }
+    if matches!(routing, Routing::Shard(_))
+        && row.route == Route::Together
+        && core.config.move_keys
+        && let Some(uses) = core.key_usage.sample(&mut core.rng, &core.limits.bounds)
+    {
+        let mut names = SmallVec::<[_; 8]>::new();
+        for_each_key(row, connection.db, args, core.config.databases, |key| names.push(key.name));
+        core.key_usage.note(names.into_iter(), uses, core.time.monotonic_ns, &core.limits.bounds);
+    }
+    None
 }
 
 /// Makes a transaction of one command.
@@ -172,10 +201,10 @@ fn send_dependent(connection: &mut Connection, core: &mut CoreState, row: &Comma
     requests.attach(script_to_send(core, row, args));
     let (mut keys, work) = (Vec::new(), Work::Commands { requests, guard: None, configs: Vec::new() });
     if routing == Routing::AnyKey {
-        return core.round.gather(work);
+        return core.round.gather(Vec::new(), work);
     }
     for_each_key(row, connection.db, args, core.config.databases, |key| keys.push(key.into()));
-    let borrower = row.is_move.then(|| core.round.place_move(core.placement, args));
+    let borrower = row.is_move.then(|| core.round.place_move(&core.placement, args));
     send_work(core, keys, work, borrower);
 }
 
@@ -311,7 +340,7 @@ pub(crate) fn send_transaction(
         match routing {
             Routing::Nothing => {}
             Routing::EveryShard(_) | Routing::WholeShard(_) | Routing::AnyKey => {
-                return core.round.gather(Work::Commands { requests, guard, configs });
+                return core.round.gather(Vec::new(), Work::Commands { requests, guard, configs });
             }
             _ => for_each_key(row, db, args, core.config.databases, |key| keys.push(key.into())),
         }
@@ -324,15 +353,24 @@ pub(crate) fn send_transaction(
 pub(crate) fn send_work(core: &mut CoreState, mut keys: Vec<Key>, work: Work, borrower: Option<ShardId>) {
     keys.sort_unstable();
     keys.dedup();
-    let transaction = Transaction::new(core.placement, keys, work);
-    let borrower = borrower.unwrap_or_else(|| {
-        let mut owners = transaction.owners.clone();
+    let transaction = Transaction::new(&core.placement, keys, work);
+    if core.config.move_keys && core.placement.shard_count > 1 && matches!(transaction.work, Work::Commands { .. }) {
+        let Transaction { keys, owners, .. } = &transaction;
+        let is_apart = owners.iter().any(|&owner| owner != owners[0]);
+        if let Some(uses) = is_apart.then_some(1).or_else(|| core.key_usage.sample(&mut core.rng, &core.limits.bounds))
+        {
+            core.key_usage.note(
+                keys.iter().map(|key| &key.name[..]),
+                uses,
+                core.time.monotonic_ns,
+                &core.limits.bounds,
+            );
+        }
+    }
+    let with_most_keys = |owners: &[ShardId]| {
+        let mut owners = SmallVec::<[_; 24]>::from_slice(owners);
         owners.sort_unstable();
-        owners
-            .chunk_by(PartialEq::eq)
-            .rev()
-            .max_by_key(|owned| owned.len())
-            .map_or(core.id.own_shard(), |owned| owned[0])
-    });
-    core.round.borrow(transaction, borrower);
+        owners.chunk_by(PartialEq::eq).rev().max_by_key(|owned| owned.len()).map(|owned| owned[0])
+    };
+    core.round.borrow(transaction, |owners| borrower.or_else(|| with_most_keys(owners)).unwrap_or(core.id.own_shard()));
 }

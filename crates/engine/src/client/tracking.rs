@@ -1,7 +1,8 @@
 //! Client-side caching: which of this core's clients hold which keys, and telling them of changes.
 //!
-//! Shards keep nothing for this. They post the keys that a tracking client reads to its core, and the keys that change
-//! to every core with such clients.
+//! Shards post the keys that a tracking client reads to its core, and a key that changes to the cores that may have it.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
 use hawker_resp::Protocol;
@@ -11,6 +12,7 @@ use super::connection::Connection;
 use super::connection::replies::ReplyKind;
 use super::connection::tracking::{Tracking, TrackingMode};
 use super::connections::Connections;
+use crate::base::gauges::Gauges;
 use crate::base::ids::{ClientId, ConnectionId, CoreId};
 use crate::base::key::{Map, Set, registration_bytes};
 use crate::protocol::event::{CoreEvent, Topic};
@@ -20,11 +22,22 @@ use crate::state::core_state::CoreState;
 /// Whatever `tracking-table-max-keys` allows, one core remembers no more than this.
 const READERS_BYTES_MAX: usize = 256 << 20;
 
+type Readers = Map<Bytes, SmallVec<[ClientId; 2]>>;
+
+/// Keys that a core no longer tracks. They leave the filter on the thread that frees them.
+struct Forgotten(Readers, Arc<Gauges>, CoreId);
+
+impl Drop for Forgotten {
+    fn drop(&mut self) {
+        self.0.keys().for_each(|key| self.1.cached_keys.remove(key, self.2));
+    }
+}
+
 #[derive(Default)]
 pub(crate) struct Trackers {
     clients: Set<ConnectionId>,
     /// Sorted. A client that has stopped tracking stays listed until the key changes, or until nobody tracks.
-    readers: Map<Bytes, SmallVec<[ClientId; 2]>>,
+    readers: Readers,
     readers_bytes: usize,
     by_prefix: Map<Bytes, Set<ConnectionId>>,
     /// Broadcast clients with changed keys.
@@ -41,7 +54,7 @@ impl Trackers {
     }
 
     fn forget_readers(&mut self, core: &CoreState) {
-        core.host.discard(Box::new(std::mem::take(&mut self.readers)));
+        core.host.discard(Box::new(Forgotten(std::mem::take(&mut self.readers), core.gauges.clone(), core.id)));
         self.readers_bytes = 0;
     }
 
@@ -99,7 +112,12 @@ impl Trackers {
     }
 
     pub fn remember_read(&mut self, connections: &mut Connections, core: &mut CoreState, key: Bytes, by: ClientId) {
-        if Self::tracker(connections, by).is_some() {
+        let is_tracking = Self::tracker(connections, by).is_some();
+        // The filter counts a key once for as long as it is remembered.
+        if !is_tracking || self.readers.contains_key(&key) {
+            core.gauges.cached_keys.remove(&key, core.id);
+        }
+        if is_tracking {
             let key_bytes = registration_bytes(&key);
             let readers = self.readers.entry(key).or_default();
             if let Err(place) = readers.binary_search(&by) {
@@ -198,6 +216,7 @@ impl Trackers {
 
     fn tell_readers(&mut self, connections: &mut Connections, core: &mut CoreState, key: &Bytes, by: ClientId) {
         let Some(readers) = self.readers.swap_remove(key) else { return };
+        core.gauges.cached_keys.remove(key, core.id);
         self.readers_bytes -= registration_bytes(key) + size_of_val(&readers[..]);
         for reader in readers {
             if let Some((id, tracking)) = Self::tracker(connections, reader)

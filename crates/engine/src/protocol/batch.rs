@@ -1,14 +1,15 @@
 //! What one numbered round brings to one core.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use hawker_keyspace::ShardId;
 
 use super::event::CoreEvent;
-use super::eviction::EvictionTask;
 use super::op::Requests;
 use super::transaction::Transaction;
-use crate::base::ids::{CoreId, ReplyTo};
+use crate::base::ids::{ClientId, CoreId, ReplyTo};
+use crate::base::log::Pool;
 use crate::base::store::{LoadChunk, SnapshotOrder};
 
 /// What one ticket asks of one shard.
@@ -28,6 +29,10 @@ pub(crate) enum Task {
     RunOnWholeShard {
         count: u32,
     },
+    /// Run the next request, a script, with this shard's keys alone. If it needs others, take back what it did, and give
+    /// back the request. Do the same with the client's later scripts, unrun, until [`Task::EndStraying`].
+    Speculate,
+    EndStraying(ClientId),
     /// Lend this shard's keys of the transaction to the borrower, or be that borrower.
     Borrow {
         transaction: Arc<Transaction>,
@@ -41,7 +46,8 @@ pub(crate) enum Task {
     Queues(ReplyTo, usize),
     /// Remove some expired keys and spent waiters.
     Sweep,
-    Eviction(EvictionTask),
+    /// Evict keys if memory is short and this shard has some of the least valuable, and tell the sender.
+    Evict,
     ResetStats,
     Snapshot(Arc<SnapshotOrder>),
     StopLogging,
@@ -55,8 +61,12 @@ pub(crate) enum Task {
 pub struct Batch {
     pub(crate) from: CoreId,
     pub(crate) unix_offset_ns: i64,
-    /// The log wants to hear when the shard has passed this batch.
-    pub(crate) is_marked: bool,
+    /// Its events may have given the store something, as its core has found on reading them.
+    pub(crate) has_effects: bool,
+    /// Where its effects go, unless they go to the store one by one.
+    pub(crate) pool: Option<Arc<Pool>>,
+    /// Those that move to this core. Only the layer of clients knows what is inside.
+    pub(crate) connections: Vec<Box<dyn Any + Send>>,
     pub(crate) events: Vec<CoreEvent>,
     pub(crate) event_bytes: usize,
     pub(crate) parts: Vec<Part>,
@@ -71,7 +81,6 @@ impl Batch {
     }
 
     pub(crate) fn clear(&mut self) {
-        self.is_marked = false;
         self.events.clear();
         self.event_bytes = 0;
         self.parts.clear();

@@ -31,10 +31,13 @@ impl Display for Batch {
                 let purpose = if matches!(transaction.work, Work::Move { .. }) { " for a blocked move" } else { "" };
                 format!("bring {} to shard {}{purpose}", keys.join(" "), borrower.0)
             }
+            Task::Speculate => format!("try {:?}", requests.next()),
+            Task::Gather(transaction) if matches!(transaction.work, Work::Relocate(_)) => "move keys".into(),
             Task::Gather(_) => "gather".into(),
             other => format!("{other:?}"),
         });
-        list(f, self.events.iter().map(|event| format!("{event:?}")).chain(parts))
+        let connections = self.connections.iter().map(|_| "a connection".into());
+        list(f, connections.chain(self.events.iter().map(|event| format!("{event:?}"))).chain(parts))
     }
 }
 

@@ -7,8 +7,8 @@ use hawker_acl::{Denial, Refusal, UserId};
 use hawker_commands::ReportParts;
 use hawker_script::Script;
 
-use super::eviction::EvictionEvent;
 use super::latency::{LogKind, SlowCommand};
+use super::placement::PlacementEvent;
 use super::query::CoreQuery;
 use crate::base::ids::{ClientId, ReplyTo};
 
@@ -58,9 +58,15 @@ pub(crate) enum CoreEvent {
     Script(Arc<Script>, Retention),
     /// The command with this reply no longer needs its lock.
     UnlockKeys(ReplyTo),
-    Eviction(EvictionEvent),
+    /// A shard has done its part of a pass of eviction, for the core that asked.
+    Evicted {
+        has_candidates: bool,
+    },
+    Placement(PlacementEvent),
     /// To the sender itself, whose role in replication has changed, so that it learns this round's number.
     Switched,
+    /// The piece of the primary's stream before the receiver's next one has its tickets.
+    StreamTurn,
     /// A line for the clients that run MONITOR.
     Monitored(Bytes),
     /// A command of one of the receiver's clients belongs in the slow log.

@@ -35,6 +35,8 @@ pub(crate) struct Loan {
     pub entry: Option<Entry>,
     pub waiters: KeyRegistrations,
     pub work: VecDeque<QueuedWork>,
+    /// How far the log must come before the key may be shown.
+    pub log_number: u64,
 }
 
 impl std::fmt::Display for Loan {

@@ -30,6 +30,8 @@ pub(crate) struct ReplyBatch {
     pub results: Vec<(ReplyTo, QueryResult)>,
     /// The answers wait until the log has come this far.
     pub log_number: u64,
+    /// The indexes of answers that need it only as far as their keys were last written.
+    pub reads: Vec<(usize, u64)>,
 }
 
 /// What is addressed to a shard, wherever it is.

@@ -34,6 +34,8 @@ bitflags! {
         const MUTED = 1 << 9;
         /// Its reply is charged to its connection's budget.
         const BUDGETED = 1 << 10;
+        /// It is a script that may need keys of other shards, and is undone if it does.
+        const SPECULATIVE = 1 << 11;
         /// A script calls it, and hears of its error.
         const FROM_SCRIPT = 1 << 13;
         /// Its effects stay out of the append-only file, or out of the replicas' stream.

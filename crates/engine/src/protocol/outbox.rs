@@ -74,6 +74,7 @@ impl Outbox {
     pub fn recycle(&mut self, mut reply_batch: Box<ReplyBatch>) {
         let heap_bytes = reply_batch.bytes.capacity() + reply_batch.answers.capacity() * size_of::<Answer>();
         reply_batch.answers.clear();
+        reply_batch.reads.clear();
         reply_batch.bytes.clear();
         self.reply_batches.recycle(reply_batch, heap_bytes);
     }

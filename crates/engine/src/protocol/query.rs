@@ -112,3 +112,10 @@ pub(crate) enum Conflicts {
     Replace,
     FlushFirst,
 }
+
+impl CoreQuery {
+    /// Whether it is wrong unless it finds every client, and so also one that is on its way between two cores.
+    pub fn looks_at_all_clients(&self) -> bool {
+        matches!(self, CoreQuery::Stats { .. } | CoreQuery::Describe(_) | CoreQuery::Kill { .. } | CoreQuery::Locate(_))
+    }
+}

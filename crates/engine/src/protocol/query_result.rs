@@ -4,6 +4,7 @@ use std::cmp::Reverse;
 
 use hawker_commands::{CommandError, CommandResult, Delivery, Export};
 use hawker_keyspace::{DatabaseSize, KeyStats, ShardId};
+use hawker_resp::OwnedArgs;
 
 use super::latency::{SlowEntry, Spikes};
 use super::stats::Stats;
@@ -17,6 +18,10 @@ pub(crate) enum QueryResult {
     Refused(CommandError),
     Count(usize),
     Found(CoreId),
+    /// How many more connections have left a core than have come to it.
+    InTransit(i64),
+    /// The request of a speculative script, which has had no effect.
+    Strayed(OwnedArgs),
     /// A line of CLIENT LIST for each client.
     Clients(Vec<(ClientId, String)>),
     Core(Box<(Stats, ClientCounts)>),

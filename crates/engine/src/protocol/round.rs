@@ -1,5 +1,6 @@
 //! The round that a core is building: one batch for each core that gets anything.
 
+use std::any::Any;
 use std::sync::Arc;
 
 use hawker_collections::hash;
@@ -15,7 +16,7 @@ use super::op::Op;
 use super::per_core::PerCore;
 use super::transaction::{Transaction, Work};
 use crate::base::ids::CoreId;
-use crate::base::key::Map;
+use crate::base::key::{Key, Map};
 
 const BORROWERS_KEPT: usize = 256;
 
@@ -24,6 +25,8 @@ pub(crate) struct Round {
     batches: PerCore<Batch>,
     place: u32,
     op_count: u32,
+    /// It has something other than ops, whose effects may arise later or elsewhere.
+    is_irregular: bool,
     /// The sum of its batches' `event_bytes`.
     pub event_bytes: usize,
     /// Where the round's moves have last taken each key, by the hash of its name.
@@ -39,6 +42,7 @@ impl Round {
             batches: PerCore::new(cores),
             place: 0,
             op_count: 0,
+            is_irregular: false,
             event_bytes: 0,
             borrowers: Map::default(),
             piece: OwnedArgs::default(),
@@ -87,6 +91,18 @@ impl Round {
         }
     }
 
+    /// Gives a script a ticket of its own, at which it is tried on one shard.
+    pub fn add_speculative_op(&mut self, shard: ShardId, op: Op, args: Args) {
+        self.next_ticket();
+        self.add_op(shard, op, args);
+        self.batches.get(CoreId::owner_of(shard)).parts.last_mut().expect("it has a part").task = Task::Speculate;
+    }
+
+    /// Hands a connection to another core.
+    pub fn send_connection(&mut self, core: CoreId, connection: Box<dyn Any + Send>) {
+        self.batches.get(core).connections.push(connection);
+    }
+
     /// How many shards have a part of the current ticket.
     pub fn parts_of_ticket(&self) -> usize {
         let batches = self.batches.used.iter().filter_map(|core| self.batches.open[core.index()].as_ref());
@@ -94,6 +110,7 @@ impl Round {
     }
 
     pub fn add_task(&mut self, shard: ShardId, task: Task) {
+        self.is_irregular |= !matches!(task, Task::Sweep | Task::Evict);
         self.batches.get(CoreId::owner_of(shard)).parts.push(Part { place: self.place, task });
     }
 
@@ -104,7 +121,11 @@ impl Round {
     }
 
     /// Gives a transaction the next ticket, and a part on each shard that owns one of its keys.
-    pub fn borrow(&mut self, transaction: Transaction, borrower: ShardId) {
+    pub fn borrow(&mut self, transaction: Transaction, borrower: impl FnOnce(&[ShardId]) -> ShardId) {
+        if transaction.owners.len() < transaction.keys.len() {
+            return self.gather(transaction.keys, transaction.work);
+        }
+        let borrower = borrower(&transaction.owners);
         let mut owners = transaction.owners.clone();
         owners.push(borrower);
         owners.sort_unstable();
@@ -127,23 +148,20 @@ impl Round {
 
     /// A move runs at its source's shard, unless it can follow earlier ones. Moves among a few hot keys thus come to
     /// share one borrower, and one loan of each key serves them all.
-    pub fn place_move(&mut self, placement: Placement, args: Args) -> ShardId {
-        let borrower = self.borrower_of_move(args).unwrap_or_else(|| placement.shard_of(args.at(1)));
+    pub fn place_move(&mut self, placement: &Placement, args: Args) -> ShardId {
+        let borrower = self.borrower_of_move(args).or_else(|| placement.route(args.at(1))).unwrap_or_default();
         args.slice(1..3).iter().for_each(|key| _ = self.borrowers.insert(hash(key), borrower));
         borrower
     }
 
     /// Gives a transaction the next ticket, and all shards.
-    pub fn gather(&mut self, work: Work) {
-        let transaction = Arc::new(Transaction { keys: Vec::new(), owners: SmallVec::new(), work });
+    pub fn gather(&mut self, keys: Vec<Key>, work: Work) {
+        let transaction = Arc::new(Transaction { keys, owners: SmallVec::new(), work });
         self.task_all(|| Task::Gather(transaction.clone()));
     }
 
-    pub fn mark(&mut self) {
-        (0..self.batches.open.len() as u16).for_each(|core| self.batches.get(CoreId(core)).is_marked = true);
-    }
-
     pub fn post(&mut self, core: CoreId, event: CoreEvent) {
+        self.is_irregular |= matches!(event, CoreEvent::Ask { .. });
         let (batch, bytes) = (self.batches.get(core), event.counted_bytes());
         batch.events.push(event);
         batch.event_bytes += bytes;
@@ -163,8 +181,11 @@ impl Round {
         }
     }
 
-    pub fn finish(&mut self, from: CoreId, unix_offset_ns: i64, into: &mut Vec<(CoreId, Box<Batch>)>) {
+    /// Its effects are pooled if it has at least `pooled_ops`.
+    pub fn finish(&mut self, from: CoreId, unix_offset_ns: i64, pooled_ops: u32, into: &mut Vec<(CoreId, Box<Batch>)>) {
+        let pool = (!std::mem::take(&mut self.is_irregular) && self.op_count >= pooled_ops).then(Arc::default);
         while let Some((core, mut batch)) = self.batches.pop() {
+            batch.pool = pool.as_ref().filter(|_| !batch.parts.is_empty()).cloned();
             (batch.from, batch.unix_offset_ns) = (from, unix_offset_ns);
             into.push((core, batch));
         }

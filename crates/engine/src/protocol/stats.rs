@@ -73,7 +73,13 @@ counters! {
     /// Runs of scripts and functions, by the keys that they were given.
     scripts_on_declared_keys,
     scripts_on_one_hashtag,
+    scripts_on_one_shard,
     scripts_on_all_shards,
+    /// Scripts that were tried on one shard, needed others, and were undone and run again.
+    scripts_strayed,
+    /// Keys that have changed shards, and connections that have changed cores.
+    key_moves,
+    connection_moves,
     /// Calls that `lua_auto_async` put off, and those of them that then ran at another shard, their key's own.
     script_calls_deferred,
     script_calls_sent_home,

@@ -8,6 +8,7 @@ use hawker_resp::{OwnedArgs, Protocol};
 use smallvec::SmallVec;
 
 use super::op::Requests;
+use super::placement::Relocation;
 use super::wait::Watch;
 use crate::base::ids::{ClientId, ReplyTo, Ticket};
 use crate::base::key::Key;
@@ -16,18 +17,23 @@ use crate::base::time::Time;
 /// Work that runs in one step, with all its keys on one shard.
 #[derive(Debug)]
 pub(crate) struct Transaction {
-    /// Sorted, and no key stands here twice. A transaction that gathers all shards names none.
+    /// Sorted, and no key stands here twice. A transaction that may touch any key names none.
     pub keys: Vec<Key>,
-    /// The shard of each key.
+    /// The shard of each key, unless all shards are gathered.
     pub owners: SmallVec<[ShardId; 24]>,
     pub work: Work,
 }
 
 impl Transaction {
+    /// It has no owners if one of its keys is on its way to another shard.
     #[inline]
-    pub fn new(placement: Placement, keys: Vec<Key>, work: Work) -> Transaction {
+    pub fn new(placement: &Placement, keys: Vec<Key>, work: Work) -> Transaction {
         debug_assert!(keys.is_sorted_by(|a, b| a < b));
-        Transaction { owners: keys.iter().map(|key| placement.shard_of(&key.name)).collect(), keys, work }
+        let mut owners: SmallVec<_> = keys.iter().map_while(|key| placement.route(&key.name)).collect();
+        if owners.len() < keys.len() {
+            owners.clear();
+        }
+        Transaction { owners, keys, work }
     }
 }
 
@@ -60,6 +66,7 @@ pub(crate) enum Work {
     },
     /// Calls on one key that a script has left to be run after it. Nobody awaits their replies.
     Deferred(Requests),
+    Relocate(Relocation),
 }
 
 /// The condition of an EXEC under WATCH.

@@ -109,6 +109,7 @@ fn server(Totals { core, facts, .. }: &Totals, page: &mut InfoPage) {
     page.field("executable", facts.executable.escape_debug());
     page.field("config_file", facts.config_file.escape_debug());
     page.field("thread_count", core.placement.shard_count);
+    page.field("keys_away_from_home", core.placement.moved_count());
 }
 
 fn clients(totals: &Totals, page: &mut InfoPage) {

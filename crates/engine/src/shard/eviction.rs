@@ -1,6 +1,8 @@
 //! A shard's side of `maxmemory`: reporting its size, and sampling and removing keys.
+//!
+//! A shard that has grown makes room before it reports that. It takes only keys that are about as cold as any shard's.
 
-use hawker_collections::{Entry, Keyed};
+use hawker_collections::Keyed;
 use hawker_commands::{CommandError, Flags};
 use hawker_config::{EvictionOrder, EvictionPolicy};
 use hawker_keyspace::{Keyspace, Population};
@@ -9,25 +11,23 @@ use hawker_script::Script;
 
 use super::Shard;
 use super::step::{AvailableKeys, Step};
-use crate::base::ids::ClientId;
-use crate::base::key::KeyRef;
-use crate::base::restrictions::Restrictions;
+use crate::base::ids::{ClientId, CoreId};
+use crate::base::key::{Key, KeyRef};
 use crate::protocol::event::CoreEvent;
-use crate::protocol::eviction::{EVICTOR, EvictionCandidate, EvictionEvent, EvictionTask};
 use crate::protocol::op::{Op, OpFlags};
 use crate::protocol::transaction::TicketTime;
 use crate::state::core_state::CoreState;
 use crate::state::scripts::flags_with_script;
 
-/// About the most keys that one pass removes from all shards, which bounds the time that it takes.
+/// The most keys that a shard removes for a pass, which bounds the time that it takes.
 const PASS_KEYS: usize = 2048;
-/// Even a pass that needs one key compares this many on each shard.
-const SAMPLE_MIN: usize = 32;
+/// The most keys that go of one sample.
+const VICTIMS_AT_ONCE: usize = 32;
 /// The gauge may be wrong by this part of the limit, so that a small change writes no shared memory.
 const DRIFT_DIVISOR: u64 = 4096;
 const DRIFT_MAX_BYTES: u64 = 256 << 10;
 
-/// Once memory is above the limit by this part of it, a shard does not wait for a pass to evict.
+/// Once memory is above the limit by this part of it, a shard evicts its own keys however warm they are.
 const OVERSHOOT_DIVISOR: u64 = 16;
 
 /// Brings the gauge up to date, before any reply leaves. Gives by how much the keyspace has grown.
@@ -50,28 +50,71 @@ pub(crate) fn update_gauge(keyspace: &mut Keyspace, core: &CoreState, drift_byte
     grown_bytes
 }
 
+/// Why a shard evicts.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Occasion {
+    Pass,
+    Growth,
+    Overshoot,
+}
+
+/// A key that could be evicted. The lowest rank goes first, and lots decide among equals.
+struct Victim {
+    rank: u64,
+    lot: u32,
+    bytes: usize,
+    key: Key,
+}
+
+/// How much is to be freed, once the gauge has so much more.
+fn excess_bytes(core: &CoreState, unreported_bytes: i64) -> u64 {
+    let (used_bytes, margin_bytes) =
+        (core.gauges.used_bytes().saturating_add_signed(unreported_bytes), core.limits.margin_bytes());
+    let is_short = core.limits.memory_bytes != 0
+        && used_bytes + margin_bytes > core.limits.memory_bytes
+        && core.may_evict()
+        && !core.gauges.expects_relief();
+    if is_short { used_bytes + 2 * margin_bytes - core.limits.memory_bytes } else { 0 }
+}
+
+fn unreported_bytes(keyspace: &Keyspace) -> i64 {
+    keyspace.heap_bytes() as i64 + keyspace.reported_size.lent_bytes - keyspace.reported_size.reported_bytes
+}
+
 impl Shard {
-    pub(crate) fn help_evict(&mut self, core: &mut CoreState, when: TicketTime, task: &EvictionTask) {
-        let event = match task {
-            EvictionTask::Sample { share } => self.offer_candidates(core, when, *share),
-            EvictionTask::Evict(victims) => {
-                let mut step = self.step_in_order(core, when);
-                step.evict(victims);
-                step.conclude(step.core.id, 0);
-                EvictionEvent::Evicted
-            }
-        };
-        core.round.post(EVICTOR, CoreEvent::Eviction(event));
-        let duration_ns = core.lap_ns();
-        core.latency.note_spike("eviction-cycle", duration_ns, core.time);
+    /// Call it at the end of a batch, before the shard's size is reported.
+    pub(crate) fn make_room_for_growth(&mut self, core: &mut CoreState, when: TicketTime) {
+        let grown_bytes = unreported_bytes(&self.keyspace);
+        let owed_bytes =
+            excess_bytes(core, grown_bytes).min((2 * grown_bytes.max(0) as u64).max(core.limits.margin_bytes()));
+        if grown_bytes > 0 && owed_bytes > 0 {
+            self.evict_in_step(core, when, |step| _ = step.free(owed_bytes, Occasion::Growth));
+        }
     }
 
-    fn offer_candidates(&mut self, core: &mut CoreState, when: TicketTime, share: f64) -> EvictionEvent {
-        // Twice the share, since not all memory is in keys, and the keys that go may be small.
-        let wanted = (2.0 * share * self.keyspace.count(Population::AllKeys) as f64) as usize + 1;
-        let quota = wanted.min((PASS_KEYS / core.placement.shard_count).max(SAMPLE_MIN));
-        let candidates = self.step_in_order(core, when).sample(quota);
-        EvictionEvent::Sampled { quota: quota.min(candidates.len()), candidates }
+    pub(crate) fn evict_for_pass(&mut self, core: &mut CoreState, when: TicketTime, asker: CoreId) {
+        let mut has_candidates = false;
+        self.evict_in_step(core, when, |step| {
+            for _ in 0..PASS_KEYS / VICTIMS_AT_ONCE {
+                // Other shards are at it too.
+                update_gauge(&mut step.keyspaces[0], step.core, 0);
+                let freed_bytes = step.free_some(excess_bytes(step.core, 0), Occasion::Pass);
+                has_candidates |= freed_bytes.is_some();
+                if freed_bytes.is_none_or(|bytes| bytes == 0) {
+                    break;
+                }
+            }
+            update_gauge(&mut step.keyspaces[0], step.core, 0);
+        });
+        core.round.post(asker, CoreEvent::Evicted { has_candidates });
+    }
+
+    fn evict_in_step(&mut self, core: &mut CoreState, when: TicketTime, evict: impl FnOnce(&mut Step)) {
+        let mut step = self.step_in_order(core, when);
+        evict(&mut step);
+        step.conclude(step.core.id, 0);
+        let duration_ns = core.lap_ns();
+        core.latency.note_spike("eviction-cycle", duration_ns, core.time);
     }
 }
 
@@ -96,25 +139,15 @@ impl Step<'_> {
         } else if policy == EvictionPolicy::NoEviction {
             return excess_bytes > 0;
         }
-        let mut owed_bytes =
-            (excess_bytes.saturating_sub(limit_bytes / OVERSHOOT_DIVISOR) as i64).min(2 * grown_bytes.max(1));
-        while owed_bytes > 0 && matches!(self.available, AvailableKeys::FreeKeys(..)) {
-            let mut victims = self.sample(SAMPLE_MIN);
-            victims.sort_unstable_by_key(|candidate| candidate.worth);
-            victims.truncate(SAMPLE_MIN.min(victims.len().div_ceil(2)));
-            victims.retain(|victim| {
-                let is_needed = owed_bytes > 0;
-                owed_bytes -= if is_needed { victim.bytes as i64 } else { 0 };
-                is_needed
-            });
-            if victims.is_empty() {
-                // Under an `allkeys` policy another shard has keys to give, and the next pass takes them.
-                return matches!(policy, EvictionPolicy::Volatile(_));
-            }
-            self.evict(&victims);
-            report_size(&mut self.keyspaces[0], self.core);
+        let owed_bytes =
+            excess_bytes.saturating_sub(limit_bytes / OVERSHOOT_DIVISOR).min(2 * grown_bytes.max(1) as u64);
+        if owed_bytes == 0 || !matches!(self.available, AvailableKeys::FreeKeys(..)) || !self.core.may_evict() {
+            return false;
         }
-        false
+        let has_candidates = self.free(owed_bytes, Occasion::Overshoot);
+        report_size(&mut self.keyspaces[0], self.core);
+        // Under an `allkeys` policy another shard has keys to give, and the next pass takes them.
+        !has_candidates && matches!(policy, EvictionPolicy::Volatile(_))
     }
 
     /// Answers -OOM, unless the op is a script that is itself to find out whether it needs memory.
@@ -131,62 +164,87 @@ impl Step<'_> {
         is_refused
     }
 
-    /// Draws enough free keys to choose `quota` victims from.
-    fn sample(&mut self, quota: usize) -> Vec<EvictionCandidate> {
-        let (AvailableKeys::FreeKeys(shard, queues), [keyspace], core) =
+    /// Evicts about so much, as far as it may. Gives false if it has run out of keys.
+    fn free(&mut self, mut owed_bytes: u64, occasion: Occasion) -> bool {
+        while owed_bytes > 0 {
+            match self.free_some(owed_bytes, occasion) {
+                None => return false,
+                Some(0) => break,
+                Some(freed_bytes) => owed_bytes = owed_bytes.saturating_sub(freed_bytes),
+            }
+        }
+        true
+    }
+
+    /// Evicts from one sample, and gives how much that has freed, unless the shard has no keys that could go.
+    fn free_some(&mut self, owed_bytes: u64, occasion: Occasion) -> Option<u64> {
+        let AvailableKeys::FreeKeys(shard, _) = self.available else {
+            panic!("keys are evicted in their shard's order")
+        };
+        let (population, order) = match self.core.config.maxmemory_policy {
+            EvictionPolicy::NoEviction => return None,
+            EvictionPolicy::AllKeys(order) => (Population::AllKeys, order),
+            EvictionPolicy::Volatile(order) => (Population::WithDeadline, order),
+        };
+        let (victims, key_count) = (self.sample(population, order), self.keyspaces[0].count(population));
+        let (shards, now_ns, is_writing) =
+            (&self.core.gauges.cores, self.when.ticket.number, occasion != Occasion::Pass);
+        let own = &shards[shard.index()].coldness;
+        own.publish(victims.last().map(|victim| victim.rank), is_writing, now_ns);
+        victims.first()?;
+        let threshold = match occasion {
+            Occasion::Overshoot => Some(u64::MAX),
+            _ => own.threshold(shards.iter().map(|it| &it.coldness), order, is_writing, (now_ns, self.now_us / 1000)),
+        };
+        let (mut freed_bytes, mut count) = (0, 0);
+        for Victim { bytes, key, .. } in victims.iter().take_while(|victim| Some(victim.rank) <= threshold) {
+            if freed_bytes >= owed_bytes {
+                break;
+            }
+            let mut view = self.view(key.db);
+            view.set_touches(false);
+            let mut handle = view.handle(&key.name);
+            // Looking at it may have expired it.
+            if handle.exists() {
+                handle.evict();
+            }
+            (freed_bytes, count) = (freed_bytes + *bytes as u64, count + 1);
+        }
+        self.core.gauges.cores[shard.index()].coldness.count_evicted(count, key_count);
+        self.read_journal(ClientId::default(), self.core.id);
+        Some(freed_bytes)
+    }
+
+    /// The least valuable one in `maxmemory-samples` of some free keys, in order.
+    fn sample(&mut self, population: Population, order: EvictionOrder) -> Vec<Victim> {
+        let (AvailableKeys::FreeKeys(_, queues), [keyspace], core) =
             (self.available, &mut *self.keyspaces, &mut *self.core)
         else {
             panic!("keys are evicted in their shard's order")
         };
-        let (population, order) = match core.config.maxmemory_policy {
-            EvictionPolicy::NoEviction => return Vec::new(),
-            EvictionPolicy::AllKeys(order) => (Population::AllKeys, order),
-            EvictionPolicy::Volatile(order) => (Population::WithDeadline, order),
-        };
-        let (now_ms, count) = (self.now_us / 1000, (quota * core.config.maxmemory_samples).max(SAMPLE_MIN));
-        // A sample stands for the lowest lots of its whole shard, so every key of the server has the same chance.
-        let highest_lot = (u64::MAX / keyspace.count(population).max(count) as u64) * count as u64;
-
-        let (clock, mut lots, mut candidates) = (&core.journal.access_clock, core.rng.fork(), Vec::new());
-        keyspace.sample(population, count, &mut core.rng, |db, entry| {
+        let (now_ms, samples) = (self.now_us / 1000, core.config.maxmemory_samples);
+        let (clock, mut lots) = (&core.journal.access_clock, core.rng.fork());
+        let mut victims = Vec::with_capacity(2 * VICTIMS_AT_ONCE * samples);
+        keyspace.sample(population, VICTIMS_AT_ONCE * samples, &mut core.rng, |db, entry| {
             let (key, access) = (KeyRef { db, name: entry.key() }, entry.access());
             let rank = match order {
                 EvictionOrder::LeastRecent | EvictionOrder::LeastRecentlyModified => {
-                    clock.idle_seconds(access, now_ms).map(|seconds| !seconds)
+                    (now_ms / 1000).saturating_sub(clock.idle_seconds(access, now_ms).unwrap_or(0).into())
                 }
-                _ => clock.frequency(access, now_ms).map(u32::from),
-            };
-            let worth = match order {
-                EvictionOrder::Random => lots.u64(..=highest_lot),
-                EvictionOrder::NearestDeadline => entry.deadline_ms().unwrap_or(u64::MAX),
-                // Lots decide among equals, or the first shard would always lose.
-                _ => u64::from(rank.unwrap_or(0)) << 32 | lots.u64(..=highest_lot) >> 32,
+                EvictionOrder::LeastFrequent => clock.frequency(access, now_ms).unwrap_or(0).into(),
+                EvictionOrder::NearestDeadline => entry.deadline_ms().unwrap_or(0),
+                EvictionOrder::Random => 0,
             };
             if !queues.contains(key) {
-                candidates.push(EvictionCandidate { worth, bytes: entry.heap_bytes(), access, shard, key: key.into() });
+                victims.push(Victim { rank, lot: lots.u32(..), bytes: entry.heap_bytes(), key: key.into() });
             }
         });
-        candidates
-    }
-
-    /// Removes those of the keys that nothing has used, borrowed or queued for since they were sampled.
-    fn evict(&mut self, victims: &[EvictionCandidate]) {
-        let policy = self.core.config.maxmemory_policy;
-        let is_eligible = |entry: &Entry| match policy {
-            EvictionPolicy::NoEviction => false,
-            EvictionPolicy::AllKeys(_) => true,
-            EvictionPolicy::Volatile(_) => entry.deadline_ms().is_some(),
-        };
-        for EvictionCandidate { key, access, .. } in victims {
-            if self.is_available(key.borrow()) && !self.core.restrictions.intersects(Restrictions::KEEPING_KEYS) {
-                let mut view = self.view(key.db);
-                view.set_touches(false);
-                let mut slot = view.handle(&key.name);
-                if slot.entry().is_some_and(|entry| entry.access() == *access && is_eligible(entry)) {
-                    slot.evict();
-                }
-            }
+        let (count, place) = (victims.len().div_ceil(samples), |victim: &Victim| (victim.rank, victim.lot));
+        if count < victims.len() {
+            victims.select_nth_unstable_by_key(count, place);
+            victims.truncate(count);
         }
-        self.read_journal(ClientId::default(), self.core.id);
+        victims.sort_unstable_by_key(place);
+        victims
     }
 }

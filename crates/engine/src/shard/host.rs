@@ -100,6 +100,10 @@ impl ShardHost {
         let mut shard: Box<Shard> = shard.downcast().expect("only shards are sent whole");
         let id = shard.id;
         shard.is_dirty = true;
+        if shard.saving.is_logging() {
+            core.log.wait_for(shard.saving.awaited_number);
+            core.journal.effects.recent.note_write_to_all(shard.saving.awaited_number);
+        }
         self.shards[id.index()] = Some(shard);
         self.present.push(id);
         if id == core.id.own_shard() {
@@ -214,6 +218,7 @@ impl ShardHost {
 
     fn send(&mut self, core: &mut CoreState, id: ShardId, to: CoreId) {
         self.present.retain(|&present| present != id);
+        self.shard(id).saving.awaited_number = core.log.awaited_number(&core.journal.effects);
         core.outbox.send(to, Content::Shard(self.shards[id.index()].take().expect("the shard is here")));
     }
 

@@ -6,7 +6,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use hawker_collections::Entry;
+use hawker_collections::{Entry, hash};
 use hawker_keyspace::ShardId;
 
 use super::Shard;
@@ -111,9 +111,13 @@ impl Shard {
 
     /// Takes in a key, borrowed or returned.
     pub(crate) fn accept(&mut self, core: &mut CoreState, loan: Loan) {
-        let Loan { key, entry, waiters, work } = loan;
+        let Loan { key, entry, waiters, work, log_number } = loan;
+        if self.saving.is_logging() {
+            core.log.wait_for(log_number);
+            core.journal.effects.recent.note_write(hash(&key.name), log_number);
+        }
         self.put_state(&key, entry, waiters);
-        let owner = core.placement.shard_of(&key.name);
+        let owner = self.keyspace.placement.shard_of(&key.name);
         if owner == self.id {
             let queue = self.queues.by_key.get_mut(&key).expect("a lent key has a queue");
             assert!(queue.location == KeyLocation::Away, "a key comes home once");
@@ -204,7 +208,7 @@ impl Shard {
         }
         for (key, calls) in core.scripts.deferred_calls.drain(..) {
             let queue = self.queues.by_key.get_mut(&key).expect("a script defers calls on the keys that it holds");
-            let transaction = Arc::new(Transaction::new(core.placement, vec![key], Work::Deferred(calls)));
+            let transaction = Arc::new(Transaction::new(&self.keyspace.placement, vec![key], Work::Deferred(calls)));
             queue.work.push_front(QueuedWork::Deferred(TicketedTransaction { when: ticketed.when, transaction }));
         }
     }
@@ -233,15 +237,19 @@ impl Shard {
         let staying = queue.work.split_off(queue.work.iter().position(is_for_another).unwrap_or(queue.work.len()));
         let work = std::mem::replace(&mut queue.work, staying);
         core.stats.counters.loans += 1;
-        core.outbox.reply_batch(CoreId::owner_of(borrower)).loans.push(self.take_state(key, work));
+        self.send_key(core, borrower, key, work);
+    }
+
+    fn send_key(&mut self, core: &mut CoreState, to: ShardId, key: Key, work: VecDeque<QueuedWork>) {
+        let log_number =
+            if self.saving.is_logging() { core.journal.effects.recent.last_write(hash(&key.name)) } else { 0 };
+        core.outbox.reply_batch(CoreId::owner_of(to)).loans.push(Loan { log_number, ..self.take_state(key, work) });
     }
 
     fn close_queue(&mut self, core: &mut CoreState, key: Key) {
         let KeyQueue { location, work, .. } = self.queues.by_key.swap_remove(&key).expect("the key has a queue");
         match location {
-            KeyLocation::Borrowed(owner) => {
-                core.outbox.reply_batch(CoreId::owner_of(owner)).loans.push(self.take_state(key, work))
-            }
+            KeyLocation::Borrowed(owner) => self.send_key(core, owner, key, work),
             KeyLocation::Home | KeyLocation::Away => self.queues.own -= 1,
         }
     }
@@ -249,7 +257,7 @@ impl Shard {
     fn take_state(&mut self, key: Key, work: VecDeque<QueuedWork>) -> Loan {
         let entry = self.keyspace.lend(key.db, &key.name);
         self.keyspace.reported_size.lent_bytes += entry.as_ref().map_or(0, Entry::heap_bytes) as i64;
-        Loan { entry, waiters: self.waiters.take(&key), key, work }
+        Loan { entry, waiters: self.waiters.take(&key), key, work, log_number: 0 }
     }
 
     fn put_state(&mut self, key: &Key, entry: Option<Entry>, waiters: KeyRegistrations) {

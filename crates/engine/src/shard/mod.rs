@@ -11,9 +11,11 @@ mod key_waiters;
 mod loans;
 mod notify;
 mod prefetch;
+mod relocation;
 mod saving;
 mod script;
 mod server_call;
+mod speculation;
 pub(crate) mod step;
 mod wake;
 
@@ -22,7 +24,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use hawker_config::Config;
-use hawker_keyspace::{Destinations, KeyStats, Keyspace, ShardId};
+use hawker_keyspace::{Destinations, KeyStats, Keyspace, Placement, ShardId};
 
 use self::cooling::CoolingState;
 use self::defragmentation::Defragmentation;
@@ -33,8 +35,8 @@ use self::loans::KeyQueues;
 use self::prefetch::prefetch;
 use self::saving::Saving;
 use self::step::{AvailableKeys, BusyHook, Step};
-use crate::base::ids::{ReplyTo, Ticket};
-use crate::base::key::{Key, KeyRef, for_each_key};
+use crate::base::ids::{ClientId, ReplyTo, Ticket};
+use crate::base::key::{Key, KeyRef, Set, for_each_key};
 use crate::base::restrictions::Restrictions;
 use crate::base::store::ToStore;
 use crate::protocol::batch::{Batch, Task};
@@ -62,6 +64,8 @@ pub(crate) struct Shard {
     defragmentation: Defragmentation,
     cooling: CoolingState,
     disk_waits: DiskWaits,
+    /// The clients whose speculative scripts are given back unrun, since an earlier one has strayed.
+    strayed: Set<ClientId>,
     /// The longest queues of the last report, with which the next one starts.
     long_queues: Vec<Key>,
     /// Batches wait here behind a part that needs the whole shard.
@@ -79,9 +83,12 @@ impl Shard {
         let mut saving = Saving::default();
         saving.destinations.set(Destinations::FILE, config.appendonly);
         saving.destinations.set(Destinations::REPLICAS, config.replicaof.is_some());
+        let mut keyspace = Keyspace::new(config.databases);
+        keyspace.placement = Placement::new(config);
         Shard {
             id,
-            keyspace: Keyspace::new(config.databases),
+            keyspace,
+            strayed: Set::default(),
             waiters: KeyWaiters::default(),
             queues: KeyQueues::default(),
             saving,
@@ -100,7 +107,7 @@ impl Shard {
         match input {
             ShardInput::Batch(number, batch) => {
                 self.is_dirty |= batch.parts.iter().any(|part| !matches!(part.task, Task::Sweep));
-                self.saving.note_batch(number, batch.is_marked);
+                self.saving.note_batch(number, batch.has_effects);
                 self.backlog.push_back(Progress { number, batch, part: 0, request: 0 });
             }
             ShardInput::Loans(loans) => {
@@ -116,12 +123,24 @@ impl Shard {
         core.lap_ns();
         self.choose_effects(core);
         self.disk_waits.begin(core);
+        let start = core.log.mark(&core.journal.effects);
         self.advance_queues(core, busy);
         while self.gathering.is_none()
             && let Some(mut progress) = self.backlog.pop_front()
         {
+            let batch_start = self.queues.is_empty().then(|| core.log.mark(&core.journal.effects));
             self.run_batch(core, busy, &mut progress);
-            if progress.part < progress.batch.parts.len() {
+            let is_whole = progress.part == progress.batch.parts.len();
+            if core.limits.memory_bytes != 0 && is_whole && self.gathering.is_none() && progress.request > 0 {
+                let ticket = Ticket { number: progress.number, place: u32::MAX };
+                self.make_room_for_growth(core, TicketTime { ticket, unix_offset_ns: progress.batch.unix_offset_ns });
+            }
+            if let Some(pool) = progress.batch.pool.take() {
+                // With no queue at its start or at its end, all of a batch has run, and nothing else in between.
+                let batch_start = batch_start.filter(|_| is_whole && self.queues.is_empty());
+                core.log.leave_pool(pool, batch_start, &mut core.journal.effects);
+            }
+            if !is_whole {
                 self.backlog.push_front(progress);
                 break;
             }
@@ -129,7 +148,7 @@ impl Shard {
             // Keys are lent only now, so that one loan takes along all the work that the batch brought.
             self.advance_queues(core, busy);
         }
-        self.report_progress(core);
+        self.report_progress(core, start);
         self.release_fetched();
         self.notice_growth(core);
         report_size(&mut self.keyspace, core);
@@ -159,11 +178,13 @@ impl Shard {
                     );
                 }
                 Task::Sweep => self.sweep(core, when),
-                Task::Eviction(task) => self.help_evict(core, when, task),
+                Task::Evict => self.evict_for_pass(core, when, progress.batch.from),
                 Task::ResetStats => {
                     self.keyspace.stats = KeyStats { changes: self.keyspace.stats.changes, ..KeyStats::default() }
                 }
+                Task::EndStraying(client) => _ = self.strayed.swap_remove(client),
                 _ if !self.finish_earlier_work(core, busy) => return,
+                Task::Speculate => self.speculate(core, busy, when, requests, take(1).start),
                 Task::Snapshot(order) => self.without_borrowed_keys(|shard| shard.begin_snapshot(core, when, order)),
                 Task::StopLogging => self.send_effects(core, Destinations::FILE, false),
                 Task::Feed(is_on) => self.send_effects(core, Destinations::REPLICAS, *is_on),
@@ -205,7 +226,10 @@ impl Shard {
         let needs_disk = self.needs_disk(core, when, requests, range.clone());
         let may_queue = needs_disk || self.queues.has_unfinished_parts();
         if !(may_queue && self.queue_if_held(core, busy, when, requests, range.clone(), needs_disk)) {
-            self.step_in_order(core, when).run(busy, requests, range);
+            self.step_in_order(core, when).run(busy, requests, range.clone());
+            if self.saving.is_logging() && range.len() == 1 {
+                Shard::note_read(core, &requests.list[range.start]);
+            }
         }
     }
 
@@ -238,7 +262,10 @@ impl Shard {
             self.enqueue(
                 core,
                 busy,
-                TicketedTransaction { when, transaction: Arc::new(Transaction::new(core.placement, keys, work)) },
+                TicketedTransaction {
+                    when,
+                    transaction: Arc::new(Transaction::new(&self.keyspace.placement, keys, work)),
+                },
                 self.id,
             );
         }

@@ -19,7 +19,7 @@ impl Step<'_> {
     /// `by` is the client whose command made the records, and `coordinator` is its core.
     #[inline]
     pub fn read_journal(&mut self, by: ClientId, coordinator: CoreId) {
-        if !self.core.journal.is_empty() {
+        if !(self.core.journal.is_empty() || self.core.journal.is_held) {
             self.read_records(by, coordinator);
         }
     }
@@ -34,6 +34,7 @@ impl Step<'_> {
                     self.changed(KeyRef { db, name: journal.bytes(&key) }, may_wake, by);
                 }
                 Record::Read { key } => {
+                    self.core.gauges.cached_keys.add(journal.bytes(&key), coordinator);
                     self.core
                         .round
                         .post(coordinator, CoreEvent::Read { key: Bytes::copy_from_slice(journal.bytes(&key)), by });
@@ -51,7 +52,7 @@ impl Step<'_> {
         }
         // Every shard is flushed at the same ticket, and one of them tells the caches.
         if has_flushed && matches!(self.available, AvailableKeys::FreeKeys(ShardId(0), _) | AvailableKeys::Everything) {
-            tell_trackers(self.core, || CoreEvent::Flushed);
+            self.core.subscriptions.trackers.cores().for_each(|to| self.core.round.post(to, CoreEvent::Flushed));
         }
         if !journal.garbage.is_empty() {
             self.core.discard(journal.garbage.len(), std::mem::take(&mut journal.garbage));
@@ -67,7 +68,9 @@ impl Step<'_> {
         if may_wake {
             self.mark_ready(key);
         }
-        tell_trackers(self.core, || CoreEvent::Changed { key: Bytes::copy_from_slice(key.name), by });
+        if !self.core.subscriptions.trackers.is_empty() {
+            tell_of_change(self.core, key.name, by);
+        }
     }
 
     fn flushed(&mut self, db: DbIndex, entries: Arc<Table<Entry>>) {
@@ -95,11 +98,13 @@ impl Step<'_> {
     }
 }
 
-#[inline]
-fn tell_trackers(core: &mut CoreState, event: impl FnOnce() -> CoreEvent) {
-    if !core.subscriptions.trackers.is_empty() {
-        let event = event();
-        core.subscriptions.trackers.cores().for_each(|to| core.round.post(to, event.clone()));
+fn tell_of_change(core: &mut CoreState, key: &[u8], by: ClientId) {
+    let broadcasts = &core.subscriptions.broadcast_trackers;
+    let readers = core.gauges.cached_keys.cores(key).filter(|&reader| !broadcasts.cores().any(|other| other == reader));
+    let mut name = None;
+    for to in readers.chain(broadcasts.cores()) {
+        core.round
+            .post(to, CoreEvent::Changed { key: name.get_or_insert_with(|| Bytes::copy_from_slice(key)).clone(), by });
     }
 }
 

@@ -1,15 +1,19 @@
 //! A shard's part in snapshots, in loading, and in the log.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 
 use hawker_collections::{Entry, Keyed, hash};
+use hawker_commands::Flags;
 use hawker_keyspace::{Destinations, Saved, Stamp};
 use hawker_persist::DecodeError;
 use hawker_persist::rdb::{Dialect, Encoder, Record, Records};
 
 use super::Shard;
+use crate::base::log::LogMark;
 use crate::base::store::{LoadChunk, SnapshotOrder, SnapshotPiece, SnapshotStart, ToStore};
+use crate::protocol::message::ReplyBatch;
+use crate::protocol::op::Request;
 use crate::protocol::transaction::TicketTime;
 use crate::state::core_state::CoreState;
 
@@ -24,16 +28,23 @@ pub(crate) struct Saving {
     /// Where the shard's effects go.
     pub destinations: Destinations,
     snapshot: Option<Arc<SnapshotOrder>>,
-    /// The numbers of the last batch, of the last marked one, and of the last report to the log.
+    /// The number of the last batch, and how many are open.
     last_number: u64,
-    marked_number: u64,
-    reported_number: u64,
+    open_batches: u64,
+    /// Something that those did may be on its way to the store, so only the store can close them.
+    has_effects: bool,
+    /// While the shard is between two cores: how far the log must come before its keys may be shown.
+    pub awaited_number: u64,
 }
 
 impl Saving {
-    pub fn note_batch(&mut self, number: u64, is_marked: bool) {
-        self.last_number = number;
-        self.marked_number = if is_marked { number } else { self.marked_number };
+    pub fn note_batch(&mut self, number: u64, has_effects: bool) {
+        (self.last_number, self.open_batches) = (number, self.open_batches + 1);
+        self.has_effects |= has_effects;
+    }
+
+    pub fn is_logging(&self) -> bool {
+        self.destinations.contains(Destinations::FILE)
     }
 }
 
@@ -49,24 +60,46 @@ impl Shard {
         self.choose_effects(core);
     }
 
-    /// Tells the log how far the shard has come, while anybody waits to know.
+    /// Closes the batches that are done, and tells the store how far the shard has come if it has to know.
     #[inline]
-    pub(crate) fn report_progress(&mut self, core: &mut CoreState) {
-        if self.saving.reported_number >= self.saving.marked_number.max(core.log.last_number(&core.journal.effects)) {
-            return;
+    pub(crate) fn report_progress(&mut self, core: &mut CoreState, start: LogMark) {
+        let is_done = self.backlog.is_empty() && !self.queues.has_unfinished_parts() && self.gathering.is_none();
+        let Saving { destinations, open_batches, has_effects, .. } = &mut self.saving;
+        // The effects of unfinished work may arise on other cores.
+        *has_effects |= core.log.has_had_chunk(start, &core.journal.effects) || !(is_done || destinations.is_empty());
+        let progress = &core.gauges.cores[self.id.index()].progress;
+        let is_awaited = progress.is_awaited.load(SeqCst) && progress.is_awaited.swap(false, SeqCst);
+        let batches = if is_done { std::mem::take(open_batches) } else { 0 };
+        if *has_effects || is_awaited {
+            *has_effects &= !is_done;
+            let unfinished =
+                self.backlog.front().map(|progress| progress.number).into_iter().chain(self.queues.oldest_own_number());
+            let unfinished = unfinished.chain(self.gathering.as_ref().map(|ticketed| ticketed.when.ticket.number));
+            core.log.note_passed(
+                self.id,
+                unfinished.min().map_or(self.saving.last_number, |number| number - 1),
+                batches,
+            );
+        } else {
+            core.log.close_quietly(progress, batches);
         }
-        let unfinished =
-            self.backlog.front().map(|progress| progress.number).into_iter().chain(self.queues.oldest_own_number());
-        let unfinished = unfinished.chain(self.gathering.as_ref().map(|ticketed| ticketed.when.ticket.number));
-        let passed = unfinished.min().map_or(self.saving.last_number, |number| number - 1);
-        if passed > self.saving.reported_number {
-            self.saving.reported_number = passed;
-            core.log.note_passed(self.id, passed);
+    }
+
+    /// Lets the answer just given leave without waiting for the log, if it only shows a key that has been logged.
+    #[inline(never)]
+    pub(crate) fn note_read(core: &mut CoreState, request: &Request) {
+        let row = &core.table[request.op.command];
+        if row.has_one_key && row.flags.contains(Flags::READONLY) && !row.flags.contains(Flags::BLOCKING) {
+            let ReplyBatch { answers, reads, .. } = core.outbox.reply_batch(request.op.reply_to.core);
+            if answers.last().is_some_and(|answer| answer.reply_to == request.op.reply_to) {
+                reads.push((answers.len() - 1, core.journal.effects.recent.last_write(request.hash)));
+            }
         }
     }
 
     pub(crate) fn begin_snapshot(&mut self, core: &mut CoreState, when: TicketTime, order: &Arc<SnapshotOrder>) {
         self.keyspace.begin_snapshot();
+        core.log.want(when.ticket.number);
         self.saving.snapshot = Some(order.clone());
         if order.starts_logging {
             self.send_effects(core, Destinations::FILE, true);

@@ -7,6 +7,7 @@ use hawker_resp::{Args, Budget, BufferChain, Protocol, Reply, Written};
 use hawker_script::{CallResult, Caller, Propagation, Script, ScriptFlags, Server, Verdict};
 
 use super::deferred::Deferred;
+use super::speculation::{SPECULATION_MS_MAX, Speculation};
 use super::step::{BusyHook, Recipient, Step, reply_budget};
 use crate::base::key::for_each_key;
 use crate::base::slow_scripts::{Busy, SlowScript};
@@ -33,13 +34,15 @@ struct Run<'r, 'a> {
     is_slow: bool,
     /// There is none unless calls may be deferred.
     deferred: Option<Deferred>,
+    speculation: Option<Speculation>,
     /// The reply to the last call.
     reply: &'r mut BufferChain,
 }
 
 impl Step<'_> {
+    /// Tells whether it was answered, as it is unless it has strayed.
     #[inline(never)]
-    pub(crate) fn run_script(&mut self, busy: &mut BusyHook, op: &Op, args: Args, script: &Script) {
+    pub(crate) fn run_script(&mut self, busy: &mut BusyHook, op: &Op, args: Args, script: &Script) -> bool {
         let row = &self.core.table[op.command];
         let [mut buffer, reply] = std::mem::take(&mut self.core.scripts.buffers);
         let gauges = op.flags.intersects(OpFlags::MUTED | OpFlags::BUDGETED).then(|| self.core.gauges.clone());
@@ -54,8 +57,11 @@ impl Step<'_> {
             let mut vm = self.core.scripts.take_vm(script.is_function());
             let mut run = Run::new(self, busy, op, args, script, keys, &mut reply);
             let failure = vm.run(script, (keys, arguments), &mut run, &mut result);
-            run.finish();
+            let has_run = run.finish();
             self.core.scripts.put_vm_back(script.is_function(), vm);
+            if !has_run {
+                return false;
+            }
             match failure {
                 Some(failure) if failure.is_counted => self.core.stats.command(op.command).failed += 1,
                 Some(failure) => self.core.stats.record_failure(op.command, &failure.text),
@@ -81,6 +87,7 @@ impl Step<'_> {
             buffer.shrink_to(64 * 1024);
             buffer
         });
+        true
     }
 
     /// Runs an op whose reply is not for the client, and puts that into `reply`, which is empty. Gives false, and no
@@ -89,6 +96,11 @@ impl Step<'_> {
     pub(crate) fn execute_for_script(&mut self, op: &Op, args: Args, reply: &mut BufferChain) -> bool {
         // The time since the last command was Lua's.
         self.core.lap_ns();
+        self.execute_at_once(op, args, reply)
+    }
+
+    #[inline]
+    fn execute_at_once(&mut self, op: &Op, args: Args, reply: &mut BufferChain) -> bool {
         let (budget, mut written) = (Budget::new(self.core.config.script_memory_limit), Written::Refused);
         let recipient = Recipient::Script(reply.tail_mut(), &budget, &mut written);
         assert!(self.execute(op, args, recipient), "a script cannot block");
@@ -113,16 +125,18 @@ impl<'r, 'a> Run<'r, 'a> {
     ) -> Run<'r, 'a> {
         let core = &mut *step.core;
         let reach = ScriptReach::of(&core.config, script, keys);
+        let is_speculative = op.flags.contains(OpFlags::SPECULATIVE);
         *match reach {
             ScriptReach::DeclaredKeys => &mut core.stats.counters.scripts_on_declared_keys,
             ScriptReach::Tag(_) => &mut core.stats.counters.scripts_on_one_hashtag,
             ScriptReach::AnyKey => &mut core.stats.counters.scripts_on_all_shards,
-        } += 1;
+        } += u64::from(!is_speculative);
         Run {
             is_read_only: core.table[op.command].flags.contains(Flags::READONLY)
                 || script.has_flag(ScriptFlags::NO_WRITES),
             started_ns: core.stopwatch_ns,
             deferred: step.may_defer_calls(op).then(Deferred::default),
+            speculation: is_speculative.then(|| Speculation::begin(step)),
             db: op.db,
             has_written: false,
             is_slow: false,
@@ -136,7 +150,8 @@ impl<'r, 'a> Run<'r, 'a> {
         }
     }
 
-    fn finish(self) {
+    /// Tells whether what it did stands.
+    fn finish(self) -> bool {
         if let Some(deferred) = self.deferred {
             deferred.finish(self.step);
         }
@@ -145,20 +160,40 @@ impl<'r, 'a> Run<'r, 'a> {
             core.host.slow_scripts().remove(core.id);
             core.notice_slow_scripts();
         }
+        self.speculation.is_none_or(|speculation| speculation.end(self.step, self.op))
+    }
+
+    /// A call of a speculative script. An error is counted and may be logged, so that makes the script stray too.
+    fn call_speculatively(&mut self, words: Args, caller: Caller) -> Option<()> {
+        let row = self.step.core.table.find(words).ok()?;
+        matches!(self.admission(row, words), Admission::Run).then_some(())?;
+        self.speculation.as_mut()?.prepare(self.step, row, self.db, words).then_some(())?;
+        self.has_written |= row.flags.contains(Flags::WRITE);
+        let op = self.op_of_call(row, caller);
+        self.step.core.lap_ns();
+        let started_ns = self.step.core.stopwatch_ns;
+        let fits = self.step.execute_at_once(&Op { flags: op.flags | OpFlags::UNCOUNTED, ..op }, words, self.reply);
+        self.speculation.as_mut()?.note_call(row.id, self.step.core.stopwatch_ns - started_ns);
+        (fits && !self.reply.slices().next().is_some_and(|start| start.starts_with(b"-"))).then_some(())
     }
 
     #[inline]
-    fn admit(&mut self, row: &CommandSpec, args: Args) -> CommandResult {
+    fn admission(&mut self, row: &CommandSpec, args: Args) -> Admission {
         let script = ScriptFacts {
             op_flags: self.op.flags,
             is_read_only: self.is_read_only,
             has_written: self.has_written,
             declares_flags: self.script.flags.is_some(),
         };
-        match admit(
+        admit(
             self.step.core,
             &Candidate { row, args, db: self.db, user: Some(self.op.user), sender: Sender::Script(script) },
-        ) {
+        )
+    }
+
+    #[inline]
+    fn admit(&mut self, row: &CommandSpec, args: Args) -> CommandResult {
+        match self.admission(row, args) {
             Admission::Run => self.check_keys(row, args),
             Admission::Wait(_) => unreachable!("a script cannot wait"),
             Admission::Refuse(Rejection::Error(error)) => Err(error),
@@ -209,7 +244,8 @@ impl<'r, 'a> Run<'r, 'a> {
         )
     }
 
-    fn call_data(&mut self, row: &CommandSpec, words: Args, caller: Caller) {
+    #[inline]
+    fn op_of_call(&self, row: &CommandSpec, caller: Caller) -> Op {
         let mut flags = self.op.flags & (OpFlags::TRACKS_READS | OpFlags::NO_TOUCH | OVERRIDES) | OpFlags::FROM_SCRIPT;
         flags.set(OpFlags::RESP3, caller.protocol == Protocol::Resp3);
         for (propagation, skips) in
@@ -219,14 +255,18 @@ impl<'r, 'a> Run<'r, 'a> {
                 flags |= skips;
             }
         }
-        let op = Op { command: row.id, db: self.db, flags, ..*self.op };
+        Op { command: row.id, db: self.db, flags, ..*self.op }
+    }
+
+    fn call_data(&mut self, row: &CommandSpec, words: Args, caller: Caller) {
+        let op = self.op_of_call(row, caller);
         if let Some(deferred) = &mut self.deferred {
             if caller.is_result_unused && deferred.try_add(self.step, &op, words) {
                 return self.reply.extend_from_slice(b"_\r\n");
             }
             deferred.catch_up(self.step, &op, words);
         }
-        if !caller.propagation.is_all() && !flags.intersects(OpFlags::REPLAYED | OpFlags::KEEPS_EXPIRED) {
+        if !caller.propagation.is_all() && !op.flags.intersects(OpFlags::REPLAYED | OpFlags::KEEPS_EXPIRED) {
             // That a key has expired is logged all the same, or later commands would be replayed on its old value.
             for_each_key(row, op.db, words, self.step.core.config.databases, |key| {
                 _ = self.step.view(key.db).peek(key.name)
@@ -264,6 +304,11 @@ impl<'r, 'a> Run<'r, 'a> {
 impl Server for Run<'_, '_> {
     fn call(&mut self, words: Args, caller: Caller) -> CallResult<'_> {
         *self.reply = std::mem::take(self.reply).into_buffer().into();
+        if self.speculation.is_some() {
+            let has_run = caller.propagation.is_all() && self.call_speculatively(words, caller).is_some();
+            self.speculation.as_mut()?.has_strayed |= !has_run;
+            return has_run.then_some(self.reply);
+        }
         let Ok(row) = self.step.core.table.find(words) else { return self.fail(&CommandError::UnknownScriptCall) };
         if let Err(error) = self.admit(row, words) {
             self.step.core.stats.command(row.id).rejected += 1;
@@ -295,6 +340,12 @@ impl Server for Run<'_, '_> {
 
     fn tick(&mut self) -> Verdict {
         let threshold_ms = self.step.core.config.busy_reply_threshold;
+        if let Some(speculation) = &mut self.speculation {
+            let most_ms = if threshold_ms > 0 { threshold_ms.min(SPECULATION_MS_MAX) } else { SPECULATION_MS_MAX };
+            let elapsed_ns = self.step.core.host.stopwatch_ns().saturating_sub(self.started_ns);
+            speculation.has_strayed |= elapsed_ns / 1_000_000 >= most_ms;
+            return if speculation.has_strayed { Verdict::Stop } else { Verdict::GoOn };
+        }
         if !self.is_slow
             && threshold_ms > 0
             && self.clock_ns().saturating_sub(self.started_ns) / 1_000_000 >= threshold_ms

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use hawker_commands::{CommandResult, CommandSpec};
 use hawker_config::Config;
-use hawker_keyspace::DbIndex;
+use hawker_keyspace::{DbIndex, ShardId};
 use hawker_resp::{Args, Reply};
 
 use super::step::{AvailableKeys, BusyHook, Step};
@@ -57,8 +57,9 @@ impl Step<'_> {
         has_written: bool,
         reply: &mut Reply,
     ) -> CommandResult {
-        let (shards, keyspaces, waiters) = (self.core.placement, &*self.keyspaces, &*self.waiters);
-        let measure = || shards.shards().map(|id| waiters[id.index()].stats_with(id, &keyspaces[id.index()])).collect();
+        let (shards, keyspaces, waiters) = (self.core.placement.shard_count as u16, &*self.keyspaces, &*self.waiters);
+        let measure =
+            || (0..shards).map(ShardId).map(|id| waiters[id.index()].stats_with(id, &keyspaces[id.index()])).collect();
         let measure_shards = self.has_every_shard().then_some(&measure as &dyn Fn() -> _);
         let handler = self.core.step_handlers[row.id.index()].expect("only a command with a handler is sent");
         let outcome = handler(&mut StepCall { core: self.core, row, db, has_written, measure_shards }, args, reply);

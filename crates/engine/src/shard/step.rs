@@ -87,19 +87,19 @@ impl<'a> Step<'a> {
     }
 
     pub fn view(&mut self, db: DbIndex) -> View<'_> {
-        View::new(self.keyspaces, self.core.placement, &mut self.core.journal, db, self.now_us / 1000)
+        View::new(self.keyspaces, &mut self.core.journal, db, self.now_us / 1000)
     }
 
     #[inline]
     pub fn waiters_of(&mut self, key: &[u8]) -> &mut KeyWaiters {
-        let index = if self.waiters.len() == 1 { 0 } else { self.core.placement.shard_of(key).index() };
+        let index = if self.waiters.len() == 1 { 0 } else { self.keyspaces[0].placement.shard_of(key).index() };
         &mut self.waiters[index]
     }
 
     pub fn is_available(&self, key: KeyRef) -> bool {
         match self.available {
             AvailableKeys::FreeKeys(shard, queues) => {
-                self.core.placement.shard_of(key.name) == shard && !queues.contains(key)
+                self.keyspaces[0].placement.shard_of(key.name) == shard && !queues.contains(key)
             }
             AvailableKeys::Held(keys) => keys.binary_search_by(|held| held.borrow().cmp(&key)).is_ok(),
             AvailableKeys::Everything => true,
@@ -127,8 +127,7 @@ impl<'a> Step<'a> {
         } else if let Some(script) = script {
             let mut op = request.op;
             op.flags |= if is_memory_full { OpFlags::MEMORY_FULL } else { OpFlags::empty() };
-            self.run_script(busy, &op, args, script);
-            true
+            self.run_script(busy, &op, args, script)
         } else {
             self.execute(&request.op, args, Recipient::Client)
         }
@@ -166,6 +165,7 @@ impl<'a> Step<'a> {
                 self.core.outbox.send_result(*reply_to, QueryResult::Done);
             }
             Work::Deferred(calls) => self.run_deferred(calls),
+            Work::Relocate(relocation) => self.relocate(relocation),
         }
         self.conclude(self.core.id, 0);
     }
@@ -200,7 +200,7 @@ impl<'a> Step<'a> {
         };
         let mut reply = Reply::detachable(buffer, op.protocol(), budget);
         core.journal.effects.stamp.order = op.order;
-        let mut view = View::new(self.keyspaces, core.placement, &mut core.journal, op.db, self.now_us / 1000);
+        let mut view = View::new(self.keyspaces, &mut core.journal, op.db, self.now_us / 1000);
         view.set_touches(!op.flags.contains(OpFlags::NO_TOUCH));
         let environment = Environment {
             rng: &mut core.rng,

@@ -17,7 +17,6 @@ use crate::base::log::WAKE_UPS;
 use crate::protocol::held_replies::{HeldReplies, HeldReplySet};
 use crate::protocol::message::Answer;
 use crate::protocol::op::OpFlags;
-use crate::protocol::transaction::{Transaction, Work};
 use crate::protocol::wait::{Claimed, Wait};
 use crate::protocol::waiters::Waiters;
 
@@ -55,8 +54,8 @@ impl Step<'_> {
     /// Begins the transaction that a stalled key asked for.
     pub fn resume_move(&mut self, source: &Key) {
         if self.core.key_locks.contains(source.borrow()) {
-            let transaction = Transaction::new(self.core.placement, vec![source.clone()], Work::Move { source: 0 });
-            return self.core.key_locks.send_move(transaction, &mut self.core.round);
+            let core = &mut *self.core;
+            return core.key_locks.send_move(vec![source.clone()], 0, &core.placement, &mut core.round);
         }
         let holds = self.blocked_on(source).pending_move.take().expect("the key has a pending move");
         let ready_keys = self.ready_keys();
@@ -173,7 +172,7 @@ impl Step<'_> {
     fn serve_one(&mut self, key: &Key, wait: &Wait) {
         let core = &mut *self.core;
         core.apply_op_overrides(wait.command, OpFlags::empty());
-        let mut view = View::new(self.keyspaces, core.placement, &mut core.journal, wait.db, self.now_us / 1000);
+        let mut view = View::new(self.keyspaces, &mut core.journal, wait.db, self.now_us / 1000);
         let reply_batch = core.outbox.reply_batch(wait.reply_to.core);
         let start = reply_batch.bytes.len();
         let mut reply = Reply::detachable(&mut reply_batch.bytes, wait.protocol, None);
@@ -219,8 +218,7 @@ impl Step<'_> {
             let core = &mut *self.core;
             core.stats.counters.deferred_moves += 1;
             core.gauges.deferred_moves.add(1);
-            core.key_locks
-                .send_move(Transaction::new(core.placement, keys, Work::Move { source: index }), &mut core.round);
+            core.key_locks.send_move(keys, index, &core.placement, &mut core.round);
         }
     }
 }

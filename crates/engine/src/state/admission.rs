@@ -299,7 +299,7 @@ fn wait_for_memory(
         !core.may_evict() || core.busy().is_some() || core.oom.fruitless_ns == Some(core.time.monotonic_ns);
     let has_just_filled = core.oom.fruitless_ns.is_none() && core.oom.passes < PASSES_AWAITED_BY_ALL;
     if !is_hopeless && (may_need_memory || has_just_filled) {
-        core.oom.ask_for_pass(&mut core.round);
+        core.oom.ask_for_pass(&mut core.round, core.placement.shard_count);
         return Ok(Some(WaitFor::Restrictions));
     }
     require(!needs_memory, || CommandError::OutOfMemory).map(|()| None)

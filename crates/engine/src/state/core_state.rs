@@ -9,6 +9,7 @@ use hawker_resp::{Args, Reply};
 
 use super::acl::AclState;
 use super::key_locks::KeyLocks;
+use super::key_usage::KeyUsage;
 use super::latency::LatencyMonitor;
 use super::limits::{Limits, OomState};
 use super::scripts::Scripts;
@@ -33,7 +34,9 @@ use crate::protocol::stats::Stats;
 pub(crate) struct CoreState {
     pub id: CoreId,
     pub config: Arc<Config>,
+    /// Where this core sends work. A shard has its own, which changes at a ticket.
     pub placement: Placement,
+    pub key_usage: KeyUsage,
     /// After `rename-command`.
     pub table: &'static CommandTable,
     /// By command id: how a server command is answered inside a shard's step, if it can be.
@@ -100,10 +103,12 @@ impl CoreState {
         assert!(id.index() < config.threads, "the number of threads is resolved, and includes this core");
         let mut core = CoreState {
             id,
-            placement: Placement { shard_count: config.threads, by_hashtag: config.shard_by_hashtag },
+            placement: Placement::new(&config),
+            key_usage: KeyUsage::default(),
             table,
             step_handlers,
             gauges: host.gauges(),
+            log: CoreLog::new(host.gauges()),
             host,
             time,
             started_ns: time.monotonic_ns,
@@ -123,7 +128,6 @@ impl CoreState {
             latency: LatencyMonitor::default(),
             reports: (0..config.threads).map(|_| CoreReport::default()).collect(),
             journal: Journal::default(),
-            log: CoreLog::default(),
             round: Round::new(config.threads),
             outbox: Outbox::new(id, config.threads),
             rng,

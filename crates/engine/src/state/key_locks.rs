@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use hawker_keyspace::Placement;
+
 use crate::base::ids::ReplyTo;
 use crate::base::key::{Key, KeyRef, Set};
 use crate::protocol::outbox::Outbox;
@@ -25,7 +27,7 @@ pub(crate) struct KeyLocks {
     /// Oldest first.
     locks: Vec<Lock>,
     /// The blocked moves that wait for a lock to go.
-    parked_moves: Vec<Transaction>,
+    parked_moves: Vec<(Vec<Key>, usize)>,
 }
 
 impl KeyLocks {
@@ -44,10 +46,12 @@ impl KeyLocks {
         self.grant(outbox);
     }
 
-    pub fn unlock(&mut self, owner: ReplyTo, outbox: &mut Outbox, round: &mut Round) {
+    pub fn unlock(&mut self, owner: ReplyTo, outbox: &mut Outbox, placement: &Placement, round: &mut Round) {
         self.locks.retain(|lock| lock.owner != owner);
         self.grant(outbox);
-        std::mem::take(&mut self.parked_moves).into_iter().for_each(|parked| self.send_move(parked, round));
+        for (keys, source) in std::mem::take(&mut self.parked_moves) {
+            self.send_move(keys, source, placement, round);
+        }
     }
 
     fn grant(&mut self, outbox: &mut Outbox) {
@@ -64,13 +68,11 @@ impl KeyLocks {
     }
 
     /// Gives a blocked move its ticket, or parks it while one of its keys is locked.
-    pub fn send_move(&mut self, transaction: Transaction, round: &mut Round) {
-        let Work::Move { source } = transaction.work else { panic!("it is a move") };
-        if transaction.keys.iter().any(|key| self.contains(key.borrow())) {
-            self.parked_moves.push(transaction);
+    pub fn send_move(&mut self, keys: Vec<Key>, source: usize, placement: &Placement, round: &mut Round) {
+        if keys.iter().any(|key| self.contains(key.borrow())) {
+            self.parked_moves.push((keys, source));
         } else {
-            let borrower = transaction.owners[source];
-            round.borrow(transaction, borrower);
+            round.borrow(Transaction::new(placement, keys, Work::Move { source }), |owners| owners[source]);
         }
     }
 }

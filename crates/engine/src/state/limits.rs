@@ -5,8 +5,7 @@ use hawker_config::Config;
 use crate::base::bounds::Bounds;
 use crate::base::gauges::Gauges;
 use crate::base::spilling::CoolingRules;
-use crate::protocol::event::CoreEvent;
-use crate::protocol::eviction::{EVICTOR, EvictionEvent};
+use crate::protocol::batch::Task;
 use crate::protocol::round::Round;
 
 #[derive(Default)]
@@ -25,6 +24,11 @@ pub(crate) struct Limits {
 const CLIENT_LIMIT_MIN_BYTES: u64 = 128 << 10;
 
 impl Limits {
+    /// Eviction starts this far below the limit and frees as much again, so that steady writes seldom wait for it.
+    pub fn margin_bytes(&self) -> u64 {
+        (self.memory_bytes / 512).min(1 << 20)
+    }
+
     pub fn configure(&mut self, config: &Config, gauges: &Gauges) {
         self.memory_bytes = gauges.memory_limit_bytes(config);
         self.cooling = CoolingRules::new(config, self.memory_bytes);
@@ -38,7 +42,9 @@ impl Limits {
 /// What one core knows of the passes of eviction that it has asked for.
 #[derive(Default)]
 pub(crate) struct OomState {
-    pub is_asking: bool,
+    /// The shards that have yet to answer in the pass under way, and whether any that has could evict a key.
+    pub missing: usize,
+    pub has_candidates: bool,
     /// How many have finished since memory went over the limit.
     pub passes: u32,
     /// When the last one finished, if it found nothing to evict.
@@ -46,9 +52,11 @@ pub(crate) struct OomState {
 }
 
 impl OomState {
-    pub fn ask_for_pass(&mut self, round: &mut Round) {
-        if !std::mem::replace(&mut self.is_asking, true) {
-            round.post(EVICTOR, CoreEvent::Eviction(EvictionEvent::Wanted));
+    /// Shards make room for their own writes. A pass is for what that leaves: it has every shard look, the idle ones too.
+    pub fn ask_for_pass(&mut self, round: &mut Round, shard_count: usize) {
+        if self.missing == 0 {
+            self.missing = shard_count;
+            round.task_all(|| Task::Evict);
         }
     }
 }

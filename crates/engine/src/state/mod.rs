@@ -4,6 +4,7 @@ pub(crate) mod acl;
 pub(crate) mod admission;
 pub(crate) mod core_state;
 pub(crate) mod key_locks;
+pub(crate) mod key_usage;
 pub(crate) mod latency;
 pub(crate) mod limits;
 pub(crate) mod observers;

@@ -2,7 +2,7 @@
 
 use std::cell::RefCell;
 
-use hawker_engine::{Batch, CoreId, Engine, Message, Time};
+use hawker_engine::{Batch, CoreId, Engine, Load, Message, Time};
 use hawker_mesh::{Delivery, Port};
 
 use super::sockets::Sockets;
@@ -33,6 +33,8 @@ pub struct Core {
     /// When it last had something to do.
     active_ns: u64,
     part_count: u64,
+    /// The driver has yet to give some up, and no event will say when it can.
+    is_losing_sockets: bool,
 }
 
 /// What a core is given by the thread that carries it.
@@ -54,6 +56,7 @@ impl Core {
             now_ns: 0,
             active_ns: 0,
             part_count: 0,
+            is_losing_sockets: false,
         })
     }
 
@@ -66,7 +69,7 @@ impl Core {
     pub fn rest(&mut self, threads: &ThreadRegistry, may_spin: bool) -> u64 {
         if self.phase == Phase::Working {
             let spins = may_spin && self.now_ns - self.active_ns < SPIN_NS && self.engine.awaits_peers();
-            self.phase = if spins || self.engine.has_work() || !self.port.try_sleep() {
+            self.phase = if spins || self.is_losing_sockets || self.engine.has_work() || !self.port.try_sleep() {
                 Phase::Ready
             } else {
                 Phase::Asleep { due_ns: self.engine.poll_deadline().unwrap_or(u64::MAX) }
@@ -113,9 +116,12 @@ impl Core {
                 CoreInput::Notify(notice) => self.engine.handle_notice(notice),
             }
         }
-        if context.sockets.borrow_mut().deliver_events(self.index, &mut self.engine) {
+        let mut sockets = context.sockets.borrow_mut();
+        if sockets.deliver_events(self.index, &mut self.engine) {
             self.active_ns = self.now_ns;
         }
+        sockets.end_departures(self.index, &mut self.engine);
+        sockets.take_arrivals(self.index, &mut self.engine);
     }
 
     /// Starts to write the replies.
@@ -132,8 +138,14 @@ impl Core {
         let mut sockets = context.sockets.borrow_mut();
         sockets.write_outputs(self.index, &mut self.engine);
         sockets.resume_reading(self.index, &self.engine);
+        sockets.begin_departures(self.index, &mut self.engine);
+        self.is_losing_sockets = sockets.has_events(self.index);
         context.threads.set_part_count(self.index, self.part_count);
-        context.threads.count_closed(self.index, sockets.take_closed_count(self.index));
+        context.threads.count_connections(self.index, sockets.take_gained_count(self.index));
+    }
+
+    pub fn note_load(&mut self, load: Load) {
+        self.engine.handle_load(load);
     }
 
     /// Publishes, sends and receives once. Returns whether anything moved.

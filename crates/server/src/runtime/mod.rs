@@ -1,7 +1,7 @@
 //! The threads' side of the engines: cores, the threads that carry them, and their sockets.
 //!
-//! A core is an engine with its port of the mesh. A worker is a thread, which carries one core, or while the load is
-//! light all of them or none.
+//! A core is an engine with its port of the mesh. A worker is a thread, which carries as many cores as it
+//! keeps up with, or none.
 
 mod busy_poll;
 mod core;
@@ -9,6 +9,7 @@ mod packing;
 mod sockets;
 mod start;
 mod threads;
+mod usage;
 mod worker;
 
 pub use self::start::{CoreNotifier, Cores};

@@ -2,6 +2,7 @@
 
 mod detached;
 mod encrypted;
+mod moving;
 
 use std::mem;
 use std::ops::Range;
@@ -9,6 +10,7 @@ use std::ops::Range;
 use hawker_engine::{AfterOutput, ClientIo, ConnectionId, Output};
 
 pub use self::detached::DetachedSockets;
+use self::moving::HeldEvents;
 use super::busy_poll::Senders;
 use crate::net::driver::{Driver, Event, Interest, READ_BYTES, Token, Wait};
 use crate::net::listener::Accepted;
@@ -34,6 +36,8 @@ struct Client {
     input: Input,
     closes_when_written: bool,
     tls: Option<Box<Session>>,
+    /// It is frozen, on its way to another core, which is to hear these.
+    leaving: Option<Box<HeldEvents>>,
 }
 
 /// One core's share of the sockets.
@@ -47,7 +51,10 @@ struct CoreSockets {
     tokens_by_id: Vec<Option<Token>>,
     /// May also name sockets that are no longer paused.
     paused: Vec<Token>,
-    closed_count: usize,
+    /// Connections whose sockets are frozen, and not yet out of the driver.
+    leaving: Vec<ConnectionId>,
+    /// How many more connections it has than when that was last asked, apart from new ones.
+    gained_count: isize,
 }
 
 impl CoreSockets {
@@ -100,7 +107,8 @@ impl<D: Driver> Sockets<D> {
 
     #[inline]
     pub fn has_events(&self, core: usize) -> bool {
-        !(self.by_core[core].events.is_empty() && self.by_core[core].lost.is_empty())
+        let CoreSockets { events, lost, leaving, .. } = &self.by_core[core];
+        !(events.is_empty() && lost.is_empty() && leaving.is_empty())
     }
 
     pub fn adopt(
@@ -114,12 +122,12 @@ impl<D: Driver> Sockets<D> {
                 tracing::debug!("Accepted {}", peer.address);
                 let id = engine.handle_connect(peer);
                 *slot(&mut self.by_token, token.0) =
-                    Some(Client { core, id, input: Input::Open, closes_when_written: false, tls });
+                    Some(Client { core, id, input: Input::Open, closes_when_written: false, tls, leaving: None });
                 *slot(&mut self.by_core[core].tokens_by_id, id.0) = Some(token);
             }
             Err(error) => {
                 tracing::warn!("Dropping the connection from {}: {error}", peer.address);
-                self.by_core[core].closed_count += 1;
+                self.by_core[core].gained_count -= 1;
             }
         }
     }
@@ -137,7 +145,7 @@ impl<D: Driver> Sockets<D> {
         let own = &mut self.by_core[core];
         (own.events, own.carried) = (events, Vec::new());
         while let Some(id) = own.lost.pop() {
-            own.closed_count += 1;
+            own.gained_count -= 1;
             engine.handle_close(id);
         }
         has_events
@@ -147,6 +155,9 @@ impl<D: Driver> Sockets<D> {
     fn deliver(&mut self, token: Token, event: Event, engine: &mut (impl ClientIo + ?Sized)) {
         // An earlier event may have closed it.
         let Some(client) = &mut self.by_token[token.index()] else { return };
+        if let Some(held) = &mut client.leaving {
+            return held.add(event, |range| self.by_core[client.core].input(&self.driver, range));
+        }
         match event {
             Event::Input(range) if client.tls.is_some() => self.decrypt(token, range, engine),
             Event::Written(records) if client.tls.is_some() => self.finish_records(token, records, engine),
@@ -221,7 +232,7 @@ impl<D: Driver> Sockets<D> {
     /// Reads again from the paused sockets for which the engine now has room.
     pub fn resume_reading(&mut self, core: usize, engine: &(impl ClientIo + ?Sized)) {
         self.by_core[core].paused.retain(|&token| match &mut self.by_token[token.index()] {
-            Some(client) if client.core == core && client.input == Input::Paused => {
+            Some(client) if client.core == core && client.leaving.is_none() && client.input == Input::Paused => {
                 if engine.wants_input(client.id) {
                     client.input = Input::Open;
                     self.driver.set_interest(token, Interest::Input);
@@ -232,16 +243,16 @@ impl<D: Driver> Sockets<D> {
         });
     }
 
-    /// How many connections have gone since the last call.
-    pub fn take_closed_count(&mut self, core: usize) -> usize {
-        mem::take(&mut self.by_core[core].closed_count)
+    /// How many more connections have moved here than have gone, since the last call.
+    pub fn take_gained_count(&mut self, core: usize) -> isize {
+        mem::take(&mut self.by_core[core].gained_count)
     }
 
     fn close(&mut self, token: Token, engine: &mut (impl ClientIo + ?Sized)) {
         let client = self.by_token[token.index()].take().expect("a socket is closed once");
         let own = &mut self.by_core[client.core];
         own.tokens_by_id[client.id.0 as usize] = None;
-        own.closed_count += 1;
+        own.gained_count -= 1;
         self.driver.close(token);
         engine.handle_close(client.id);
     }

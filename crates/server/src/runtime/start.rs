@@ -2,12 +2,10 @@
 
 use std::cell::Cell;
 use std::io;
-use std::ops::ControlFlow;
 use std::os::fd::BorrowedFd;
 use std::sync::{Arc, mpsc};
 use std::thread::{self, JoinHandle};
 
-use glommio::{LocalExecutor, LocalExecutorBuilder, Placement};
 use hawker_config::{Config, IoDriver};
 use hawker_engine::store::Notice;
 use hawker_engine::{Access, Batch, CoreId, Engine, Host, Message, Setup};
@@ -25,12 +23,11 @@ use crate::os::random::random_seed;
 use crate::os::{service, usable_cpu_count};
 use crate::start_error::StartError;
 
-/// glommio's own rings and buffers carry no client traffic, and count against locked memory, so they are small.
-const EXECUTOR_RING_DEPTH: usize = 16;
-const EXECUTOR_IO_MEMORY_BYTES: usize = 64 << 10;
-
 /// Scripts nest Lua's C functions up to 200 deep, some with large buffers. Only the pages in use take memory.
 const STACK_BYTES: usize = 32 << 20;
+
+/// Makes a thread's driver, given the descriptor by which the thread is woken.
+type OpenDriver<D> = fn(BorrowedFd<'_>) -> io::Result<D>;
 
 /// The store's way to the cores.
 pub struct CoreNotifier(Arc<ThreadRegistry>);
@@ -56,7 +53,7 @@ impl Cores {
     /// Starts all cores on the same driver, or none.
     pub fn start(config: &Arc<Config>, access: &Access, host: &Arc<dyn Host>) -> Result<Self, StartError> {
         if config.io != IoDriver::Epoll {
-            match Self::start_on::<UringRuntime>(config, access, host) {
+            match Self::start_on(("io_uring", Uring::new), config, access, host) {
                 Err(error) if config.io == IoDriver::Auto => tracing::warn!("Using epoll, not io_uring: {error}"),
                 Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
                     return Err(StartError::Thread(error.to_string()));
@@ -64,17 +61,21 @@ impl Cores {
                 result => return result.map_err(StartError::Uring),
             }
         }
-        Ok(Self::start_on::<EpollRuntime>(config, access, host)?)
+        Ok(Self::start_on(("epoll", Epoll::new), config, access, host)?)
     }
 
-    fn start_on<R: Runtime>(config: &Arc<Config>, access: &Access, host: &Arc<dyn Host>) -> io::Result<Self> {
+    fn start_on<D: Driver + 'static>(
+        (io_driver, open): (&'static str, OpenDriver<D>),
+        config: &Arc<Config>,
+        access: &Access,
+        host: &Arc<dyn Host>,
+    ) -> io::Result<Self> {
         let threads = Arc::new(ThreadRegistry::new(config.threads, config.thread_packing)?);
-        let mut cores = Self { threads, io_driver: R::NAME, handles: Vec::new(), last_assigned: Cell::new(usize::MAX) };
+        let mut cores = Self { threads, io_driver, handles: Vec::new(), last_assigned: Cell::new(usize::MAX) };
         let clock = Clock::new();
         for (index, port) in hawker_mesh::connect(config.threads).into_iter().enumerate() {
-            match spawn::<R>(
-                index,
-                port,
+            match spawn(
+                (index, port, open),
                 cores.threads.clone(),
                 clock.clone(),
                 config.clone(),
@@ -122,9 +123,8 @@ fn pinning(thread: usize, thread_count: usize) -> Option<Pinning> {
 }
 
 /// Starts a core on a thread of its own, and returns once that has all that it needs from the kernel.
-fn spawn<R: Runtime>(
-    index: usize,
-    port: Port<Message, Box<Batch>>,
+fn spawn<D: Driver + 'static>(
+    (index, port, open): (usize, Port<Message, Box<Batch>>, OpenDriver<D>),
     threads: Arc<ThreadRegistry>,
     mut clock: Clock,
     config: Arc<Config>,
@@ -132,72 +132,23 @@ fn spawn<R: Runtime>(
     host: Arc<dyn Host>,
 ) -> io::Result<JoinHandle<()>> {
     let (report, outcome) = mpsc::channel();
-    let (pinning, may_spin) = (pinning(index, config.threads), config.threads <= usable_cpu_count());
+    let (pinning, cpu_count) = (pinning(index, config.threads), usable_cpu_count());
     let thread = thread::Builder::new().name(format!("hawker-{index}")).stack_size(STACK_BYTES).spawn(move || {
-        let (prepared, result) = match R::prepare(threads.waker(index).fd()) {
+        let (prepared, result) = match open(threads.waker(index).fd()) {
             Ok(prepared) => (Some(prepared), Ok(())),
             Err(error) => (None, Err(error)),
         };
         report.send(result).expect("the main thread waits for this");
-        if let Some((runtime, driver)) = prepared {
+        if let Some(driver) = prepared {
             let (core, time) = (CoreId(index as u16), clock.now());
             let busy_poll_ns = config.lone_client_poll_us * 1000;
             let mut engine = Engine::new(Setup { core, config, access, seed: random_seed(), time, host });
             engine.serve_while_busy(worker::serve_while_busy);
             let mut worker =
-                Worker::new(Core::new(index, engine, port), driver, threads, clock, pinning, may_spin, busy_poll_ns);
-            runtime.run(|| worker.turn());
+                Worker::new(Core::new(index, engine, port), driver, threads, clock, pinning, cpu_count, busy_poll_ns);
+            while worker.turn().is_continue() {}
             worker.finish();
         }
     })?;
     outcome.recv().expect("a panic ends the process").map(|()| thread)
-}
-
-/// A driver, and what calls a thread's turns.
-trait Runtime: Sized {
-    const NAME: &str;
-    type Driver: Driver + 'static;
-
-    fn prepare(waker: BorrowedFd<'_>) -> io::Result<(Self, Self::Driver)>;
-    fn run(self, turn: impl FnMut() -> ControlFlow<()>);
-}
-
-struct UringRuntime(LocalExecutor);
-
-impl Runtime for UringRuntime {
-    const NAME: &str = "io_uring";
-    type Driver = Uring;
-
-    fn prepare(waker: BorrowedFd<'_>) -> io::Result<(Self, Uring)> {
-        let driver = Uring::new(waker)?;
-        let executor = LocalExecutorBuilder::new(Placement::Unbound)
-            .ring_depth(EXECUTOR_RING_DEPTH)
-            .io_memory(EXECUTOR_IO_MEMORY_BYTES)
-            .make()
-            .map_err(|error| io::Error::other(error.to_string().replace('\n', " ")))?;
-        Ok((Self(executor), driver))
-    }
-
-    fn run(self, mut turn: impl FnMut() -> ControlFlow<()>) {
-        self.0.run(async {
-            while turn().is_continue() {
-                glommio::yield_if_needed().await;
-            }
-        });
-    }
-}
-
-struct EpollRuntime;
-
-impl Runtime for EpollRuntime {
-    const NAME: &str = "epoll";
-    type Driver = Epoll;
-
-    fn prepare(waker: BorrowedFd<'_>) -> io::Result<(Self, Epoll)> {
-        Ok((Self, Epoll::new(waker)?))
-    }
-
-    fn run(self, mut turn: impl FnMut() -> ControlFlow<()>) {
-        while turn().is_continue() {}
-    }
 }

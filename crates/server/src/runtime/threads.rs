@@ -1,9 +1,10 @@
 //! What the threads share: the way to reach each core, wherever it is, and each thread.
 
+use std::collections::BTreeSet;
 use std::io;
-use std::sync::Mutex;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Mutex, MutexGuard};
 
 use crossbeam_utils::CachePadded;
 use hawker_config::Packing;
@@ -11,11 +12,12 @@ use hawker_engine::store::Notice;
 
 use super::core::Core;
 use super::sockets::DetachedSockets;
+use super::usage::Usage;
 use crate::net::driver::Waker;
 use crate::net::listener::Accepted;
 use crate::os::locking::lock;
 
-/// The thread that carries all cores while they are packed.
+/// The thread that decides how the cores are packed, and that carries them all while one is enough.
 pub(super) const HOME: usize = 0;
 
 /// From another thread to a core.
@@ -28,16 +30,17 @@ pub enum CoreInput {
 pub(super) struct MigratingCore {
     pub core: Box<Core>,
     pub detached: DetachedSockets,
-    pub from: usize,
 }
 
 /// How other threads reach one core.
 struct CoreInbox {
     /// The thread that carries the core, or did last.
     thread: AtomicUsize,
+    /// The thread that is to carry it.
+    wanted_thread: AtomicUsize,
     is_called: AtomicBool,
     inputs: Mutex<Vec<CoreInput>>,
-    /// Raised when a connection is assigned, and lowered when it is closed.
+    /// Raised when a connection is assigned or moves here, and lowered when it is closed or leaves.
     connection_count: AtomicUsize,
     /// How many parts its shard has been given. Only the core writes it.
     part_count: AtomicU64,
@@ -48,6 +51,11 @@ struct ThreadInbox {
     waker: Waker,
     has_arrivals: AtomicBool,
     arrivals: Mutex<Vec<MigratingCore>>,
+    /// Some core may be wanted elsewhere.
+    has_orders: AtomicBool,
+    /// A slow script runs on it.
+    is_held: AtomicBool,
+    usage: Mutex<Usage>,
 }
 
 pub struct ThreadRegistry {
@@ -56,7 +64,7 @@ pub struct ThreadRegistry {
     packing: Mutex<Packing>,
     /// The setting has changed, and the packing policy has yet to see it.
     is_reconfigured: AtomicBool,
-    wants_packed: AtomicBool,
+    wanted_count: AtomicUsize,
     moves: AtomicU64,
     is_stopping: AtomicBool,
 }
@@ -71,13 +79,24 @@ impl ThreadRegistry {
     pub fn new(count: usize, packing: Packing) -> io::Result<Self> {
         let core_inbox = |core: usize| {
             let (is_called, inputs, connection_count, part_count) = Default::default();
-            CachePadded::new(CoreInbox { thread: core.into(), is_called, inputs, connection_count, part_count })
+            let wanted_thread = if packing == Packing::Never { core } else { HOME }.into();
+            CachePadded::new(CoreInbox {
+                thread: core.into(),
+                wanted_thread,
+                is_called,
+                inputs,
+                connection_count,
+                part_count,
+            })
         };
         let thread_inbox = |_| {
             Ok(CachePadded::new(ThreadInbox {
                 waker: Waker::new()?,
                 has_arrivals: false.into(),
                 arrivals: Mutex::default(),
+                has_orders: true.into(),
+                is_held: false.into(),
+                usage: Mutex::default(),
             }))
         };
         Ok(Self {
@@ -85,7 +104,7 @@ impl ThreadRegistry {
             threads: (0..count).map(thread_inbox).collect::<io::Result<_>>()?,
             packing: packing.into(),
             is_reconfigured: false.into(),
-            wants_packed: (packing != Packing::Never).into(),
+            wanted_count: if packing == Packing::Never { count } else { 1 }.into(),
             moves: 0.into(),
             is_stopping: false.into(),
         })
@@ -148,9 +167,9 @@ impl ThreadRegistry {
     }
 
     #[inline]
-    pub(super) fn count_closed(&self, core: usize, count: usize) {
-        if count > 0 {
-            self.cores[core].connection_count.fetch_sub(count, Relaxed);
+    pub(super) fn count_connections(&self, core: usize, gained: isize) {
+        if gained != 0 {
+            self.cores[core].connection_count.fetch_add(gained.cast_unsigned(), Relaxed);
         }
     }
 
@@ -159,8 +178,12 @@ impl ThreadRegistry {
         self.cores[core].part_count.store(count, Relaxed);
     }
 
-    pub(super) fn part_count(&self) -> u64 {
-        self.cores.iter().map(|inbox| inbox.part_count.load(Relaxed)).sum()
+    pub(super) fn part_count(&self, core: usize) -> u64 {
+        self.cores[core].part_count.load(Relaxed)
+    }
+
+    pub(super) fn usage(&self, thread: usize) -> MutexGuard<'_, Usage> {
+        lock(&self.threads[thread].usage)
     }
 
     pub(super) fn send(&self, to: usize, migrating: MigratingCore) {
@@ -177,14 +200,15 @@ impl ThreadRegistry {
         for MigratingCore { core, .. } in &arrivals {
             self.cores[core.index].thread.store(thread, SeqCst);
             self.moves.fetch_add(1, Relaxed);
+            // It may have been wanted elsewhere since it left.
+            inbox.has_orders.store(true, SeqCst);
         }
         arrivals
     }
 
     /// How many threads carry a core.
     pub fn threads_in_use(&self) -> usize {
-        let is_away = |inbox: &&CachePadded<CoreInbox>| inbox.thread.load(Relaxed) != HOME;
-        1 + self.cores.iter().filter(is_away).count()
+        self.cores.iter().map(|inbox| inbox.thread.load(Relaxed)).collect::<BTreeSet<_>>().len()
     }
 
     /// How often a core has changed threads.
@@ -208,15 +232,41 @@ impl ThreadRegistry {
         take(&self.is_reconfigured).then(|| self.packing())
     }
 
+    /// How many threads are to carry a core.
     #[inline]
-    pub(super) fn wants_packed(&self) -> bool {
-        self.wants_packed.load(SeqCst)
+    pub(super) fn wanted_count(&self) -> usize {
+        self.wanted_count.load(Relaxed)
     }
 
-    pub(super) fn want_packed(&self, wants_packed: bool) {
-        if self.wants_packed.swap(wants_packed, SeqCst) != wants_packed {
+    pub(super) fn wanted_thread(&self, core: usize) -> usize {
+        self.cores[core].wanted_thread.load(SeqCst)
+    }
+
+    /// By core.
+    pub(super) fn wanted_threads(&self) -> Vec<usize> {
+        (0..self.size()).map(|core| self.wanted_thread(core)).collect()
+    }
+
+    pub(super) fn want_threads(&self, by_core: &[usize]) {
+        if self.wanted_threads() != by_core {
+            self.cores.iter().zip(by_core).for_each(|(inbox, &thread)| inbox.wanted_thread.store(thread, SeqCst));
+            self.wanted_count.store(by_core.iter().collect::<BTreeSet<_>>().len(), Relaxed);
+            self.threads.iter().for_each(|inbox| inbox.has_orders.store(true, SeqCst));
             self.wake_all();
         }
+    }
+
+    #[inline]
+    pub(super) fn take_orders(&self, thread: usize) -> bool {
+        take(&self.threads[thread].has_orders)
+    }
+
+    pub(super) fn set_held(&self, thread: usize, is_held: bool) {
+        self.threads[thread].is_held.store(is_held, SeqCst);
+    }
+
+    pub(super) fn is_held(&self, thread: usize) -> bool {
+        self.threads[thread].is_held.load(SeqCst)
     }
 
     pub(super) fn wake_all(&self) {

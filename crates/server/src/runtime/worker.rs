@@ -16,6 +16,7 @@ use super::core::{Context, Core};
 use super::packing::PackingPolicy;
 use super::sockets::Sockets;
 use super::threads::{CoreInput, HOME, MigratingCore, ThreadRegistry};
+use super::usage::UsageMeter;
 use crate::net::driver::{Driver, Wait};
 use crate::os::allocator;
 use crate::os::clock::{Clock, monotonic_ns};
@@ -25,7 +26,7 @@ const EXCHANGES_MAX: usize = 16;
 /// How often a slow script wakes the other cores, so that they notice it even if no client talks to them.
 const BUSY_CALL_PERIOD_NS: u64 = 20_000_000;
 
-/// The CPUs that a thread may run on: its own while the cores are spread, and any while they are packed.
+/// The CPUs that a thread may run on: its own while every core has a thread, and otherwise any.
 #[derive(Clone, Copy)]
 pub struct Pinning {
     pub spread: CpuSet,
@@ -39,8 +40,9 @@ pub struct Worker<D> {
     packing: Option<PackingPolicy>,
     pinning: Option<Pinning>,
     is_pinned: bool,
-    /// False with more threads than CPUs, where spinning would keep the awaited peer from running.
-    may_spin: bool,
+    /// With more threads in use than this, spinning would keep the awaited peer from running.
+    cpu_count: usize,
+    meter: UsageMeter,
     busy_poll: BusyPoll,
     /// When the last turn began.
     now_ns: u64,
@@ -53,8 +55,7 @@ struct Carried<D> {
     sockets: RefCell<Sockets<D>>,
     /// The one that is working is taken out meanwhile.
     cores: RefCell<VecDeque<Box<Core>>>,
-    /// The threads whose cores have come here.
-    vacant: RefCell<Vec<usize>>,
+    /// When a slow script last woke the other cores, or 0 if none has held this turn.
     last_busy_call_ns: Cell<u64>,
 }
 
@@ -77,20 +78,13 @@ impl<D: Driver + 'static> Worker<D> {
         threads: Arc<ThreadRegistry>,
         clock: Clock,
         pinning: Option<Pinning>,
-        may_spin: bool,
+        cpu_count: usize,
         busy_poll_ns: u64,
     ) -> Self {
         let thread = core.index;
         let packing = (thread == HOME && threads.size() > 1).then(|| PackingPolicy::new(&threads));
         let (sockets, cores) = (Sockets::new(driver, threads.size()).into(), VecDeque::from([core]).into());
-        let carried = Rc::new(Carried {
-            thread,
-            threads,
-            sockets,
-            cores,
-            vacant: RefCell::default(),
-            last_busy_call_ns: 0.into(),
-        });
+        let carried = Rc::new(Carried { thread, threads, sockets, cores, last_busy_call_ns: 0.into() });
         let busy_carried = carried.clone();
         SERVE_WHILE_BUSY.set(Some(Rc::new(move |core, io| busy_carried.serve_while_busy(core, io))));
         Self {
@@ -99,7 +93,8 @@ impl<D: Driver + 'static> Worker<D> {
             packing,
             pinning,
             is_pinned: false,
-            may_spin,
+            cpu_count,
+            meter: UsageMeter::default(),
             busy_poll: BusyPoll::new(busy_poll_ns),
             now_ns: 0,
         }
@@ -120,8 +115,8 @@ impl<D: Driver + 'static> Worker<D> {
         let time = self.clock.now();
         let last_ns = std::mem::replace(&mut self.now_ns, time.monotonic_ns);
         self.busy_poll.note(senders, self.now_ns);
-        if let Some(packing) = self.packing.as_mut().filter(|_| is_busy_polling && senders == Senders::Nobody) {
-            packing.discount(self.now_ns - last_ns);
+        if is_busy_polling && senders == Senders::Nobody {
+            self.meter.discount(self.now_ns - last_ns);
         }
         let context = Context { thread: carried.thread, threads: &carried.threads, sockets: &carried.sockets };
         let exchanges =
@@ -147,8 +142,8 @@ impl<D: Driver + 'static> Worker<D> {
     fn rest(&self) -> Wait {
         let Carried { threads, cores, .. } = &*self.carried;
         let mut cores = cores.borrow_mut();
-        let may_spin = self.may_spin && cores.len() == 1;
-        let review_ns = self.packing.as_ref().map_or(u64::MAX, PackingPolicy::due_ns);
+        let may_spin = (2..=self.cpu_count).contains(&threads.wanted_count());
+        let review_ns = self.packing.as_ref().map_or(u64::MAX, |packing| packing.due_ns(threads));
         match cores.iter_mut().map(|core| core.rest(threads, may_spin)).fold(review_ns, u64::min) {
             0 => Wait::No,
             u64::MAX => Wait::Forever,
@@ -161,26 +156,28 @@ impl<D: Driver + 'static> Worker<D> {
 
     fn follow_packing(&mut self, now_ns: u64) {
         let carried = &*self.carried;
-        if let Some(packing) = &mut self.packing {
-            packing.keep_time(&carried.threads, now_ns);
+        let (thread, threads, core_count) = (carried.thread, &carried.threads, carried.cores.borrow().len());
+        if carried.last_busy_call_ns.take() != 0 {
+            threads.set_held(thread, false);
         }
-        let (wants_packed, core_count) = (carried.threads.wants_packed(), carried.cores.borrow().len());
-        if carried.thread == HOME {
-            if !wants_packed && core_count > 1 {
-                let mut kept = carried.take_core_to_keep();
-                carried.send_away(Some(kept.index));
-                kept.make_ready();
-                carried.cores.borrow_mut().push_back(kept);
+        if let Some(usage) = self.meter.read(now_ns) {
+            *threads.usage(thread) = usage;
+            if let Some(load) = self.meter.judge_load(core_count == 1) {
+                carried.cores.borrow_mut().iter_mut().for_each(|core| core.note_load(load));
             }
-        } else if wants_packed && core_count > 0 {
+        }
+        if let Some(packing) = &mut self.packing {
+            packing.keep_time(threads, now_ns);
+        }
+        if threads.take_orders(thread) {
             carried.send_away(None);
+            if self.is_pinned != (threads.wanted_count() == threads.size()) {
+                self.is_pinned = !self.is_pinned;
+                self.pin();
+            }
         } else if core_count == 0 {
             // What this thread allocated is freed by another now, and only this one can give it back.
             allocator::purge();
-        }
-        if self.is_pinned == wants_packed {
-            self.is_pinned = !wants_packed;
-            self.pin();
         }
     }
 
@@ -207,40 +204,50 @@ impl<D: Driver> Carried<D> {
 
     #[inline]
     fn take_in_arrivals(&self) {
-        for MigratingCore { mut core, detached, from } in self.threads.take_arrivals(self.thread) {
+        for MigratingCore { mut core, detached } in self.threads.take_arrivals(self.thread) {
             self.sockets.borrow_mut().attach(core.index, detached);
             core.make_ready();
             self.cores.borrow_mut().push_back(core);
-            if self.thread == HOME {
-                self.vacant.borrow_mut().push(from);
-            }
         }
     }
 
-    fn take_core_to_keep(&self) -> Box<Core> {
-        let mut cores = self.cores.borrow_mut();
-        cores.make_contiguous().sort_unstable_by_key(|core| core.index);
-        cores.pop_front().expect("the home thread has a core")
-    }
-
-    /// Sends off every core in the queue with its sockets: from home to the vacant threads, and from those home.
+    /// Sends off the cores that are wanted on other threads, with their sockets. `working` is out of the queue, and stays.
     #[cold]
-    fn send_away(&self, kept: Option<usize>) {
+    fn send_away(&self, working: Option<usize>) {
+        let is_leaving = |core: &Core| self.threads.wanted_thread(core.index) != self.thread;
+        if !self.cores.borrow().iter().any(|core| is_leaving(core)) {
+            return;
+        }
         let mut sockets = self.sockets.borrow_mut();
         let mut detached = sockets.detach_all();
-        let mut vacant = self.vacant.take();
-        vacant.sort_unstable();
-        let mut cores = Vec::from(self.cores.take());
-        cores.sort_unstable_by_key(|core| core.index);
-        assert!(self.thread != HOME || vacant.len() == cores.len(), "every core that came has left a thread vacant");
-        for (place, core) in cores.into_iter().enumerate() {
-            let migrating =
-                MigratingCore { detached: std::mem::take(&mut detached[core.index]), core, from: self.thread };
-            self.threads.send(if self.thread == HOME { vacant[place] } else { HOME }, migrating);
+        for mut core in self.cores.take() {
+            let (to, detached) = (self.threads.wanted_thread(core.index), std::mem::take(&mut detached[core.index]));
+            if to == self.thread {
+                sockets.attach(core.index, detached);
+                core.make_ready();
+                self.cores.borrow_mut().push_back(core);
+            } else {
+                self.threads.send(to, MigratingCore { core, detached });
+            }
         }
-        if let Some(kept) = kept {
-            sockets.attach(kept, std::mem::take(&mut detached[kept]));
+        working.into_iter().for_each(|core| sockets.attach(core, std::mem::take(&mut detached[core])));
+    }
+
+    /// Gives the cores that are not in the slow script threads of their own, as far as there are any.
+    fn make_way(&self, working: usize) {
+        self.threads.set_held(self.thread, true);
+        self.take_in_arrivals();
+        let mut by_core = self.threads.wanted_threads();
+        by_core[working] = self.thread;
+        for core in (0..by_core.len()).filter(|&core| core != working) {
+            if by_core[core] == self.thread {
+                let free = (0..by_core.len()).filter(|&thread| !self.threads.is_held(thread));
+                let emptiest = free.min_by_key(|thread| by_core.iter().filter(|&other| other == thread).count());
+                by_core[core] = emptiest.unwrap_or(self.thread);
+            }
         }
+        self.threads.want_threads(&by_core);
+        self.send_away(Some(working));
     }
 
     /// Serves the sockets of a core that is held by a slow script, and gives the other cores here threads of their own.
@@ -258,13 +265,7 @@ impl<D: Driver> Carried<D> {
         if self.sockets.try_borrow_mut().is_err() {
             return;
         }
-        if self.thread == HOME {
-            self.threads.want_packed(false);
-            self.take_in_arrivals();
-            if !self.cores.borrow().is_empty() {
-                self.send_away(Some(core));
-            }
-        }
+        self.make_way(core);
         let mut sockets = self.sockets.borrow_mut();
         // The turn's own snapshot may not have been delivered yet.
         sockets.deliver_events(core, io);

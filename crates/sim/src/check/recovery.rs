@@ -12,7 +12,7 @@ use crate::plan::Plan;
 use crate::store::VirtualStore;
 use crate::store::disk::VirtualDisk;
 
-/// A client is told of a push, or given an element, only once the log has it.
+/// A client is told of a push, or shown or given an element, only once the log has it.
 pub fn answers_follow_the_log(plan: &Plan, history: &History) -> Result<(), String> {
     let occurrences =
         |logged_bytes: usize, text: &str| memchr::memmem::find_iter(&history.files.log[..logged_bytes], text).count();
@@ -26,6 +26,12 @@ pub fn answers_follow_the_log(plan: &Plan, history: &History) -> Result<(), Stri
                 _ if answer.as_text() == Some(crate::script::UNUSED) => {}
                 ["LPUSH" | "RPUSH" | "SET", _, value, ..] if occurrences(operation.logged_bytes, value) == 0 => {
                     return Err(format!("{} gave {answer:?} before it was logged", operation.request));
+                }
+                ["GET" | "LRANGE", ..] => {
+                    let mut values = answer.members().iter().chain([answer]).filter_map(Answer::as_text);
+                    if let Some(value) = values.find(|value| occurrences(operation.logged_bytes, value) == 0) {
+                        return Err(format!("{} showed {value} before it was logged", operation.request));
+                    }
                 }
                 ["BLPOP" | "BRPOP" | "BLMOVE", ..] => pops.push(operation),
                 _ => {}
@@ -70,7 +76,8 @@ struct Recovered {
 
 impl Recovered {
     fn new(plan: &Plan, now_ns: u64, disk: &VirtualDisk) -> Result<Recovered, String> {
-        let config = Config { threads: plan.recovery_threads, appendonly: true, ..plan.config.clone() };
+        let config =
+            Config { threads: plan.recovery_threads, appendonly: true, move_connections: false, ..plan.config.clone() };
         let (mut cluster, store) = Cluster::start(config, plan.bounds, disk, plan.seed, now_ns)?;
         // The data may have loaded whole and be over `maxmemory`. The first request would then rightly evict some.
         let pause = || Notice::Restrict(Restrictions::WRITES_PAUSED, plan.config.maxmemory != 0);

@@ -51,8 +51,14 @@ impl Process {
         let store = VirtualStore::start(server, &config, network, disk, queued_bytes_max)?;
         let (frozen_until_ns, now_ns) = (vec![0; config.threads], lock(network).now_ns);
         let mut cluster = Cluster::new(config, rng.u64(..), now_ns, Some(store.handle.clone()));
-        let bounds =
-            Bounds { in_flight_commands: rng.u32(2..64), snapshot_step_bytes: rng.usize(1..400), ..Bounds::default() };
+        let bounds = Bounds {
+            in_flight_commands: rng.u32(2..64),
+            snapshot_step_bytes: rng.usize(1..400),
+            pooled_ops: rng.u32(1..4),
+            placement_uses: 1,
+            placement_period_ns: rng.u64(1..5_000_000),
+            ..Bounds::default()
+        };
         cluster.cores.iter_mut().for_each(|core| core.engine.set_bounds(bounds));
         lock(network).backlogs[server] = Some(Vec::new());
         Ok(Process { server, network: network.clone(), cluster, store, sockets: Vec::new(), frozen_until_ns })

@@ -107,6 +107,7 @@ fn random_config(rng: &mut Rng) -> Config {
         save: saves.map(|(seconds, changes)| SavePoint { seconds, changes }).collect(),
         dir: "/data".into(),
         threads: pick(rng, &[1, 1, 2, 3]),
+        move_connections: false,
         databases: DATABASES,
         latency_tracking: false,
         appendonly: rng.u32(..4) > 0,

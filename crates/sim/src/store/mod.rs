@@ -237,6 +237,7 @@ impl VirtualStore {
         let host = VirtualHost { server, network: network.clone(), disk: disk.clone(), queues: queues.clone() };
         let mut handle = StoreHandle::new(Arc::new(host), config);
         handle.tighten_limit(queued_bytes_max);
+        handle.piece_bytes = 1;
         let handle = Arc::new(handle);
         Store::prepare(&handle);
         let store = Store::start(handle.clone(), Arc::new(config.clone()))?;

@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use hawker_config::Endpoint;
-use hawker_engine::replication::ReplicationNotice;
+use hawker_engine::CoreId;
+use hawker_engine::replication::{ReplicationNotice, StreamPiece};
+use hawker_engine::store::Notice;
 use hawker_keyspace::DbIndex;
 use hawker_persist::DecodeError;
 
@@ -61,6 +63,8 @@ pub struct Upstream {
     loading: Option<(String, u64)>,
     queued: Commands,
     applying: Option<(Bytes, Option<DbIndex>, bool)>,
+    /// The pieces of that of which the cores have yet to say that they have run.
+    missing_pieces: usize,
     /// Offsets, and how much of the append-only file must be synced for them to be safe.
     unsynced: VecDeque<(u64, u64)>,
     last_failure: String,
@@ -82,6 +86,7 @@ impl Upstream {
             loading: None,
             queued: Commands::default(),
             applying: None,
+            missing_pieces: 0,
             unsynced: VecDeque::new(),
             last_failure: String::new(),
             halts: Halts::default(),
@@ -163,7 +168,7 @@ impl Upstream {
         self.link.as_ref().filter(|own| Arc::ptr_eq(own, link))?;
         match event {
             LinkEvent::Accepted(peer, resumption) => {
-                self.store.order(0, ReplicationNotice::PrimaryConnected(peer));
+                self.store.tell_cores(|| Notice::Replication(ReplicationNotice::PrimaryConnected(peer.clone())));
                 match resumption {
                     Resumption::AfterSnapshot => self.phase = LinkPhase::Syncing,
                     Resumption::Continues(id) => {
@@ -221,14 +226,32 @@ impl Upstream {
         }
     }
 
-    /// Hands core 0 the next commands, unless it still has the last.
+    /// Deals the next commands to the cores, unless they still have the last.
     pub fn apply_next(&mut self, history: &History) {
         if self.applying.is_none() && self.snapshot.is_none() && self.loading.is_none() && !self.queued.bytes.is_empty()
         {
-            let Commands { bytes, last_db, wants_ack } = std::mem::take(&mut self.queued);
+            let Commands { bytes, last_db, wants_ack, seams, is_serial } = std::mem::take(&mut self.queued);
             let bytes = Bytes::from(bytes);
             self.link.iter().for_each(|link| link.release(bytes.len()));
-            self.store.order(0, ReplicationNotice::Apply(history.db, bytes.clone()));
+            let (mut starts, cores) = (vec![(0, None)], self.store.core_count());
+            for (offset, db) in seams.into_iter().filter(|_| !is_serial && cores > 1) {
+                if starts.last().is_some_and(|&(last, _)| offset >= last + self.store.piece_bytes) {
+                    starts.push((offset, db));
+                }
+            }
+            for (index, &(start, db)) in starts.iter().enumerate() {
+                let end = starts.get(index + 1).map(|&(end, _)| end);
+                let (commands, next) =
+                    (bytes.slice(start..end.unwrap_or(bytes.len())), CoreId(((index + 1) % cores) as u16));
+                let piece = StreamPiece {
+                    commands,
+                    db: db.unwrap_or(history.db),
+                    is_first: index == 0,
+                    next: end.map(|_| next),
+                };
+                self.store.order(index % cores, ReplicationNotice::Apply(piece));
+            }
+            self.missing_pieces = starts.len();
             self.applying = Some((bytes, last_db, wants_ack));
         }
     }
@@ -258,6 +281,10 @@ impl Upstream {
     }
 
     pub fn note_applied(&mut self, stream: &mut Stream) {
+        self.missing_pieces -= 1;
+        if self.missing_pieces > 0 {
+            return;
+        }
         let (bytes, last_db, wants_ack) = self.applying.take().expect("commands were running");
         if !stream.history.is_kept() {
             return;

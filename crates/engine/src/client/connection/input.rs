@@ -15,6 +15,25 @@ const BELIEVED_FACTOR: usize = 16;
 /// Appends at most so many bytes from a socket to a buffer that has room for them.
 pub type ReadInto<'a> = dyn FnMut(&mut BytesMut, usize) + 'a;
 
+/// What a connection does after a request.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Flow {
+    Next,
+    /// The next request waits until everything in flight is answered.
+    Fence,
+    /// This request has not run, and waits until everything in flight is answered.
+    Retry,
+    /// This request has not run, and waits until the server's restrictions change.
+    Suspend,
+}
+
+impl Flow {
+    #[inline]
+    pub fn has_run(self) -> bool {
+        matches!(self, Flow::Next | Flow::Fence)
+    }
+}
+
 /// What the next command waits for.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) enum Pause {
@@ -81,6 +100,14 @@ impl Input {
         } else {
             0
         }
+    }
+
+    /// Puts whole requests in front of those that are waiting.
+    pub fn put_back(&mut self, requests: &[u8]) {
+        let mut buffer = BytesMut::with_capacity(requests.len() + self.buffer.len());
+        buffer.extend_from_slice(requests);
+        buffer.extend_from_slice(&self.buffer);
+        *self = Input { buffer, pause: self.pause, ..Input::default() };
     }
 
     /// Whether the buffer holds a large request that may be whole, and little else.

@@ -96,6 +96,10 @@ pub(crate) struct Details {
     pub no_evict: bool,
     pub no_touch: bool,
     pub is_monitor: bool,
+    /// Another client knows its core, so it stays there.
+    pub is_pinned: bool,
+    /// When it last moved to another core.
+    pub moved_ns: u64,
     /// It has sent CLIENT CAPA redirect, and then READONLY.
     pub takes_redirects: bool,
     pub reads_from_replica: bool,
@@ -106,6 +110,8 @@ pub(crate) struct Connection {
     pub client: ClientId,
     pub kind: ConnectionKind,
     pub state: State,
+    /// The core to which it is on its way. Meanwhile it runs nothing and writes nothing.
+    pub moving_to: Option<CoreId>,
     pub active_ns: u64,
     pub last_command: Option<CommandId>,
 
@@ -151,6 +157,7 @@ impl Connection {
             client,
             kind,
             state: State::Open,
+            moving_to: None,
             active_ns: now_ns,
             last_command: None,
             db: DbIndex(0),

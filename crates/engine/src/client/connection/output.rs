@@ -105,6 +105,13 @@ impl OutputBuffer {
         }
     }
 
+    /// Leaves the budget empty, for the next connection with this one's id.
+    pub fn drop_budget(&mut self) {
+        if let Some(budget) = self.budget.take() {
+            budget.shared.charge(-(budget.arrived_bytes as i64));
+        }
+    }
+
     /// Whether it has passed the hard limit, or has been above the soft one for too long.
     pub fn is_over(&mut self, limit: OutputLimit, now_ns: u64) -> bool {
         let unsent_bytes = self.unsent_bytes() as u64;

@@ -6,16 +6,19 @@
 mod cache;
 pub(crate) mod invocation;
 mod libraries;
+mod strays;
 
 use std::sync::Arc;
 
-use hawker_commands::{CommandError, CommandResult, CommandSpec, CommandTable, Flags, ScriptSource};
+use hawker_commands::{CommandError, CommandId, CommandResult, CommandSpec, CommandTable, Flags, ScriptSource};
+use hawker_keyspace::UndoLog;
 use hawker_resp::Args;
 use hawker_script::{Library, Script, ScriptFlags, Vm};
 
 use self::cache::ScriptCache;
 use self::invocation::split_arguments;
 use self::libraries::Libraries;
+use self::strays::Strays;
 use crate::base::host::Host;
 use crate::base::key::Key;
 use crate::protocol::event::{CoreEvent, Retention};
@@ -38,12 +41,28 @@ pub(crate) struct Scripts {
     pub buffers: [Vec<u8>; 2],
     /// What the last step's script left to be run on each of its keys.
     pub deferred_calls: Vec<(Key, Requests)>,
+    pub strays: Strays,
+    /// Empty, for the next speculative run.
+    pub speculation_buffers: (UndoLog, Vec<(CommandId, u64)>),
 }
 
 impl Scripts {
     pub fn new(table: &'static CommandTable, rng: fastrand::Rng) -> Scripts {
         let (cache, libraries, script_vm, function_vm, buffers, deferred_calls) = Default::default();
-        Scripts { cache, libraries, table, script_vm, function_vm, rng, memory_limit_bytes: 0, buffers, deferred_calls }
+        let (strays, speculation_buffers, memory_limit_bytes) = Default::default();
+        Scripts {
+            cache,
+            libraries,
+            table,
+            script_vm,
+            function_vm,
+            rng,
+            memory_limit_bytes,
+            buffers,
+            deferred_calls,
+            strays,
+            speculation_buffers,
+        }
     }
 
     /// What a request of EVAL, FCALL or one of their kin would run.

@@ -1,115 +1,129 @@
 //! The rule of `thread-packing auto`.
 
-/// A thread that works for this share of a window, or never rests in it, is not keeping up.
-const FULL_PERCENT: u64 = 95;
-const FULL_WINDOWS: u32 = 2;
-/// Below this share of one CPU, all threads' work would fit on one, where it costs less.
+/// How many windows it takes to tell that the threads are full, or what they do with a load.
+const STEP_WINDOWS: u32 = 2;
+/// Work that takes less of one CPU than the first would fit on one thread. Several threads are filled to the second.
 const LIGHT_PERCENT: u64 = 90;
+const FILLED_PERCENT: u64 = 75;
 const LIGHT_WINDOWS_MIN: u32 = 6;
 const LIGHT_WINDOWS_MAX: u32 = 600;
 const IDLE_PERCENT: u64 = 10;
-const IDLE_WINDOWS: u32 = 2;
-/// A move pauses a core for some microseconds for each socket, so with many of them it is made more rarely.
+/// A move pauses a thread for some microseconds for each socket, so with many of them it is made more rarely.
 const CONNECTIONS_PER_WINDOW: usize = 500;
-/// Spreading has helped if the threads do this share of what one did. It does not where the keys are few and hot, or
-/// the clients need the other CPUs.
-const GAIN_PERCENT: u64 = 110;
+/// More threads have helped if they do this share of what fewer did. They do not where the keys are few and hot, or the
+/// clients need the other CPUs.
+const GAIN_PERCENT: u64 = 105;
 /// Fewer parts in a window are too uneven to compare.
 const COMPARABLE_PARTS: u64 = 100;
-/// How long spreading is not tried again after it has not helped.
-const BAR_MIN_NS: u64 = 1_000_000_000;
-const BAR_MAX_NS: u64 = 16_000_000_000;
+/// How long more threads are not tried again after they have not helped.
+const BAR_MIN_NS: u64 = 250_000_000;
+const BAR_MAX_NS: u64 = 2_000_000_000;
 
 /// One window.
 #[derive(Clone, Copy, Debug)]
 pub struct Sample {
     pub end_ns: u64,
-    /// Of one CPU: the home thread's use while the cores are packed, and else the process's.
+    /// What all threads together have used, of one CPU.
     pub percent: u64,
-    pub has_rested: bool,
+    /// Some thread is not keeping up.
+    pub is_full: bool,
     /// What the shards were given, scaled to a window of the usual length.
     pub parts: u64,
 }
 
+/// Fewer threads, and the parts in a window that more have to beat.
+#[derive(Clone, Copy)]
+struct Baseline {
+    threads: usize,
+    parts: u64,
+    is_beaten: bool,
+}
+
 pub struct Rule {
+    most: usize,
     /// How many windows in a row have been full, light and idle.
     full: u32,
     light: u32,
     idle: u32,
-    /// How many light windows it takes to pack. It doubles when packing proves a mistake.
+    /// How many light windows it takes to give up threads. It doubles when that proves a mistake.
     patience: u32,
     windows_since_move: u32,
-    /// Whether the cores were packed for a light load, which may not be light for one thread.
-    is_packing_on_trial: bool,
+    /// The last move gave up threads for a light load, which may not be light for fewer.
+    has_just_shrunk: bool,
     last_parts: u64,
-    /// The parts in a window that justify the threads, or 0 if that is not known.
-    parts_to_beat: u64,
+    baseline: Option<Baseline>,
     barred_until_ns: u64,
     next_bar_ns: u64,
 }
 
 impl Rule {
-    pub fn new() -> Self {
+    pub fn new(most: usize) -> Self {
         Self {
+            most,
             full: 0,
             light: 0,
             idle: 0,
             patience: LIGHT_WINDOWS_MIN,
             windows_since_move: 0,
-            is_packing_on_trial: false,
+            has_just_shrunk: false,
             last_parts: 0,
-            parts_to_beat: 0,
+            baseline: None,
             barred_until_ns: 0,
             next_bar_ns: BAR_MIN_NS,
         }
     }
 
-    /// Whether the cores are to be packed after this window.
-    pub fn wants_packed(&mut self, is_packed: bool, sample: Sample, connections: usize) -> bool {
+    /// How many threads are to carry the cores after a window in which `count` did.
+    pub fn thread_count(&mut self, count: usize, sample: Sample, connections: usize) -> usize {
+        let needed = if sample.percent < LIGHT_PERCENT { 1 } else { sample.percent.div_ceil(FILLED_PERCENT) as usize };
+        let no_better = self.baseline.filter(|baseline| sample.parts < baseline.parts).map(|baseline| baseline.threads);
+        let enough = no_better.unwrap_or(count).min(if sample.is_full && needed > 1 { count } else { needed });
         let streak = |count: u32, goes_on: bool| if goes_on { count.saturating_add(1) } else { 0 };
-        let is_light = sample.percent < LIGHT_PERCENT || sample.parts < self.parts_to_beat;
-        self.full = streak(self.full, is_packed && (sample.percent >= FULL_PERCENT || !sample.has_rested));
-        self.light = streak(self.light, !is_packed && is_light);
-        self.idle = streak(self.idle, !is_packed && sample.percent < IDLE_PERCENT);
+        self.full = streak(self.full, sample.is_full);
+        self.light = streak(self.light, enough < count);
+        self.idle = streak(self.idle, sample.percent < IDLE_PERCENT && !sample.is_full);
         self.windows_since_move = self.windows_since_move.saturating_add(1);
-        let recent_parts = std::mem::replace(&mut self.last_parts, sample.parts).midpoint(sample.parts);
-        let moves = if is_packed {
-            self.spreads(sample.end_ns, recent_parts)
+        let parts = std::mem::replace(&mut self.last_parts, sample.parts).midpoint(sample.parts);
+        let for_sockets = (connections / CONNECTIONS_PER_WINDOW) as u32;
+
+        let wanted = if let Some(wanted) = self.judge_trial(count, parts, sample.end_ns, for_sockets) {
+            wanted
+        } else if count < self.most && self.full >= STEP_WINDOWS && sample.end_ns >= self.barred_until_ns {
+            let was_mistake = std::mem::take(&mut self.has_just_shrunk) && self.windows_since_move <= 4 * self.patience;
+            self.patience = if was_mistake { LIGHT_WINDOWS_MAX.min(2 * self.patience) } else { LIGHT_WINDOWS_MIN };
+            let baseline = Baseline { threads: count, parts: parts * GAIN_PERCENT / 100, is_beaten: false };
+            self.baseline = (parts >= COMPARABLE_PARTS).then_some(baseline);
+            self.most.min(2 * count)
+        } else if count > 1 && (self.idle >= STEP_WINDOWS + for_sockets || self.light >= self.patience + for_sockets) {
+            (self.has_just_shrunk, self.baseline) = (self.idle == 0, None);
+            enough
         } else {
-            self.packs(sample, recent_parts, (connections / CONNECTIONS_PER_WINDOW) as u32)
+            count
         };
-        if moves {
-            self.windows_since_move = 0;
+        if wanted != count {
+            (self.windows_since_move, self.full, self.light) = (0, 0, 0);
         }
-        is_packed != moves
+        wanted
     }
 
-    fn spreads(&mut self, now_ns: u64, recent_parts: u64) -> bool {
-        self.parts_to_beat = 0;
-        if self.full < FULL_WINDOWS || now_ns < self.barred_until_ns {
-            return false;
+    /// Gives the count while more threads are on trial.
+    fn judge_trial(&mut self, count: usize, parts: u64, now_ns: u64, for_sockets: u32) -> Option<usize> {
+        // A load that has ended proves nothing.
+        let baseline = self.baseline.as_mut().filter(|baseline| !baseline.is_beaten && self.idle == 0)?;
+        if self.windows_since_move >= STEP_WINDOWS && parts >= baseline.parts {
+            (baseline.is_beaten, self.next_bar_ns) = (true, BAR_MIN_NS);
+            None
+        } else if self.windows_since_move <= STEP_WINDOWS + 1 + for_sockets {
+            // The move itself is in the first window, and keys and connections may be moving too.
+            Some(count)
+        } else if self.full > 0 && count < self.most {
+            // Hops have eaten the gain, which still more threads may outweigh.
+            Some(self.most.min(2 * count))
+        } else {
+            (self.barred_until_ns, self.next_bar_ns) =
+                (now_ns + self.next_bar_ns, BAR_MAX_NS.min(2 * self.next_bar_ns));
+            self.baseline.take().map(|baseline| baseline.threads)
         }
-        let was_mistake = self.is_packing_on_trial && self.windows_since_move <= 4 * self.patience;
-        self.patience = if was_mistake { LIGHT_WINDOWS_MAX.min(2 * self.patience) } else { LIGHT_WINDOWS_MIN };
-        if recent_parts >= COMPARABLE_PARTS {
-            self.parts_to_beat = recent_parts * GAIN_PERCENT / 100;
-        }
-        true
-    }
-
-    fn packs(&mut self, sample: Sample, recent_parts: u64, windows_for_sockets: u32) -> bool {
-        self.is_packing_on_trial = false;
-        // The move itself is in the first window, and a load that has ended proves nothing.
-        if self.windows_since_move == 3 && self.parts_to_beat > 0 && self.idle == 0 {
-            if recent_parts < self.parts_to_beat {
-                self.barred_until_ns = sample.end_ns + self.next_bar_ns;
-                self.next_bar_ns = BAR_MAX_NS.min(2 * self.next_bar_ns);
-                return true;
-            }
-            self.next_bar_ns = BAR_MIN_NS;
-        }
-        self.is_packing_on_trial = self.idle == 0;
-        self.idle >= IDLE_WINDOWS + windows_for_sockets || self.light >= self.patience + windows_for_sockets
     }
 }
 
@@ -118,51 +132,87 @@ mod tests {
     use super::*;
     use crate::runtime::packing::WINDOW_NS;
 
-    /// The windows after which the cores moved. `load` gives a window's percent and parts, packed and spread.
-    fn moves(mut is_packed: bool, connections: usize, load: impl Fn(u64) -> [(u64, u64); 2]) -> Vec<u64> {
-        let mut rule = Rule::new();
-        let moves = |&window: &u64| {
-            let (percent, parts) = load(window)[usize::from(!is_packed)];
-            let sample = Sample { end_ns: window * WINDOW_NS, percent, has_rested: true, parts };
-            let wants_packed = rule.wants_packed(is_packed, sample, connections);
-            std::mem::replace(&mut is_packed, wants_packed) != wants_packed
+    /// A machine of 64 cores under a load.
+    #[derive(Clone, Copy)]
+    struct Model {
+        /// In what one thread can do.
+        demand: f64,
+        /// What a request costs on several threads, over what it does on one.
+        hop_cost: f64,
+        /// The CPUs that the clients leave.
+        cpus: usize,
+    }
+
+    const PIPELINED: Model = Model { demand: 0.0, hop_cost: 1.2, cpus: 64 };
+
+    impl Model {
+        fn served(self, threads: usize) -> f64 {
+            self.demand.min(threads.min(self.cpus) as f64 / self.cost(threads))
+        }
+
+        fn cost(self, threads: usize) -> f64 {
+            if threads == 1 { 1.0 } else { self.hop_cost }
+        }
+    }
+
+    /// The threads in each of 400 windows. What is measured is off by up to 2%.
+    fn counts(model: impl Fn(u64) -> Model) -> Vec<usize> {
+        let (mut rule, mut count) = (Rule::new(64), 1);
+        let window = |window: u64| {
+            let (model, noise) = (model(window), 0.98 + (window * 7 % 5) as f64 / 100.0);
+            let (served, busy) = (model.served(count), model.served(count) * model.cost(count));
+            let is_full = served < model.demand || busy >= 0.95 * count as f64;
+            let (percent, parts) = ((100.0 * busy * noise) as u64, (10_000.0 * served * noise) as u64);
+            let wanted = rule.thread_count(count, Sample { end_ns: window * WINDOW_NS, percent, is_full, parts }, 100);
+            std::mem::replace(&mut count, wanted)
         };
-        (1..=100).filter(moves).collect()
+        (0..400).map(window).collect()
     }
 
     #[test]
-    fn a_load_that_fits_one_thread_ends_up_on_one() {
-        assert_eq!(moves(true, 50, |_| [(85, 1000), (130, 1000)]), []);
-        assert_eq!(moves(false, 50, |_| [(55, 1000), (80, 1000)]), [6]);
-        assert_eq!(moves(false, 50, |_| [(0, 0); 2]), [2]);
-        assert_eq!(moves(false, 10_000, |_| [(0, 0); 2]), [22]);
+    fn a_load_gets_as_many_threads_as_it_needs_within_a_second_and_keeps_them() {
+        for hop_cost in [1.0, 1.2, 2.0] {
+            for demand in [0.05, 0.8, 1.3, 2.3, 3.0, 5.0, 11.0, 20.0, 28.0, 100.0] {
+                let model = Model { demand, hop_cost, ..PIPELINED };
+                let counts = counts(|_| model);
+                assert!(
+                    counts[20..].iter().all(|&count| model.served(count) == model.served(64)),
+                    "{demand}: {counts:?}"
+                );
+                let most = if demand < 1.0 { 1.0 } else { demand * hop_cost * 1.4 + 1.0 };
+                assert!(
+                    counts[60..].iter().all(|&count| count == counts[60] && count as f64 <= most),
+                    "{demand}: {counts:?}"
+                );
+            }
+        }
     }
 
     #[test]
-    fn a_load_that_does_not_is_spread_for_as_long_as_that_helps() {
-        assert_eq!(moves(true, 50, |_| [(100, 1000), (190, 1500)]), [2]);
-        let falling = |window| if window <= 50 { [(100, 1000), (190, 1500)] } else { [(70, 700), (120, 700)] };
-        assert_eq!(moves(true, 50, falling), [2, 56]);
+    fn threads_follow_a_load_that_falls_and_ends() {
+        let counts = counts(|window| Model { demand: [40.0, 6.0, 0.5, 20.0, 0.0][window as usize / 80], ..PIPELINED });
+        assert_eq!([79, 95, 175, 319, 323].map(|window| counts[window]), [64, 10, 1, 32, 1]);
     }
 
     #[test]
-    fn spreading_that_does_not_help_is_tried_ever_more_rarely() {
-        assert_eq!(moves(true, 50, |_| [(100, 1000), (150, 1050)]), [2, 5, 25, 28, 68, 71]);
+    fn threads_that_do_not_help_are_given_up_and_tried_again_within_two_seconds() {
+        let counts = counts(|window| Model { demand: 8.0, cpus: if window < 300 { 1 } else { 64 }, ..PIPELINED });
+        assert!(counts[100..300].iter().filter(|&&count| count == 1).count() > 110, "{counts:?}");
+        assert!(counts[350..].iter().all(|&count| count >= 10), "{counts:?}");
     }
 
     #[test]
-    fn a_few_long_commands_are_not_compared() {
-        assert_eq!(moves(true, 50, |_| [(100, 3), (190, 2)]), [2]);
-    }
-
-    #[test]
-    fn packing_that_proves_a_mistake_is_tried_ever_more_rarely() {
-        assert_eq!(moves(true, 50, |_| [(100, 1000), (80, 1500)]), [2, 8, 10, 22, 24, 48, 50, 98, 100]);
-    }
-
-    #[test]
-    fn a_thread_that_never_rests_is_behind_however_little_cpu_it_gets() {
-        let (mut rule, sample) = (Rule::new(), Sample { end_ns: 0, percent: 40, has_rested: false, parts: 0 });
-        assert_eq!([(); 2].map(|()| rule.wants_packed(true, sample, 1)), [true, false]);
+    fn giving_up_threads_that_are_soon_needed_again_is_tried_ever_more_rarely() {
+        let (mut rule, mut count) = (Rule::new(2), 1);
+        let moves = |&window: &u64| {
+            let (percent, parts) = if count == 1 { (100, 1000) } else { (80, 1500) };
+            let wanted = rule.thread_count(
+                count,
+                Sample { end_ns: window * WINDOW_NS, percent, is_full: count == 1, parts },
+                50,
+            );
+            std::mem::replace(&mut count, wanted) != wanted
+        };
+        assert_eq!((1..=100).filter(moves).collect::<Vec<_>>(), [2, 8, 10, 22, 24, 48, 50, 98, 100]);
     }
 }

@@ -54,25 +54,35 @@ impl<D: Driver> Sockets<D> {
     pub fn attach(&mut self, core: usize, DetachedSockets { sockets, events, mut own }: DetachedSockets) {
         own.tokens_by_id.clear();
         own.paused.clear();
-        for (client, Detached { socket, interest, unsent }) in sockets {
-            match self.driver.add(socket) {
-                Ok(token) => {
-                    self.driver.set_interest(token, interest);
-                    if let Some(bytes) = unsent {
-                        self.driver.send(token, bytes);
-                    }
-                    own.paused.extend((client.input == Input::Paused).then_some(token));
-                    *slot(&mut own.tokens_by_id, client.id.0) = Some(token);
-                    *slot(&mut self.by_token, token.0) = Some(client);
-                }
-                Err(error) => {
-                    tracing::warn!("Dropping a connection that cannot be moved to another thread: {error}");
-                    own.lost.push(client.id);
-                }
-            }
-        }
+        self.by_core[core] = own;
+        sockets.into_iter().for_each(|(client, socket)| _ = self.attach_one(client, socket));
+        let own = &mut self.by_core[core];
         let token_of = |id: ConnectionId| own.tokens_by_id.get(id.0 as usize).copied().flatten();
         own.events = events.into_iter().filter_map(|(id, event)| Some((token_of(id)?, event))).collect();
-        self.by_core[core] = own;
+    }
+
+    /// A socket that the driver refuses is closed, and its engine hears of that with the next events.
+    pub(super) fn attach_one(
+        &mut self,
+        client: Client,
+        Detached { socket, interest, unsent }: Detached,
+    ) -> Option<Token> {
+        let own = &mut self.by_core[client.core];
+        let added = self.driver.add(socket).inspect_err(|error| {
+            tracing::warn!("Dropping a connection that cannot be moved to another thread: {error}");
+            own.lost.push(client.id);
+        });
+        let token = added.ok()?;
+        self.driver.set_interest(token, interest);
+        if let Some(bytes) = unsent {
+            self.driver.send(token, bytes);
+        }
+        if client.leaving.is_some() {
+            self.driver.freeze(token);
+        }
+        own.paused.extend((client.input == Input::Paused).then_some(token));
+        *slot(&mut own.tokens_by_id, client.id.0) = Some(token);
+        *slot(&mut self.by_token, token.0) = Some(client);
+        Some(token)
     }
 }
