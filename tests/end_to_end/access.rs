@@ -279,7 +279,7 @@ fn the_categories_and_the_names_in_rules_are_those_of_redis() {
     let shared = &names(&mut hawker, "COMMAND LIST") & &names(&mut redis, "COMMAND LIST");
     let categories = names(&mut redis, "ACL CAT");
     // Redis 7.0 has none of these types.
-    let newer = ["array"].map(String::from).into();
+    let newer = ["array", "bloom", "json"].map(String::from).into();
     assert_eq!(names(&mut hawker, "ACL CAT"), &categories | &newer);
     let mut differences = Vec::new();
     for category in categories {

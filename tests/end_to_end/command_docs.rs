@@ -14,6 +14,8 @@ const EXCEPTIONS: &[(&str, &str)] = &[
     ("cluster|setslot: lacks", "it is refused, since there is one node"),
     ("debug", "its subcommands have rows of their own here"),
     ("migrate: lacks \"\"", "the empty key is taken, though it is no keyword"),
+    ("bf.", "the peers are built without their modules"),
+    ("json.", "the same"),
     ("queues:", "it is Hawker's own"),
     ("hexpire: has the flags", "as in 7.4, a deadline needs memory"),
     ("hexpireat: has the flags", "the same"),

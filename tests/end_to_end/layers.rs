@@ -9,8 +9,10 @@ use toml::Table;
 use crate::ROOT;
 
 /// What the crates below `server` may take from outside. None of these does I/O or reads a clock as it is used here.
-const WITHOUT_IO: &str = "ahash bitflags boxcar bytes crc crossbeam-utils either fastrand hashbrown hdrhistogram indexmap itoa lzf-rust lz4_flex memchr mlua-sys \
-    minicbor half murmur2 regex serde serde_json rustc_apfloat ryu sha1_smol sha2 slab smallvec strsim subtle thiserror triomphe tracing xxhash-rust";
+const WITHOUT_IO: &str = "ahash bitflags boxcar bytes ciborium-ll crc crossbeam-utils either fastrand half hashbrown \
+    hdrhistogram indexmap itoa lz4_flex lzf-rust memchr mlua-sys murmur2 regex rustc_apfloat \
+    ryu serde serde_json sha1_smol sha2 slab smallvec strsim subtle thiserror tracing triomphe \
+    xxhash-rust";
 
 fn entries(folder: &Path) -> impl Iterator<Item = PathBuf> + use<> {
     fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path())

@@ -19,6 +19,7 @@ mod limits;
 mod memory;
 mod migration;
 mod mixed_transactions;
+mod module_types;
 mod monitoring;
 mod package;
 mod packing;

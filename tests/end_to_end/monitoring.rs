@@ -174,10 +174,7 @@ fn info_and_memory_follow_the_data() {
         assert_eq!(client.info("db0"), "keys=1000,expires=0,avg_ttl=0,subexpiry=1");
         assert!(client.run("MEMORY STATS").contains(r#""keys.count" 1000"#));
         wait_until("the rate shows the commands", || client.info_number("instantaneous_ops_per_sec") > 0);
-        expect(
-            &mut client,
-            "FLUSHALL => +OK \n MEMORY PURGE => +OK \n MEMORY DOCTOR => \"Nothing... \n MODULE LIST => []",
-        );
+        expect(&mut client, "FLUSHALL => +OK \n MEMORY PURGE => +OK \n MEMORY DOCTOR => \"Nothing...");
         client.wait_for_info("lazyfreed_objects", 1000);
         assert!(client.info_number("used_memory") < 500_000 && client.info_number("used_memory_peak") > 1_000_000);
         expect(&mut client, "CONFIG SET maxmemory 1 => +OK \n MEMORY DOCTOR => \"Memory is above...");

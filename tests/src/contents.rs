@@ -102,6 +102,8 @@ fn describe(client: &mut Client, key: &[u8]) -> String {
                 .collect()
         }
         "+array" => render(&ask("ARSCAN _ 0 18446744073709551614")) + &render(&ask("ARNEXT _")),
+        "+ReJSON-RL" => render(&ask("JSON.GET _")),
+        "+MBbloom--" => format!("{} {:?}", render(&ask("BF.DEBUG _")), ask("BF.SCANDUMP _ 1")),
         _ => render(&without_internals(ask("XINFO STREAM _ FULL COUNT 0"))),
     };
     format!("until {}: {value}", render(&client.call(&[b"PEXPIRETIME", key])))

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use hawker_commands::{CommandTable, Context, Environment, FAMILIES, Network, Subscriptions, Target};
+use hawker_commands::{CommandTable, Context, Environment, FAMILIES, MemoryGauge, Network, Subscriptions, Target};
 use hawker_config::Config;
 use hawker_keyspace::{DbIndex, Journal, Keyspace, View};
 use hawker_resp::{Frame, OwnedArgs, Protocol, Reply};
@@ -76,6 +76,12 @@ impl Subscriptions for Nobody {
     }
 }
 
+impl MemoryGauge for Nobody {
+    fn limit_and_used_bytes(&self, _: &Config) -> Option<(u64, u64)> {
+        None
+    }
+}
+
 impl Network for Nobody {
     fn exchange(&self, _: Target, _: &Config, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
         Err("connecting to the client")
@@ -113,6 +119,7 @@ impl Subject {
         let view = View::new(&mut self.keyspace, &mut journal, DbIndex(0), NOW_MS);
         let environment = Environment {
             network: &Nobody,
+            memory: &Nobody,
             logs: false,
             rng: &mut self.rng,
             subscriptions: &Nobody,

@@ -4,6 +4,7 @@
 
 mod arena;
 pub mod array;
+pub mod bloom;
 pub mod cold;
 mod entry;
 mod features;
@@ -11,6 +12,7 @@ mod frozen;
 mod hash_value;
 mod hashing;
 mod item_table;
+pub mod json;
 mod list;
 mod ordered_map;
 mod packed;
@@ -27,11 +29,13 @@ mod vectors;
 
 pub use arena::Item;
 pub use array::Array;
+pub use bloom::Bloom;
 pub use entry::{Entry, FrozenString};
 pub use features::Features;
 pub use frozen::{Contents, Frozen, FrozenValue};
 pub use hash_value::{FrozenHash, Hash};
 pub use hashing::{Hashing, hash, seed_hashing};
+pub use json::Json;
 pub use list::List;
 pub use ordered_map::OrderedMap;
 pub use packed::{End, Packed};

@@ -1,7 +1,9 @@
 //! The value of a key that is not a string.
 
 use crate::stream::Stream;
-use crate::{Array, Entry, Features, Hash, Keyed, List, RdbType, RdbWriter, Set, SortedSet, TypeVisitor, ValueType};
+use crate::{
+    Array, Bloom, Entry, Features, Hash, Json, Keyed, List, RdbType, RdbWriter, Set, SortedSet, TypeVisitor, ValueType,
+};
 
 /// A type that a key can hold, other than a string. Only this module can name a `Kind`, and so implement it.
 pub trait Object: Default + Clone + Send + Sync + Stored {
@@ -146,5 +148,7 @@ values! {
     }
     value_types {
         Array,
+        Json,
+        Bloom,
     }
 }

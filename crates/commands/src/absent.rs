@@ -7,8 +7,7 @@ const FEATURES: &[(&str, &str)] = &[
     ("vector sets", "vadd vcard vdim vemb vgetattr vinfo vismember vlinks vrandmember vrange vrem vsetattr vsim"),
     ("search", "ft. _ft. search."),
     ("time series", "ts. timeseries."),
-    ("JSON documents", "json."),
-    ("probabilistic types", "bf. cf. cms. topk. tdigest."),
+    ("probabilistic types other than Bloom filters", "cf. cms. topk. tdigest."),
     ("loadable modules", "module|load module|loadex module|unload"),
     ("the Lua debugger", "script|debug"),
     ("HOTKEYS", "hotkeys hotkeys|"),
@@ -21,7 +20,7 @@ const FEATURES: &[(&str, &str)] = &[
 ];
 
 /// The ACL categories of those features.
-const CATEGORIES: &str = "search timeseries json bloom cuckoo cms topk tdigest";
+const CATEGORIES: &str = "search timeseries cuckoo cms topk tdigest";
 
 /// The feature that a `command` or a `command|subcommand` belongs to, if it is one that Hawker does not have.
 pub fn absent_feature(name: &[u8]) -> Option<&'static str> {

@@ -8,7 +8,7 @@ use hawker_config::Config;
 use hawker_keyspace::View;
 use hawker_resp::{Args, Frame, OwnedArgs, Reply};
 
-use crate::{Block, BlockedRequest, CommandError, CommandSpec, Flags, Handler, Route};
+use crate::{Block, BlockedRequest, CommandError, CommandSpec, Flags, Handler, MemoryGauge, Route};
 
 /// Who is subscribed to what, on the whole server.
 pub trait Subscriptions {
@@ -46,6 +46,7 @@ pub struct Environment<'a> {
     pub rng: &'a mut fastrand::Rng,
     pub subscriptions: &'a dyn Subscriptions,
     pub network: &'a dyn Network,
+    pub memory: &'a dyn MemoryGauge,
     pub config: &'a Config,
     /// The command's Unix time in microseconds.
     pub now_us: u64,

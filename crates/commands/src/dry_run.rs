@@ -10,8 +10,8 @@ use hawker_keyspace::{DbIndex, Expiry, Journal, Keyspace, View};
 use hawker_resp::{Args, Frame, OwnedArgs, Protocol, Reply, parse_integer};
 
 use crate::{
-    ArrayError, CommandError, CommandResult, CommandSpec, CommandTable, Context, Environment, Handler, Network,
-    Subscriptions, Target, is,
+    ArrayError, CommandError, CommandResult, CommandSpec, CommandTable, Context, Environment, Handler, MemoryGauge,
+    Network, Subscriptions, Target, is,
 };
 
 const SHAPES_MAX: usize = 4096;
@@ -21,7 +21,7 @@ struct Grammar {
     keywords: Vec<&'static str>,
     /// One of its numbers says how many words follow.
     has_count: bool,
-    /// It has no keyword, number or stream id, so only the number of its words can be wrong.
+    /// It has no keyword, number, stream id or JSON value, so only the number of its words can be wrong.
     takes_any_words: bool,
     need: Need,
 }
@@ -42,14 +42,15 @@ impl Grammar {
             words.filter(|word| !word.contains(|letter: char| letter.is_ascii_lowercase())).collect();
         let need = if row.runs_script() || !row.is_data() {
             Need::Never
-        } else if ["restore", "restore-asking", "move", "copy", "swapdb"].contains(&row.name) {
+        } else if ["restore", "restore-asking", "bf.loadchunk", "move", "copy", "swapdb"].contains(&row.name) {
             Need::Always
         } else if keywords.is_empty() && row.arity > 0 {
             Need::Never
         } else {
             Need::OnceForEachShape
         };
-        let takes_any_words = keywords.is_empty() && !row.syntax.contains(':') && row.group != "stream";
+        let takes_any_words =
+            keywords.is_empty() && !row.syntax.contains(':') && !matches!(row.group, "stream" | "json");
         Grammar { keywords, takes_any_words, has_count: row.syntax.contains("num"), need }
     }
 
@@ -121,6 +122,7 @@ impl DryRun {
             rng: &mut fastrand::Rng::with_seed(0),
             subscriptions: &Nobody,
             network: &Nobody,
+            memory: &Nobody,
             config: &self.config,
             now_us: 0,
             can_block: false,
@@ -154,6 +156,11 @@ impl CommandError {
     /// Whether it says that Hawker cannot take the command's words, whatever the data is.
     pub fn is_about_syntax(&self) -> bool {
         use CommandError::*;
+        match self {
+            Json(error) => return error.is_about_syntax(),
+            Bloom(error) => return error.is_about_syntax(),
+            _ => {}
+        }
         matches!(
             self,
             Syntax
@@ -215,6 +222,12 @@ impl Subscriptions for Nobody {
 
     fn pattern_count(&self) -> usize {
         0
+    }
+}
+
+impl MemoryGauge for Nobody {
+    fn limit_and_used_bytes(&self, _: &Config) -> Option<(u64, u64)> {
+        None
     }
 }
 

@@ -1,10 +1,14 @@
 //! Every error that a command can answer, in Redis's words.
 
 mod array;
+mod bloom;
+mod json;
 
 use hawker_keyspace::WrongType;
 
 pub use self::array::{ArrayError, RegexError};
+pub use self::bloom::BloomError;
+pub use self::json::JsonError;
 
 pub type CommandResult<T = ()> = Result<T, CommandError>;
 
@@ -38,6 +42,10 @@ pub enum CommandError {
     // The types whose errors have a module of their own.
     #[error(transparent)]
     Array(#[from] ArrayError),
+    #[error(transparent)]
+    Bloom(#[from] BloomError),
+    #[error(transparent)]
+    Json(Box<JsonError>),
 
     // Scripts and functions.
     #[error("ERR {0}")]

@@ -20,6 +20,7 @@ pub mod glob;
 mod merge;
 mod multi_pop;
 pub mod number;
+mod room;
 mod scan;
 mod table;
 
@@ -29,10 +30,13 @@ pub use blocking::{Block, BlockedRequest};
 pub use cold_reads::ColdReads;
 pub use context::{Context, Environment, Network, Subscriptions, Target};
 pub use dry_run::DryRun;
-pub use error::{ArrayError, CommandError, CommandResult, RegexError};
+pub use error::{ArrayError, BloomError, CommandError, CommandResult, JsonError, RegexError};
+pub use families::json::path as json_path;
 pub use families::keys::dialect::{dumper, rdb_recipient};
 pub use families::{Delivery, Export, FAMILIES, Migration, encoding_of, require_cluster_mode};
 pub use merge::Merge;
+pub use room::MemoryGauge;
+pub(crate) use room::Room;
 pub use table::{
     Acl, Argument, ArgumentKind, Begin, Command, CommandId, CommandSpec, CommandTable, Family, Find, Flags, Handler,
     KeyFlags, KeyPosition, KeyPositions, KeySpec, Reach, ReportParts, Route, ScriptSource,

@@ -114,9 +114,8 @@ impl LongDouble {
         LongDouble((self.0 + other.0).value)
     }
 
-    /// As C's `%.17Lg` prints it.
-    pub fn to_general(self) -> String {
-        const DIGITS: usize = 17;
+    /// As C's `%Lg` prints it, with a precision of up to 17 digits.
+    pub fn to_general(self, precision: usize) -> String {
         let sign = if self.0.is_negative() { "-" } else { "" };
         if self.0.is_nan() {
             return "nan".into();
@@ -126,11 +125,11 @@ impl LongDouble {
         // A width of 0 asks for the form `1.5E+3`. It rounds ties up, so it is asked for more digits than are kept.
         let scientific = format!("{:1$.60}", self.0.abs(), 0);
         let (mantissa, exponent) = scientific.split_once('E').expect("it has an exponent");
-        let mantissa = format!("{:0<DIGITS$}", mantissa.replace('.', ""));
-        let (kept, rest) = mantissa.split_at(DIGITS);
+        let mantissa = format!("{:0<precision$}", mantissa.replace('.', ""));
+        let (kept, rest) = mantissa.split_at(precision);
         let (kept, rest): (u64, _) = (kept.parse().expect("these are digits"), rest.trim_end_matches('0'));
         let rounded = (kept + u64::from(rest > "5" || (rest == "5" && kept % 2 == 1))).to_string();
-        let exponent = exponent.parse::<i32>().expect("it is a number") + (rounded.len() - DIGITS) as i32;
+        let exponent = exponent.parse::<i32>().expect("it is a number") + (rounded.len() - precision) as i32;
         let digits = rounded.trim_end_matches('0');
         let with_point = |whole_len: usize| match digits.split_at_checked(whole_len) {
             Some((whole, fraction)) if !fraction.is_empty() => format!("{sign}{whole}.{fraction}"),
@@ -138,7 +137,7 @@ impl LongDouble {
         };
         match exponent {
             -4..0 => format!("{sign}0.{}{digits}", "0".repeat((-1 - exponent) as usize)),
-            0..17 => with_point(exponent as usize + 1),
+            0.. if (exponent as usize) < precision => with_point(exponent as usize + 1),
             _ => format!("{}e{exponent:+03}", with_point(1)),
         }
     }
@@ -301,7 +300,7 @@ mod tests {
             ("100000000000000015", "1.0000000000000002e+17"),
         ];
         for (text, expected) in same.map(|text| (text, text)).into_iter().chain(rounded) {
-            assert_eq!(LongDouble::parse(text.as_bytes()).unwrap().to_general(), expected);
+            assert_eq!(LongDouble::parse(text.as_bytes()).unwrap().to_general(17), expected);
         }
     }
 

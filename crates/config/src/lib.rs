@@ -3,6 +3,7 @@
 
 mod access;
 mod addresses;
+mod bloom;
 mod cluster;
 mod events;
 mod example;

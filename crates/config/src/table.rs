@@ -9,6 +9,7 @@ use crate::access::{
     Octal, Protocols, SUPERVISORS, Supervisor, Text, TlsVersions,
 };
 use crate::addresses::{Addresses, BindHost};
+use crate::bloom::Probability;
 use crate::cluster::{CLUSTER_MODES, ClusterMode, ENDPOINT_TYPES, EndpointType, HostName};
 use crate::events::EventLetters;
 use crate::ignored::settings_and_ignored;
@@ -387,6 +388,15 @@ settings_and_ignored! {
     /// How many ids a stream remembers for each idempotent producer, unless XCFGSET says otherwise.
     Live "stream-idmp-maxsize" => stream_idmp_maxsize: u64 = 100, Integer(1, 10_000);
 
+    /// The rate of false positives of a Bloom filter that is made without one. Above 0.25 it counts as that.
+    Live "bf-error-rate" => bf_error_rate: f64 = 0.01, Probability;
+
+    /// The capacity of a Bloom filter that is made without one.
+    Live "bf-initial-size" => bf_initial_size: u64 = 100, Integer(1, 1 << 30);
+
+    /// How many times larger each further sub-filter of such a filter is. With 0 it does not grow.
+    Live "bf-expansion-factor" => bf_expansion_factor: u32 = 2, Integer(0, 32_768);
+
     /// A HyperLogLog that would outgrow this takes its dense form, of 12 KB.
     Live "hll-sparse-max-bytes" => hll_sparse_max_bytes: u64 = 3000, Memory(0);
 
@@ -415,6 +425,9 @@ settings_and_ignored! {
 
     /// Whose RDB to write where Redis's and Valkey's differ: redis, valkey, or auto for that of the data last loaded or of the replica that asks.
     Live "rdb-dialect" => rdb_dialect: RdbDialect = RdbDialect::Automatic, RDB_DIALECTS;
+
+    /// When loading a snapshot, leave out the keys and data of modules that Hawker lacks, and log each. The next save loses them.
+    Live "rdb-skip-unknown-modules" => rdb_skip_unknown_modules: bool = false, YesNo;
 
     /// Write a snapshot's checksum, and check it when loading.
     Fixed "rdbchecksum" => rdbchecksum: bool = true, YesNo;

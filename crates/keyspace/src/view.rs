@@ -213,6 +213,13 @@ impl<'a> View<'a> {
         self.journal.effects.log_for_replicas(self.db, |effect| _ = effect.words(words));
     }
 
+    /// By how much these shards have grown since the server's count of memory last heard of them.
+    pub fn unreported_bytes(&self) -> i64 {
+        let grown =
+            |it: &Keyspace| it.heap_bytes() as i64 + it.reported_size.lent_bytes - it.reported_size.reported_bytes;
+        self.keyspaces.iter().map(grown).sum()
+    }
+
     /// Records that a caching client has read this key.
     pub fn record_read(&mut self, key: &[u8]) {
         self.journal.read(key);

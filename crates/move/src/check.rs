@@ -14,7 +14,7 @@ use crate::report::{Report, quoted};
 use crate::server::{Server, figure};
 use crate::settings;
 
-const TYPES: [&str; 7] = ["string", "list", "set", "zset", "hash", "stream", "array"];
+const TYPES: [&str; 9] = ["string", "list", "set", "zset", "hash", "stream", "array", "ReJSON-RL", "MBbloom--"];
 /// So many keys are named for each type that Hawker lacks.
 const EXAMPLES_MAX: usize = 5;
 const FILE_NAMES: [&str; 2] = ["hawker.conf", "users.acl"];

@@ -9,6 +9,7 @@ use std::hash::{DefaultHasher, Hash, Hasher};
 use anyhow::{Context, Result};
 use redis::{Cmd, Value, cmd};
 
+use crate::document;
 use crate::report::quoted;
 use crate::server::{Key, Server, parse};
 
@@ -57,6 +58,10 @@ enum Page {
         start: u64,
     },
     Cursor,
+    Document,
+    Filter {
+        cursor: i64,
+    },
     /// Of a type that Hawker does not have.
     Dump,
 }
@@ -84,6 +89,8 @@ impl Page {
             "hash" => vec![Page::Hash { cursor: 0 }],
             "stream" => vec![Page::Entries { from: "-".into() }, Page::LastId, Page::Groups],
             "array" => vec![Page::Array { start: 0 }, Page::Cursor],
+            "ReJSON-RL" => vec![Page::Document],
+            "MBbloom--" => vec![Page::Filter { cursor: 0 }],
             _ => vec![Page::Dump],
         }
     }
@@ -105,6 +112,8 @@ impl Page {
             Page::Pending { group, from } => on_key("XPENDING").arg(group).arg(from).arg("+").arg(PAGE_LEN).clone(),
             Page::Array { start } => on_key("ARSCAN").arg(start).arg(u64::MAX - 1).arg("LIMIT").arg(PAGE_LEN).clone(),
             Page::Cursor => on_key("ARNEXT"),
+            Page::Document => on_key("JSON.GET"),
+            Page::Filter { cursor } => on_key("BF.SCANDUMP").arg(cursor).clone(),
             Page::Dump => on_key("DUMP"),
         }
     }
@@ -179,6 +188,19 @@ impl Page {
                 parts.add(elements);
             }
             Page::Cursor => parts.add(parse::<Option<u64>>(reply)?),
+            Page::Document => {
+                let text: Option<Bytes> = parse(reply)?;
+                parts.add(
+                    text.map(|text| serde_json::from_slice(&text).map(|json| document::hash(&json)).map_err(|_| text)),
+                );
+            }
+            Page::Filter { .. } => {
+                let (cursor, chunk): (i64, Bytes) = parse(reply)?;
+                next.extend((cursor != 0).then_some(Page::Filter { cursor }));
+                // The header has an expansion even for a filter that does not scale, and that may differ.
+                let (start, end) = chunk.split_at_checked(16).filter(|_| cursor == 1).unwrap_or((&chunk, &[]));
+                parts.add((cursor, start, end.get(4..)));
+            }
             Page::Dump => parts.add(parse::<Bytes>(reply)?),
         }
         Ok(next)
@@ -206,7 +228,7 @@ pub fn read(server: &mut Server, keys: &[Key]) -> Result<Vec<Fingerprint>> {
     while !pages.is_empty() {
         let requests: Vec<_> = pages.iter().map(|(index, page)| page.request(&keys[*index])).collect();
         for ((index, page), reply) in std::mem::take(&mut pages).into_iter().zip(server.ask_each(&requests)?) {
-            if is_error_about(&reply, &["WRONGTYPE", "NOGROUP", "no such key"]) {
+            if is_error_about(&reply, &["WRONGTYPE", "NOGROUP", "no such key", "wrong Redis type", "not found"]) {
                 values[index] = None;
             } else if let Some(parts) = &mut values[index] {
                 let next = page.absorb(reply, parts);

@@ -5,6 +5,7 @@
 
 mod check;
 mod compare;
+mod document;
 mod fingerprint;
 mod report;
 mod server;

@@ -14,7 +14,7 @@ use crate::server::Server;
 /// Two servers on one machine would overwrite each other's files.
 const PATHS: [&str; 4] = ["dir", "pidfile", "logfile", "unixsocket"];
 /// How the settings of the usual modules begin. Their keys and commands are findings by themselves.
-const MODULES: [&str; 7] = ["search-", "ts-", "bf-", "cf-", "bf.", "json.", "search."];
+const MODULES: [&str; 6] = ["search-", "ts-", "cf-", "bf.", "json.", "search."];
 
 /// The text of a configuration file, unless the server does not show its settings.
 pub fn translate_settings(server: &mut Server, users_path: Option<&Path>, report: &mut Report) -> Option<Vec<u8>> {

@@ -192,6 +192,12 @@ impl<'a> Reply<'a> {
         }
     }
 
+    /// The line before a bulk string whose bytes and line end the caller writes with [`Reply::raw`].
+    #[inline]
+    pub fn begin_bulk(&mut self, len: usize) {
+        self.number_line(b'$', len as i64);
+    }
+
     /// As [`Reply::bulk`]. A detachable reply keeps the handle, and copies nothing.
     pub fn shared_bulk(&mut self, bytes: Bytes) {
         if self.start.is_none() {

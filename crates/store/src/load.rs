@@ -106,6 +106,13 @@ async fn load_file(
     Ok(position)
 }
 
+fn log_skipped(module_type: &str, key: Option<&[u8]>, db: DbIndex) {
+    match key.map(<[u8]>::escape_ascii) {
+        Some(key) => tracing::warn!("Skipped the key \"{key}\" in database {}, of the module type {module_type}", db.0),
+        None => tracing::warn!("Skipped data of the module {module_type}"),
+    }
+}
+
 struct Loader<'a> {
     store: &'a StoreHandle,
     config: &'a Config,
@@ -232,7 +239,9 @@ impl<'a> Loader<'a> {
         checksum.update(&header);
         loop {
             let (offset, unread) = (self.offset(), self.unread());
-            let mut records = Records::new(unread, version).with_long_values(LONG_VALUE_BYTES);
+            let mut records = Records::new(unread, version)
+                .with_long_values(LONG_VALUE_BYTES)
+                .skipping_modules(self.config.rdb_skip_unknown_modules);
             let record = records.next_record();
             let (mut len, mut full) = (unread.len() - records.rest().len(), None);
             match record {
@@ -265,7 +274,10 @@ impl<'a> Loader<'a> {
                     origin.read_field(&name, &value);
                     position.read(&name, &value, self.config.databases);
                 }
-                Ok(Record::Hint) => {}
+                Ok(Record::Skipped { module_type, key }) if !self.only_checks => {
+                    log_skipped(&module_type, key.as_deref(), db)
+                }
+                Ok(Record::Hint | Record::Skipped { .. }) => {}
                 Ok(Record::End) => break self.used += len,
                 Err(damage) => {
                     checksum.update(&self.buffer[std::mem::take(&mut summed)..self.used]);

@@ -33,6 +33,8 @@ const WORKLOADS: &[(&str, Driver)] = &[
     ("RQ", Driver::Program("python python/with_rq.py")),
     ("Celery", Driver::Program("python python/with_celery.py")),
     ("redis-py", Driver::Program("python python/with_redis_py.py")),
+    ("node-redis-types", Driver::Program("node node/node-redis-types.js")),
+    ("redis-py-types", Driver::Program("python python/with_redis_py_types.py")),
     ("ioredis-cluster", Driver::ClusterProgram("node node/ioredis-cluster.js")),
     ("redis-py-cluster", Driver::ClusterProgram("python python/with_redis_py_cluster.py")),
     ("Sidekiq", Driver::Program("ruby ruby/with_sidekiq.rb")),

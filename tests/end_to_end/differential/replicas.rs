@@ -63,6 +63,11 @@ fn from_hawker() {
 }
 
 #[test]
+fn from_hawker_to_hawker_with_every_command() {
+    replicas_get_the_same_data(Launch::hawker(3), &[Launch::hawker(2)], None, Vocabulary::of_hawker());
+}
+
+#[test]
 fn from_redis() {
     // Redis 7.0's stream leaves out how many entries a group has read.
     replicas_get_the_same_data(
@@ -81,8 +86,8 @@ fn from_hawker_to_each_current_peer() {
     // Valkey's streams have no place for these.
     known.0.retain(|name, _| !["xcfgset", "xidmprecord", "xnack"].contains(&&**name));
     known.0.entry("xadd".into()).or_default().retain(|keyword| !keyword.starts_with("IDMP"));
-    // Nor has it arrays.
-    known.0.retain(|name, _| !name.starts_with("ar"));
+    // Nor has it arrays, and the peers are built without their modules.
+    known.0.retain(|name, _| !["ar", "json.", "bf."].iter().any(|start| name.starts_with(start)));
     // A trim that leaves gaps has no older form.
     ["xadd", "xtrim"].into_iter().for_each(|name| _ = known.0.entry(name.into()).or_default().remove("ACKED"));
     replicas_get_the_same_data(Launch::hawker(3), &peers, None, &known);

@@ -27,6 +27,8 @@ pub const FILLERS: &[(&str, &str)] = &[
     ("stream", "XREADGROUP GROUP g d COUNT 2 STREAMS key >"),
     ("array", "ARINSERT key ... value"),
     ("array", "ARMSET key ... index:int value"),
+    ("json", r#"JSON.SET key $ {"a":[1,2.5,[true]],"b":{"a":"text","c":7},"c":false}"#),
+    ("bf", "BF.MADD key ... item"),
 ];
 
 /// Every duration is a multiple of this, so that nothing expires or turns idle during a run.
@@ -81,6 +83,9 @@ pub fn value(rng: &mut Rng, group: &str, argument: &Argument) -> String {
         (_, "index" | "start" | "end", "array") => "0 0 1 2 3 4 5 7 12 40 590",
         (_, "value", "array") if rng.bool() => "A Ab 0.1 -0.0 1e3 19.99 0.7000000000000002 9223372036854775807 -inf",
         (_, "regex", _) => r"a ^a$ [0-9]+ ^-?\d\.\d (a|b){2} [[:upper:]] \<1 ( [b-a] a{3,1} (a)\1",
+        (_, "path", _) => "$ . $.a a $.b .b.c $.d $.a[0] $.a[-1] $.* $..a $..* $.a[1:] $.a[?(@>1)] $['b','c']",
+        (ArgumentKind::String, "value", "json") => r#"1 2.5 "s" true null [] [0.123456789,2] {"a":null,"d":{"a":[]}}"#,
+        (_, "error-rate", _) => "0.1 0.01 0.5 1e-9",
         (_, "encoding", _) => "u1 u4 i5 u8 i8 i16 u63 i64 u64",
         (_, "offset", "bitmap") => "0 1 7 8 13 100 300 #0 #2",
         (_, "bit" | "value", "bitmap") => "0 1 0 1 0 1 -3 200",

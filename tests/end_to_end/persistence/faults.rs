@@ -61,9 +61,9 @@ fn a_log_may_be_cut_off_but_not_damaged() {
     assert_refused(
         &folder,
         INCREMENT,
-        &[&good[..], b"*1\r\n$8\r\nJSON.SET\r\n"].concat(),
+        &[&good[..], b"*1\r\n$8\r\nTOPK.ADD\r\n"].concat(),
         &LOGGING,
-        "the command \"JSON.SET\"",
+        "the command \"TOPK.ADD\"",
     );
     let unknown_option = b"*5\r\n$3\r\nSET\r\n$1\r\na\r\n$1\r\n2\r\n$6\r\nIFRICH\r\n$1\r\n1\r\n";
     let reason = format!("at offset {}, it has the command \"SET\" on the key \"a\" (ERR syntax error)", good.len());

@@ -58,6 +58,10 @@ fn a_snapshot_has_none_of_the_writes_that_overtake_it() {
         "BITFIELD bits SET u8 #0005 255",
         "XTRIM stream:large MINID #000000 DELREF",
         "LPOP list:large",
+        "ARSET array:large #0 new",
+        "JSON.NUMINCRBY json:large $.list[#0] 1",
+        "JSON.SET json:large $.new# 1",
+        "BF.ADD bloom:large #",
     ];
     for threads in [1, 3] {
         let server = Server::start(threads);
@@ -65,6 +69,9 @@ fn a_snapshot_has_none_of_the_writes_that_overtake_it() {
         fill(&mut client, 6000);
         run_repeating(&mut client, &format!("HPEXPIREAT hash:large {FAR_OFF_MS} FIELDS 900"), "field:#", 900);
         client.pipeline(&["SETBIT bits 4000000 1", "XREADGROUP GROUP workers ann STREAMS stream:large >"]);
+        run_repeating(&mut client, "ARINSERT array:large", "element:#", 6000);
+        client.pipeline(&[r#"JSON.SET json:large $ {"list":[]}"#, "BF.INSERT bloom:large CAPACITY 100000 ITEMS a"]);
+        run_repeating(&mut client, "JSON.ARRAPPEND json:large $.list", "1000000000000#", 6000);
         let expected = Contents::of(&mut client);
         // These fill the socket, so that the snapshot stands still.
         add_large_strings(&server, 40);

@@ -2,11 +2,13 @@
 
 mod array;
 mod bitmap;
+mod bloom;
 mod cluster;
 mod connection;
 mod geo;
 mod hashes;
 mod hyperloglog;
+pub(crate) mod json;
 pub(crate) mod keys;
 pub(crate) mod list;
 mod pubsub;
@@ -39,4 +41,6 @@ pub const FAMILIES: &[Family] = &[
     stream::FAMILY,
     string::FAMILY,
     array::FAMILY,
+    json::FAMILY,
+    bloom::FAMILY,
 ];

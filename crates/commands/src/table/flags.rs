@@ -51,6 +51,8 @@ bitflags! {
         const TRANSACTION = 1 << 19;
         const SCRIPTING = 1 << 20;
         const ARRAY = 1 << 21;
+        const JSON = 1 << 22;
+        const BLOOM = 1 << 23;
     }
 
     /// What a command does with a key: one of the first four, and any of the rest.

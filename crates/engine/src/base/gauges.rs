@@ -7,6 +7,7 @@ use hawker_collections::KeptPages;
 use std::sync::atomic::{AtomicBool, AtomicI64, AtomicU64};
 
 use crossbeam_utils::CachePadded;
+use hawker_commands::MemoryGauge;
 use hawker_config::Config;
 use hawker_resp::Budget;
 
@@ -192,6 +193,12 @@ impl Gauges {
     pub(crate) fn count_garbage(self: &Arc<Self>, values: usize) -> PendingGarbage {
         self.pending_garbage.fetch_add(values as u64, Relaxed);
         PendingGarbage(self.clone(), values as u64)
+    }
+}
+
+impl MemoryGauge for Gauges {
+    fn limit_and_used_bytes(&self, config: &Config) -> Option<(u64, u64)> {
+        Some(self.memory_limit_bytes(config)).filter(|&limit| limit > 0).map(|limit| (limit, self.used_bytes()))
     }
 }
 

@@ -33,7 +33,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Stats", true, stats),
     ("Replication", true, replication_section),
     ("CPU", true, cpu),
-    ("Modules", true, |_, _| {}),
+    ("Modules", true, |_, page| super::modules::info_lines().for_each(|line| page.field("module", line))),
     ("Commandstats", false, commandstats),
     ("Errorstats", true, errorstats),
     ("Latencystats", false, latencystats),

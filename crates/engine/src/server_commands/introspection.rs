@@ -241,7 +241,7 @@ fn list(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
         let (5, true) = (args.len(), is(args.at(2), "filterby")) else { return Err(CommandError::Syntax) };
         let value = args.at(4).to_ascii_lowercase();
         match &args.at(3).to_ascii_lowercase()[..] {
-            b"module" => rows.clear(),
+            b"module" => rows.retain(|row| Some(row.group) == super::modules::family_of(&value)),
             b"aclcat" => rows.retain(|row| row.categories.iter_names().any(|(name, _)| is(&value, name))),
             b"pattern" => rows.retain(|row| glob::matches(&value, row.name.as_bytes())),
             _ => return Err(CommandError::Syntax),

@@ -13,6 +13,7 @@ mod introspection;
 mod latency;
 mod memory;
 mod migrate;
+mod modules;
 mod monitoring;
 mod page;
 mod pubsub;
@@ -49,6 +50,7 @@ const GROUPS: &[(&str, Acl, &[ServerCommand])] = &[
     ("server", Acl::empty(), config::COMMANDS),
     ("server", Acl::empty(), info::COMMANDS),
     ("server", Acl::empty(), monitoring::COMMANDS),
+    ("server", Acl::empty(), modules::COMMANDS),
     ("server", Acl::empty(), slow_log::COMMANDS),
     ("server", Acl::empty(), latency::COMMANDS),
     ("server", Acl::empty(), memory::COMMANDS),

@@ -16,13 +16,6 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
         "[count:int]",
         "Gives the most awaited keys and the longest queues.",
     ),
-    ServerCommand::of(Command::container("module")).docs("4.0.0", "", "Asks about modules, which Hawker cannot load."),
-    ServerCommand::new("module|list", 2, flags!(Flags: ADMIN | NOSCRIPT), list_modules).docs(
-        "4.0.0",
-        "",
-        "Gives an empty list.",
-    ),
-    ServerCommand::of(Command::help("module|help")),
     ServerCommand::of(Command::new("lolwut", -1, flags!(Flags: READONLY | FAST), lolwut)).docs(
         "5.0.0",
         "[VERSION version:int]",
@@ -68,11 +61,6 @@ fn write_queues(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult
         reply.field("waiters").integer(waiters);
         reply.field("longest-wait-ms").integer(longest_wait_ms);
     });
-    Ok(())
-}
-
-fn list_modules(_: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
-    reply.array(0);
     Ok(())
 }
 

@@ -95,7 +95,7 @@ fn hello(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     hello.field("id").integer(connection.client.0);
     hello.field("mode").bulk(cluster::mode_name(&call.core.config).as_bytes());
     hello.field("role").bulk(if call.core.is_replica() { b"replica" } else { b"master" });
-    hello.field("modules").array(0);
+    super::modules::reply_list(hello.field("modules"));
     reply.raw(&description);
     Ok(())
 }

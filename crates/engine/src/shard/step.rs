@@ -208,6 +208,7 @@ impl<'a> Step<'a> {
             config: &core.config,
             now_us: self.now_us,
             network: &*core.host,
+            memory: &*core.gauges,
             logs: !(op.flags.contains(OpFlags::UNCOUNTED)
                 && matches!(core.table[op.command].route, Route::EveryShard(_))),
             can_block: op.flags & (OpFlags::CAN_BLOCK | OpFlags::REPLAYED) == OpFlags::CAN_BLOCK,

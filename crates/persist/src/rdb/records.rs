@@ -18,6 +18,11 @@ pub enum Record<'a> {
     Field(Cow<'a, [u8]>, Cow<'a, [u8]>),
     /// Something that Hawker has no use for, such as sizes for tables that are to be filled.
     Hint,
+    /// A key of a module that Hawker lacks, or with no key some data of its own, after [`Records::skipping_modules`].
+    Skipped {
+        module_type: String,
+        key: Option<Cow<'a, [u8]>>,
+    },
     End,
 }
 
@@ -41,16 +46,22 @@ pub struct Records<'a> {
     reader: Reader<'a>,
     version: Version,
     long_bytes: usize,
+    skips_modules: bool,
 }
 
 impl<'a> Records<'a> {
     pub fn new(bytes: &'a [u8], version: Version) -> Records<'a> {
-        Records { reader: Reader::new(bytes), version, long_bytes: usize::MAX }
+        Records { reader: Reader::new(bytes), version, long_bytes: usize::MAX, skips_modules: false }
     }
 
     /// Makes a list or stream of which so many bytes are there, but not all, a [`Record::Long`].
     pub fn with_long_values(self, long_bytes: usize) -> Records<'a> {
         Records { long_bytes, ..self }
+    }
+
+    /// Says whether to step over what belongs to a module that Hawker lacks, and not refuse it.
+    pub fn skipping_modules(self, skips_modules: bool) -> Records<'a> {
+        Records { skips_modules, ..self }
     }
 
     /// The bytes after the last whole record.
@@ -83,6 +94,20 @@ impl<'a> Records<'a> {
                     break Record::Hint;
                 }
                 code::KEY_METADATA => return Err(DecodeError::Unsupported("a module's metadata on a key".into())),
+                code::MODULE_DATA if self.skips_modules => {
+                    let module_type = value_types::ModuleId::read(&mut reader.clone())?.name();
+                    value_types::skip(&mut reader, code::MODULE)?;
+                    break Record::Skipped { module_type, key: None };
+                }
+                code::MODULE if self.skips_modules => {
+                    let mut skipping = reader.clone();
+                    let key = Some(skipping.string()?);
+                    let Some(module_type) = value_types::skip_unknown_module(&mut skipping)? else {
+                        break self.key(&mut reader, code::MODULE, deadline_ms)?;
+                    };
+                    reader = skipping;
+                    break Record::Skipped { module_type, key };
+                }
                 code::MODULE_DATA => {
                     return Err(DecodeError::Unsupported(format!(
                         "data of the module {}",

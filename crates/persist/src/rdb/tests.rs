@@ -1,6 +1,7 @@
 use hawker_collections::array::Element;
+use hawker_collections::bloom::{Growth, ItemHash, Shape};
 use hawker_collections::stream::{BlockLimits, Group, Idempotence, IdempotenceLimits, Stream, StreamId};
-use hawker_collections::{Array, End, Hash, Keyed, List, Object, Set, SortedSet, Value};
+use hawker_collections::{Array, Bloom, End, Hash, Json, Keyed, List, Object, Set, SortedSet, Value, json};
 
 use super::*;
 
@@ -33,7 +34,13 @@ fn samples() -> Vec<Entry> {
     idempotent.idempotence = Some(Box::new(state));
     let mut released = idempotent.clone();
     released.change_group(b"group", |log, group| group.release(log.last_id, 3));
+    let root = json::parse(r#"{"a":[1,-2.5,null],"é\n":{"b":true}}"#, None).unwrap().node;
+    let growth = Growth { expansion: 2, scales: true };
+    let mut bloom = Bloom::new(Shape::first(1, 0.01, growth).unwrap(), growth);
+    [b"a", b"b"].into_iter().for_each(|item| bloom.add(ItemHash::of(item), bloom.next_shape().unwrap()));
     let values = [
+        Entry::object(b"key", Json { root }, None),
+        Entry::object(b"key", bloom, None),
         Entry::object(b"key", list, None),
         Entry::object(b"key", set, None),
         Entry::object(b"key", sorted, None),
@@ -217,11 +224,34 @@ fn an_old_stream_group_is_given_its_count_of_entries_read() {
 }
 
 #[test]
-fn a_module_value_is_named_with_its_key() {
-    let record = b"\x07\x03doc\x81\x45\xe2\x52\x38\xdf\x91\x2c\x03";
-    let damage = Records::new(record, Version::USUAL).next_record().err().unwrap();
-    assert_eq!(
-        damage.to_string(),
-        "it has a value of the module type ReJSON-RL in the key \"doc\", which Hawker cannot load"
-    );
+fn what_belongs_to_another_module_is_named_or_skipped() {
+    const ITEMS: &[u8] = b"\x81\x4d\x2a\x44\xd0\x1c\x02\x06\x00\x02\x02\x01\x07\x03abcd\x04abcdefgh\x05\x02hi\x00";
+    let (key, data) = ([b"\x07\x03doc", ITEMS].concat(), [b"\xf7", ITEMS].concat());
+    for (record, key, what) in [
+        (key, Some(&b"doc"[..]), "a value of the module type TSpE0BwCB in the key \"doc\""),
+        (data, None, "data of the module TSpE0BwCB"),
+    ] {
+        let damage = Records::new(&record, Version::USUAL).next_record().err().unwrap();
+        assert_eq!(damage.to_string(), format!("it has {what}, which Hawker cannot load"));
+        let skipping = |len| Records::new(&record[..len], Version::USUAL).skipping_modules(true);
+        assert!((0..record.len()).all(|len| skipping(len).next_record().err() == Some(DecodeError::Truncated)));
+        let mut records = skipping(record.len());
+        let Ok(Record::Skipped { module_type, key: skipped }) = records.next_record() else { panic!("it is skipped") };
+        assert_eq!((&*module_type, skipped.as_deref(), records.rest()), ("TSpE0BwCB", key, &[][..]));
+    }
+}
+
+#[test]
+fn the_older_encodings_of_a_document_are_read() {
+    let load = |version: u8, items: &[u8]| {
+        let body = [b"\x07\x81\x45\xe2\x52\x38\xdf\x91\x2c", &[version][..], items, b"\x00"].concat();
+        let entry = restore(b"key", &seal(body, Version::USUAL), None)?;
+        Ok(entry.as_object().and_then(Json::of).unwrap().root.value().to_text())
+    };
+    let tree = b"\x02\x20\x02\x01\x02\x40\x80\x05\x01a\x02\x40\x40\x02\x04\x02\x01\x02\x10\x05\x011\x02\x02\x05\x01\"\
+        \x02\x08\x02\x81\xff\xff\xff\xff\xff\xff\xff\xfe";
+    assert_eq!(load(0, tree), Ok(br#"{"a":[null,true,"\"",-2]}"#.into()));
+    assert_eq!(load(2, b"\x05\x04[ 1]\x02\x01\x05\x01i\x05\x01p"), Ok(b"[1]".into()));
+    assert_eq!(load(3, b"\x05\x02[1"), Err(DecodeError::Malformed("a JSON document is damaged")));
+    assert!(matches!(load(5, b""), Err(DecodeError::Unsupported(_))));
 }

@@ -77,6 +77,12 @@ pub(super) fn has_code(type_code: u8) -> bool {
     type_code == code::MODULE || visit_code(type_code, Exists).is_some()
 }
 
+/// Steps over the value of a module whose type Hawker does not have, and names the type. It leaves any other alone.
+pub(super) fn skip_unknown_module(reader: &mut Reader) -> Result<Option<String>> {
+    let id = ModuleId::read(&mut reader.clone())?;
+    id.visit(Exists).is_none().then(|| skip(reader, code::MODULE).map(|()| id.name())).transpose()
+}
+
 /// Refuses the value of a module whose type Hawker does not have.
 pub(super) fn known_module(type_code: u8, value: &Reader) -> Result<u8> {
     let id = ModuleId::read(&mut value.clone())?;

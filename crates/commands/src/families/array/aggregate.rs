@@ -91,7 +91,7 @@ impl Number {
     fn text(self) -> String {
         match self {
             Number::Integer(value) if value.unsigned_abs() < 10u64.pow(17) => value.to_string(),
-            _ => self.float().to_general(),
+            _ => self.float().to_general(17),
         }
     }
 }

@@ -83,7 +83,7 @@ fn on_each_driver(test: impl Fn(&mut Bench)) {
 fn input_arrives_whole_and_in_order_through_pauses_and_a_shortage_of_buffers() {
     on_each_driver(|bench| {
         let mut rng = fastrand::Rng::with_seed(1);
-        let mut peers: Vec<_> = (0..READS_MAX + 50).map(|_| (bench.connect(), Vec::new())).collect();
+        let mut peers: Vec<_> = (0..READS_MAX + 50).map(|_| (bench.connect(), Vec::<u8>::new())).collect();
         for _ in 0..10 {
             for ((token, peer), sent) in &mut peers {
                 let mut bytes = vec![0; if rng.u8(..10) == 0 { 3 * READ_BYTES } else { rng.usize(1..100) }];
