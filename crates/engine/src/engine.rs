@@ -187,9 +187,7 @@ impl Engine {
     pub fn poll_round(&mut self, batches: &mut Vec<(CoreId, Box<Batch>)>) {
         // The store must have a step's effects before any other core hears that the step is done.
         self.core.hand_over_effects();
-        if self.core.round.is_empty() && self.coordinator.may_take_turn() {
-            self.coordinator.take_turn(&mut self.core);
-        }
+        self.take_turn();
         if self.core.round.is_empty() {
             return;
         }
@@ -201,8 +199,15 @@ impl Engine {
         batches[start..]
             .iter()
             .for_each(|(to, _)| _ = gauges.cores[to.index()].progress.open_batches.fetch_add(1, SeqCst));
-        if self.coordinator.may_take_turn() {
+        self.take_turn();
+    }
+
+    /// Goes on with a held piece of the primary's stream, which needs the round to itself.
+    #[inline]
+    fn take_turn(&mut self) {
+        if self.coordinator.may_take_turn() && self.core.round.is_empty() {
             self.coordinator.take_turn(&mut self.core);
+            self.settle();
         }
     }
 

@@ -275,7 +275,6 @@ impl Coordinator {
     /// Call it only while the core's round is empty.
     pub fn take_turn(&mut self, core: &mut CoreState) {
         self.clients.replay.take_turn(&mut self.clients.connections, core);
-        self.resume(core);
     }
 
     fn resume_one(&mut self, core: &mut CoreState, id: ConnectionId) {
