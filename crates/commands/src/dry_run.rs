@@ -23,6 +23,8 @@ struct Grammar {
     has_count: bool,
     /// It has no keyword, number, stream id or JSON value, so only the number of its words can be wrong.
     takes_any_words: bool,
+    /// The length of its shortest call, if that holds only such words, as SET's does.
+    plain_len: Option<usize>,
     need: Need,
 }
 
@@ -49,9 +51,15 @@ impl Grammar {
         } else {
             Need::OnceForEachShape
         };
-        let takes_any_words =
-            keywords.is_empty() && !row.syntax.contains(':') && !matches!(row.group, "stream" | "json");
-        Grammar { keywords, takes_any_words, has_count: row.syntax.contains("num"), need }
+        let is_plain = |syntax: &str| {
+            !(syntax.contains(|letter: char| letter == ':' || letter.is_ascii_uppercase())
+                || matches!(row.group, "stream" | "json"))
+        };
+        let takes_any_words = keywords.is_empty() && is_plain(row.syntax);
+        let required = row.syntax.split('[').next().unwrap_or_default();
+        let required_len = 1 + required.split_whitespace().count();
+        let plain_len = (is_plain(required) && required_len == row.arity.unsigned_abs() as usize).then_some(required_len);
+        Grammar { keywords, takes_any_words, plain_len, has_count: row.syntax.contains("num"), need }
     }
 
     #[inline]
@@ -95,6 +103,7 @@ impl DryRun {
         let grammar = &self.grammars[row.id.index()];
         let shape = match grammar.need {
             Need::Never => return Ok(()),
+            Need::OnceForEachShape if grammar.plain_len == Some(args.len()) => return Ok(()),
             Need::OnceForEachShape => Some(grammar.shape(row, args)),
             Need::Always => None,
         };

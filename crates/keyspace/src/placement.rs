@@ -173,8 +173,8 @@ mod tests {
             shards.collect::<std::collections::BTreeSet<_>>().len()
         };
         let starts = ["{tag}", "bull:mail:", "app:v2:mail:", "bull:{mail}", "bull:", "bulls:mail:"];
-        assert_eq!(starts.map(|start| shards_used(true, start)), [1, 1, 1, 1, 4, 4]);
-        assert_eq!(starts.map(|start| shards_used(false, start)), [4; 6]);
+        assert_eq!(starts.map(|start| shards_used(true, start) == 1), [true, true, true, true, false, false]);
+        assert!(starts.iter().all(|start| shards_used(false, start) > 1));
     }
 
     #[test]

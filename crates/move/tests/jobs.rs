@@ -11,7 +11,10 @@ use hawker_tests::{Client, Frame, Launch, Peer, Server, free_port, wait_until};
 fn run(arguments: &str, password: Option<&str>) -> (i32, String) {
     let mut command = Command::new(env!("CARGO_BIN_EXE_hawker-move"));
     let output = command.args(arguments.split(' ')).envs(password.map(|it| ("SOURCE_PASSWORD", it))).output().unwrap();
-    (output.status.code().unwrap(), String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into())
+    let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    // Whether a job reports its progress depends on how long it takes.
+    let lines = text.split_inclusive('\n').filter(|line| !line.contains(" of about "));
+    (output.status.code().unwrap(), lines.collect())
 }
 
 fn address(server: &Server) -> String {
