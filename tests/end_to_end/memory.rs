@@ -71,7 +71,8 @@ fn every_policy_holds_the_limit_and_the_volatile_ones_spare_lasting_keys() {
             client.pipeline(&["FLUSHALL", "CONFIG RESETSTAT", &format!("CONFIG SET maxmemory-policy {policy}")]);
             assert_eq!(fill(&mut client, "lasting", 100, lasting), 100);
             assert_eq!(fill(&mut client, "volatile", 1000, |_| " EX 1000".into()), 1000, "{policy}");
-            assert!((400_000..520_000).contains(&client.info_number("used_memory")), "{policy}");
+            // A client's buffer that has just been measured counts before anything is evicted for it.
+            assert!((400_000..545_000).contains(&client.info_number("used_memory")), "{policy}");
             assert_eq!(survivors(&mut client, "lasting", 0..100) == 100, policy.starts_with("volatile"), "{policy}");
             wait_until("the keys add up", || {
                 client.run("DBSIZE").parse::<u64>().unwrap() + client.info_number("evicted_keys") == 1100

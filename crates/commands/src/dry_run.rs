@@ -58,7 +58,8 @@ impl Grammar {
         let takes_any_words = keywords.is_empty() && is_plain(row.syntax);
         let required = row.syntax.split('[').next().unwrap_or_default();
         let required_len = 1 + required.split_whitespace().count();
-        let plain_len = (is_plain(required) && required_len == row.arity.unsigned_abs() as usize).then_some(required_len);
+        let plain_len =
+            (is_plain(required) && required_len == row.arity.unsigned_abs() as usize).then_some(required_len);
         Grammar { keywords, takes_any_words, plain_len, has_count: row.syntax.contains("num"), need }
     }
 

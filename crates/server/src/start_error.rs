@@ -7,7 +7,7 @@ use std::{panic, process};
 /// How the panic of `std::thread::spawn` begins.
 const NO_THREAD: &str = "failed to spawn thread";
 
-/// Turns the panic for want of a thread into a [`StartError::Thread`]. glommio has no other way to report it, a panic
+/// Turns the panic for want of a thread into a [`StartError::Thread`]. A panic
 /// cannot be caught here, and a trial thread would race with the user's other processes.
 pub fn explain_thread_panics(has_logfile: bool) {
     let other_panics = panic::take_hook();
