@@ -72,3 +72,20 @@ fn a_length_that_is_only_declared_takes_little_memory() {
         assert!(other.info_number("mem_clients_normal") < 2 << 20);
     });
 }
+
+#[test]
+fn large_jobs_leave_a_list_whole_at_either_end_and_through_a_blocked_pop() {
+    at_each_shard_count(&[], |server| {
+        let (mut producer, mut worker, rng) = (server.client(), server.client(), &mut fastrand::Rng::with_seed(2));
+        let jobs = [300_000, 5, 16_384, 16_378, 70_000, 20_000].map(|len| text(rng, len));
+        let bulk = |job: &Vec<u8>| Frame::Bulk(job.clone());
+        worker.send(&[["BLPOP", "jobs", "0"]]);
+        producer.wait_for_info("blocked_clients", 1);
+        jobs.iter().for_each(|job| _ = producer.call(&[b"RPUSH", &b"jobs"[..], job]));
+        assert!(worker.read() == Frame::Array(vec![Frame::Bulk("jobs".into()), bulk(&jobs[0])]));
+        assert!(worker.call(&["RPOP", "jobs"]) == bulk(&jobs[5]));
+        assert_eq!(worker.run("LLEN jobs"), "4");
+        assert!(worker.call(&["LPOP", "jobs", "9"]) == Frame::Array(jobs[1..5].iter().map(bulk).collect()));
+        assert_eq!((worker.run("EXISTS jobs"), worker.info_number("used_memory_dataset")), ("0".into(), 0));
+    });
+}

@@ -85,6 +85,13 @@ impl List {
         result
     }
 
+    /// Removes the element at one end if it is large and not cold, and hands over its allocation in place of a copy.
+    #[inline]
+    pub fn pop_large(&mut self, end: End) -> Option<bytes::Bytes> {
+        let Repr::Large(large) = &mut self.0 else { return None };
+        large.pop_large(end).inspect(|_| self.shrink_if_small())
+    }
+
     #[inline]
     pub fn peek<R>(&self, end: End, read: impl FnOnce(&[u8]) -> R) -> Result<Option<R>, Unreadable> {
         Ok(match &self.0 {

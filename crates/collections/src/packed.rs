@@ -168,6 +168,14 @@ impl Packed {
         Some(result)
     }
 
+    /// Its only item, in the buffer that it has.
+    pub(crate) fn into_only_item(self) -> bytes::Bytes {
+        assert!(self.len == 1);
+        let len = self.peek(End::Front).map_or(0, <[u8]>::len);
+        let start = self.start as usize + varint_len(len as u64);
+        bytes::Bytes::from(self.buffer).slice(start..start + len)
+    }
+
     /// Inserts `items` before the item at `offset`.
     pub(crate) fn insert(&mut self, offset: usize, items: &[&[u8]]) {
         self.splice(offset, 0, items);

@@ -5,11 +5,13 @@ use std::collections::VecDeque;
 use std::ops::{Deref, Range};
 use std::sync::Arc;
 
+use bytes::Bytes;
+
 use super::{CHUNK_BYTES, make_room};
 use crate::cold::{Backoff, ColdChunk, Cooling, Unreadable};
 use crate::packed::{End, Packed};
 use crate::shared::Shareable;
-use crate::{Relocate, Relocation};
+use crate::{Entry, Relocate, Relocation};
 
 /// A consumer's next cold chunks are looked for among so many.
 const READ_AHEAD_CHUNKS: usize = 128;
@@ -171,19 +173,36 @@ impl Chunks {
         Ok(result)
     }
 
-    /// Removes the chunk at one end, and leaves `len` to the caller.
-    pub fn drop_end(&mut self, end: End) {
+    /// As [`List::pop_large`](super::List::pop_large).
+    #[inline]
+    pub fn pop_large(&mut self, end: End) -> Option<Bytes> {
+        let chunk = self.chunks[self.index_at(end)?].plain()?;
+        if chunk.len() > 1 || chunk.byte_len() < Entry::LARGE_STRING_BYTES {
+            return None;
+        }
+        let Chunk::Plain(chunk) = self.take_end(end) else { unreachable!() };
+        self.len -= 1;
+        self.read_ahead(end);
+        Some(chunk.into_owned().into_only_item())
+    }
+
+    fn take_end(&mut self, end: End) -> Chunk {
         let chunk = if end == End::Front { self.chunks.pop_front() } else { self.chunks.pop_back() };
-        let mut chunk = chunk.expect("the chunk exists");
+        let chunk = chunk.expect("the chunk exists");
         self.subtract(&chunk);
         self.fresh[end as usize] = self.fresh[end as usize].saturating_sub(1);
-        if let Chunk::Plain(packed) = &mut chunk
+        self.release_slots();
+        chunk
+    }
+
+    /// Removes the chunk at one end, and leaves `len` to the caller.
+    pub fn drop_end(&mut self, end: End) {
+        if let Chunk::Plain(packed) = &mut self.take_end(end)
             && let Some(packed) = packed.get_mut().filter(|packed| packed.heap_bytes() == CHUNK_BYTES)
         {
             packed.clear();
             self.spare = std::mem::take(packed);
         }
-        self.release_slots();
     }
 
     /// Has the next cold chunks at an end unpacked, for a consumer that has just used up a chunk.

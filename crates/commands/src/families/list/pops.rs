@@ -71,7 +71,13 @@ impl Pop {
             reply.array(count);
         }
         for _ in 0..count {
-            list.attempt(|list| list.pop(self.end, |element| reply.bulk(element)))?;
+            list.attempt(|list| match list.pop_large(self.end) {
+                Some(element) => {
+                    reply.shared_bulk(element);
+                    Ok(())
+                }
+                None => list.pop(self.end, |element| reply.bulk(element)).map(drop),
+            })?;
         }
         if count > 0 {
             let name = if self.end == End::Front { "LPOP" } else { "RPOP" };
