@@ -1,5 +1,6 @@
 //! The sections of `docs/benchmarks.md`. A new one is a module, a row here, and a marked table in the page.
 
+mod backlog;
 mod cases;
 mod commands;
 mod flows;
@@ -35,6 +36,7 @@ pub const SECTIONS: &[Section] = &[
     threads::SECTION,
     newcomer::SECTION,
     queues::SECTION,
+    backlog::SECTION,
     commands::SCRIPTS,
     commands::AOF,
     snapshots::SECTION,

@@ -145,6 +145,7 @@ impl Core {
 
 pub struct Cluster {
     pub cores: Vec<Core>,
+    pub gauges: Arc<Gauges>,
     pub sequence: Sequence,
     last_number: u64,
 }
@@ -155,7 +156,7 @@ impl Cluster {
         let gauges = Arc::new(Gauges::new(config.threads, None));
         let config = Arc::new(config);
         let host = Arc::new(VirtualHost {
-            gauges,
+            gauges: gauges.clone(),
             store,
             slow_scripts: SlowScripts::default(),
             last_client_id: AtomicU64::new(0),
@@ -172,7 +173,12 @@ impl Cluster {
             });
             Core { engine, is_rung: false, now_ns, batches: VecDeque::new(), messages: VecDeque::new() }
         };
-        Cluster { cores: (0..config.threads as u16).map(core).collect(), sequence: Sequence::default(), last_number: 0 }
+        Cluster {
+            gauges,
+            cores: (0..config.threads as u16).map(core).collect(),
+            sequence: Sequence::default(),
+            last_number: 0,
+        }
     }
 
     /// Hands the cores all that the store has for them, and gives those that it concerns.

@@ -14,6 +14,7 @@ mod padding;
 mod plan;
 mod script;
 mod servers;
+mod spill;
 mod store;
 mod trace;
 mod workload;

@@ -4,8 +4,9 @@ use fastrand::Rng;
 use hawker_config::{Config, EvictionOrder, EvictionPolicy, ScriptLocality, SyncPolicy};
 use hawker_engine::Bounds;
 
-use crate::history::{Ending, Request, Word};
+use crate::history::{Ending, Form, Request, Word};
 use crate::padding::Padding;
+use crate::spill::SpillPlan;
 use crate::workload::{Generator, Profile};
 
 /// Virtual time starts here, and is also Unix time.
@@ -61,6 +62,8 @@ pub struct Plan {
     pub splits_reads: bool,
     /// A rewrite begins so long after the start, and turns the log on.
     pub snapshot_after_ns: Option<u64>,
+    /// With one, every list and stream is spilled as soon as it is written.
+    pub spill: Option<SpillPlan>,
 }
 
 pub fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
@@ -144,7 +147,7 @@ impl Plan {
             }
         };
         let clients = (0..client_count).map(client).collect();
-        Plan {
+        let plan = Plan {
             seed,
             config,
             profile,
@@ -159,12 +162,32 @@ impl Plan {
             steps_per_stall: pick(rng, &[5, 30, u32::MAX]),
             snapshot_after_ns: (rng.u32(..3) == 0).then(|| rng.u64(..300) * step_ns),
             splits_reads: rng.u32(..3) == 0,
-        }
+            spill: None,
+        };
+        if rng.u32(..5) == 0 { plan.with_spill_file(rng) } else { plan }
     }
 
-    /// Whether the server must behave exactly as Redis does: with one shard, or with keys that share a tag.
+    fn with_spill_file(mut self, rng: &mut Rng) -> Plan {
+        (self.config.queue_spill_limit, self.config.queue_spill_everything) =
+            (pick(rng, &[12_000, 1 << 30, 1 << 30]), true);
+        self.config.queue_compression = rng.u32(..4) > 0;
+        // The model knows no failed command, and a script that is cut short would seem to lose elements.
+        let mut requests = self.clients.iter().flat_map(|client| &client.requests);
+        let fails_commands = rng.bool()
+            && self.profile.conserves_elements()
+            && self.snapshot_after_ns.is_none()
+            && !requests.any(|request| matches!(request.form, Form::Script(_)));
+        self.is_small &= !fails_commands;
+        let (delay_ns, calls_per_fault) = (pick(rng, &[0, 5, 50]) * self.step_ns, pick(rng, &[3, 10, u32::MAX]));
+        Plan { spill: Some(SpillPlan { delay_ns, calls_per_fault, fails_commands }), ..self }
+    }
+
+    /// Whether the server must behave exactly as Redis does: with one shard, or with keys that share a tag, and no
+    /// key that waits for the disk.
     pub fn is_exact(&self) -> bool {
-        self.config.threads == 1 || (self.config.shard_by_hashtag && self.keys.iter().all(|key| key.starts_with("{t}")))
+        let is_together = self.config.threads == 1
+            || (self.config.shard_by_hashtag && self.keys.iter().all(|key| key.starts_with("{t}")));
+        is_together && self.spill.is_none()
     }
 
     /// 0 is no limit.
@@ -179,12 +202,13 @@ impl Plan {
             self.keys.iter().map(|key| format!("{key} on shard {}", placement.shard_of(key.as_bytes()).0)).collect();
         format!(
             "seed {}: {:?} on {threads} shards, multi_exec_squash={multi_exec_squash}, pipeline_squash={}, \
-             lua_auto_async={lua_auto_async}, script-locality={script_locality:?}, {:?}, {:?}, an output limit of {}; {}",
+             lua_auto_async={lua_auto_async}, script-locality={script_locality:?}, {:?}, {:?}, {:?}, an output limit of {}; {}",
             self.seed,
             self.profile,
             self.config.pipeline_squash(),
             self.bounds,
             self.padding,
+            self.spill,
             self.output_limit_bytes(),
             keys.join(", ")
         )

@@ -9,6 +9,7 @@ use crate::client::Client;
 use crate::cluster::Cluster;
 use crate::history::{Files, History, NEVER};
 use crate::plan::{ClientPlan, Plan, Role, START_MS, pick};
+use crate::spill::VirtualSpillFile;
 use crate::store::disk::VirtualDisk;
 use crate::store::{VirtualStore, lock};
 use crate::trace::Trace;
@@ -25,6 +26,7 @@ enum Actor {
     Client(usize),
     Core(usize),
     Store,
+    SpillFile,
 }
 
 pub struct World<'a> {
@@ -34,6 +36,7 @@ pub struct World<'a> {
     cluster: Cluster,
     store: VirtualStore,
     disk: VirtualDisk,
+    spill_file: Option<VirtualSpillFile>,
     written_ns: Vec<u64>,
     snapshot_ns: u64,
     clients: Vec<Client>,
@@ -55,6 +58,7 @@ impl<'a> World<'a> {
         Ok(World {
             plan,
             trace,
+            spill_file: plan.spill.map(|spill| VirtualSpillFile::attach(cluster.gauges.clone(), spill, rng.clone())),
             rng,
             store,
             disk,
@@ -75,6 +79,7 @@ impl<'a> World<'a> {
         self.plan.clients.iter().for_each(|plan| self.connect(plan.clone()));
         self.come_to_rest(QUIET_NS)?;
         let rest_ns = self.now_ns;
+        self.spill_file.iter().for_each(VirtualSpillFile::stop_failing_commands);
         for db in 0..=self.plan.clients.iter().map(|client| client.db).max().unwrap_or(0) {
             let (requests, core) = (
                 audit(&self.plan.keys, db, self.plan.snapshot_after_ns.is_some()),
@@ -114,6 +119,8 @@ impl<'a> World<'a> {
             return Err("no progress: the snapshot is never finished".into());
         }
         let log = self.disk.state().logged().collect::<Vec<_>>().concat();
+        drop(self.cluster);
+        self.spill_file.map_or(Ok(()), |file| file.check_is_empty(self.now_ns, &mut self.rng))?;
         let files = Files { log, written_ns: self.written_ns, rewritten: is_rewritten.then_some(self.disk) };
         Ok(History { sessions: self.clients.into_iter().map(|client| client.session).collect(), rest_ns, files })
     }
@@ -131,9 +138,11 @@ impl<'a> World<'a> {
                 self.clients.iter().enumerate().map(|(index, client)| (Actor::Client(index), client.next_action_ns()));
             let cores = self.due_ns.iter().enumerate().map(|(index, &due_ns)| (Actor::Core(index), due_ns));
             let store_ns = self.store.due_ns().fold(self.snapshot_ns, u64::min);
+            let spill_ns = self.spill_file.as_ref().map_or(NEVER, VirtualSpillFile::due_ns);
             let mut next_ns = NEVER;
             ready.clear();
-            for (actor, due_ns) in clients.chain(cores).chain([(Actor::Store, store_ns)]) {
+            for (actor, due_ns) in clients.chain(cores).chain([(Actor::Store, store_ns), (Actor::SpillFile, spill_ns)])
+            {
                 next_ns = next_ns.min(due_ns);
                 if due_ns <= self.now_ns && !matches!(actor, Actor::Core(core) if self.frozen_until[core] > self.steps)
                 {
@@ -159,6 +168,10 @@ impl<'a> World<'a> {
                 }
                 Some(Actor::Core(core)) => self.step_core(core)?,
                 Some(Actor::Store) => self.step_store()?,
+                Some(Actor::SpillFile) => {
+                    self.step_spill_file();
+                    horizon_ns = horizon_ns.max(self.now_ns + QUIET_NS);
+                }
                 None => {}
             }
             if !is_timer_only {
@@ -191,6 +204,13 @@ impl<'a> World<'a> {
         self.store.step_any(self.now_ns, &mut self.rng)?;
         self.cluster.take_notices(&self.store).into_iter().for_each(|core| self.note_due(core));
         Ok(())
+    }
+
+    fn step_spill_file(&mut self) {
+        if self.spill_file.as_mut().is_some_and(|file| file.step(self.now_ns, &mut self.rng, self.trace)) {
+            self.cluster.cores.iter_mut().for_each(|core| core.is_rung = true);
+            self.due_ns.fill(0);
+        }
     }
 
     fn step_client(&mut self, index: usize) {

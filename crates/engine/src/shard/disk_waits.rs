@@ -33,17 +33,13 @@ pub(crate) struct DiskWaits {
 }
 
 impl DiskWaits {
-    #[inline]
-    pub fn begin(&mut self, core: &CoreState) {
-        self.is_possible = core.gauges.spilling.store.has_spilled() || !self.waits.is_empty();
-    }
-
     pub fn due_ns(&self, now_ns: u64) -> Option<u64> {
         (!self.waits.is_empty()).then_some(now_ns + POLL_NS)
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.waits.is_empty()
+    #[inline]
+    pub fn has_finished(&self) -> bool {
+        self.waits.iter().any(|wait| wait.fetch.is_done())
     }
 }
 
@@ -123,21 +119,18 @@ impl Shard {
         reads.wanted
     }
 
-    /// Runs the work whose chunks have come, and what was queued behind it. Tells whether there was any.
+    /// Brings up again the work whose chunks have come. Call this before the shard's queues advance.
     #[inline]
-    pub(crate) fn resume_after_disk(&mut self, core: &mut CoreState, busy: &mut BusyHook) -> bool {
-        let done = self.disk_waits.waits.iter().filter(|wait| wait.fetch.is_done());
-        let done: Vec<_> = done.map(|wait| wait.ticketed.clone()).collect();
-        for ticketed in &done {
+    pub(crate) fn resume_after_disk(&mut self, core: &mut CoreState, busy: &mut BusyHook) {
+        let waits = &mut self.disk_waits;
+        waits.is_possible = core.gauges.spilling.store.has_spilled() || !waits.waits.is_empty();
+        if waits.has_finished() {
+            let done = waits.waits.iter().filter(|wait| wait.fetch.is_done());
+            for ticketed in done.map(|wait| wait.ticketed.clone()).collect::<Vec<_>>() {
+                self.retry_queued(core, busy, ticketed.when.ticket, &ticketed.transaction.keys);
+            }
             self.is_dirty = true;
-            self.choose_effects(core);
-            core.lap_ns();
-            self.retry_queued(core, busy, ticketed.when.ticket, &ticketed.transaction.keys);
         }
-        if !done.is_empty() {
-            self.run(core, busy);
-        }
-        !done.is_empty()
     }
 
     /// Call this when commands have run.

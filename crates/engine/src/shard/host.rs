@@ -159,7 +159,10 @@ impl ShardHost {
         let mut has_run = false;
         for id in &self.present {
             let shard = self.shards[id.index()].as_mut().expect("the shard is here");
-            has_run |= !shard.disk_waits.is_empty() && shard.resume_after_disk(core, busy);
+            if shard.disk_waits.has_finished() {
+                shard.run(core, busy);
+                has_run = true;
+            }
             shard.cool_some(core);
         }
         if has_run {

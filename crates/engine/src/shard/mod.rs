@@ -122,8 +122,8 @@ impl Shard {
     fn run(&mut self, core: &mut CoreState, busy: &mut BusyHook) {
         core.lap_ns();
         self.choose_effects(core);
-        self.disk_waits.begin(core);
         let start = core.log.mark(&core.journal.effects);
+        self.resume_after_disk(core, busy);
         self.advance_queues(core, busy);
         while self.gathering.is_none()
             && let Some(mut progress) = self.backlog.pop_front()
@@ -133,6 +133,8 @@ impl Shard {
             let is_whole = progress.part == progress.batch.parts.len();
             if core.limits.memory_bytes != 0 && is_whole && self.gathering.is_none() && progress.request > 0 {
                 let ticket = Ticket { number: progress.number, place: u32::MAX };
+                // A queue that has just grown long is spilled rather than anything evicted.
+                self.notice_growth(core);
                 self.make_room_for_growth(core, TicketTime { ticket, unix_offset_ns: progress.batch.unix_offset_ns });
             }
             if let Some(pool) = progress.batch.pool.take() {

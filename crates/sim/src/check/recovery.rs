@@ -76,8 +76,13 @@ struct Recovered {
 
 impl Recovered {
     fn new(plan: &Plan, now_ns: u64, disk: &VirtualDisk) -> Result<Recovered, String> {
-        let config =
-            Config { threads: plan.recovery_threads, appendonly: true, move_connections: false, ..plan.config.clone() };
+        let config = Config {
+            threads: plan.recovery_threads,
+            appendonly: true,
+            move_connections: false,
+            queue_spill_limit: 0,
+            ..plan.config.clone()
+        };
         let (mut cluster, store) = Cluster::start(config, plan.bounds, disk, plan.seed, now_ns)?;
         // The data may have loaded whole and be over `maxmemory`. The first request would then rightly evict some.
         let pause = || Notice::Restrict(Restrictions::WRITES_PAUSED, plan.config.maxmemory != 0);
