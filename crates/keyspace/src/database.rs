@@ -215,10 +215,15 @@ impl Keyspace {
 
     /// Takes a key out for a loan. This is no change to the key, so nothing is recorded.
     pub fn lend(&mut self, db: DbIndex, key: &[u8]) -> Option<Entry> {
-        let (database, hash) = (&mut self.databases[db.index()], hash(key));
-        let mut entry = database.table.find(hash, key).map(|position| database.remove(hash, position))?;
+        let mut entry = self.take_out(db, key)?;
         self.cool_for_loan(&mut entry);
         Some(entry)
+    }
+
+    /// The same, with every chunk left where it is.
+    pub(crate) fn take_out(&mut self, db: DbIndex, key: &[u8]) -> Option<Entry> {
+        let (database, hash) = (&mut self.databases[db.index()], hash(key));
+        database.table.find(hash, key).map(|position| database.remove(hash, position))
     }
 
     /// Puts in a key that [`Keyspace::lend`] took out, here or on another shard.

@@ -104,14 +104,14 @@ impl UndoLog {
         for Record { db, key, deadline_ms, before } in self.records.drain(..).rev() {
             let key = &self.names[key];
             if let Before::Whole(entry) = before {
-                keyspace.lend(db, key);
+                keyspace.take_out(db, key);
                 entry.into_iter().for_each(|entry| keyspace.receive(db, entry));
                 continue;
             }
             let access = keyspace.get(db, key).map(Entry::access);
             let view = &mut View::new(std::slice::from_mut(keyspace), journal, db, 0);
             put_back(view, key, before);
-            let mut entry = keyspace.lend(db, key).expect("the key had elements");
+            let mut entry = keyspace.take_out(db, key).expect("the key had elements");
             entry.set_deadline_ms(deadline_ms);
             entry.set_access(access.unwrap_or_default());
             keyspace.receive(db, entry);

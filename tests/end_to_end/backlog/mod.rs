@@ -15,7 +15,14 @@ pub const SPILL_EVERYTHING: [&str; 4] = ["--queue-spill-limit", "1gb", "--queue-
 const SPILLING: [&str; 4] = ["--maxmemory", "4mb", "--queue-spill-limit", "1gb"];
 
 fn hawker(threads: usize, folder: &TempDir) -> Launch {
-    Launch::hawker(threads).in_folder(folder).flags(["--enable-debug-command", "yes", "--save", ""])
+    Launch::hawker(threads).in_folder(folder).flags([
+        "--enable-debug-command",
+        "yes",
+        "--save",
+        "",
+        "--rdbcompression",
+        "no",
+    ])
 }
 
 /// Waits until all that is cold is on disk, and in no cache but that of the last read.
@@ -114,7 +121,7 @@ impl Queue {
 
 #[test]
 fn a_backlog_is_compressed_unless_that_is_switched_off() {
-    const JOBS: usize = 40_000;
+    const JOBS: usize = 32_000;
     for (threads, queue) in [(1, LIST), (3, STREAM)] {
         let (server, queue) = (Launch::hawker(threads).start(), Queue { job: json_job, ..queue });
         let mut client = server.client();

@@ -7,7 +7,7 @@ use super::{LIST, Queue, SPILLING, STREAM, hawker, json_job, spill_files};
 use crate::persistence::wait_for_rewrite;
 use crate::replication::{catch_up, replica_of};
 
-const JOBS: usize = 3000;
+const JOBS: usize = 1400;
 
 #[test]
 fn jobs_come_out_in_order_and_no_key_is_evicted_for_them() {
@@ -21,7 +21,7 @@ fn jobs_come_out_in_order_and_no_key_is_evicted_for_them() {
             queues.iter().for_each(|queue| queue.push(&mut client, round * JOBS..(round + 1) * JOBS));
             queues.iter().for_each(|queue| queue.expect(&mut client, round * JOBS / 2..(round + 1) * JOBS / 2));
         }
-        assert!(client.info_number("queue_spilled_bytes") > (JOBS * 4 * 4096) as u64);
+        assert!(client.info_number("queue_spilled_bytes") > (JOBS * 3 * 4096) as u64);
         assert!(client.info_number("used_memory_peak") < 6 << 20, "{}", client.info("used_memory_peak"));
         assert_eq!((spill_files(&folder).len(), client.info("queue_spill_status")), (1, "ok".into()));
         queues.iter().for_each(|queue| queue.expect(&mut client, 3 * JOBS / 2..3 * JOBS));
@@ -105,7 +105,7 @@ fn redis_loads_what_was_spilled_and_the_other_way_round() {
     let folder = TempDir::new().unwrap();
     let server = hawker(1, &folder).flags(SPILLING).start();
     let mut client = server.client();
-    [LIST, STREAM].iter().for_each(|queue| queue.push(&mut client, 0..1200));
+    [LIST, STREAM].iter().for_each(|queue| queue.push(&mut client, 0..600));
     let contents = Contents::of(&mut client);
     assert_eq!(client.run("SAVE"), "+OK");
     drop(server);

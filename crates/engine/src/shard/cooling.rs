@@ -5,7 +5,7 @@ use crate::base::spilling::CoolingRules;
 use crate::state::core_state::CoreState;
 
 /// A step compresses this much at first, and twice as much each time that it has fallen short.
-const STEP_BYTES: std::ops::RangeInclusive<usize> = 256 << 10..=16 << 20;
+const STEP_BYTES: std::ops::RangeInclusive<usize> = 256 << 10..=4 << 20;
 /// A shard without long queues looks for them after so many changes, and at its sweeps.
 const CHANGES_PER_LOOK: u64 = 32;
 /// A shard that has plain chunks to give looks this often whether memory is tight, since others may have filled it.

@@ -37,6 +37,10 @@ impl DiskWaits {
         (!self.waits.is_empty()).then_some(now_ns + POLL_NS)
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.waits.is_empty()
+    }
+
     #[inline]
     pub fn has_finished(&self) -> bool {
         self.waits.iter().any(|wait| wait.fetch.is_done())

@@ -72,6 +72,11 @@ impl KeyQueues {
         self.by_key.values().filter_map(oldest).min()
     }
 
+    /// Whether no key is lent or borrowed.
+    pub fn are_all_home(&self) -> bool {
+        self.by_key.values().all(|queue| queue.location == KeyLocation::Home)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.by_key.is_empty() && self.transactions.is_empty()
     }

@@ -185,6 +185,10 @@ impl Shard {
                     self.keyspace.stats = KeyStats { changes: self.keyspace.stats.changes, ..KeyStats::default() }
                 }
                 Task::EndStraying(client) => _ = self.strayed.swap_remove(client),
+                // A server that is being watched must not stand still whenever a command waits for the disk.
+                Task::ShardStats(reply_to) if !self.disk_waits.is_empty() && self.queues.are_all_home() => {
+                    self.report_stats(core, *reply_to);
+                }
                 _ if !self.finish_earlier_work(core, busy) => return,
                 Task::Speculate => self.speculate(core, busy, when, requests, take(1).start),
                 Task::Snapshot(order) => self.without_borrowed_keys(|shard| shard.begin_snapshot(core, when, order)),

@@ -68,7 +68,7 @@ pub(crate) fn report_failed_replay(
     let what = format!("{} ({})", describe_command(core.table, Some(row), args), error.to_string().escape_debug());
     if !flags.contains(OpFlags::SKIPS_FILE) {
         core.tell_store(replication::ReplicationEvent::ApplyFailed(what));
-    } else if error.is_about_syntax() || matches!(error, CommandError::BadScript(_)) {
+    } else if error.is_about_syntax() || matches!(error, CommandError::BadScript(_) | CommandError::Unreadable(_)) {
         core.host.store(ToStore::ReplayFailed(DecodeError::Unsupported(what)));
     } else {
         // It is understood, and the file is the only copy that there is.
