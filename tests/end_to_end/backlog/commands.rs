@@ -41,6 +41,7 @@ const REQUESTS: &[&str] = &[
     "XCLAIM stream g bob 0 20-1 300-1",
     "XAUTOCLAIM stream g cat 0 100 COUNT 120",
     "XDEL stream 333-1 666-1",
+    "XAUTOCLAIM stream g dan 0 0 COUNT 400 JUSTID",
     "XACKDEL stream g IDS 2 150-1 250-1",
     "XTRIM stream MINID ~ 180",
     "XADD stream MAXLEN 600 2000-1 job last",

@@ -23,7 +23,7 @@ pub fn forecast(
         "xread" => read::forecast::<false>(args, key_index, stream, now_ms, wanted)?,
         "xreadgroup" => read::forecast::<true>(args, key_index, stream, now_ms, wanted)?,
         "xadd" | "xtrim" => trimming::forecast(args, (name == "xadd").into(), stream, wanted)?,
-        "xautoclaim" => pending::AutoClaim::parse(args)?.want(stream, args.at(2), wanted),
+        "xautoclaim" => log.want_entries(pending::AutoClaim::parse(args)?.candidates(stream, args.at(2)), wanted),
         "xinfo|stream" => info::forecast(args, stream, wanted)?,
         // A count or a time among the ids costs a chunk at most.
         "xdel" | "xdelex" | "xackdel" | "xclaim" | "xidmprecord" => {

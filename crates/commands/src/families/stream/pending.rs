@@ -1,6 +1,6 @@
 //! Entries that were delivered and are not yet acknowledged.
 
-use hawker_collections::cold::Wanted;
+use hawker_collections::cold::Held;
 use hawker_collections::stream::{Group, Log, Stream, StreamId};
 use hawker_keyspace::Edit;
 use hawker_resp::parse_integer;
@@ -146,6 +146,8 @@ struct Claim<'a> {
     /// Whether to take an entry that is not pending.
     forces: bool,
     just_ids: bool,
+    /// The ids that the stream lacks, in order, if they have been looked up in advance.
+    missing: Option<Vec<StreamId>>,
 }
 
 #[derive(PartialEq)]
@@ -169,7 +171,21 @@ impl<'a> Claim<'a> {
             deliveries: None,
             forces: false,
             just_ids: false,
+            missing: None,
         })
+    }
+
+    /// Reads all that could fail, before anything changes. Entries that are not sent are not kept in memory.
+    fn prepare(&mut self, log: &Log, ids: impl Iterator<Item = StreamId>) -> CommandResult<Option<Held>> {
+        if !(self.just_ids && log.has_cold_chunks()) {
+            return hold(log.has_cold_chunks(), |wanted| log.want_entries(ids, wanted));
+        }
+        let missing = self.missing.insert(Vec::new());
+        for id in ids {
+            missing.extend((!log.contains(id)?).then_some(id));
+        }
+        missing.sort_unstable();
+        Ok(None)
     }
 
     fn run(&self, stream: &mut Edit<Stream>, claim: impl FnOnce(&Log, &mut Group, &mut Touched)) {
@@ -178,7 +194,8 @@ impl<'a> Claim<'a> {
     }
 
     fn take(&self, log: &Log, group: &mut Group, id: StreamId, touched: &mut Touched) -> Outcome {
-        if !log.contains(id).expect(HELD) {
+        let is_missing = |missing: &Vec<_>| missing.binary_search(&id).is_ok();
+        if self.missing.as_ref().map_or_else(|| !log.contains(id).expect(HELD), is_missing) {
             touched.extend(group.acknowledge(id).then_some(id));
             return Outcome::Deleted;
         }
@@ -233,7 +250,7 @@ pub fn xclaim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
             _ => return Err(CommandError::UnknownClaimOption(CommandError::excerpt(word))),
         }
     }
-    let _held = hold_entries(&stream.log, &wanted)?;
+    let _held = claim.prepare(&stream.log, wanted.iter().copied())?;
     claim.run(&mut stream, |log, group, touched| {
         group.last_delivered = group.last_delivered.max(last_id);
         wanted.retain(|&id| claim.take(log, group, id, touched) == Outcome::Taken);
@@ -268,10 +285,11 @@ impl AutoClaim {
         Ok(options)
     }
 
-    /// Notes all the entries that it may look at.
-    pub fn want(&self, stream: &Stream, group: &[u8], wanted: &mut Wanted) {
-        let pending = stream.group(group).into_iter().flat_map(|group| group.pending().iter_from(self.start));
-        stream.log.want_entries(pending.take(self.count * ATTEMPTS_PER_CLAIM).map(|&(id, _)| id), wanted);
+    /// All the entries that it may look at.
+    pub fn candidates<'s>(&self, stream: &'s Stream, group: &[u8]) -> impl Iterator<Item = StreamId> + use<'s> {
+        let start = self.start;
+        let pending = stream.group(group).into_iter().flat_map(move |group| group.pending().iter_from(start));
+        pending.take(self.count * ATTEMPTS_PER_CLAIM).map(|&(id, _)| id)
     }
 }
 
@@ -280,7 +298,7 @@ pub fn xautoclaim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandRes
     let options @ AutoClaim { start, count, just_ids } = AutoClaim::parse(args)?;
     claim.just_ids = just_ids;
     let mut stream = open_with_group(db, args.at(1), args.at(2))?.ok_or_else(|| no_group(args))?;
-    let _held = hold(stream.log.has_cold_chunks(), |wanted| options.want(&stream, args.at(2), wanted))?;
+    let _held = claim.prepare(&stream.log, options.candidates(&stream, args.at(2)))?;
     claim.run(&mut stream, |log, group, touched| {
         let first_from = |group: &Group, id| group.pending().iter_from(id).next().map(|&(id, _)| id);
         let (mut next, mut taken, mut deleted) = (first_from(group, start), Vec::new(), Vec::new());
