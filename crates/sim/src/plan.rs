@@ -95,6 +95,7 @@ impl Plan {
         let is_small = rng.u32(..8) > 0 && profile != Profile::Limits;
         let mut generator =
             Generator::new(rng.fork(), profile, if is_small { rng.usize(3..=9) } else { rng.usize(4..=24) });
+        generator.scripts_may_stray = config.script_locality == ScriptLocality::Any;
         // A full server would refuse a muted push unheard.
         generator.mutes = !is_small && !matches!(profile, Profile::Limits | Profile::Messages);
         // Above the sizes at which a reply is charged, a string is shared, and a reply is cut into segments.

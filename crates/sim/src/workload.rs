@@ -95,6 +95,7 @@ pub struct Generator {
     next_value: usize,
     /// How many of four groups of commands are scripts, not transactions.
     scripts_in_four: u32,
+    pub scripts_may_stray: bool,
     /// Whether some groups are muted. The search for a serial order could not place their commands.
     pub mutes: bool,
 }
@@ -115,7 +116,17 @@ impl Generator {
             .collect();
         // A full server refuses single calls of a script, which the check on elements would take for losses.
         let scripts_in_four = if profile == Profile::Limits { 0 } else { pick(&mut rng, &[0, 1, 2, 4]) };
-        Generator { rng, profile, names, keys, client_count, next_value: FIRST_VALUE, scripts_in_four, mutes: false }
+        Generator {
+            rng,
+            profile,
+            names,
+            keys,
+            client_count,
+            next_value: FIRST_VALUE,
+            scripts_in_four,
+            scripts_may_stray: false,
+            mutes: false,
+        }
     }
 
     pub fn requests(&mut self, role: Role, db: usize, count: usize) -> Vec<Request> {
@@ -152,7 +163,11 @@ impl Generator {
             Request { form: Form::Muted, commands }
         } else if last == "WATCH" || (role != Role::Consumer && self.rng.u32(..10) < execs_in_ten) {
             let is_script = last != "WATCH" && self.rng.u32(..4) < self.scripts_in_four;
-            let form = if is_script { Form::Script(pick(&mut self.rng, ScriptStyle::ALL)) } else { Form::Exec };
+            let form = if is_script {
+                Form::Script(pick(&mut self.rng, ScriptStyle::all(self.scripts_may_stray)))
+            } else {
+                Form::Exec
+            };
             Request { form, commands: (0..self.rng.usize(1..=4)).map(|_| self.command(db, form)).collect() }
         } else {
             let fits =
