@@ -1,6 +1,6 @@
 # ARGS goes to the program that a target runs, as in `make run ARGS="--port 7000"` or `make bench ARGS=get`.
 
-.PHONY: run test test-clients test-package package binary lint sim sim-servers bench
+.PHONY: run test test-clients test-package package binary lint sim sim-servers instructions bench
 
 WITH_CLIENTS = PATH="$(CURDIR)/target/clients/bin:$$PATH"
 
@@ -49,6 +49,11 @@ sim:
 # Only the seeds of whole servers, of which `sim` runs one for every ten of its own.
 sim-servers:
 	cargo run --profile sim -p hawker-sim -- servers
+
+# Counts the instructions for the main commands. UPDATE_EXPECT=1 makes them the new record.
+instructions:
+	@.ci/need valgrind
+	cargo run --profile sim -p hawker-sim -- counts check
 
 PEERS = $(or $(HAWKER_TEST_PEERS),$(abspath $(or $(CARGO_TARGET_DIR),target))/peers)
 OTHER_PEERS = $(PEERS)/valkey/bin/valkey-server /usr/bin/redis-server

@@ -2,6 +2,8 @@
 //!
 //! The engines talk through the real mesh, in lockstep: all read their clients and their mail, then all send.
 
+mod watch;
+
 use std::process::Command;
 
 use fastrand::Rng;
@@ -204,6 +206,11 @@ impl Machine {
     }
 }
 
+/// Those of the table, and then those that are only watched.
+fn all_loads() -> impl Iterator<Item = &'static Load> {
+    LOADS.iter().chain(watch::LOADS)
+}
+
 fn count(load: &Load, shards: usize) -> (Machine, Tally) {
     let mut machine = Machine::new(shards);
     machine.run(load, Machine::tick);
@@ -224,11 +231,12 @@ fn instructions(load: usize, shards: usize) -> Option<usize> {
 pub fn main(arguments: &[String]) -> Result<(), String> {
     match arguments.iter().map(|word| word.parse()).collect::<Vec<Result<usize, _>>>()[..] {
         [] => {}
-        [Ok(load), Ok(shards @ 1..=64)] if load < LOADS.len() => {
-            count(&LOADS[load], shards);
+        [Ok(load), Ok(shards @ 1..=64)] if load < all_loads().count() => {
+            count(all_loads().nth(load).expect("there are so many"), shards);
             return Ok(());
         }
-        _ => return Err("counts takes no arguments".into()),
+        _ if arguments == ["check"] => return watch::check(),
+        _ => return Err("the only argument of `counts` is `check`".into()),
     }
     println!("| For each request | Shards | Hops | Messages | Counter writes | Counter reads | Instructions |");
     println!("|---|--:|--:|--:|--:|--:|--:|");
