@@ -116,6 +116,9 @@ fn a_filter_must_fit_under_maxmemory_before_it_is_made() {
         assert!(is_refused(client.run("BF.RESERVE huge 0.01 10000000")));
         assert_eq!(client.run("BF.RESERVE third 0.01 3000000"), "+OK");
         wait_until("a filter is evicted", || client.run("EXISTS part1 part2 third") != "3");
+
+        client.pipeline(&["FLUSHALL", "CONFIG SET maxmemory-policy volatile-lru"]);
+        assert!(is_refused(render(&client.call(&["EVAL", script, "1", "part"]))) && client.run("DBSIZE") == "3");
         client.run("CONFIG SET maxmemory 0");
         assert_eq!(client.run("BF.RESERVE huge 1e-100 1000000000"), "-ERR Insufficient memory to create filter");
     });

@@ -16,14 +16,18 @@ pub(crate) struct Room {
 }
 
 impl Room {
-    /// Where keys can be evicted to make room, half of the limit is always to be had. Nothing may refuse a replay.
+    /// Where keys can be evicted to make room, up to half of the limit is to be had, but nothing is evicted during a script
+    /// or an EXEC, so memory may pass the limit by no more than that. Nothing may refuse a replay.
     #[inline]
     pub fn of(db: &Context) -> Room {
         let config = db.environment.config;
         let gauge = db.environment.memory.limit_and_used_bytes(config).filter(|_| !db.is_replaying());
         let free_bytes = gauge.map_or(u64::MAX, |(limit_bytes, used_bytes)| {
-            let least_bytes = if config.maxmemory_policy == EvictionPolicy::NoEviction { 0 } else { limit_bytes / 2 };
-            limit_bytes.saturating_sub(used_bytes.saturating_add_signed(db.unreported_bytes())).max(least_bytes)
+            let extra_bytes = if config.maxmemory_policy == EvictionPolicy::NoEviction { 0 } else { limit_bytes / 2 };
+            let used_bytes = used_bytes.saturating_add_signed(db.unreported_bytes());
+            limit_bytes
+                .saturating_sub(used_bytes)
+                .max(extra_bytes.saturating_sub(used_bytes.saturating_sub(limit_bytes)))
         });
         Room { free_bytes }
     }
