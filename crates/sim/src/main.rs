@@ -113,8 +113,8 @@ mod tests {
 
     #[test]
     fn a_seed_passes_and_replays_exactly() {
-        // The last has an EXEC in stages that arrives alone on an idle core.
-        for seed in (0..20).chain([35_530]) {
+        // In the last but one, a connection moves to a core that read the clock long before.
+        for seed in (0..20).chain([4503, 35_530]) {
             let traces = [(); 2].map(|()| {
                 let mut trace = Trace::on();
                 run(seed, &mut trace).unwrap_or_else(|fault| panic!("seed {seed}: {fault}"));

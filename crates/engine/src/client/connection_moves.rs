@@ -24,6 +24,7 @@ struct Parcel {
     connection: Connection,
     is_client: bool,
     socket: Socket,
+    left_ns: u64,
 }
 
 #[derive(Default)]
@@ -93,14 +94,18 @@ impl ConnectionMoves {
         let to = if connections[id].details.is_pinned { core.id } else { to };
         let (mut connection, is_client) = connections.take_out(id);
         connection.output.drop_budget();
-        core.round.send_connection(to, Box::new(Parcel { connection, is_client, socket }));
+        let left_ns = core.time.monotonic_ns;
+        core.round.send_connection(to, Box::new(Parcel { connection, is_client, socket, left_ns }));
         core.stats.counters.connection_moves += 1;
         connections.report_count(core);
         self.balance += 1;
     }
 
     pub fn arrive(&mut self, connections: &mut Connections, core: &mut CoreState, parcel: Box<dyn Any + Send>) {
-        let Parcel { connection, is_client, socket } = *parcel.downcast().expect("only connections are sent so");
+        let Parcel { connection, is_client, socket, left_ns } =
+            *parcel.downcast().expect("only connections are sent so");
+        // This core may have read the clock before the requests were sent, and their timeouts must not end early.
+        core.time.monotonic_ns = core.time.monotonic_ns.max(left_ns);
         let id = connections.put_in(connection, is_client);
         if is_client {
             review_login(connections, core, id, false);
