@@ -149,6 +149,8 @@ fn a_replica_on_a_new_connection_does_not_count_twice() {
 fn a_shutdown_waits_for_a_lagging_replica() {
     let mut primary = Launch::hawker(2).flags(["--shutdown-timeout=1000", "--save="]).start();
     let (replica, mut client) = (replica_of(&primary, Launch::hawker(2)), primary.client());
+    // A replica has its link up a moment before its primary knows, and a shutdown does not wait for a transfer.
+    wait_until("the replica is online", || client.info("slave0").contains("state=online"));
     replica.signal(Signal::SIGSTOP);
     // More than the sockets hold.
     client.call(&["SET", "large", &"x".repeat(30_000_000)]);
