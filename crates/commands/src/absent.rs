@@ -14,7 +14,7 @@ const FEATURES: &[(&str, &str)] = &[
     ("import mode", "client|import-source"),
     (
         "slot migration or cluster-wide commands",
-        "trimslots clusterscan cluster|migration cluster|slot-stats cluster|syncslots cluster|cancelslotmigrations \
+        "trimslots clusterscan cluster|migration cluster|syncslots cluster|cancelslotmigrations \
          cluster|flushslot cluster|getslotmigrations cluster|migrateslots",
     ),
 ];

@@ -118,6 +118,22 @@ pub enum CommandError {
     #[error("ERR Unknown node {0}")]
     UnknownNode(Box<str>),
 
+    // The keys and slots of a cluster.
+    #[error("ERR Invalid or out of range slot")]
+    SlotOutOfRange,
+    #[error("ERR Start slot number {0} is greater than end slot number {1}")]
+    ReversedSlots(usize, usize),
+    #[error("ERR unknown subcommand or wrong number of arguments for '{0}'. Try CLUSTER HELP.")]
+    BadSlotStats(Box<str>),
+    #[error("ERR Unrecognized sort metric for ORDERBY.")]
+    UnknownSlotMetric,
+    #[error("ERR Limit has to lie in between 1 and 16384 (maximum number of slots).")]
+    BadSlotLimit,
+    #[error("ERR Multiple filters of the same type are disallowed.")]
+    RepeatedSlotFilter,
+    #[error("ERR The emulated cluster keeps no figures for its slots")]
+    SlotStatsAreEmulated,
+
     // Numbers, timeouts and cursors.
     #[error("ERR value is out of range, value must between -9223372036854775807 and 9223372036854775807")]
     NotNegatable,

@@ -7,6 +7,8 @@ use crate::syntax::{OneOf, Syntax};
 pub enum ClusterMode {
     Off,
     Emulated,
+    /// The server is a node of a Redis Cluster.
+    Enabled,
 }
 
 pub(crate) const CLUSTER_MODES: OneOf<ClusterMode> =

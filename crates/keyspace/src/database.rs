@@ -7,6 +7,7 @@ use crate::Placement;
 use crate::deadlines::Deadlines;
 use crate::long_queues::{LONG_BYTES_MIN, LongQueues};
 use crate::saving::{Flushed, Saving};
+use crate::slots::SlotIndex;
 
 /// The number that SELECT takes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -87,12 +88,16 @@ pub(crate) struct Database {
     deadline_sum_ms: u128,
     pub(crate) entry_bytes: usize,
     pub(crate) long_queues: LongQueues,
+    pub(crate) slots: Option<Box<SlotIndex>>,
 }
 
 impl Database {
     #[inline]
     pub(crate) fn insert(&mut self, hash: u64, entry: Entry) -> Position {
         let footprint = Footprint::of(&entry);
+        if let Some(slots) = &mut self.slots {
+            slots.add(entry.key(), hash);
+        }
         let position = self.table.insert_at_new(hash, entry);
         self.add(hash, footprint);
         self.exempt(hash, position);
@@ -107,6 +112,9 @@ impl Database {
         self.preserve(hash, position);
         let mut entry = self.table.remove_at(position);
         entry.set_marked(false);
+        if let Some(slots) = &mut self.slots {
+            slots.remove(entry.key(), hash);
+        }
         self.subtract(Footprint::of(&entry));
         entry
     }
@@ -293,7 +301,9 @@ impl Keyspace {
             keys_with_field_deadline: database.keys_with(Features::FIELD_DEADLINES),
             deadline_sum_ms: database.deadline_sum_ms,
             entry_bytes: database.entry_bytes,
-            table_bytes: database.table.heap_bytes() + database.deadlines.heap_bytes(),
+            table_bytes: database.table.heap_bytes()
+                + database.deadlines.heap_bytes()
+                + database.slots.as_ref().map_or(0, |slots| slots.heap_bytes()),
         })
     }
 }

@@ -143,7 +143,7 @@ impl<'a> KeyHandle<'a> {
     }
 
     /// Removes the key, if it exists, with a DEL in the log.
-    fn remove_and_log(&mut self) -> bool {
+    pub fn remove_and_log(&mut self) -> bool {
         let existed = self.remove();
         if existed {
             self.log("DEL", |effect| effect);

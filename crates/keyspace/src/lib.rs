@@ -14,6 +14,7 @@ mod long_queues;
 mod placement;
 mod sampling;
 mod saving;
+mod slots;
 mod subkeys;
 mod undo;
 mod view;

@@ -8,7 +8,8 @@ use hawker_resp::Args;
 
 use crate::database::{Database, next_expiry_ms};
 use crate::handle::FIELDS_FREED_AT_ONCE;
-use crate::{DbIndex, EventClasses, Expiry, Journal, KeyHandle, Keyspace, Record};
+use crate::slots::SlotIndex;
+use crate::{DbIndex, EventClasses, Expiry, Journal, KeyHandle, Keyspace, Record, hash_slot};
 
 /// The key holds another type than the command works on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -264,6 +265,20 @@ impl View<'_> {
         self.current().table.iter().filter(move |entry| entry.deadline_ms().is_none_or(|ms| ms >= now_ms))
     }
 
+    /// Without an index of slots this walks all keys. With one it also counts those that have expired but are not yet removed.
+    pub fn count_keys_in_slot(&mut self, slot: usize) -> usize {
+        let indexed = self.current().count_keys_in_slot(slot);
+        indexed.unwrap_or_else(|| self.entries().filter(|entry| hash_slot(entry.key()) == slot).count())
+    }
+
+    /// Up to `count` of the keys that [`View::count_keys_in_slot`] counts.
+    pub fn keys_in_slot(&mut self, slot: usize, count: usize) -> Vec<&[u8]> {
+        if self.current().slots.is_some() {
+            return self.current().keys_in_slot(slot, count).unwrap_or_default();
+        }
+        self.entries().map(Keyed::key).filter(|key| hash_slot(key) == slot).take(count).collect()
+    }
+
     /// One step of `Table::scan`. It visits expired keys too: [`View::peek`] removes those.
     pub fn scan(&mut self, cursor: u64, visit: impl FnMut(&Entry)) -> u64 {
         self.current().table.scan(cursor, visit)
@@ -294,7 +309,8 @@ impl View<'_> {
 
     /// Empties one database.
     pub fn flush(&mut self, db: DbIndex) {
-        let Database { table, saving, entry_bytes, .. } = std::mem::take(&mut self.databases()[db.index()]);
+        let Database { table, saving, entry_bytes, slots, .. } = std::mem::take(&mut self.databases()[db.index()]);
+        self.databases()[db.index()].slots = slots.map(|_| SlotIndex::new());
         let entries = Arc::new(table);
         self.keyspaces[0]
             .flushed_while_saving

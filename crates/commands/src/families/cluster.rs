@@ -1,6 +1,5 @@
 //! The CLUSTER subcommands that are about keys. Those that describe the server are the engine's.
 
-use hawker_collections::Keyed;
 use hawker_config::{ClusterMode, Config};
 use hawker_keyspace::{SLOT_COUNT, hash_slot};
 use hawker_resp::OwnedArgs;
@@ -41,15 +40,10 @@ fn slot(number: i64) -> Option<usize> {
     usize::try_from(number).ok().filter(|&slot| slot < SLOT_COUNT)
 }
 
-/// There is no index by slot, which every write would pay for, so this walks the shard.
-fn keys_in<'a>(db: &'a mut View, slot: usize) -> impl Iterator<Item = &'a [u8]> {
-    db.entries().map(Keyed::key).filter(move |key| hash_slot(key) == slot)
-}
-
 fn count_keys(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     require_cluster_mode(db.environment.config)?;
     let slot = slot(integer(args.at(2))?).ok_or(CommandError::InvalidSlot)?;
-    reply.integer(keys_in(db, slot).count());
+    reply.integer(db.count_keys_in_slot(slot));
     Ok(())
 }
 
@@ -61,7 +55,7 @@ fn get_keys(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     for shard in 0..db.shards_in_view() {
         let missing = count - keys.args().len();
         if missing > 0 {
-            keys.extend(keys_in(&mut db.shard(shard), slot).take(missing));
+            keys.extend(db.shard(shard).keys_in_slot(slot, missing));
         }
     }
     reply.array_of(keys.args(), Reply::bulk);

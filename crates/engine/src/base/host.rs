@@ -9,6 +9,7 @@ use hawker_config::Config;
 
 use super::gauges::Gauges;
 use super::ids::CoreId;
+use super::slot_map::SlotAnswer;
 use super::slow_scripts::SlowScripts;
 use super::store::{Notice, StoreFacts, ToStore};
 
@@ -49,6 +50,10 @@ pub trait Host: Network + Send + Sync {
     fn store_facts(&self) -> StoreFacts;
     /// The number up to which all effects are safe in the log. The core that asks is woken when that next grows.
     fn logged_number(&self, core: CoreId) -> u64;
+    /// Answers a [`Notice::Slots`]. A host that sends none is never called.
+    fn answer_about_slots(&self, answer: SlotAnswer) {
+        panic!("nothing was asked about slots: {answer:?}");
+    }
     /// Stops the server now, with no snapshot.
     fn shut_down(&self);
     /// The same for every core.

@@ -12,6 +12,7 @@ pub(crate) mod merger;
 pub(crate) mod peer;
 pub mod replication;
 pub(crate) mod restrictions;
+pub mod slot_map;
 pub(crate) mod slow_scripts;
 pub mod spilling;
 pub mod store;

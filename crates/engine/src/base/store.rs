@@ -65,6 +65,8 @@ pub enum Notice {
     Replication(replication::ReplicationNotice),
     /// Not from the store, but from the thread that has sent the keys of a MIGRATE.
     Migrated(Requester, hawker_commands::Delivery),
+    /// Not from the store, but from the part of the host that is a node of a cluster.
+    Slots(super::slot_map::SlotRequest),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

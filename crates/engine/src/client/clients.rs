@@ -10,6 +10,7 @@ use super::pause::ClientPause;
 use super::placement::KeyMover;
 use super::pubsub::PubSub;
 use super::replay::Replay;
+use super::slot_changes::SlotChanges;
 use super::slow_log::SlowLog;
 use super::tracking::Trackers;
 use crate::base::ids::ConnectionId;
@@ -28,6 +29,7 @@ pub(crate) struct Clients {
     pub slow_log: SlowLog,
     pub cron: ClientsCron,
     pub key_mover: KeyMover,
+    pub slot_changes: SlotChanges,
     pub moves: ConnectionMoves,
 }
 

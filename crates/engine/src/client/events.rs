@@ -25,6 +25,7 @@ use crate::protocol::placement::{PLANNER, PlacementEvent};
 use crate::protocol::query::CoreQuery;
 use crate::protocol::query_result::{ClientCounts, QueryResult};
 use crate::protocol::report::CoreReport;
+use crate::protocol::slots::SlotEvent;
 use crate::protocol::stats::Stats;
 use crate::state::core_state::CoreState;
 
@@ -67,6 +68,11 @@ pub(crate) fn read_event(clients: &mut Clients, core: &mut CoreState, number: u6
                     .held_round()
                     .unwrap_or(&mut core.round)
                     .post(PLANNER, CoreEvent::Placement(PlacementEvent::Ready));
+            }
+        }
+        CoreEvent::Slots(event) => {
+            if clients.slot_changes.read_event(core, from, event) {
+                core.round.post(from, CoreEvent::Slots(SlotEvent::Ready));
             }
         }
         CoreEvent::StreamTurn => clients.replay.has_turn = true,

@@ -31,6 +31,7 @@ pub(crate) mod rates;
 pub(crate) mod replay;
 pub(crate) mod replica_links;
 pub(crate) mod route;
+mod slot_changes;
 pub(crate) mod slow_log;
 mod speculation;
 pub(crate) mod tracking;

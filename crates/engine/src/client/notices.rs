@@ -36,6 +36,7 @@ pub(crate) fn take_notice(clients: &mut Clients, calls: &mut Calls, core: &mut C
         Notice::Migrated(requester, delivery) => {
             calls.take_result(clients, core, requester.0, QueryResult::Migrated(delivery))
         }
+        Notice::Slots(request) => clients.slot_changes.begin(core, request),
         Notice::Replication(order) => apply_order(clients, calls, core, order),
     }
 }

@@ -1,6 +1,7 @@
 //! What one numbered round brings to one core.
 
 use std::any::Any;
+use std::ops::Range;
 use std::sync::Arc;
 
 use hawker_keyspace::ShardId;
@@ -44,6 +45,12 @@ pub(crate) enum Task {
     ShardStats(ReplyTo),
     /// Report up to so many of the longest queues, and of the most awaited.
     Queues(ReplyTo, usize),
+    /// Report how many keys each of these slots has.
+    CountSlots(ReplyTo, Range<u16>),
+    /// The same for all slots, to the sender's core.
+    CountAllSlots,
+    /// Remove the keys of these slots, and tell the sender's core.
+    DropSlots(Arc<[u16]>),
     /// Remove some expired keys and spent waiters.
     Sweep,
     /// Evict keys if memory is short and this shard has some of the least valuable, and tell the sender.

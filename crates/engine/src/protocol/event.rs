@@ -10,6 +10,7 @@ use hawker_script::Script;
 use super::latency::{LogKind, SlowCommand};
 use super::placement::PlacementEvent;
 use super::query::CoreQuery;
+use super::slots::SlotEvent;
 use crate::base::ids::{ClientId, ReplyTo};
 
 /// It is numbered, so that every core hears it in the same order, and before any command
@@ -63,6 +64,7 @@ pub(crate) enum CoreEvent {
         has_candidates: bool,
     },
     Placement(PlacementEvent),
+    Slots(SlotEvent),
     /// To the sender itself, whose role in replication has changed, so that it learns this round's number.
     Switched,
     /// The piece of the primary's stream before the receiver's next one has its tickets.

@@ -17,6 +17,7 @@ pub(crate) mod query_result;
 pub(crate) mod queued;
 pub(crate) mod report;
 pub(crate) mod round;
+pub(crate) mod slots;
 pub(crate) mod stats;
 pub(crate) mod transaction;
 pub(crate) mod wait;

@@ -29,6 +29,8 @@ pub(crate) enum QueryResult {
     SlowLog(Vec<SlowEntry>),
     Spikes(Spikes),
     Queues(Vec<QueueState>),
+    /// A count for each slot that was asked about.
+    SlotKeys(Vec<usize>),
     Exported(Export),
     Migrated(Delivery),
     Stored(Result<&'static str, Refusal>),

@@ -60,18 +60,11 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
     refused("cluster|setslot", -4, "3.0.0", "slot:int <IMPORTING node-id|MIGRATING node-id|NODE node-id|STABLE>"),
 ];
 
-/// These choose between the owners of a slot. With one owner they have nothing to remember.
-pub(crate) const CONNECTION_COMMANDS: &[ServerCommand] = &[
-    row("readonly", 1, ALWAYS.union(Flags::FAST)).docs("3.0.0", "", "Allows reads from a cluster's replica."),
-    row("readwrite", 1, ALWAYS.union(Flags::FAST)).docs("3.0.0", "", "Undoes READONLY."),
-    row("asking", 1, Flags::FAST).docs("3.0.0", "", "Says that the next command follows an -ASK redirection."),
-];
-
 /// The server's mode, as INFO and HELLO name it.
 pub(crate) fn mode_name(config: &Config) -> &'static str {
     match config.cluster_mode {
         ClusterMode::Off => "standalone",
-        ClusterMode::Emulated => "cluster",
+        ClusterMode::Emulated | ClusterMode::Enabled => "cluster",
     }
 }
 
@@ -85,12 +78,7 @@ fn help(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
 }
 
 fn run(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
-    let (row, details) = (call.core.table.find(args)?, &mut call.connection().details);
-    if details.takes_redirects && matches!(row.name, "readonly" | "readwrite") {
-        details.reads_from_replica = row.name == "readonly";
-        reply.ok();
-        return Ok(());
-    }
+    let (row, details) = (call.core.table.find(args)?, &call.connection().details);
     let reached_at = details.peer.local_address.parse().ok();
     answer_cluster(call.core, row, reached_at, args, reply)
 }
@@ -110,7 +98,6 @@ fn answer_cluster(
     require_cluster_mode(&core.config)?;
     let node = Node::new(core, reached_at);
     match row.name.trim_start_matches("cluster|") {
-        "readonly" | "readwrite" | "asking" => reply.ok(),
         "slots" => node.write_slots(reply),
         "shards" => node.write_shards(reply),
         "nodes" => reply.verbatim(node.line().as_bytes()),

@@ -4,6 +4,8 @@ mod acl;
 mod caching;
 mod client;
 mod cluster;
+mod cluster_keys;
+mod cluster_session;
 mod config;
 mod debug;
 mod digest;
@@ -43,7 +45,8 @@ const GROUPS: &[(&str, Acl, &[ServerCommand])] = &[
     ("connection", Acl::CONNECTION, caching::COMMANDS),
     ("server", Acl::CONNECTION, introspection::COMMANDS),
     ("cluster", Acl::empty(), cluster::COMMANDS),
-    ("cluster", Acl::CONNECTION, cluster::CONNECTION_COMMANDS),
+    ("cluster", Acl::empty(), cluster_keys::COMMANDS),
+    ("cluster", Acl::CONNECTION, cluster_session::COMMANDS),
     ("scripting", Acl::SCRIPTING, scripting::COMMANDS),
     ("scripting", Acl::SCRIPTING, functions::COMMANDS),
     ("server", Acl::empty(), acl::COMMANDS),

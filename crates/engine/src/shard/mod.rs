@@ -15,6 +15,7 @@ mod relocation;
 mod saving;
 mod script;
 mod server_call;
+mod slots;
 mod speculation;
 pub(crate) mod step;
 mod wake;
@@ -23,7 +24,7 @@ use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
-use hawker_config::Config;
+use hawker_config::{ClusterMode, Config};
 use hawker_keyspace::{Destinations, KeyStats, Keyspace, Placement, ShardId};
 
 use self::cooling::CoolingState;
@@ -85,6 +86,9 @@ impl Shard {
         saving.destinations.set(Destinations::REPLICAS, config.replicaof.is_some());
         let mut keyspace = Keyspace::new(config.databases);
         keyspace.placement = Placement::new(config);
+        if config.cluster_mode == ClusterMode::Enabled {
+            keyspace.index_slots();
+        }
         Shard {
             id,
             keyspace,
@@ -203,6 +207,16 @@ impl Shard {
                 Task::ShardStats(reply_to) => self.without_borrowed_keys(|shard| shard.report_stats(core, *reply_to)),
                 Task::Queues(reply_to, count) => {
                     self.without_borrowed_keys(|shard| shard.report_queues(core, when, *reply_to, *count));
+                }
+                Task::CountSlots(reply_to, slots) => self.without_borrowed_keys(|shard| {
+                    let counts = shard.count_slot_keys(slots.start.into()..slots.end.into());
+                    core.outbox.send_result(*reply_to, QueryResult::SlotKeys(counts));
+                }),
+                Task::CountAllSlots => {
+                    self.without_borrowed_keys(|shard| shard.report_all_slots(core, progress.batch.from))
+                }
+                Task::DropSlots(slots) => {
+                    self.without_borrowed_keys(|shard| shard.drop_slots(core, when, slots, progress.batch.from));
                 }
                 Task::Gather(transaction) => {
                     self.gathering = Some(TicketedTransaction { when, transaction: transaction.clone() });

@@ -1,6 +1,6 @@
 //! All that one core holds apart from its connections and its keys.
 
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 
 use hawker_commands::{CommandId, CommandResult, CommandSpec, CommandTable, Flags};
 use hawker_config::{Config, EvictionPolicy};
@@ -20,6 +20,7 @@ use crate::base::ids::CoreId;
 use crate::base::log::CoreLog;
 use crate::base::replication::{ReplicationEvent, ReplicationRole};
 use crate::base::restrictions::Restrictions;
+use crate::base::slot_map::SlotMap;
 use crate::base::slow_scripts::Busy;
 use crate::base::store::ToStore;
 use crate::base::time::Time;
@@ -30,6 +31,8 @@ use crate::protocol::report::CoreReport;
 use crate::protocol::round::Round;
 use crate::protocol::stats::Stats;
 
+static NO_SLOTS: LazyLock<Arc<SlotMap>> = LazyLock::new(Arc::default);
+
 /// Every core has its own. Numbered events keep `config`, `acl`, `subscriptions`, `key_locks` and `scripts` alike on all.
 pub(crate) struct CoreState {
     pub id: CoreId,
@@ -37,6 +40,8 @@ pub(crate) struct CoreState {
     /// Where this core sends work. A shard has its own, which changes at a ticket.
     pub placement: Placement,
     pub key_usage: KeyUsage,
+    /// Who serves each slot, if the server is a node of a cluster.
+    pub slots: Arc<SlotMap>,
     /// After `rename-command`.
     pub table: &'static CommandTable,
     /// By command id: how a server command is answered inside a shard's step, if it can be.
@@ -105,6 +110,7 @@ impl CoreState {
             id,
             placement: Placement::new(&config),
             key_usage: KeyUsage::default(),
+            slots: NO_SLOTS.clone(),
             table,
             step_handlers,
             gauges: host.gauges(),

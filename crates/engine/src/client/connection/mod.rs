@@ -100,9 +100,12 @@ pub(crate) struct Details {
     pub is_pinned: bool,
     /// When it last moved to another core.
     pub moved_ns: u64,
-    /// It has sent CLIENT CAPA redirect, and then READONLY.
+    /// It has sent CLIENT CAPA redirect.
     pub takes_redirects: bool,
+    /// It has sent READONLY.
     pub reads_from_replica: bool,
+    /// It has sent ASKING, which holds for one command or transaction.
+    pub is_asking: bool,
 }
 
 pub(crate) struct Connection {

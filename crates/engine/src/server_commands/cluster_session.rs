@@ -1,0 +1,45 @@
+//! The commands by which a client chooses among the nodes that hold a slot.
+
+use hawker_commands::prelude::*;
+use hawker_commands::require_cluster_mode;
+
+use super::spec::ServerCommand;
+use crate::client::call::Call;
+use crate::state::core_state::StepCall;
+
+const ALWAYS: Flags = flags!(Flags: LOADING | STALE | FAST);
+
+pub(crate) const COMMANDS: &[ServerCommand] = &[
+    ServerCommand::new("readonly", 1, ALWAYS, |call, _, reply| read_from_replica(call, true, reply))
+        .in_step(run_in_script)
+        .docs("3.0.0", "", "Allows reads from a cluster's replica."),
+    ServerCommand::new("readwrite", 1, ALWAYS, |call, _, reply| read_from_replica(call, false, reply))
+        .in_step(run_in_script)
+        .docs("3.0.0", "", "Undoes READONLY."),
+    ServerCommand::new("asking", 1, Flags::FAST, asking).in_step(run_in_script).docs(
+        "3.0.0",
+        "",
+        "Says that the next command follows an -ASK redirection.",
+    ),
+];
+
+fn read_from_replica(call: &mut Call, is_allowed: bool, reply: &mut Reply) -> CommandResult {
+    if !call.connection().details.takes_redirects {
+        require_cluster_mode(&call.core.config)?;
+    }
+    call.connection().details.reads_from_replica = is_allowed;
+    reply.ok();
+    Ok(())
+}
+
+fn asking(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
+    require_cluster_mode(&call.core.config)?;
+    call.connection().details.is_asking = call.core.config.cluster_mode == hawker_config::ClusterMode::Enabled;
+    reply.ok();
+    Ok(())
+}
+
+/// A script's calls are judged as its client's commands would be, whatever the script says.
+fn run_in_script(call: &mut StepCall, _: Args, reply: &mut Reply) -> CommandResult {
+    require_cluster_mode(&call.core.config).map(|()| reply.ok())
+}
