@@ -119,6 +119,34 @@ pub enum CommandError {
     UnknownNode(Box<str>),
 
     // The keys and slots of a cluster.
+    #[error("MOVED {0}")]
+    Moved(Box<str>),
+    #[error("ASK {0}")]
+    Ask(Box<str>),
+    #[error("TRYAGAIN Multiple keys request during rehashing of slot")]
+    TryAgain,
+    #[error("CROSSSLOT Keys in request don't hash to the same slot")]
+    CrossSlot,
+    #[error("CLUSTERDOWN The cluster is down")]
+    ClusterDown,
+    #[error("CLUSTERDOWN The cluster is down and only accepts read commands")]
+    ClusterDownForWrites,
+    #[error("CLUSTERDOWN Hash slot not served")]
+    SlotNotServed,
+    #[error("ERR {0} is not allowed in cluster mode")]
+    NotInCluster(&'static str),
+    #[error("ERR {0} option of SORT denied in Cluster mode when keys formed by the pattern may be in different slots.")]
+    SortAcrossSlots(&'static str),
+    #[error("ERR Can not run script on cluster, 'no-cluster' flag is set.")]
+    ScriptNotForCluster,
+    #[error("ERR Script attempted to {0}")]
+    ScriptAttempted(&'static str),
+    #[error("ERR Command '{0}' in script attempted to access keys that don't hash to the same slot")]
+    ScriptCallCrossSlot(&'static str),
+    #[error(
+        "ERR Unable to execute command '{0}' in script because undeclared keys were accessed during rehashing of the slot"
+    )]
+    ScriptCallTryAgain(&'static str),
     #[error("ERR Invalid or out of range slot")]
     SlotOutOfRange,
     #[error("ERR Start slot number {0} is greater than end slot number {1}")]
@@ -736,6 +764,15 @@ impl From<WrongType> for CommandError {
 }
 
 impl CommandError {
+    /// Whether it tells a client to try elsewhere or later, in words that client libraries act on.
+    pub fn is_redirection(&self) -> bool {
+        use CommandError::*;
+        matches!(
+            self,
+            Redirect(_) | Moved(_) | Ask(_) | TryAgain | CrossSlot | ClusterDown | ClusterDownForWrites | SlotNotServed
+        )
+    }
+
     /// A user's bytes, fit to stand inside an error text: at most 128 of them, as in Redis.
     pub fn excerpt(bytes: &[u8]) -> Box<str> {
         String::from_utf8_lossy(&bytes[..bytes.len().min(128)]).into()

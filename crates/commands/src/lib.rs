@@ -33,7 +33,7 @@ pub use dry_run::DryRun;
 pub use error::{ArrayError, BloomError, CommandError, CommandResult, JsonError, RegexError};
 pub use families::json::path as json_path;
 pub use families::keys::dialect::{dumper, rdb_recipient};
-pub use families::{Delivery, Export, FAMILIES, Migration, encoding_of, require_cluster_mode};
+pub use families::{Delivery, Export, FAMILIES, Migration, encoding_of, refuse_in_cluster, require_cluster_mode};
 pub use merge::Merge;
 pub use room::MemoryGauge;
 pub(crate) use room::Room;

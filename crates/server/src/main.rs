@@ -63,7 +63,7 @@ fn serve(Invocation { mut config, config_file, notices }: Invocation) -> Result<
     notices.iter().for_each(|notice| tracing::info!("{notice}"));
     let has_logfile = !config.logfile.is_empty();
     start_error::explain_thread_panics(has_logfile);
-    resolve_threads(&mut config);
+    resolve_counts(&mut config);
     let outcome = run(config, &access, prepared, acceptor, &service);
     service.finish();
     outcome.inspect_err(|error| error.log_if(has_logfile))
@@ -103,7 +103,11 @@ fn run(
     Ok(())
 }
 
-fn resolve_threads(config: &mut Config) {
+fn resolve_counts(config: &mut Config) {
+    if config.cluster_mode == hawker_config::ClusterMode::Enabled {
+        // As in Redis, a cluster has only database 0.
+        config.databases = 1;
+    }
     if config.threads == 0 {
         config.threads = os::usable_cpu_count();
     }

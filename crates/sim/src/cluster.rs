@@ -3,11 +3,12 @@
 use std::collections::VecDeque;
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
 use hawker_config::Config;
+use hawker_engine::slot_map::SlotAnswer;
 use hawker_engine::store::{Notice, StoreFacts, ToStore};
 use hawker_engine::{
     Access, Batch, Bounds, CoreId, Engine, Gauges, Host, HostFacts, Message, Setup, SlowScripts, Time,
@@ -25,6 +26,7 @@ struct VirtualHost {
     last_client_id: AtomicU64,
     slow_scripts: SlowScripts,
     store: Option<Arc<StoreHandle>>,
+    slot_answers: Arc<Mutex<Vec<SlotAnswer>>>,
 }
 
 impl Network for VirtualHost {
@@ -112,6 +114,10 @@ impl Host for VirtualHost {
         self.store.as_ref().expect("only a store keeps a log").logged_number(core)
     }
 
+    fn answer_about_slots(&self, answer: SlotAnswer) {
+        lock(&self.slot_answers).push(answer);
+    }
+
     fn shut_down(&self) {
         panic!("no workload shuts the server down");
     }
@@ -147,6 +153,8 @@ pub struct Cluster {
     pub cores: Vec<Core>,
     pub gauges: Arc<Gauges>,
     pub sequence: Sequence,
+    #[cfg(test)]
+    pub slot_answers: Arc<Mutex<Vec<SlotAnswer>>>,
     last_number: u64,
 }
 
@@ -160,6 +168,7 @@ impl Cluster {
             store,
             slow_scripts: SlowScripts::default(),
             last_client_id: AtomicU64::new(0),
+            slot_answers: Arc::default(),
         });
         let core = |index| {
             let time = Time { monotonic_ns: now_ns, unix_offset_ns: 0 };
@@ -177,6 +186,8 @@ impl Cluster {
             gauges,
             cores: (0..config.threads as u16).map(core).collect(),
             sequence: Sequence::default(),
+            #[cfg(test)]
+            slot_answers: host.slot_answers.clone(),
             last_number: 0,
         }
     }

@@ -1,5 +1,7 @@
 //! Schedules that random workloads reach too rarely, set up by hand.
 
+mod slots;
+
 use fastrand::Rng;
 use hawker_config::Config;
 use hawker_engine::{ConnectionId, Peer};
@@ -23,7 +25,7 @@ struct Stage {
 
 impl Stage {
     fn new(shards: usize, seed: u64) -> Stage {
-        let cluster = Cluster::new(
+        Stage::with_config(
             Config {
                 threads: shards,
                 multi_exec_squash: false,
@@ -32,9 +34,11 @@ impl Stage {
                 ..Config::default()
             },
             seed,
-            START_NS,
-            None,
-        );
+        )
+    }
+
+    fn with_config(config: Config, seed: u64) -> Stage {
+        let cluster = Cluster::new(config, seed, START_NS, None);
         Stage { cluster, rng: Rng::with_seed(seed), now_ns: START_NS, received: Vec::new() }
     }
 

@@ -30,6 +30,11 @@ pub fn require_cluster_mode(config: &Config) -> CommandResult {
     if config.cluster_mode == ClusterMode::Off { Err(CommandError::ClusterDisabled) } else { Ok(()) }
 }
 
+/// The check of what needs more than one database.
+pub fn refuse_in_cluster(config: &Config, what: &'static str) -> CommandResult {
+    if config.cluster_mode == ClusterMode::Enabled { Err(CommandError::NotInCluster(what)) } else { Ok(()) }
+}
+
 fn keyslot(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     require_cluster_mode(db.environment.config)?;
     reply.integer(hash_slot(args.at(2)));

@@ -18,7 +18,7 @@ mod sorted_sets;
 pub(crate) mod stream;
 mod string;
 
-pub use self::cluster::require_cluster_mode;
+pub use self::cluster::{refuse_in_cluster, require_cluster_mode};
 pub use self::keys::encoding_of;
 pub use self::keys::migrate::{Delivery, Export, Migration};
 use crate::Family;

@@ -4,6 +4,8 @@ use std::cmp::Ordering;
 use std::ops::Range;
 
 use hawker_collections::{End, Entry, Hash, List, Object, Packed, Value};
+use hawker_config::ClusterMode;
+use hawker_keyspace::{hash_slot, hash_tag};
 
 use crate::prelude::*;
 use crate::{Begin, KeyPosition, KeyPositions, collection, number};
@@ -77,6 +79,13 @@ impl<'a> Pattern<'a> {
         }
     }
 
+    /// Whether every key that it names is in this slot, by a hash tag ahead of anything that looks like a wildcard.
+    fn stays_in(self, slot: usize) -> bool {
+        let Pattern::Key { prefix, .. } = self else { return true };
+        let plain = prefix.split(|byte| b"?[\\".contains(byte)).next().unwrap_or_default();
+        hash_tag(plain).len() < plain.len() && hash_slot(plain) == slot
+    }
+
     /// Shows `read` the value for an element. A key of the wrong type has none.
     fn look_up<R>(self, db: &mut View, element: &[u8], read: impl FnOnce(Option<&[u8]>) -> R) -> R {
         match self {
@@ -113,6 +122,12 @@ enum Weight<'a> {
 }
 
 impl<'a> Options<'a> {
+    fn check_slots(&self, slot: usize) -> CommandResult {
+        let patterns = self.by.iter().map(|by| ("BY", by)).chain(self.gets.iter().map(|get| ("GET", get)));
+        let mut straying = patterns.filter(|(_, pattern)| !pattern.stays_in(slot));
+        straying.next().map_or(Ok(()), |(option, _)| Err(CommandError::SortAcrossSlots(option)))
+    }
+
     fn parse(args: Args<'a>, may_store: bool) -> CommandResult<Options<'a>> {
         let mut options = Options {
             by: Some(Pattern::Element),
@@ -215,6 +230,9 @@ pub(super) fn span_of_list(args: Args, len: usize) -> CommandResult<Range<usize>
 
 fn sort<const MAY_STORE: bool>(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let mut options = Options::parse(args, MAY_STORE)?;
+    if db.environment.config.cluster_mode == ClusterMode::Enabled && !db.is_replaying() {
+        options.check_slots(hash_slot(args.at(1)))?;
+    }
     // A set has no order of its own, and what is stored, or worked on by a script, must be the same on a replica.
     let must_repeat = options.destination_index.is_some() || !db.can_block();
     let source =

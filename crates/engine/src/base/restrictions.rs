@@ -3,7 +3,7 @@
 bitflags::bitflags! {
     /// While none is set, a plain command skips all those checks at the cost of one test.
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub struct Restrictions: u16 {
+    pub struct Restrictions: u32 {
         /// The data is being read from disk.
         const LOADING = 1;
         /// The last snapshot is being taken, so commands wait.
@@ -34,6 +34,8 @@ bitflags::bitflags! {
         const KEYS_LOCKED = 1 << 12;
         /// Some core is far behind with its published messages and the like, so data commands wait.
         const EVENTS_BEHIND = 1 << 13;
+        /// The server is a node of a cluster, and serves only some slots.
+        const CLUSTER = 1 << 16;
     }
 }
 

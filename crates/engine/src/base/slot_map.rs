@@ -134,6 +134,12 @@ impl SlotMap {
         self.importing.contains(&slot)
     }
 
+    /// Whether any slot is migrating or importing.
+    #[inline]
+    pub fn has_open_slots(&self) -> bool {
+        !(self.migrating.is_empty() && self.importing.is_empty())
+    }
+
     /// Whether this node or its primary owns the slot.
     pub fn is_in_my_shard(&self, slot: u16) -> bool {
         self.owner(slot).is_some_and(|owner| owner.relation != Relation::Other)

@@ -9,6 +9,7 @@ use super::connection::input::Pause;
 use super::connection::{Connection, State};
 use super::connections::Connections;
 use super::listing;
+use super::redirection::redirect_wait;
 use crate::base::ids::{ClientId, ConnectionId};
 use crate::base::restrictions::Restrictions;
 use crate::protocol::wait::Wait;
@@ -29,6 +30,9 @@ pub(crate) fn start_wait(connections: &mut Connections, core: &mut CoreState, wa
     // A command that was sent before the server became a replica may begin to wait after that.
     if writes && core.restrictions.contains(Restrictions::READ_ONLY) {
         end_wait_for_demotion(connections, core, id);
+    }
+    if core.is_in_cluster() {
+        redirect_wait(connections, core, id);
     }
 }
 

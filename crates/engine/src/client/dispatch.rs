@@ -14,6 +14,7 @@ use super::connection::{Connection, ConnectionKind, ReplyMode, State};
 use super::eviction::check_memory;
 use super::monitors::show_to_monitors;
 use super::output_limits::{is_far_ahead_of_reader, review_budget};
+use super::redirection::{probe, send_checked, slot_check};
 use super::speculation::end_speculation;
 use super::{listing, route};
 use crate::base::ids::ConnectionId;
@@ -21,6 +22,7 @@ use crate::base::restrictions::Restrictions;
 use crate::protocol::op::OpFlags;
 use crate::state::admission::{Admission, Candidate, ClientFacts, Rejection, Sender, WaitFor, admit};
 use crate::state::core_state::CoreState;
+use crate::state::slot_routing::is_served_at_once;
 
 /// The most that one client's subscriptions, watched keys and tracked prefixes may take.
 const REGISTERED_BYTES_MAX: usize = 1 << 30;
@@ -190,25 +192,34 @@ impl Dispatcher<'_> {
         }
     }
 
-    /// The short way for a plain command of a user with rules, and for a read on a replica.
+    /// The short way for a plain command of a user with rules or in a cluster, and for a read on a replica.
     #[inline(never)]
     fn dispatch_checked(&mut self, row: &CommandSpec, args: Args) -> Flow {
         let (connection, core) = (&mut self.clients.connections[self.id], &mut *self.core);
+        let restrictions = core.restrictions - Restrictions::CLUSTER;
         let is_local_read = || {
-            (Restrictions::REPLICA | Restrictions::READ_ONLY).contains(core.restrictions)
+            (Restrictions::REPLICA | Restrictions::READ_ONLY).contains(restrictions)
                 && row.flags.contains(Flags::READONLY)
                 && !row.runs_script()
                 && !connection.details.takes_redirects
                 && connection.link().is_none()
         };
         let is_allowed = |user| core.acl.check(user, connection.db, row, args).is_ok();
+        let is_served = || {
+            !core.is_in_cluster()
+                || (connection.multi.probe.is_none() && is_served_at_once(core, row, args, connection.op_flags))
+        };
         if connection.is_plain_but_for_rules
-            && (core.restrictions.is_empty() || is_local_read())
+            && (restrictions.is_empty() || is_local_read())
             && row.check_arity(args).is_ok()
             && connection.login.restricted_user().is_none_or(is_allowed)
+            && is_served()
         {
             connection.last_command = Some(row.id);
             return route::send(connection, core, row, args);
+        }
+        if connection.is_plain_in_multi && restrictions.is_empty() && row.check_arity(args).is_ok() && is_served() {
+            return self.queue_plain(row, args);
         }
         self.dispatch_slow(Ok(row), args)
     }
@@ -303,6 +314,13 @@ impl Dispatcher<'_> {
 
     fn admit_and_run(&mut self, row: &CommandSpec, args: Args) -> Flow {
         let is_queued = self.is_queued(row);
+        let multi = &mut self.connection().multi;
+        let has_passed_probe = multi.probe.take().map(|probe| probe.passed.is_taken());
+        if has_passed_probe == Some(false) {
+            // The shard has answered it.
+            multi.queue.iter_mut().for_each(|queue| queue.has_error = true);
+            return Flow::Next;
+        }
         let connection = &self.clients.connections[self.id];
         let client = ClientFacts {
             origin: connection.details.peer.origin,
@@ -311,11 +329,13 @@ impl Dispatcher<'_> {
             is_monitor: connection.details.is_monitor,
             is_subscribed: connection.subscriptions.is_some() && connection.protocol == Protocol::Resp2,
             has_commands_in_flight: connection.in_flight.count > 0,
-            redirected: match (connection.details.takes_redirects, connection.details.reads_from_replica) {
+            redirected: match (connection.details.takes_redirects, connection.op_flags.contains(OpFlags::READS_REPLICA))
+            {
                 (false, _) => Flags::empty(),
                 (true, false) => Flags::WRITE | Flags::READONLY,
                 (true, true) => Flags::WRITE,
             },
+            op_flags: connection.op_flags,
             queue: connection.multi.queue.as_deref(),
             is_queued,
         };
@@ -323,6 +343,16 @@ impl Dispatcher<'_> {
         let db = client.queue.filter(|_| is_queued).and_then(|queue| queue.selected).unwrap_or(connection.db);
         match admit(self.core, &Candidate { row, args, db, user, sender: Sender::Client(client) }) {
             Admission::Run if self.core.restrictions.is_empty() || is_replica => self.run(row, args, is_queued),
+            Admission::Run
+                if self.core.slots.has_open_slots()
+                    && (is_queued || !row.is_data())
+                    && has_passed_probe.is_none()
+                    && let Some(check) = slot_check(connection, self.core, row, args, None) =>
+            {
+                let connection = &mut self.clients.connections[self.id];
+                connection.multi.probe = Some(probe(connection, self.core, check));
+                Flow::Retry
+            }
             Admission::Run => self.run_restricted(row, args, is_queued),
             Admission::Wait(WaitFor::Answers) => Flow::Retry,
             Admission::Wait(WaitFor::Restrictions) => Flow::Suspend,
@@ -377,6 +407,13 @@ impl Dispatcher<'_> {
                 });
                 Flow::Next
             }
+            None if self.core.is_in_cluster()
+                && self.core.slots.has_open_slots()
+                && !connection.is_replaying()
+                && let Some(check) = slot_check(connection, self.core, row, args, None) =>
+            {
+                send_checked(connection, self.core, row, args, check)
+            }
             None => route::send(connection, self.core, row, args),
             Some(Timing::Fenced | Timing::FencedControl) if connection.in_flight.count > 0 => Flow::Retry,
             Some(_) => self.calls.start(self.clients, self.core, id, row, args, None),
@@ -394,7 +431,7 @@ impl Dispatcher<'_> {
             if row.name == "exec" {
                 connection.multi.queue = None;
                 connection.multi.unwatch();
-                if !matches!(error, CommandError::Redirect(_)) {
+                if !error.is_redirection() {
                     let reason = error.to_string();
                     error = CommandError::ExecRefused(reason.strip_prefix("ERR ").unwrap_or(&reason).into());
                 }

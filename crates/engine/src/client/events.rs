@@ -12,7 +12,7 @@ use super::connection::State;
 use super::connections::Connections;
 use super::eviction::{check_memory, count_eviction};
 use super::logins::{log_script_denial, review_logins};
-use super::{blocked, listing};
+use super::{blocked, listing, redirection};
 use crate::base::ids::{ClientId, CoreId, GATHER_CORE, ReplyTo};
 use crate::base::replication::ReplicationEvent;
 use crate::base::restrictions::Restrictions;
@@ -71,7 +71,8 @@ pub(crate) fn read_event(clients: &mut Clients, core: &mut CoreState, number: u6
             }
         }
         CoreEvent::Slots(event) => {
-            if clients.slot_changes.read_event(core, from, event) {
+            if let Some(old_map) = clients.slot_changes.read_event(core, from, event) {
+                redirection::follow_map(connections, &mut clients.pubsub, core, &old_map);
                 core.round.post(from, CoreEvent::Slots(SlotEvent::Ready));
             }
         }
@@ -191,8 +192,8 @@ fn answer_query(
                 change.log(number, destinations, &mut core.journal.effects);
             }
         }
-        CoreQuery::LockKeys(keys) => {
-            core.key_locks.lock(keys.clone(), asker, &mut core.outbox);
+        CoreQuery::LockKeys(keys, slot) => {
+            core.key_locks.lock(keys.clone(), *slot, asker, &mut core.outbox);
             core.restrictions.insert(Restrictions::KEYS_LOCKED);
             return None;
         }

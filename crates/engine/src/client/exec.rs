@@ -9,6 +9,7 @@ use super::connection::input::Flow;
 use super::connections::Connections;
 use super::exec_plan::{begin_reply, denial, guard, plan_exec};
 use super::monitors::show_to_monitors;
+use super::redirection::slot_check_of_exec;
 use super::route::{Routing, add_ops, may_publish, script_to_send, send_transaction};
 use crate::base::ids::ConnectionId;
 use crate::protocol::op::{OpFlags, Requests};
@@ -78,7 +79,11 @@ fn send_exec(connection: &mut Connection, core: &mut CoreState, queue: &QueuedCo
     let may_squash = core.config.multi_exec_squash
         && !core.are_writes_observed()
         && routings.iter().all(|routing| routing.is_independent());
-    let is_independent = connection.multi.watching.is_none() && (is_one_shard || may_squash);
+    let is_routed = core.is_in_cluster()
+        && core.slots.has_open_slots()
+        && !connection.is_replaying()
+        && slot_check_of_exec(connection, core, queue).is_some();
+    let is_independent = connection.multi.watching.is_none() && !is_routed && (is_one_shard || may_squash);
     let destination = if is_one_shard && (is_independent || core.placement.shard_count == 1) {
         Destination::Shard(keyless_shard)
     } else {
@@ -89,7 +94,7 @@ fn send_exec(connection: &mut Connection, core: &mut CoreState, queue: &QueuedCo
         return false;
     }
 
-    let guard = begin_reply(connection, queue).map(|condition| guard(connection, core, condition));
+    let guard = begin_reply(connection, queue, is_routed).map(|condition| guard(connection, core, condition));
     if is_independent {
         core.round.next_ticket();
         for ((row, args), routing) in queue.iter(core.table).zip(routings) {

@@ -18,6 +18,7 @@ use super::connection::input::Pause;
 use super::connection::multi::{Captured, Condition, ExecStage, Queued};
 use super::connection::replies::ReplyKind;
 use super::listing;
+use super::redirection::slot_check_of_exec;
 use super::route::send_transaction;
 use crate::base::ids::{ConnectionId, ReplyTo};
 use crate::base::key::{Key, Set, for_each_key};
@@ -27,6 +28,7 @@ use crate::protocol::queued::{QueuedCommands, database_after};
 use crate::protocol::transaction::Guard;
 use crate::state::admission::{Admission, Candidate, Rejection, Sender, admit, is_locked_out};
 use crate::state::core_state::CoreState;
+use crate::state::slot_routing::routed_keys;
 
 /// Why a queued command may no longer run.
 #[inline]
@@ -43,26 +45,29 @@ pub(crate) fn denial(
     }
 }
 
-/// Writes the length of EXEC's array, or under WATCH reserves a slot for it.
-pub(crate) fn begin_reply(connection: &mut Connection, queue: &QueuedCommands) -> Option<Condition> {
-    let Some(watching) = connection.multi.watching.take() else {
+/// Writes the length of EXEC's array, or reserves a slot for it if WATCH or a cluster may yet refuse the EXEC.
+pub(crate) fn begin_reply(connection: &mut Connection, queue: &QueuedCommands, is_routed: bool) -> Option<Condition> {
+    let Some(watching) = connection.multi.watching.take().or_else(|| is_routed.then(Box::default)) else {
         connection.output.replies.append_array_header(queue.len());
         return None;
     };
-    Some(Condition { watching, header: connection.output.replies.reserve(), length: queue.len() })
+    let routed = is_routed.then(|| Box::new(queue.clone()));
+    Some(Condition { watching, header: connection.output.replies.reserve(), length: queue.len(), routed })
 }
 
 pub(crate) fn guard(
     connection: &mut Connection,
-    core: &CoreState,
-    Condition { watching, header, length }: Condition,
+    core: &mut CoreState,
+    Condition { watching, header, length, routed }: Condition,
 ) -> Guard {
     let header = connection.expect_answer_in(core.id, header);
+    let slot_check = routed.and_then(|queue| slot_check_of_exec(connection, core, &queue));
     Guard {
         watch: watching.watch,
-        keys: watching.keys.into_iter().collect(),
+        keys: watching.keys.into_iter().chain(slot_check.iter().flat_map(|check| check.keys.iter().cloned())).collect(),
+        slot_check,
         header,
-        length,
+        length: Some(length),
         protocol: connection.protocol,
     }
 }
@@ -104,7 +109,10 @@ pub(crate) fn plan_exec(
         .rposition(|&place| place == InExec::BeforeLaterCommands)
         .map_or(0, |index| index + 1);
 
-    let (mut plan, mut unlock, mut condition) = (Vec::new(), None, begin_reply(connection, queue));
+    // Its slot may leave while the first stages run.
+    let is_routed =
+        core.is_in_cluster() && !connection.is_replaying() && routed_keys(queue.iter(core.table)).next().is_some();
+    let (mut plan, mut unlock, mut condition) = (Vec::new(), None, begin_reply(connection, queue, is_routed));
     // Under WATCH nothing may run before the verdict. With the keys locked that can come first, and still hold at the step.
     if let Some(watched) = condition.as_ref().filter(|_| early_end > 0) {
         let keys = keys_to_lock(core, connection.db, queue, &watched.watching.keys);
@@ -193,7 +201,7 @@ fn run_stage(clients: &mut Clients, calls: &mut Calls, core: &mut CoreState, id:
         }
         ExecStage::Lock(keys, reply_to) => {
             connection.in_flight.count += core.placement.shard_count as u32;
-            core.round.post_to_all(&CoreEvent::Ask { query: Arc::new(CoreQuery::LockKeys(keys)), reply_to });
+            core.round.post_to_all(&CoreEvent::Ask { query: Arc::new(CoreQuery::LockKeys(keys, None)), reply_to });
         }
         ExecStage::Unlock(owner) => core.round.post_to_all(&CoreEvent::UnlockKeys(owner)),
         ExecStage::Denied(slot, command, denial) => {

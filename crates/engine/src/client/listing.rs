@@ -8,6 +8,7 @@ use super::connection::{Connection, ConnectionKind, State};
 use crate::base::peer::Origin;
 use crate::protocol::client_filter::{ClientClass, ClientFilter, Criterion};
 use crate::protocol::event::SubscriptionKind;
+use crate::protocol::op::OpFlags;
 use crate::state::core_state::CoreState;
 use crate::state::observers::record_refusal;
 
@@ -69,7 +70,7 @@ fn flag_letters(connection: &Connection, core: &CoreState) -> String {
         ('d', connection.multi.watching.as_ref().is_some_and(|watching| watching.watch.claim.is_taken())),
         ('c', connection.state == State::Closing),
         ('U', connection.details.peer.origin == Origin::UnixSocket),
-        ('r', connection.details.reads_from_replica),
+        ('r', connection.op_flags.contains(OpFlags::READS_REPLICA)),
         ('e', connection.details.no_evict),
         ('T', connection.details.no_touch),
     ];

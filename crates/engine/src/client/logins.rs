@@ -1,5 +1,6 @@
 //! Letting clients in, and what becomes of them when their users change.
 
+use std::net::SocketAddr;
 use std::sync::atomic::Ordering::Relaxed;
 
 use hawker_acl::{Denial, Place, User, UserId};
@@ -14,6 +15,7 @@ use super::listing;
 use crate::base::ids::{ClientId, ConnectionId, ReplyTo};
 use crate::base::peer::{Origin, Peer};
 use crate::protocol::event::SubscriptionKind;
+use crate::protocol::op::OpFlags;
 use crate::state::core_state::CoreState;
 use crate::state::observers::record_refusal;
 
@@ -21,7 +23,10 @@ use crate::state::observers::record_refusal;
 pub(crate) fn accept(connections: &mut Connections, core: &mut CoreState, peer: Peer) -> ConnectionId {
     let is_protected = core.config.protected_mode && core.acl.users.default_user().takes_any_password();
     let (client, is_shut_out) = (ClientId(core.host.next_client_id()), is_protected && peer.origin == Origin::Remote);
+    let is_tls_port = |address: SocketAddr| address.port() == core.config.tls_port;
+    let has_tls = core.is_in_cluster() && peer.local_address.parse().is_ok_and(is_tls_port);
     let id = connections.insert(client, ConnectionKind::Client, peer, core.time.monotonic_ns);
+    connections[id].op_flags.set(OpFlags::HAS_TLS, has_tls);
     let refusal = if core.gauges.clients.fetch_add(1, Relaxed) < core.config.maxclients as u64 {
         core.stats.counters.total_connections_received += 1;
         connections[id].login = Login::initial(&core.acl.users);

@@ -28,6 +28,7 @@ mod placement;
 mod planner;
 pub(crate) mod pubsub;
 pub(crate) mod rates;
+mod redirection;
 pub(crate) mod replay;
 pub(crate) mod replica_links;
 pub(crate) mod route;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use hawker_keyspace::SLOT_COUNT;
 
 use crate::base::ids::CoreId;
-use crate::base::slot_map::{SlotAnswer, SlotRequest};
+use crate::base::slot_map::{SlotAnswer, SlotMap, SlotRequest};
 use crate::protocol::batch::Task;
 use crate::protocol::event::CoreEvent;
 use crate::protocol::slots::SlotEvent;
@@ -61,13 +61,10 @@ impl SlotChanges {
         }
     }
 
-    /// Tells whether the core has a new map, for which the sender awaits its answer.
-    pub fn read_event(&mut self, core: &mut CoreState, from: CoreId, event: SlotEvent) -> bool {
+    /// Gives the old map if the core has a new one, for which the sender awaits its answer.
+    pub fn read_event(&mut self, core: &mut CoreState, from: CoreId, event: SlotEvent) -> Option<Arc<SlotMap>> {
         match event {
-            SlotEvent::Route(map) => {
-                core.slots = map;
-                return true;
-            }
+            SlotEvent::Route(map) => return Some(std::mem::replace(&mut core.slots, map)),
             SlotEvent::Ready => {
                 self.routing.note_answer(from.index());
                 if let Some((id, lost_slots)) = self.routing.pop_answered(core) {
@@ -89,6 +86,6 @@ impl SlotChanges {
                 }
             }
         }
-        false
+        None
     }
 }

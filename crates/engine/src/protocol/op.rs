@@ -15,7 +15,7 @@ use crate::base::ids::{ClientId, ReplyTo};
 
 bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-    pub(crate) struct OpFlags: u16 {
+    pub(crate) struct OpFlags: u32 {
         const RESP3 = 1;
         const CAN_BLOCK = 1 << 1;
         const TRACKS_READS = 1 << 2;
@@ -41,6 +41,12 @@ bitflags! {
         /// Its effects stay out of the append-only file, or out of the replicas' stream.
         const SKIPS_FILE = 1 << 14;
         const SKIPS_REPLICAS = 1 << 15;
+        /// Its client has sent ASKING, which holds for one command or transaction.
+        const ASKING = 1 << 16;
+        /// Its client has sent READONLY.
+        const READS_REPLICA = 1 << 17;
+        /// Its client uses TLS, so a node of a cluster redirects it to a port for that.
+        const HAS_TLS = 1 << 18;
     }
 }
 

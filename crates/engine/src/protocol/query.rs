@@ -56,8 +56,8 @@ pub(crate) enum CoreQuery {
     SetActiveExpiry(bool),
     FlushScripts,
     Libraries(LibraryChange),
-    /// Keep all writes off these keys, until an event says otherwise.
-    LockKeys(Option<Arc<Set<Key>>>),
+    /// Keep all writes off these keys, until an event says otherwise. A MIGRATE in a cluster names their slot.
+    LockKeys(Option<Arc<Set<Key>>>, Option<u16>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use hawker_resp::{Args, Span};
 
 use super::op::Request;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub(crate) struct QueuedCommands {
     /// Each with the ends of its part of the next two.
     commands: Vec<(CommandId, usize, usize)>,

@@ -9,6 +9,7 @@ use smallvec::SmallVec;
 
 use super::op::Requests;
 use super::placement::Relocation;
+use super::slots::SlotCheck;
 use super::wait::Watch;
 use crate::base::ids::{ClientId, ReplyTo, Ticket};
 use crate::base::key::Key;
@@ -69,14 +70,16 @@ pub(crate) enum Work {
     Relocate(Relocation),
 }
 
-/// The condition of an EXEC under WATCH.
+/// The condition of an EXEC under WATCH, or of anything on a slot that is being moved.
 #[derive(Debug)]
 pub(crate) struct Guard {
     pub watch: Arc<Watch>,
     pub keys: Vec<Key>,
-    /// Gets the length of EXEC's array, or the null that takes its place.
+    pub slot_check: Option<Box<SlotCheck>>,
+    /// Gets the length of EXEC's array, or the null or the redirection that takes its place.
     pub header: ReplyTo,
-    pub length: usize,
+    /// A single command has no array.
+    pub length: Option<usize>,
     pub protocol: Protocol,
 }
 

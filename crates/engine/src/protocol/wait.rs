@@ -37,6 +37,7 @@ pub(crate) struct Wait {
     pub keys: OwnedArgs,
     pub protocol: Protocol,
     pub tracks_reads: bool,
+    pub has_tls: bool,
     pub deadline_ns: Option<u64>,
     pub request: Box<dyn BlockedRequest>,
 }

@@ -4,7 +4,8 @@ use hawker_commands::prelude::*;
 use hawker_commands::require_cluster_mode;
 
 use super::spec::ServerCommand;
-use crate::client::call::Call;
+use crate::client::call::{Call, Timing};
+use crate::protocol::op::OpFlags;
 use crate::state::core_state::StepCall;
 
 const ALWAYS: Flags = flags!(Flags: LOADING | STALE | FAST);
@@ -16,7 +17,7 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
     ServerCommand::new("readwrite", 1, ALWAYS, |call, _, reply| read_from_replica(call, false, reply))
         .in_step(run_in_script)
         .docs("3.0.0", "", "Undoes READONLY."),
-    ServerCommand::new("asking", 1, Flags::FAST, asking).in_step(run_in_script).docs(
+    ServerCommand::new("asking", 1, Flags::FAST, asking).timing(Timing::AtOnce).in_step(run_in_script).docs(
         "3.0.0",
         "",
         "Says that the next command follows an -ASK redirection.",
@@ -27,14 +28,15 @@ fn read_from_replica(call: &mut Call, is_allowed: bool, reply: &mut Reply) -> Co
     if !call.connection().details.takes_redirects {
         require_cluster_mode(&call.core.config)?;
     }
-    call.connection().details.reads_from_replica = is_allowed;
+    call.connection().op_flags.set(OpFlags::READS_REPLICA, is_allowed);
     reply.ok();
     Ok(())
 }
 
 fn asking(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     require_cluster_mode(&call.core.config)?;
-    call.connection().details.is_asking = call.core.config.cluster_mode == hawker_config::ClusterMode::Enabled;
+    let is_in_cluster = call.core.is_in_cluster();
+    call.connection().op_flags.set(OpFlags::ASKING, is_in_cluster);
     reply.ok();
     Ok(())
 }

@@ -8,7 +8,7 @@ use hawker_commands::{Delivery, Migration};
 use hawker_resp::OwnedArgs;
 
 use crate::base::ids::Requester;
-use crate::base::key::{Key, KeyRef};
+use crate::base::key::{Key, KeyRef, Set};
 use crate::base::store::Notice;
 use crate::client::call::Call;
 use crate::client::route::send_work;
@@ -17,6 +17,7 @@ use crate::protocol::query::CoreQuery;
 use crate::protocol::query_result::QueryResult;
 use crate::protocol::transaction::Work;
 use crate::state::admission::check_role;
+use crate::state::slot_routing::slot_of;
 
 fn keys_in<'a, C: FromIterator<Key>>(call: &mut Call, names: impl IntoIterator<Item = &'a [u8]>) -> C {
     let db = call.connection().db;
@@ -28,8 +29,9 @@ fn checked(args: Args) -> Migration {
 }
 
 pub(crate) fn lock(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
-    let keys = keys_in(call, Migration::parse(args)?.keys());
-    call.ask_cores(CoreQuery::LockKeys(Some(Arc::new(keys))), export);
+    let keys: Set<Key> = keys_in(call, Migration::parse(args)?.keys());
+    let slot = keys.first().filter(|_| call.core.is_in_cluster()).map(|key| slot_of(&key.name));
+    call.ask_cores(CoreQuery::LockKeys(Some(Arc::new(keys)), slot), export);
     Ok(())
 }
 

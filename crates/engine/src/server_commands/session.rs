@@ -3,6 +3,8 @@
 use hawker_acl::DEFAULT_USER;
 use hawker_commands::database;
 use hawker_commands::prelude::*;
+use hawker_commands::refuse_in_cluster;
+use hawker_config::Config;
 use hawker_keyspace::DbIndex;
 use hawker_resp::parse_integer;
 use hawker_script::REDIS_VERSION;
@@ -13,6 +15,7 @@ use super::spec::{QUICK, ServerCommand};
 use crate::client::call::{Call, InExec, Timing};
 use crate::client::connection::{ReplyMode, State};
 use crate::client::logins::log_in;
+use crate::protocol::op::OpFlags;
 use crate::state::core_state::StepCall;
 
 const BEFORE_AUTH: Flags = QUICK.union(Flags::NO_AUTH);
@@ -100,14 +103,21 @@ fn hello(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
     Ok(())
 }
 
+fn selected(config: &Config, args: Args) -> CommandResult<DbIndex> {
+    match database(args.at(1), config.databases) {
+        Err(error @ CommandError::NoSuchDatabase) => refuse_in_cluster(config, "SELECT").and(Err(error)),
+        found => found,
+    }
+}
+
 fn select(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
-    call.connection().db = database(args.at(1), call.core.config.databases)?;
+    call.connection().db = selected(&call.core.config, args)?;
     reply.ok();
     Ok(())
 }
 
 fn select_in_step(call: &mut StepCall, args: Args, reply: &mut Reply) -> CommandResult {
-    *call.db = database(args.at(1), call.core.config.databases)?;
+    *call.db = selected(&call.core.config, args)?;
     reply.ok();
     Ok(())
 }
@@ -130,7 +140,7 @@ fn reset(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     connection.reply_mode = ReplyMode::On;
     connection.set_muted(false);
     connection.details.name.clear();
-    connection.details.reads_from_replica = false;
+    connection.op_flags.remove(OpFlags::READS_REPLICA | OpFlags::ASKING);
     (connection.details.no_evict, connection.details.no_touch) = (false, false);
     reply.status("RESET");
     call.confirm();

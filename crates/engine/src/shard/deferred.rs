@@ -62,6 +62,7 @@ impl Step<'_> {
     /// anything that a subscriber, a cache, a replica or the append-only file is owed.
     pub(crate) fn may_defer_calls(&self, op: &Op) -> bool {
         self.core.config.lua_auto_async
+            && !self.core.is_in_cluster()
             && matches!(self.available, AvailableKeys::Held([_, _, ..]))
             && op.flags.contains(OpFlags::CAN_BLOCK)
             && self.core.journal.effects.wanted.is_empty()

@@ -15,6 +15,7 @@ mod relocation;
 mod saving;
 mod script;
 mod server_call;
+mod slot_checks;
 mod slots;
 mod speculation;
 pub(crate) mod step;

@@ -7,6 +7,7 @@ use hawker_resp::{Args, Budget, BufferChain, Protocol, Reply, Written};
 use hawker_script::{CallResult, Caller, Propagation, Script, ScriptFlags, Server, Verdict};
 
 use super::deferred::Deferred;
+use super::slot_checks::ScriptSlots;
 use super::speculation::{SPECULATION_MS_MAX, Speculation};
 use super::step::{BusyHook, Recipient, Step, reply_budget};
 use crate::base::key::for_each_key;
@@ -35,6 +36,8 @@ struct Run<'r, 'a> {
     /// There is none unless calls may be deferred.
     deferred: Option<Deferred>,
     speculation: Option<Speculation>,
+    /// There are some for a client's script in a cluster.
+    slots: Option<ScriptSlots>,
     /// The reply to the last call.
     reply: &'r mut BufferChain,
 }
@@ -49,9 +52,18 @@ impl Step<'_> {
         let budget = gauges.as_deref().and_then(|gauges| reply_budget(gauges, op));
         let (mut result, mut reply) = (Reply::detachable(&mut buffer, op.protocol(), budget), BufferChain::from(reply));
         let started_ns = self.core.stopwatch_ns;
-        if row.flags.contains(Flags::READONLY) && script.flags.is_some() && !script.has_flag(ScriptFlags::NO_WRITES) {
-            result.error(CommandError::WritingScriptAsReadOnly);
-            self.core.stats.record_failure(op.command, &CommandError::WritingScriptAsReadOnly);
+        let refusal = match script.flags {
+            Some(flags) if flags.contains(ScriptFlags::NO_CLUSTER) && self.is_routed(op) => {
+                Some(CommandError::ScriptNotForCluster)
+            }
+            Some(flags) if row.flags.contains(Flags::READONLY) && !flags.contains(ScriptFlags::NO_WRITES) => {
+                Some(CommandError::WritingScriptAsReadOnly)
+            }
+            _ => None,
+        };
+        if let Some(error) = refusal {
+            result.error(&error);
+            self.core.stats.record_failure(op.command, &error);
         } else {
             let (keys, arguments) = split_arguments(row, args).expect("only a sound request has a script");
             let mut vm = self.core.scripts.take_vm(script.is_function());
@@ -88,6 +100,12 @@ impl Step<'_> {
             buffer
         });
         true
+    }
+
+    /// Whether a cluster's rules hold for the op.
+    #[inline]
+    fn is_routed(&self, op: &Op) -> bool {
+        self.core.is_in_cluster() && !op.flags.contains(OpFlags::REPLAYED)
     }
 
     /// Runs an op whose reply is not for the client, and puts that into `reply`, which is empty. Gives false, and no
@@ -137,6 +155,7 @@ impl<'r, 'a> Run<'r, 'a> {
             started_ns: core.stopwatch_ns,
             deferred: step.may_defer_calls(op).then(Deferred::default),
             speculation: is_speculative.then(|| Speculation::begin(step)),
+            slots: step.is_routed(op).then(|| ScriptSlots::new(script, keys)),
             db: op.db,
             has_written: false,
             is_slow: false,
@@ -168,6 +187,7 @@ impl<'r, 'a> Run<'r, 'a> {
         let row = self.step.core.table.find(words).ok()?;
         matches!(self.admission(row, words), Admission::Run).then_some(())?;
         self.speculation.as_mut()?.prepare(self.step, row, self.db, words).then_some(())?;
+        self.check_slot(row, words).ok()?;
         self.has_written |= row.flags.contains(Flags::WRITE);
         let op = self.op_of_call(row, caller);
         self.step.core.lap_ns();
@@ -194,11 +214,16 @@ impl<'r, 'a> Run<'r, 'a> {
     #[inline]
     fn admit(&mut self, row: &CommandSpec, args: Args) -> CommandResult {
         match self.admission(row, args) {
-            Admission::Run => self.check_keys(row, args),
+            Admission::Run => self.check_keys(row, args).and_then(|()| self.check_slot(row, args)),
             Admission::Wait(_) => unreachable!("a script cannot wait"),
             Admission::Refuse(Rejection::Error(error)) => Err(error),
             Admission::Refuse(Rejection::Denied(denial)) => Err(self.refuse(denial)),
         }
+    }
+
+    #[inline]
+    fn check_slot(&mut self, row: &CommandSpec, words: Args) -> CommandResult {
+        self.slots.as_mut().map_or(Ok(()), |slots| self.step.check_call(slots, self.op, row, words))
     }
 
     /// Has a call that the user may not make logged, and gives its error.

@@ -264,6 +264,7 @@ impl<'a> Step<'a> {
             db: op.db,
             protocol: op.protocol(),
             tracks_reads: op.flags.contains(OpFlags::TRACKS_READS),
+            has_tls: op.flags.contains(OpFlags::HAS_TLS),
             deadline_ns: timeout_ms
                 .map(|timeout_ms| ticket.number.saturating_add(timeout_ms.saturating_mul(1_000_000))),
             keys,
@@ -275,16 +276,18 @@ impl<'a> Step<'a> {
         self.core.outbox.send(op.reply_to.core, Content::Blocked(wait));
     }
 
-    /// Decides whether an EXEC under WATCH runs, and writes the start of its reply.
+    /// Decides whether guarded commands run, and writes the start of their reply.
     fn check(&mut self, guard: &Guard) -> bool {
         self.expire_keys(&guard.keys);
-        let has_passed = guard.watch.claim.win() && guard.watch.passed.win();
+        let refusal = guard.slot_check.as_deref().and_then(|check| self.check_slot(check).err());
+        let has_passed = guard.watch.claim.win() && refusal.is_none() && guard.watch.passed.win();
         let mut header = Vec::new();
         let mut reply = Reply::new(&mut header, guard.protocol);
-        if has_passed {
-            reply.array(guard.length);
-        } else {
-            reply.null_array();
+        match (refusal, guard.length) {
+            (Some(error), _) => reply.error(error),
+            (None, Some(length)) if has_passed => reply.array(length),
+            (None, Some(_)) => reply.null_array(),
+            (None, None) => {}
         }
         self.answer(guard.header, &header);
         has_passed

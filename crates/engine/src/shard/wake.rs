@@ -151,7 +151,7 @@ impl Step<'_> {
                 break;
             }
             // Claim before popping: the timer or another key may have ended this wait on another core.
-            if wait.claim.win() {
+            if wait.claim.win() && !(self.core.is_in_cluster() && self.redirect_waiter(key, &wait)) {
                 self.serve_one(key, &wait);
             }
         }

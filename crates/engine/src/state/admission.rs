@@ -15,11 +15,13 @@ use hawker_script::Script;
 use super::core_state::CoreState;
 use super::scripts::flags_with_script;
 use super::scripts::invocation::{ScriptReach, split_arguments};
+use super::slot_routing::{check_state, commands_of, common_slot, route, routed_keys, slot_of};
 use crate::base::key::for_each_key;
 use crate::base::peer::Origin;
 use crate::base::restrictions::Restrictions;
 use crate::protocol::op::OpFlags;
 use crate::protocol::queued::{QueuedCommands, database_after};
+use crate::protocol::slots::KeyRule;
 
 const CHANGES: Flags = flags!(Flags: WRITE | MAY_REPLICATE);
 /// Every command waits for this many passes of eviction. After them only those that need memory go on waiting.
@@ -55,6 +57,8 @@ pub(crate) struct ClientFacts<'a> {
     pub has_commands_in_flight: bool,
     /// The commands that a replica answers by naming its primary, which the client has asked for with CLIENT CAPA.
     pub redirected: Flags,
+    /// What it has said to a cluster.
+    pub op_flags: OpFlags,
     /// Its commands since MULTI, and whether this one is to join them.
     pub queue: Option<&'a QueuedCommands>,
     pub is_queued: bool,
@@ -130,7 +134,9 @@ fn admit_request(
         require(!client.needs_password, || CommandError::NoAuth)?;
         check_rights(core, candidate)?;
     }
-    if !client.redirected.is_empty()
+    if core.is_in_cluster() {
+        route_request(core, row, args, client.queue, client.op_flags)?;
+    } else if !client.redirected.is_empty()
         && RunFlags::of(core, row, args, client.queue).any.intersects(client.redirected)
         && let Some(primary) = &core.config.replicaof
     {
@@ -202,6 +208,33 @@ impl RunFlags {
         let queued = queued.into_iter().flatten().map(|(row, args)| flags_of(core, row, args));
         queued
             .fold(RunFlags { any: own, all: own }, |sum, flags| RunFlags { any: sum.any | flags, all: sum.all & flags })
+    }
+}
+
+/// Where a client's command, or all that its EXEC would run, stands in a cluster.
+pub(crate) fn route_request(
+    core: &mut CoreState,
+    row: &CommandSpec,
+    args: Args,
+    queue: Option<&QueuedCommands>,
+    client: OpFlags,
+) -> CommandResult<Option<KeyRule>> {
+    let commands = || commands_of(core.table, row, args, queue);
+    let Some(first_key) = routed_keys(commands()).next() else { return Ok(None) };
+    let slot = slot_of(first_key.name);
+    require(core.slots.owner(slot).is_some(), || CommandError::SlotNotServed)?;
+    common_slot(commands())?;
+    // The laxer rules for shard channels hold only where there is no key besides.
+    let has_only_channels =
+        routed_keys(commands().filter(|(row, _)| !row.flags.contains(Flags::PUBSUB))).next().is_none();
+    let mut flags = RunFlags::of(core, row, args, queue).any;
+    flags.set(Flags::PUBSUB, has_only_channels);
+    // MIGRATE runs on whichever node has the keys.
+    let is_open = core.slots.migration_target(slot).is_some() || core.slots.is_importing(slot);
+    if row.migrates && is_open {
+        check_state(core, slot, flags).map(|_| None)
+    } else {
+        route(core, slot, flags, client)
     }
 }
 
@@ -328,6 +361,11 @@ pub(crate) fn is_locked_out(core: &mut CoreState, row: &CommandSpec, db: DbIndex
         core.scripts.script_of(row, args).and_then(|script| Some((script, split_arguments(row, args).ok()?.0)));
     let strays =
         |(script, keys): (Arc<Script>, _)| ScriptReach::of(&core.config, &script, keys) != ScriptReach::DeclaredKeys;
+    // In a cluster a script is taken to stay in its slot. One that does not is refused the keys that are being sent.
+    let is_elsewhere = |keys: Args| keys.get(0).is_some_and(|key| core.key_locks.spare_slot(slot_of(key)));
+    if script.as_ref().is_some_and(|&(_, keys)| is_elsewhere(keys)) {
+        return false;
+    }
     if script.is_some_and(strays) || matches!(row.route, Route::EveryShard(_)) {
         return true;
     }

@@ -3,7 +3,7 @@
 use std::sync::{Arc, LazyLock};
 
 use hawker_commands::{CommandId, CommandResult, CommandSpec, CommandTable, Flags};
-use hawker_config::{Config, EvictionPolicy};
+use hawker_config::{ClusterMode, Config, EvictionPolicy};
 use hawker_keyspace::{AccessClock, DbIndex, Destinations, EventClasses, Expiry, Journal, Placement};
 use hawker_resp::{Args, Reply};
 
@@ -16,7 +16,7 @@ use super::scripts::Scripts;
 use super::subscriptions::SubscriptionIndex;
 use crate::base::gauges::Gauges;
 use crate::base::host::Host;
-use crate::base::ids::CoreId;
+use crate::base::ids::{CoreId, Ticket};
 use crate::base::log::CoreLog;
 use crate::base::replication::{ReplicationEvent, ReplicationRole};
 use crate::base::restrictions::Restrictions;
@@ -29,6 +29,7 @@ use crate::protocol::outbox::Outbox;
 use crate::protocol::query_result::ShardStats;
 use crate::protocol::report::CoreReport;
 use crate::protocol::round::Round;
+use crate::protocol::slots::KeyRule;
 use crate::protocol::stats::Stats;
 
 static NO_SLOTS: LazyLock<Arc<SlotMap>> = LazyLock::new(Arc::default);
@@ -42,6 +43,8 @@ pub(crate) struct CoreState {
     pub key_usage: KeyUsage,
     /// Who serves each slot, if the server is a node of a cluster.
     pub slots: Arc<SlotMap>,
+    /// The last step that has passed a rule about its slot, which the calls of its scripts must pass too.
+    pub passed_rule: Option<(Ticket, KeyRule)>,
     /// After `rename-command`.
     pub table: &'static CommandTable,
     /// By command id: how a server command is answered inside a shard's step, if it can be.
@@ -111,6 +114,7 @@ impl CoreState {
             placement: Placement::new(&config),
             key_usage: KeyUsage::default(),
             slots: NO_SLOTS.clone(),
+            passed_rule: None,
             table,
             step_handlers,
             gauges: host.gauges(),
@@ -139,6 +143,7 @@ impl CoreState {
             rng,
             config,
         };
+        core.restrictions.set(Restrictions::CLUSTER, core.config.cluster_mode == ClusterMode::Enabled);
         core.apply_config();
         core
     }
@@ -168,6 +173,11 @@ impl CoreState {
     #[inline]
     pub fn is_replica(&self) -> bool {
         self.restrictions.contains(Restrictions::REPLICA)
+    }
+
+    #[inline]
+    pub fn is_in_cluster(&self) -> bool {
+        self.restrictions.contains(Restrictions::CLUSTER)
     }
 
     /// Brings the journal's filter up to date with the settings and the subscribers.

@@ -17,6 +17,8 @@ use crate::protocol::transaction::{Transaction, Work};
 struct Lock {
     /// `None` is every key.
     keys: Option<Arc<Set<Key>>>,
+    /// The one slot of the keys, if a node of a cluster is migrating them.
+    slot: Option<u16>,
     owner: ReplyTo,
     /// No earlier lock has one of its keys, and its owner has been told.
     is_granted: bool,
@@ -36,13 +38,23 @@ impl KeyLocks {
         self.locks.iter().any(|lock| lock.keys.as_ref().is_none_or(|keys| keys.contains(&key)))
     }
 
+    /// Whether the only locks are those of MIGRATE, in other slots than this.
+    pub fn spare_slot(&self, slot: u16) -> bool {
+        self.locks.iter().all(|lock| lock.slot.is_some_and(|locked| locked != slot))
+    }
+
+    /// Whether a node of a cluster is sending this key away.
+    pub fn is_migrating(&self, key: KeyRef) -> bool {
+        self.locks.iter().any(|lock| lock.slot.is_some() && lock.keys.as_ref().is_some_and(|keys| keys.contains(&key)))
+    }
+
     pub fn is_empty(&self) -> bool {
         self.locks.is_empty()
     }
 
     /// The owner gets a result once the keys are its own.
-    pub fn lock(&mut self, keys: Option<Arc<Set<Key>>>, owner: ReplyTo, outbox: &mut Outbox) {
-        self.locks.push(Lock { keys, owner, is_granted: false });
+    pub fn lock(&mut self, keys: Option<Arc<Set<Key>>>, slot: Option<u16>, owner: ReplyTo, outbox: &mut Outbox) {
+        self.locks.push(Lock { keys, slot, owner, is_granted: false });
         self.grant(outbox);
     }
 

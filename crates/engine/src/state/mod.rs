@@ -10,4 +10,5 @@ pub(crate) mod limits;
 pub(crate) mod observers;
 pub(crate) mod redaction;
 pub(crate) mod scripts;
+pub(crate) mod slot_routing;
 pub(crate) mod subscriptions;

@@ -73,6 +73,7 @@ pub fn flushall(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResul
 }
 
 pub fn swapdb(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    crate::refuse_in_cluster(db.environment.config, "SWAPDB")?;
     let number = |index, which| {
         let number = parse_integer(args.at(index)).filter(|&number| i32::try_from(number).is_ok());
         number.ok_or(CommandError::InvalidDatabase(which))

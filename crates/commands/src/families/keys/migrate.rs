@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use hawker_collections::Frozen;
-use hawker_config::Config;
+use hawker_config::{ClusterMode, Config};
 use hawker_persist::rdb::Dumper;
 use hawker_resp::{Frame, encode_request};
 
@@ -107,9 +107,11 @@ impl<'a> Migration<'a> {
             encode_request(&mut requests, [&b"AUTH"[..]].into_iter().chain(self.credentials));
         }
         encode_request(&mut requests, [b"SELECT", self.args.at(4)]);
+        // The other node does not own the slot yet.
+        let restore: &[u8] = if config.cluster_mode == ClusterMode::Enabled { b"RESTORE-ASKING" } else { b"RESTORE" };
         let encode = |(entry, ttl_ms): (Frozen, u64)| {
             let (ttl_ms, payload) = (ttl_ms.to_string(), dumper.dump_frozen(&entry)?);
-            let words = [b"RESTORE", entry.key(), ttl_ms.as_bytes(), &payload, b"REPLACE"];
+            let words = [restore, entry.key(), ttl_ms.as_bytes(), &payload, b"REPLACE"];
             encode_request(&mut requests, &words[..4 + usize::from(self.replaces)]);
             Ok(entry.key().to_vec())
         };

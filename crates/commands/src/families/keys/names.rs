@@ -96,6 +96,7 @@ pub fn move_reach(args: Args) -> Reach {
 }
 
 pub fn move_key(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
+    crate::refuse_in_cluster(db.environment.config, "MOVE")?;
     let (key, source_db, target_db) = (args.at(1), db.db(), database(args.at(2), db.environment.config.databases)?);
     if source_db == target_db {
         return Err(CommandError::SameObject);

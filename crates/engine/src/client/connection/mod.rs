@@ -102,10 +102,6 @@ pub(crate) struct Details {
     pub moved_ns: u64,
     /// It has sent CLIENT CAPA redirect.
     pub takes_redirects: bool,
-    /// It has sent READONLY.
-    pub reads_from_replica: bool,
-    /// It has sent ASKING, which holds for one command or transaction.
-    pub is_asking: bool,
 }
 
 pub(crate) struct Connection {
@@ -191,6 +187,9 @@ impl Connection {
             self.tracking.as_mut().filter(|_| self.multi.queue.is_none() && self.multi.plan.is_empty())
         {
             tracking.is_marked &= self.last_command.is_some_and(|command| core.table[command].top_name() == "client");
+        }
+        if self.op_flags.contains(OpFlags::ASKING) && self.multi.queue.is_none() && self.multi.plan.is_empty() {
+            self.op_flags.set(OpFlags::ASKING, self.last_command.is_some_and(|id| core.table[id].name == "asking"));
         }
         self.refresh();
     }

@@ -23,6 +23,8 @@ pub(crate) struct MultiState {
     /// The rest of an EXEC that has server commands in it.
     pub plan: ExecPlan,
     pub captured: Option<Box<Captured>>,
+    /// Says whether the keys of the next command have passed the check of their slot, if a shard was asked.
+    pub probe: Option<Arc<Watch>>,
 }
 
 pub(crate) type ExecPlan = VecDeque<ExecStage>;
@@ -43,11 +45,13 @@ pub(crate) struct Watching {
     pub bytes: usize,
 }
 
-/// The WATCH of an EXEC that is yet to be sent.
+/// What decides whether an EXEC that is yet to be sent may run.
 pub(crate) struct Condition {
     pub watching: Box<Watching>,
     pub header: ReplySlotId,
     pub length: usize,
+    /// Its commands, if their slot is to be judged when they are sent.
+    pub routed: Option<Box<QueuedCommands>>,
 }
 
 /// One command of an EXEC, with the slot of its reply.
