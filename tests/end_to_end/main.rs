@@ -27,6 +27,7 @@ mod peers;
 mod persistence;
 mod process;
 mod protocol;
+mod queues;
 mod races;
 mod replication;
 mod scenarios;

@@ -118,6 +118,7 @@ impl Subject {
         let (mut journal, mut out) = (Journal::default(), Vec::new());
         let view = View::new(&mut self.keyspace, &mut journal, DbIndex(0), NOW_MS);
         let environment = Environment {
+            client: 0,
             network: &Nobody,
             memory: &Nobody,
             logs: false,

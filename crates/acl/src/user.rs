@@ -169,6 +169,11 @@ impl User {
         Err(denial)
     }
 
+    /// Whether any selector lets the user read this key, so that a report may name it.
+    pub fn may_read(&self, db: u32, key: &[u8]) -> bool {
+        self.selectors.iter().any(|it| it.databases.allows(db) && it.allows_key(key, KeyFlags::ACCESS))
+    }
+
     /// Whether the user may stay subscribed to a channel or a pattern.
     pub fn may_listen_to(&self, name: &[u8], is_pattern: bool) -> bool {
         self.selectors.iter().any(|selector| selector.allows_channel(name, is_pattern))

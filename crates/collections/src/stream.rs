@@ -29,6 +29,12 @@ impl StreamId {
     /// The bounds of all ids.
     pub const ALL: (StreamId, StreamId) = (StreamId::MIN, StreamId::MAX);
 
+    /// When its entry was added, unless the client has chosen an id that is plainly no time in the past.
+    pub fn time_ms(self, now_ms: u64) -> Option<u64> {
+        const CLOCK_SKEW_MS: u64 = 60_000;
+        (now_ms / 2..=now_ms + CLOCK_SKEW_MS).contains(&self.ms).then_some(self.ms)
+    }
+
     pub fn successor(self) -> Option<StreamId> {
         match self.seq.checked_add(1) {
             Some(seq) => Some(StreamId { seq, ..self }),
@@ -123,6 +129,11 @@ impl Stream {
         self.group_bytes += group.heap_bytes();
         self.released_len += group.released_len();
         Some(result)
+    }
+
+    /// How many entries the group that is furthest behind has yet to read.
+    pub fn backlog(&self) -> u64 {
+        self.groups.values().map(|group| group.backlog(&self.log)).max().unwrap_or(0)
     }
 
     /// Whether any group has yet to read an entry, or to acknowledge it.

@@ -21,6 +21,11 @@ pub trait BlockedRequest: Debug + Send + Sync {
         None
     }
 
+    /// The consumer group that it reads for.
+    fn group(&self) -> Option<&[u8]> {
+        None
+    }
+
     /// Whether `is_ready` can be true of a key that does not exist.
     fn ends_when_key_is_gone(&self) -> bool {
         false

@@ -50,6 +50,8 @@ pub struct Environment<'a> {
     pub config: &'a Config,
     /// The command's Unix time in microseconds.
     pub now_us: u64,
+    /// The id of the client that has sent it.
+    pub client: u64,
     /// False inside a transaction or a script.
     pub can_block: bool,
     /// Whether the client caches what it reads.

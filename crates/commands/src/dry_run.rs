@@ -129,6 +129,7 @@ impl DryRun {
         let (mut keyspaces, mut journal) = ([Keyspace::new(self.config.databases)], Journal::default());
         journal.expiry = Expiry::Ignore;
         let environment = Environment {
+            client: 0,
             rng: &mut fastrand::Rng::with_seed(0),
             subscriptions: &Nobody,
             network: &Nobody,

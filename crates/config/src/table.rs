@@ -309,6 +309,14 @@ settings_and_ignored! {
     /// maxmemory. 0 spills nothing.
     Live "queue-spill-limit" => queue_spill_limit: u64 = 0, Memory(0);
 
+    /// Patterns of keys that QUEUES, /metrics and the page count as queues however they are used. A pattern that starts
+    /// with a minus sign excludes keys, and the last that matches decides.
+    Live "queue-keys" => queue_keys: String = "bull:*:prioritized".into(), Text;
+
+    /// A queue needs attention when its jobs have had no worker for so many seconds, or a consumer that holds entries has
+    /// been quiet for as long. A job is old at ten times this.
+    Live "queue-stall-seconds" => queue_stall_seconds: u64 = 30, Integer(1, i32::MAX as i64);
+
     /// For tests: spill lists and streams at once and whole, however short they are, in tiny chunks.
     Live "queue-spill-everything" => queue_spill_everything: bool = false, YesNo;
 

@@ -6,6 +6,7 @@ use hawker_collections::{Entry, Features, Keyed, Position, Relocate, Relocation,
 use crate::Placement;
 use crate::deadlines::Deadlines;
 use crate::long_queues::{LONG_BYTES_MIN, LongQueues};
+use crate::queues::Register;
 use crate::saving::{Flushed, Saving};
 use crate::slots::SlotIndex;
 
@@ -89,6 +90,7 @@ pub(crate) struct Database {
     pub(crate) entry_bytes: usize,
     pub(crate) long_queues: LongQueues,
     pub(crate) slots: Option<Box<SlotIndex>>,
+    pub(crate) queues: Register,
 }
 
 impl Database {
@@ -303,7 +305,8 @@ impl Keyspace {
             entry_bytes: database.entry_bytes,
             table_bytes: database.table.heap_bytes()
                 + database.deadlines.heap_bytes()
-                + database.slots.as_ref().map_or(0, |slots| slots.heap_bytes()),
+                + database.slots.as_ref().map_or(0, |slots| slots.heap_bytes())
+                + database.queues.bytes,
         })
     }
 }

@@ -6,7 +6,7 @@ use std::ops::{Deref, DerefMut};
 use hawker_collections::{Entry, Object, Value};
 
 use crate::database::Footprint;
-use crate::{EffectWords, EventClasses, KeyHandle};
+use crate::{EffectWords, EventClasses, KeyHandle, QueueUse, jobs_in};
 
 /// Reads as a `T`. Any mutable use counts as a change, unless the command takes it back with [`Edit::unchanged`].
 ///
@@ -18,6 +18,9 @@ pub struct Edit<'a, T: Object> {
     /// The object was made for this edit, and nobody has been told of it yet.
     unannounced: bool,
     is_new: bool,
+    /// For the types that can be queues.
+    len_before: u64,
+    queue_use: QueueUse,
     object: PhantomData<T>,
 }
 
@@ -25,8 +28,17 @@ impl<'a, T: Object> Edit<'a, T> {
     #[inline]
     pub(crate) fn new(handle: KeyHandle<'a>, created: bool) -> Self {
         handle.database.preserve(handle.hash, handle.position.expect("the key exists"));
-        let before = Footprint::of(handle.entry().expect("the key exists"));
-        Edit { handle, before, changed: false, unannounced: created, is_new: created, object: PhantomData }
+        let entry = handle.entry().expect("the key exists");
+        let (before, queue_use) = (Footprint::of(entry), QueueUse::Other);
+        let len_before = entry.as_object().and_then(T::of).and_then(|it| jobs_in(it.as_value())).unwrap_or(0);
+        let (changed, object) = (false, PhantomData);
+        Edit { handle, before, changed, unannounced: created, is_new: created, len_before, queue_use, object }
+    }
+
+    /// Tells the register of queues where jobs have come or gone.
+    #[inline]
+    pub fn used_as(&mut self, queue_use: QueueUse) {
+        self.queue_use = queue_use;
     }
 
     /// Says that the mutable uses so far changed nothing that a watcher or a cache would see.
@@ -125,10 +137,17 @@ impl<T: Object> Drop for Edit<'_, T> {
             self.handle.entry_mut().embed();
         }
         self.handle.database.changed(self.handle.hash, position, self.before);
-        let is_spent = !T::OUTLIVES_ITS_ELEMENTS && self.value().is_empty();
+        let value = T::as_value(self);
+        let len = jobs_in(value);
+        let is_spent = !T::OUTLIVES_ITS_ELEMENTS && len.map_or_else(|| value.is_empty(), |len| len == 0);
         if self.unannounced && (is_spent || !self.changed) {
             self.handle.database.remove(self.handle.hash, position);
-        } else if is_spent {
+            return;
+        }
+        if let Some(len) = len {
+            self.handle.note_queue_use(self.queue_use, self.len_before, len, T::OUTLIVES_ITS_ELEMENTS);
+        }
+        if is_spent {
             self.handle.remove();
             self.handle.notify(EventClasses::GENERIC, "del");
         } else if self.changed {

@@ -3,11 +3,11 @@
 use std::ops::Range;
 
 use hawker_collections::stream::Stream;
-use hawker_collections::{Entry, Frozen, Hash, Keyed, Object, Position};
+use hawker_collections::{Entry, Frozen, Hash, Keyed, Object, Position, Value};
 use hawker_resp::OwnedArgs;
 
 use crate::database::{Database, Footprint, next_expiry_ms};
-use crate::{AccessClock, DbIndex, Edit, EffectWords, EventClasses, Expiry, Journal, KeyStats, WrongType};
+use crate::{AccessClock, DbIndex, Edit, EffectWords, EventClasses, Expiry, Journal, KeyStats, WrongType, jobs_in};
 
 /// How many of a hash's expired fields one lookup frees. The others are hidden until later lookups, or the sweep's.
 pub(crate) const FIELDS_FREED_AT_ONCE: usize = 32;
@@ -283,6 +283,9 @@ impl<'a> KeyHandle<'a> {
         let may_wake = entry.as_object().is_some() || self.holds_object();
         self.store(entry);
         self.record_change(may_wake);
+        if may_wake {
+            self.note_replacement();
+        }
     }
 
     /// A copy of the entry as it is now, which shares its memory.
@@ -295,6 +298,10 @@ impl<'a> KeyHandle<'a> {
         let entry = self.database.remove(self.hash, self.position.take()?);
         // Removing a stream ends the waits of its consumer groups.
         self.record_change(entry.as_object().is_some());
+        // An edit that has emptied its key has told the register.
+        if entry.as_object().is_some_and(|value| matches!(value, Value::Stream(_)) || jobs_in(value) > Some(0)) {
+            self.note_replacement();
+        }
         Some(entry)
     }
 

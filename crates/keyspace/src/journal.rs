@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use hawker_collections::{Entry, Table};
 
-use crate::{AccessClock, DbIndex, Effects, EventClasses, subkeys};
+use crate::{AccessClock, DbIndex, Effects, EventClasses, HeldUses, QueueRules, subkeys};
 
 /// An object that takes more memory than this is freed off the shard's thread.
 const LARGE_VALUE_BYTES: usize = 64 * 1024;
@@ -47,6 +47,9 @@ pub struct Journal {
     pub wants_events: EventClasses,
     /// The changes may yet be taken back, so nobody is to read the records.
     pub is_held: bool,
+    /// What the register of queues is to hear of, if the changes stand.
+    pub held_uses: HeldUses,
+    pub queue_rules: QueueRules,
     /// How the use of a key is recorded in its entry.
     pub access_clock: AccessClock,
     pub records: Vec<Record>,

@@ -100,7 +100,7 @@ impl UndoLog {
     /// Makes the keys what they were. Nobody is told, since nobody has seen the changes.
     pub fn undo(&mut self, keyspace: &mut Keyspace) {
         let journal = &mut Journal::default();
-        journal.expiry = Expiry::Ignore;
+        (journal.expiry, journal.is_held) = (Expiry::Ignore, true);
         for Record { db, key, deadline_ms, before } in self.records.drain(..).rev() {
             let key = &self.names[key];
             if let Before::Whole(entry) = before {

@@ -73,23 +73,35 @@ impl List {
 
     /// Removes up to `limit` elements equal to `element`, nearest to `from` first. Returns how many.
     pub fn remove_equal(&mut self, element: &[u8], from: End, limit: usize) -> Result<usize, Unreadable> {
+        self.remove_located(element, from, limit).map(|(count, _)| count)
+    }
+
+    /// The same, and also gives how many elements lay between `from` and the first that was removed.
+    pub fn remove_located(&mut self, element: &[u8], from: End, limit: usize) -> Result<(usize, usize), Unreadable> {
         let mut needle = Needle::new(element);
         let large = match &mut self.0 {
             Repr::Small(packed) => {
                 let removal = Removal::plan(packed, &mut needle, from, limit);
-                return Ok(removal.map_or(0, |(count, removal)| {
+                return Ok(removal.map_or((0, 0), |(count, skipped, removal)| {
                     removal.apply(packed, &mut needle, from);
-                    count
+                    (count, skipped)
                 }));
             }
             Repr::Large(large) => large,
         };
         // All is read before anything changes.
         let (mut removals, mut left) = (smallvec::SmallVec::<[_; 1]>::new(), limit);
-        let may_hold = large.filter_for(element);
-        for (at, chunk) in large.starting_at(from).filter(|(_, chunk)| may_hold(chunk)) {
+        let (may_hold, mut passed, mut first) = (large.filter_for(element), 0, None);
+        for (at, chunk) in large.starting_at(from) {
+            passed += chunk.len();
+            if !may_hold(chunk) {
+                continue;
+            }
             let elements = chunk.elements(|cold| cold.read_once())?;
-            let Some((count, mut removal)) = Removal::plan(&elements, &mut needle, from, left) else { continue };
+            let Some((count, skipped, mut removal)) = Removal::plan(&elements, &mut needle, from, left) else {
+                continue;
+            };
+            first.get_or_insert(passed - chunk.len() + skipped);
             if let Chunk::Cold(cold) = chunk {
                 let mut rest = Packed::clone(&elements);
                 removal.apply(&mut rest, &mut needle, from);
@@ -104,7 +116,7 @@ impl List {
             }
         }
         let Some(ends) = removals.first().zip(removals.last()).map(|(first, last)| [first.0, last.0]) else {
-            return Ok(0);
+            return Ok((0, 0));
         };
         for (at, removal) in removals {
             match (removal, &mut large.chunks[at]) {
@@ -120,7 +132,7 @@ impl List {
         large.tidy(ends[0].min(ends[1])..ends[0].max(ends[1]) + 1);
         large.len -= limit - left;
         self.shrink_if_small();
-        Ok(limit - left)
+        Ok((limit - left, first.unwrap_or(0)))
     }
 }
 
@@ -133,18 +145,18 @@ impl Chunks {
 }
 
 impl Removal {
-    /// With the number of elements that go, if any do.
+    /// With the number of elements that go, if any do, and of those before the first.
     #[inline]
-    fn plan(packed: &Packed, needle: &mut Needle, from: End, limit: usize) -> Option<(usize, Removal)> {
+    fn plan(packed: &Packed, needle: &mut Needle, from: End, limit: usize) -> Option<(usize, usize, Removal)> {
+        let mut items = packed.iter();
+        let skipped = needle.next_in(&mut items, from, usize::MAX).filter(|_| limit > 0)?;
         if limit > 1 {
             let count = needle.count_in(packed).min(limit);
-            return (count > 0).then_some((count, Removal::Several(count)));
+            return Some((count, skipped, Removal::Several(count)));
         }
-        let mut items = packed.iter();
-        needle.next_in(&mut items, from, usize::MAX).filter(|_| limit == 1)?;
         let offset =
             if from == End::Front { items.offset() - Packed::encoded_len(needle.len()) } else { items.end_offset() };
-        Some((1, Removal::At { offset }))
+        Some((1, skipped, Removal::At { offset }))
     }
 
     fn apply(&self, packed: &mut Packed, needle: &mut Needle, from: End) {

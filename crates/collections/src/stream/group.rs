@@ -237,6 +237,17 @@ impl Group {
         self.last_delivered = id;
     }
 
+    /// The same as [`Group::lag`], or the most that it can be.
+    pub fn backlog(&self, log: &Log) -> u64 {
+        let at_most = || match log.top_id() {
+            Some(top_id) if top_id > self.last_delivered => {
+                log.entries_added.saturating_sub(self.entries_read.unwrap_or(0))
+            }
+            _ => 0,
+        };
+        self.lag(log).map_or_else(at_most, |lag| lag.max(0) as u64).min(log.len() as u64)
+    }
+
     /// How many entries the group has yet to read, unless deletions hide that.
     pub fn lag(&self, log: &Log) -> Option<i64> {
         if log.is_empty() || self.last_delivered.max(log.max_deleted_id) < log.first_id() {

@@ -153,6 +153,9 @@ fn answer_query(
             let shown = shown.filter(|connection| listing::matches(filter, core, connection));
             return Some(QueryResult::Clients(shown.map(|it| (it.client, listing::describe(it, core))).collect()));
         }
+        CoreQuery::ListClients => {
+            return Some(QueryResult::Clients(connections.clients().map(|it| (it.client, String::new())).collect()));
+        }
         CoreQuery::Kill { filter, asker } => return Some(QueryResult::Count(kill(clients, core, filter, *asker))),
         CoreQuery::Unblock { client, with_error } => {
             return Some(QueryResult::Count(blocked::unblock(connections, core, *client, *with_error).into()));

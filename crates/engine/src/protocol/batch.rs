@@ -8,6 +8,7 @@ use hawker_keyspace::ShardId;
 
 use super::event::CoreEvent;
 use super::op::Requests;
+use super::queues::QueueRequest;
 use super::transaction::Transaction;
 use crate::base::ids::{ClientId, CoreId, ReplyTo};
 use crate::base::log::Pool;
@@ -43,8 +44,8 @@ pub(crate) enum Task {
     Gather(Arc<Transaction>),
     /// Report the shard's sizes, once its earlier parts are done.
     ShardStats(ReplyTo),
-    /// Report up to so many of the longest queues, and of the most awaited.
-    Queues(ReplyTo, usize),
+    /// Report the shard's queues.
+    Queues(ReplyTo, Arc<QueueRequest>),
     /// Report how many keys each of these slots has.
     CountSlots(ReplyTo, Range<u16>),
     /// The same for all slots, to the sender's core.

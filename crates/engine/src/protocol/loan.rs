@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 
 use hawker_collections::Entry;
-use hawker_keyspace::ShardId;
+use hawker_keyspace::{QueueRecord, ShardId};
 
 use super::transaction::TicketedTransaction;
 use super::waiters::KeyRegistrations;
@@ -33,6 +33,7 @@ impl QueuedWork {
 pub(crate) struct Loan {
     pub key: Key,
     pub entry: Option<Entry>,
+    pub record: Option<Box<QueueRecord>>,
     pub waiters: KeyRegistrations,
     pub work: VecDeque<QueuedWork>,
     /// How far the log must come before the key may be shown.

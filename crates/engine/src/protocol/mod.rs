@@ -15,6 +15,7 @@ pub(crate) mod placement;
 pub(crate) mod query;
 pub(crate) mod query_result;
 pub(crate) mod queued;
+pub(crate) mod queues;
 pub(crate) mod report;
 pub(crate) mod round;
 pub(crate) mod slots;

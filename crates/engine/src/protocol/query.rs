@@ -25,6 +25,8 @@ pub(crate) enum CoreQuery {
     Configure(Vec<(&'static Setting, Vec<u8>)>),
     ChangeAccess(AccessChange),
     Describe(ClientFilter),
+    /// Report the ids of all clients, with empty lines.
+    ListClients,
     /// Close the clients that match. The one that asks is closed after its reply.
     Kill {
         filter: ClientFilter,
@@ -116,6 +118,13 @@ pub(crate) enum Conflicts {
 impl CoreQuery {
     /// Whether it is wrong unless it finds every client, and so also one that is on its way between two cores.
     pub fn looks_at_all_clients(&self) -> bool {
-        matches!(self, CoreQuery::Stats { .. } | CoreQuery::Describe(_) | CoreQuery::Kill { .. } | CoreQuery::Locate(_))
+        matches!(
+            self,
+            CoreQuery::Stats { .. }
+                | CoreQuery::Describe(_)
+                | CoreQuery::ListClients
+                | CoreQuery::Kill { .. }
+                | CoreQuery::Locate(_)
+        )
     }
 }

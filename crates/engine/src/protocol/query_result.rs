@@ -1,15 +1,13 @@
 //! What cores, shards and the store answer to a server command.
 
-use std::cmp::Reverse;
-
 use hawker_commands::{CommandError, CommandResult, Delivery, Export};
 use hawker_keyspace::{DatabaseSize, KeyStats, ShardId};
 use hawker_resp::OwnedArgs;
 
 use super::latency::{SlowEntry, Spikes};
+use super::queues::QueueState;
 use super::stats::Stats;
 use crate::base::ids::{ClientId, CoreId};
-use crate::base::key::Key;
 use crate::base::replication::ReplicationReply;
 use crate::base::store::Refusal;
 
@@ -89,25 +87,4 @@ pub(crate) struct TrackingSizes {
 pub(crate) struct VmSizes {
     pub script_bytes: usize,
     pub function_bytes: usize,
-}
-
-/// A list, sorted set or stream, or a key that clients wait for.
-pub(crate) struct QueueState {
-    pub key: Key,
-    pub shard: ShardId,
-    pub type_name: &'static str,
-    pub length: usize,
-    pub waiters: usize,
-    pub longest_wait_ms: u64,
-}
-
-impl QueueState {
-    /// Up to `count` with the most waiters, and then as many of the longest.
-    pub fn busiest(mut queues: Vec<QueueState>, count: usize) -> Vec<QueueState> {
-        queues.sort_unstable_by_key(|queue| Reverse((queue.waiters, queue.longest_wait_ms)));
-        let mut others = queues.split_off(queues.partition_point(|queue| queue.waiters > 0).min(count));
-        others.sort_unstable_by(|a, b| b.length.cmp(&a.length).then_with(|| a.key.cmp(&b.key)));
-        queues.extend(others.into_iter().take(count).filter(|queue| queue.length > 0));
-        queues
-    }
 }

@@ -19,6 +19,7 @@ mod modules;
 mod monitoring;
 mod page;
 mod pubsub;
+mod queues;
 mod replication;
 mod saving;
 mod scripting;
@@ -53,6 +54,7 @@ const GROUPS: &[(&str, Acl, &[ServerCommand])] = &[
     ("server", Acl::empty(), config::COMMANDS),
     ("server", Acl::empty(), info::COMMANDS),
     ("server", Acl::empty(), monitoring::COMMANDS),
+    ("server", Acl::empty(), queues::COMMANDS),
     ("server", Acl::empty(), modules::COMMANDS),
     ("server", Acl::empty(), slow_log::COMMANDS),
     ("server", Acl::empty(), latency::COMMANDS),

@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use hawker_collections::{Entry, hash};
-use hawker_keyspace::ShardId;
+use hawker_keyspace::{QueueRecord, ShardId};
 
 use super::Shard;
 use super::step::{AvailableKeys, BusyHook, Step};
@@ -116,12 +116,12 @@ impl Shard {
 
     /// Takes in a key, borrowed or returned.
     pub(crate) fn accept(&mut self, core: &mut CoreState, loan: Loan) {
-        let Loan { key, entry, waiters, work, log_number } = loan;
+        let Loan { key, entry, record, waiters, work, log_number } = loan;
         if self.saving.is_logging() {
             core.log.wait_for(log_number);
             core.journal.effects.recent.note_write(hash(&key.name), log_number);
         }
-        self.put_state(&key, entry, waiters);
+        self.put_state(&key, entry, record, waiters);
         let owner = self.keyspace.placement.shard_of(&key.name);
         if owner == self.id {
             let queue = self.queues.by_key.get_mut(&key).expect("a lent key has a queue");
@@ -262,10 +262,20 @@ impl Shard {
     fn take_state(&mut self, key: Key, work: VecDeque<QueuedWork>) -> Loan {
         let entry = self.keyspace.lend(key.db, &key.name);
         self.keyspace.reported_size.lent_bytes += entry.as_ref().map_or(0, Entry::heap_bytes) as i64;
-        Loan { entry, waiters: self.waiters.take(&key), key, work, log_number: 0 }
+        let record = self.keyspace.take_queue_record(key.db, &key.name);
+        Loan { entry, record, waiters: self.waiters.take(&key), key, work, log_number: 0 }
     }
 
-    fn put_state(&mut self, key: &Key, entry: Option<Entry>, waiters: KeyRegistrations) {
+    fn put_state(
+        &mut self,
+        key: &Key,
+        entry: Option<Entry>,
+        record: Option<Box<QueueRecord>>,
+        waiters: KeyRegistrations,
+    ) {
+        if let Some(record) = record {
+            self.keyspace.put_queue_record(key.db, record);
+        }
         if let Some(entry) = entry {
             self.keyspace.reported_size.lent_bytes -= entry.heap_bytes() as i64;
             self.keyspace.receive(key.db, entry);
@@ -279,6 +289,6 @@ impl Shard {
         let borrowed: Vec<Key> = self.queues.by_key.keys().cloned().collect();
         let hidden: Vec<Loan> = borrowed.into_iter().map(|key| self.take_state(key, VecDeque::new())).collect();
         work(self);
-        hidden.into_iter().for_each(|loan| self.put_state(&loan.key, loan.entry, loan.waiters));
+        hidden.into_iter().for_each(|loan| self.put_state(&loan.key, loan.entry, loan.record, loan.waiters));
     }
 }

@@ -1,6 +1,5 @@
 //! One slice of the keys, and the order in which work runs on it.
 
-mod busiest;
 mod cooling;
 mod deferred;
 mod defragmentation;
@@ -11,6 +10,7 @@ mod key_waiters;
 mod loans;
 mod notify;
 mod prefetch;
+mod queue_report;
 mod relocation;
 mod saving;
 mod script;
@@ -68,8 +68,6 @@ pub(crate) struct Shard {
     disk_waits: DiskWaits,
     /// The clients whose speculative scripts are given back unrun, since an earlier one has strayed.
     strayed: Set<ClientId>,
-    /// The longest queues of the last report, with which the next one starts.
-    long_queues: Vec<Key>,
     /// Batches wait here behind a part that needs the whole shard.
     backlog: VecDeque<Progress>,
     /// The shard has reached this transaction, and stands still until all shards have.
@@ -100,7 +98,6 @@ impl Shard {
             defragmentation: Defragmentation::default(),
             cooling: CoolingState::default(),
             disk_waits: DiskWaits::default(),
-            long_queues: Vec::new(),
             backlog: VecDeque::new(),
             gathering: None,
             is_behind: false,
@@ -194,6 +191,9 @@ impl Shard {
                 Task::ShardStats(reply_to) if !self.disk_waits.is_empty() && self.queues.are_all_home() => {
                     self.report_stats(core, *reply_to);
                 }
+                Task::Queues(reply_to, request) if !self.disk_waits.is_empty() && self.queues.are_all_home() => {
+                    self.report_queues(core, when, *reply_to, request);
+                }
                 _ if !self.finish_earlier_work(core, busy) => return,
                 Task::Speculate => self.speculate(core, busy, when, requests, take(1).start),
                 Task::Snapshot(order) => self.without_borrowed_keys(|shard| shard.begin_snapshot(core, when, order)),
@@ -206,8 +206,8 @@ impl Shard {
                     });
                 }
                 Task::ShardStats(reply_to) => self.without_borrowed_keys(|shard| shard.report_stats(core, *reply_to)),
-                Task::Queues(reply_to, count) => {
-                    self.without_borrowed_keys(|shard| shard.report_queues(core, when, *reply_to, *count));
+                Task::Queues(reply_to, request) => {
+                    self.without_borrowed_keys(|shard| shard.report_queues(core, when, *reply_to, request));
                 }
                 Task::CountSlots(reply_to, slots) => self.without_borrowed_keys(|shard| {
                     let counts = shard.count_slot_keys(slots.start.into()..slots.end.into());

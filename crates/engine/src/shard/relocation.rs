@@ -15,6 +15,9 @@ impl Step<'_> {
                 if let Some(entry) = self.keyspaces[from].lend(db, name) {
                     self.keyspaces[to].receive(db, entry);
                 }
+                if let Some(record) = self.keyspaces[from].take_queue_record(db, name) {
+                    self.keyspaces[to].put_queue_record(db, record);
+                }
                 let key = Key::from(KeyRef { db, name });
                 let registrations = self.waiters[from].take(&key);
                 self.waiters[to].put(&key, registrations);

@@ -178,10 +178,12 @@ impl Shard {
                 }
             }
             for (offset, hash, entry) in group.drain(..) {
+                self.keyspace.note_loaded(chunk.db, hash, &entry, now_ms, &core.journal.queue_rules);
                 self.keyspace.load(chunk.db, hash, entry, access).map_err(|entry| twice(offset, &entry))?;
             }
         }
         if let Some((offset, entry)) = chunk.built.take() {
+            self.keyspace.note_loaded(chunk.db, hash(entry.key()), &entry, now_ms, &core.journal.queue_rules);
             self.keyspace.load(chunk.db, hash(entry.key()), entry, access).map_err(|entry| twice(offset, &entry))?;
         }
         self.keyspace.cool_some(usize::MAX);

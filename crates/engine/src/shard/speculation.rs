@@ -20,6 +20,8 @@ use crate::state::core_state::CoreState;
 
 /// A script that takes longer is run again with all shards, where it can be killed and can report that it is busy.
 pub(crate) const SPECULATION_MS_MAX: u64 = 50;
+/// So is one that has more than this to tell the register of queues.
+const HELD_USES_BYTES_MAX: usize = 64 << 20;
 
 impl Shard {
     pub(crate) fn speculate(
@@ -67,6 +69,7 @@ impl Speculation {
     /// Prepares to take a call back, and tells whether it may run.
     pub fn prepare(&mut self, step: &mut Step, row: &CommandSpec, db: DbIndex, words: Args) -> bool {
         self.has_strayed |= !row.is_data()
+            || step.core.journal.held_uses.heap_bytes() > HELD_USES_BYTES_MAX
             || row.migrates
             || matches!(row.route, Route::EveryShard(_))
             || row.reach_of(words) == Reach::AnyKey;
@@ -95,8 +98,10 @@ impl Speculation {
             step.keyspaces[0].stats = self.key_stats;
             core.journal.effects.truncate(self.effect_count);
             core.journal.clear();
+            core.journal.held_uses.clear();
         } else {
             self.undo_log.clear();
+            step.keyspaces[0].note_held_uses(&mut core.journal);
             for &(command, duration_ns) in &self.calls {
                 core.stats.command(command).record(duration_ns, core.config.latency_tracking);
             }

@@ -207,6 +207,7 @@ impl<'a> Step<'a> {
             subscriptions: &core.subscriptions,
             config: &core.config,
             now_us: self.now_us,
+            client: op.client.0,
             network: &*core.host,
             memory: &*core.gauges,
             logs: !(op.flags.contains(OpFlags::UNCOUNTED)
@@ -272,6 +273,8 @@ impl<'a> Step<'a> {
         });
         for name in wait.keys.args() {
             self.waiters_of(name).add_waiter(KeyRef { db: op.db, name }, &wait);
+            let index = if self.keyspaces.len() == 1 { 0 } else { self.keyspaces[0].placement.shard_of(name).index() };
+            self.keyspaces[index].note_wait(op.db, name, self.now_us / 1000, &self.core.journal.queue_rules);
         }
         self.core.outbox.send(op.reply_to.core, Content::Blocked(wait));
     }

@@ -4,7 +4,7 @@ use std::sync::{Arc, LazyLock};
 
 use hawker_commands::{CommandId, CommandResult, CommandSpec, CommandTable, Flags};
 use hawker_config::{ClusterMode, Config, EvictionPolicy};
-use hawker_keyspace::{AccessClock, DbIndex, Destinations, EventClasses, Expiry, Journal, Placement};
+use hawker_keyspace::{AccessClock, DbIndex, Destinations, EventClasses, Expiry, Journal, Placement, QueueRules};
 use hawker_resp::{Args, Reply};
 
 use super::acl::AclState;
@@ -154,6 +154,7 @@ impl CoreState {
         self.limits.configure(&self.config, &self.gauges);
         self.scripts.memory_limit_bytes = self.config.script_memory_limit as usize;
         self.journal.access_clock = AccessClock::new(&self.config, self.rng.fork());
+        self.journal.queue_rules = QueueRules::new(&self.config.queue_keys, hawker_commands::glob::matches);
         self.choose_events();
         self.apply_role();
     }

@@ -50,6 +50,16 @@ impl Log {
         Ok(seen)
     }
 
+    /// The first id after this one. It unpacks nothing, so in a cold chunk it gives the least that the id can be.
+    pub fn id_after(&self, id: StreamId) -> Option<StreamId> {
+        let start = id.successor()?;
+        let (_, node) = self.nodes_in(start, StreamId::MAX).find(|(_, node)| node.top_id() >= start)?;
+        match node.plain() {
+            Some(block) => block.view().iter_from(start).next().map(|entry| entry.id),
+            None => Some(start.max(node.first_id())),
+        }
+    }
+
     /// The same, newest first.
     pub fn reverse_range(
         &self,

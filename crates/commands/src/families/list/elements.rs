@@ -3,7 +3,7 @@
 use std::ops::ControlFlow;
 
 use hawker_collections::{End, List};
-use hawker_keyspace::Edit;
+use hawker_keyspace::{Edit, QueueUse};
 
 use super::push_event;
 use crate::prelude::*;
@@ -23,6 +23,7 @@ pub fn pushx(db: &mut Context, args: Args, reply: &mut Reply, end: End) -> Comma
 #[inline]
 fn push_all(mut list: Edit<List>, args: Args, end: End) -> usize {
     args.slice(2..).iter().for_each(|element| list.push(end, element));
+    list.used_as(QueueUse::Push(end));
     list.notify(EventClasses::LIST, push_event(end));
     list.len()
 }
@@ -131,6 +132,7 @@ pub fn linsert(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult
     })?;
     if let Some(pivot) = pivot {
         list.attempt(|list| list.insert(pivot, side, args.at(4)))?;
+        list.used_as(QueueUse::Insert(pivot as u64 + u64::from(side == End::Back)));
         list.notify(EventClasses::LIST, "linsert");
         reply.integer(list.len());
     } else {
@@ -149,7 +151,9 @@ pub fn removal(args: Args) -> CommandResult<(End, usize)> {
 pub fn lrem(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let ((from, limit), mut removed) = (removal(args)?, 0);
     if let Some(mut list) = db.write::<List>(args.at(1))? {
-        removed = list.attempt(|list| list.remove_equal(args.at(3), from, limit))?;
+        let skipped;
+        (removed, skipped) = list.attempt(|list| list.remove_located(args.at(3), from, limit))?;
+        list.used_as(QueueUse::Remove { from, skipped: skipped as u64 });
         list.conclude(removed > 0, EventClasses::LIST, "lrem");
     }
     reply.integer(removed);
@@ -160,6 +164,7 @@ pub fn ltrim(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let (start, stop) = (integer(args.at(2))?, integer(args.at(3))?);
     if let Some(mut list) = db.write::<List>(args.at(1))? {
         let keep = number::index_range(start, stop, list.len());
+        list.used_as(QueueUse::Trim { front: keep.start as u64 });
         list.attempt(|list| list.trim(keep))?;
         list.notify(EventClasses::LIST, "ltrim");
     }

@@ -1,6 +1,7 @@
 //! Moving an element from one list to another, with or without waiting.
 
 use hawker_collections::{End, List};
+use hawker_keyspace::QueueUse;
 use smallvec::SmallVec;
 
 use super::{holds_list, pop_event, push_event, side};
@@ -10,13 +11,12 @@ use crate::prelude::*;
 
 /// LMOVE, and BLMOVE, which has a timeout too.
 pub fn lmove(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    let request = Move { from: side(args.at(3))?, to: side(args.at(4))?, target: args.at(2).into() };
-    request.run_or_wait(db, args, args.get(5), reply)
+    Move::new(db, args, side(args.at(3))?, side(args.at(4))?).run_or_wait(db, args, args.get(5), reply)
 }
 
 /// RPOPLPUSH, and BRPOPLPUSH, which has a timeout too.
 pub fn rpoplpush(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
-    Move { from: End::Back, to: End::Front, target: args.at(2).into() }.run_or_wait(db, args, args.get(3), reply)
+    Move::new(db, args, End::Back, End::Front).run_or_wait(db, args, args.get(3), reply)
 }
 
 #[derive(Debug)]
@@ -24,9 +24,16 @@ struct Move {
     from: End,
     to: End,
     target: SmallVec<[u8; 48]>,
+    /// Who then holds the job, or 0 for a log or a primary.
+    client: u64,
 }
 
 impl Move {
+    #[inline]
+    fn new(db: &Context, args: Args, from: End, to: End) -> Move {
+        Move { from, to, target: args.at(2).into(), client: if db.is_replaying() { 0 } else { db.environment.client } }
+    }
+
     fn run_or_wait(self, db: &mut Context, args: Args, timeout: Option<&[u8]>, reply: &mut Reply) -> CommandResult {
         let wait = timeout.map(|timeout| number::timeout_from_seconds(timeout, db.now_ms())).transpose()?;
         if !self.run(db, args.at(1), reply)? {
@@ -47,10 +54,17 @@ impl Move {
         // rotate without losing its key. If both ends are the same, the pop takes this copy back.
         let mut target = db.write_or_create::<List>(&self.target)?;
         target.push(self.to, &element);
+        let rotates = source == &self.target[..];
+        target.used_as(if rotates {
+            QueueUse::Push(self.to)
+        } else {
+            QueueUse::Move { to: self.to, client: self.client }
+        });
         target.conclude(true, EventClasses::LIST, push_event(self.to));
 
         let mut list = db.write::<List>(source)?.expect("the source was just read");
         list.pop(self.from, |element| reply.bulk(element)).expect("its chunk is held");
+        list.used_as(QueueUse::Pop(self.from));
         list.notify(EventClasses::LIST, pop_event(self.from));
         let ends = [self.from, self.to].map(|end| if end == End::Front { "LEFT" } else { "RIGHT" });
         list.log("LMOVE", |effect, _| effect.word(&self.target).words(ends));

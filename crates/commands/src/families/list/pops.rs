@@ -1,7 +1,7 @@
 //! Taking elements from the ends of lists, with or without waiting.
 
 use hawker_collections::{End, List};
-use hawker_keyspace::Edit;
+use hawker_keyspace::{Edit, QueueUse};
 
 use super::{holds_list, pop_event, side};
 use crate::cold_reads::hold;
@@ -70,6 +70,7 @@ impl Pop {
         if self.count.is_some() {
             reply.array(count);
         }
+        list.used_as(QueueUse::Pop(self.end));
         for _ in 0..count {
             list.attempt(|list| match list.pop_large(self.end) {
                 Some(element) => {

@@ -1,7 +1,7 @@
 //! Taking the lowest or highest members, at once or after a wait.
 
 use hawker_collections::{End, SortedSet};
-use hawker_keyspace::Edit;
+use hawker_keyspace::{Edit, QueueUse};
 
 use super::range::within;
 use crate::collection::Layout;
@@ -17,6 +17,8 @@ fn take(mut set: Edit<SortedSet>, end: End, count: usize, layout: Layout, reply:
         set.log(if end == End::Front { "ZPOPMIN" } else { "ZPOPMAX" }, |effect, _| effect.number(ranks.len()));
     }
     set.remove_range(ranks);
+    // Whichever end it is, the register takes the members to have left in the order in which they came.
+    set.used_as(QueueUse::Pop(End::Front));
     set.conclude(count > 0, EventClasses::ZSET, if end == End::Front { "zpopmin" } else { "zpopmax" });
 }
 

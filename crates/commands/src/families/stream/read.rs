@@ -2,6 +2,7 @@
 
 use hawker_collections::cold::{Held, Unreadable, Wanted};
 use hawker_collections::stream::{Group, Log, Stream, StreamEntry, StreamId};
+use hawker_keyspace::QueueUse;
 use hawker_resp::parse_integer;
 use smallvec::SmallVec;
 
@@ -219,19 +220,22 @@ impl Read {
         let now_ms = db.now_ms();
         let mut stream = open_with_group(db, key, &reader.group)?.ok_or_else(|| reader.no_group(key))?;
         see_consumer(&mut stream, &reader.group, &reader.consumer, now_ms);
-        Ok(change_deliveries(&mut stream, &reader.group, |log, group, touched| match after.successor() {
+        let mut delivery = QueueUse::Other;
+        let has_read = change_deliveries(&mut stream, &reader.group, |log, group, touched| match after.successor() {
             Some(start) => {
                 self.deliver_again(log, group, (&reader.consumer, start), now_ms, touched, reply).map(|()| true)
             }
-            None => self.deliver_new(log, group, &reader.consumer, now_ms, touched, reply),
-        })?)
+            None => self.deliver_new(log, group, (&reader.consumer, &mut delivery), now_ms, touched, reply),
+        });
+        stream.used_as(delivery);
+        Ok(has_read?)
     }
 
     fn deliver_new(
         &self,
         log: &Log,
         group: &mut Group,
-        consumer: &[u8],
+        (consumer, delivery): (&[u8], &mut QueueUse),
         now_ms: u64,
         touched: &mut Touched,
         reply: &mut Reply,
@@ -254,6 +258,15 @@ impl Read {
         }
         let deliver = |entry: StreamEntry| {
             group.advance(log, entry.id);
+            match delivery {
+                QueueUse::Deliver { count, .. } => *count = count.saturating_add(1),
+                _ => {
+                    *delivery = entry
+                        .id
+                        .time_ms(now_ms)
+                        .map_or(QueueUse::Other, |since_ms| QueueUse::Deliver { since_ms, count: 1 })
+                }
+            }
             if self.needs_ack {
                 group.assign(entry.id, consumer, now_ms, 1);
                 touched.push(entry.id);
@@ -357,6 +370,10 @@ impl BlockedRequest for Read {
             reply.null_array();
         }
         Ok(())
+    }
+
+    fn group(&self) -> Option<&[u8]> {
+        self.reader.as_ref().map(|reader| &reader.group[..])
     }
 
     fn ends_when_key_is_gone(&self) -> bool {

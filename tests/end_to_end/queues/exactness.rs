@@ -1,0 +1,84 @@
+//! The register stays exact wherever the keys go.
+
+use hawker_tests::{Launch, Server, wait_until};
+
+use super::{fields, keys, number};
+use crate::key_per_shard;
+use crate::tools::expect;
+
+const COUNTS: &str = "length backlog jobs-in jobs-out";
+
+#[test]
+fn counts_go_along_with_loans_and_moves() {
+    let (server, names) = (Server::start(3), key_per_shard(3));
+    let (client, mut jobs) = (&mut server.client(), 0);
+    let [a, b, c] = [0, 1, 2].map(|shard| &names[shard]);
+    let turn = [format!("LPUSH {a} 1"), format!("LMOVE {a} {b} RIGHT LEFT"), format!("LMOVE {b} {c} RIGHT LEFT")];
+    wait_until("a key has moved", || {
+        client.pipeline(&turn.iter().cycle().take(300).collect::<Vec<_>>());
+        jobs += 100;
+        client.info_number("key_moves") > 0
+    });
+    assert!(client.info_number("loans") > 0);
+    let passed = format!("0 0 {jobs} {jobs}");
+    assert_eq!(
+        [a, b, c].map(|key| fields(client, key, COUNTS)),
+        [passed.clone(), passed, format!("{jobs} {jobs} {jobs} 0")]
+    );
+}
+
+#[test]
+fn a_script_that_is_undone_counts_once() {
+    let (server, names) = (Server::start(3), key_per_shard(3));
+    let (client, queue) = (&mut server.client(), &names[0]);
+    client.run(&format!("RPUSH {queue}{}", " a-job-that-is-long-enough".repeat(200)));
+    let script = "redis.call('RPUSH', KEYS[1], 1, 2) redis.call('LPOP', KEYS[1]) return redis.call('INCR', ARGV[1])";
+    client.call(&["EVAL", script, "1", queue, &format!("{{{queue}}}near")]);
+    client.call(&["EVAL", script, "1", queue, &names[1]]);
+    assert_eq!(["scripts_on_one_shard", "scripts_strayed"].map(|name| client.info_number(name)), [1, 1]);
+    assert_eq!(fields(client, queue, COUNTS), "202 202 204 2");
+}
+
+#[test]
+fn a_spilled_queue_is_described_without_reading_it() {
+    let server = Launch::hawker(2).flags(["--queue-spill-limit", "1gb", "--queue-spill-everything", "yes"]).start();
+    let client = &mut server.client();
+    client.run(&format!("RPUSH list{}", " job".repeat(500)));
+    client.pipeline(&["XADD stream * a 1"; 500]);
+    client.run("XGROUP CREATE stream g 0");
+    wait_until("both are spilled", || ["list", "stream"].iter().all(|key| number(client, key, "spilled-bytes") > 0));
+    assert_eq!([fields(client, "list", COUNTS), fields(client, "stream", "backlog")], ["500 500 500 0", "500"]);
+    assert!(number(client, "stream", "oldest-ms") < 600_000);
+    assert_eq!(client.info_number("queue_spill_reads"), 0);
+}
+
+#[test]
+fn a_replica_and_a_restarted_server_know_the_queues() {
+    let folder = tempfile::tempdir().unwrap();
+    let launch = Launch::hawker(3).in_folder(folder.path());
+    let mut primary = launch.start();
+    let client = &mut primary.client();
+    client.pipeline(&["RPUSH list 1 2 3", "XADD stream * a 1", "XADD stream * a 2", "XGROUP CREATE stream g 0"]);
+    client.pipeline(&["ZADD bull:mail:prioritized 1 a", "ZADD board 1 a"]);
+    let replica = Launch::hawker(2).flags(["--replicaof", "127.0.0.1", &primary.port.to_string()]).start();
+    let copy = &mut replica.client();
+    wait_until("the replica follows", || copy.info("master_link_status") == "up");
+    client.pipeline(&[
+        "RPUSH list 4 5",
+        "BLMOVE list working LEFT LEFT 0",
+        "XREADGROUP GROUP g c COUNT 1 STREAMS stream >",
+    ]);
+    expect(client, "WAIT 1 0 => 1");
+    assert_eq!(keys(copy, "QUEUES"), "list stream bull:mail:prioritized working");
+    assert_eq!([fields(copy, "list", COUNTS), fields(copy, "stream", COUNTS)], ["4 4 2 1", "2 1 0 1"]);
+    assert_eq!(fields(copy, "working", "working-list abandoned"), "1 0");
+
+    client.send(&[["SHUTDOWN", "SAVE"]]);
+    primary.wait_for_exit();
+    let restarted = launch.start();
+    let client = &mut restarted.client();
+    client.wait_for_info("loading", 0);
+    assert_eq!(keys(client, "QUEUES"), "list stream bull:mail:prioritized working");
+    assert_eq!(fields(client, "list", "backlog oldest-is-minimum"), "4 1");
+    assert_eq!(fields(client, "stream", "backlog oldest-is-minimum"), "1 0");
+}
