@@ -98,7 +98,9 @@ fn the_usual_locked_memory_is_enough_for_64_threads_and_a_shortage_leads_to_epol
     if available_drivers().any(|driver| driver == "uring") {
         assert_serves_on(&launch(64, "--memlock=8388608").flags(["--io", "auto"]).start(), "io_uring", 64);
     }
-    assert_falls_back(launch(3, "--memlock=65536"));
+    // Only some kernels count the rings as locked memory. Those refuse one with this error.
+    let refusal = SeccompAction::Errno(libc::ENOMEM as u32);
+    with_filter(&[libc::SYS_io_uring_setup], refusal, SeccompAction::Allow, || assert_falls_back(Launch::hawker(3)));
 }
 
 #[test]
