@@ -190,9 +190,11 @@ async fn acknowledge(socket: &mut PrimarySocket, state: &LinkState) -> io::Resul
 /// Takes the whole commands and transactions at the start of `input`, up to any that cannot be run.
 fn take_commands(input: &mut Vec<u8>, check: &mut ReplayCheck, piece_bytes: usize) -> (Commands, Option<DecodeError>) {
     let (mut commands, mut db, mut is_in_block) = (Commands::default(), None, false);
-    commands.bytes.reserve(input.len().min(QUEUED_BYTES_MAX));
     let (mut offset, mut next_seam) = (0, piece_bytes);
-    let visit = |args: hawker_resp::Args| {
+    let visit = |item: aof::Item| {
+        let aof::Item::Command(args) = item else {
+            return Err(DecodeError::Malformed("it has a line that is not a command"));
+        };
         if offset >= next_seam && !is_in_block {
             commands.seams.push((offset, db));
             next_seam = offset + piece_bytes;
@@ -214,13 +216,11 @@ fn take_commands(input: &mut Vec<u8>, check: &mut ReplayCheck, piece_bytes: usiz
         commands.last_db = if is_in_block { commands.last_db } else { db };
         Ok(())
     };
-    let result = aof::whole_blocks(input, visit, &mut commands.bytes);
-    let len = commands.bytes.len();
-    if *result.as_ref().unwrap_or(&len) != len || (result.is_err() && !input.starts_with(&commands.bytes)) {
-        return (Commands::default(), Some(DecodeError::Malformed("it has a line that is not a command")));
-    }
+    let (len, result) = aof::scan(input, visit);
     commands.seams.retain(|&(offset, _)| offset < len);
-    input.drain(..len);
-    input.shrink_to(QUEUED_BYTES_MAX.max(2 * input.len()));
+    if len > 0 {
+        let rest = input.split_off(len);
+        commands.bytes = std::mem::replace(input, rest);
+    }
     (commands, result.err().map(|(_, damage)| damage))
 }

@@ -1,12 +1,13 @@
 //! A client that costs almost nothing, so that the server has both CPUs. Its pipelines are made in advance, and it
 //! searches the replies only for their end.
 
+use std::collections::VecDeque;
 use std::io::{Read, Write};
 use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 use fastrand::Rng;
-use hawker_resp::{Frame, encode_request};
+use hawker_resp::{Frame, encode_request, parse_integer};
 use hawker_tests::Server;
 use memchr::memmem;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags};
@@ -17,6 +18,8 @@ const PIPELINE: usize = 400;
 /// The last command of a pipeline echoes this. A replica's answer to a question for its offset has the other.
 const END: &str = "the-end";
 const ACK: &str = "ACK";
+/// A primary does not wait for its replica, so this many of its pipelines are on their way at once.
+const STREAM_DEPTH: usize = 4;
 const SUBSCRIBERS: u32 = 16;
 /// An empty RDB file, without a checksum.
 const EMPTY_SNAPSHOT: &[u8] = b"REDIS0009\xff\0\0\0\0\0\0\0\0";
@@ -32,8 +35,8 @@ struct Connection {
     /// There are none for a connection that only listens.
     pipelines: Vec<Pipeline>,
     sent: usize,
-    /// For a primary: the offset of its stream.
-    offset: Option<usize>,
+    /// For a primary: the offset of its stream at the end of each pipeline that has yet to be confirmed, and of the last.
+    offsets: Option<(VecDeque<usize>, usize)>,
     /// The last bytes that were read, since the end may come in two pieces.
     tail: Vec<u8>,
 }
@@ -101,7 +104,7 @@ impl Client {
     /// The servers take the connections in turn.
     pub fn connect(servers: &[Server], load: &Load, count: usize) -> Client {
         let (mut connections, rng) = (Vec::new(), &mut Rng::with_seed(1));
-        let idle = |socket| Connection { socket, pipelines: Vec::new(), sent: 0, offset: None, tail: Vec::new() };
+        let idle = |socket| Connection { socket, pipelines: Vec::new(), sent: 0, offsets: None, tail: Vec::new() };
         let mut sha = String::new();
         for server in servers {
             let Frame::Bulk(name) = server.client().call(&["SCRIPT", "LOAD", SCRIPT]) else { panic!("no SHA-1") };
@@ -120,7 +123,7 @@ impl Client {
                 .map(|_| pipeline(load, number, length, &sha, rng))
                 .collect();
             connections.push(if load.company == Company::Primary {
-                Connection { pipelines, offset: Some(0), ..idle(become_primary_of(server)) }
+                Connection { pipelines, offsets: Some(Default::default()), ..idle(become_primary_of(server)) }
             } else {
                 let mut client = server.client();
                 if load.company == Company::Trackers {
@@ -141,8 +144,10 @@ impl Client {
     pub fn run(&mut self, duration: Duration) -> (u64, Duration) {
         let (start, mut requests, mut waiting) = (Instant::now(), 0, 0);
         for connection in self.connections.iter_mut().filter(|connection| !connection.pipelines.is_empty()) {
-            requests += connection.send(&mut self.serial);
-            waiting += 1;
+            for _ in 0..if connection.offsets.is_some() { STREAM_DEPTH } else { 1 } {
+                requests += connection.send(&mut self.serial);
+                waiting += 1;
+            }
         }
         let (mut events, mut buffer) = ([EpollEvent::empty(); 256], vec![0; 1 << 20]);
         while waiting > 0 {
@@ -150,11 +155,12 @@ impl Client {
             assert!(count > 0, "no reply came");
             for event in &events[..count] {
                 let connection = &mut self.connections[event.data() as usize];
-                if !connection.receive(&mut buffer) {
-                } else if start.elapsed() < duration {
-                    requests += connection.send(&mut self.serial);
-                } else {
-                    waiting -= 1;
+                for _ in 0..connection.receive(&mut buffer) {
+                    if start.elapsed() < duration {
+                        requests += connection.send(&mut self.serial);
+                    } else {
+                        waiting -= 1;
+                    }
                 }
             }
         }
@@ -172,24 +178,34 @@ impl Connection {
             write!(&mut bytes[at..], "{serial:010}").expect("there is room");
         }
         self.socket.write_all(bytes).expect("cannot send");
-        (self.sent, self.offset) = (self.sent + 1, self.offset.map(|offset| offset + bytes.len()));
+        self.sent += 1;
+        if let Some((unconfirmed, offset)) = &mut self.offsets {
+            *offset += bytes.len();
+            unconfirmed.push_back(*offset);
+        }
         *commands
     }
 
-    /// Tells whether the pipeline has been answered.
-    fn receive(&mut self, buffer: &mut [u8]) -> bool {
+    /// Tells how many pipelines have been answered.
+    fn receive(&mut self, buffer: &mut [u8]) -> usize {
         let kept = self.tail.len();
         buffer[..kept].copy_from_slice(&self.tail);
         let len = self.socket.read(&mut buffer[kept..]).expect("cannot read");
         assert!(len > 0, "the server closed the connection");
         let input = &buffer[..kept + len];
         if self.pipelines.is_empty() {
-            return false;
+            return 0;
         }
         assert!(self.sent > 1 || memmem::find(input, b"\n-").is_none(), "an error in {}", input.escape_ascii());
-        let end = self.offset.map_or_else(|| END.into(), |offset| format!("\n{offset}\r\n"));
-        let is_answered = memmem::rfind(input, end.as_bytes()).is_some();
-        self.tail = if is_answered { Vec::new() } else { input[input.len().saturating_sub(end.len())..].to_vec() };
-        is_answered
+        if let Some((unconfirmed, _)) = &mut self.offsets {
+            let whole_len = memchr::memrchr(b'\n', input).map_or(0, |end| end + 1);
+            let number = |line: &[u8]| parse_integer(line.strip_suffix(b"\r")?);
+            let confirmed = input[..whole_len].split(|&byte| byte == b'\n').filter_map(number).max().unwrap_or(0);
+            self.tail = input[whole_len..].to_vec();
+            return unconfirmed.drain(..unconfirmed.partition_point(|&offset| offset as i64 <= confirmed)).count();
+        }
+        let is_answered = memmem::rfind(input, END.as_bytes()).is_some();
+        self.tail = if is_answered { Vec::new() } else { input[input.len().saturating_sub(END.len())..].to_vec() };
+        usize::from(is_answered)
     }
 }

@@ -192,11 +192,18 @@ impl Dispatcher<'_> {
         }
     }
 
-    /// The short way for a plain command of a user with rules or in a cluster, and for a read on a replica.
+    /// The short way for a plain command of a user with rules, for a read on a replica, on a cluster's node, and in a replay.
     #[inline(never)]
     fn dispatch_checked(&mut self, row: &CommandSpec, args: Args) -> Flow {
         let (connection, core) = (&mut self.clients.connections[self.id], &mut *self.core);
         let restrictions = core.restrictions - Restrictions::CLUSTER;
+        let is_plain_replay = || {
+            connection.is_replaying()
+                && connection.op_flags.contains(OpFlags::MUTED)
+                && connection.multi.queue.is_none()
+                && !restrictions.contains(Restrictions::MONITORED)
+                && core.config.declarations.renamed_commands.is_empty()
+        };
         let is_local_read = || {
             (Restrictions::REPLICA | Restrictions::READ_ONLY).contains(restrictions)
                 && row.flags.contains(Flags::READONLY)
@@ -209,12 +216,13 @@ impl Dispatcher<'_> {
             !core.is_in_cluster()
                 || (connection.multi.probe.is_none() && is_served_at_once(core, row, args, connection.op_flags))
         };
-        if connection.is_plain_but_for_rules
-            && (restrictions.is_empty() || is_local_read())
-            && row.check_arity(args).is_ok()
-            && connection.login.restricted_user().is_none_or(is_allowed)
-            && is_served()
-        {
+        let is_plain = || {
+            connection.is_plain_but_for_rules
+                && (restrictions.is_empty() || is_local_read())
+                && connection.login.restricted_user().is_none_or(is_allowed)
+                && is_served()
+        };
+        if row.check_arity(args).is_ok() && (is_plain() || is_plain_replay()) {
             connection.last_command = Some(row.id);
             return route::send(connection, core, row, args);
         }

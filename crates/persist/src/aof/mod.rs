@@ -2,6 +2,8 @@
 
 mod manifest;
 
+use std::ops::Range;
+
 use hawker_resp::{Args, Limits, Parser};
 pub use manifest::{Manifest, Part};
 
@@ -12,56 +14,76 @@ use crate::DecodeError;
 /// the whole blocks before it have been copied.
 pub fn whole_blocks(
     bytes: &[u8],
-    check: impl FnMut(Args) -> crate::Result<()>,
-    commands: &mut Vec<u8>,
-) -> Result<usize, (usize, DecodeError)> {
-    let mut whole = (0, commands.len());
-    let result = copy_commands(bytes, check, commands, &mut whole);
-    commands.truncate(whole.1);
-    result.map(|()| whole.0)
-}
-
-/// Keeps in `whole` where the last whole block ends, in `bytes` and in `commands`.
-fn copy_commands(
-    bytes: &[u8],
     mut check: impl FnMut(Args) -> crate::Result<()>,
     commands: &mut Vec<u8>,
-    whole: &mut (usize, usize),
-) -> Result<(), (usize, DecodeError)> {
+) -> Result<usize, (usize, DecodeError)> {
+    let mut annotations = Vec::new();
+    let (whole_len, result) = scan(bytes, |item| match item {
+        Item::Command(args) => check(args),
+        Item::Annotation(line) => {
+            annotations.push(line);
+            Ok(())
+        }
+    });
+    annotations.retain(|line| line.end <= whole_len);
+    annotations.push(whole_len..whole_len);
+    annotations.into_iter().fold(0, |start, line| {
+        commands.extend_from_slice(&bytes[start..line.start]);
+        line.end
+    });
+    result.map(|()| whole_len)
+}
+
+pub enum Item<'a> {
+    Command(Args<'a>),
+    /// Where a line that starts with `#` lies.
+    Annotation(Range<usize>),
+}
+
+/// Shows `visit` each whole item, and gives where the last one outside any MULTI block ends. An error comes with its offset.
+#[inline]
+pub fn scan(
+    bytes: &[u8],
+    mut visit: impl FnMut(Item) -> crate::Result<()>,
+) -> (usize, Result<(), (usize, DecodeError)>) {
     let limits = Limits { bulk_bytes: u64::MAX, unauthenticated: false };
-    let (mut parser, mut offset, mut is_in_block) = (Parser::default(), 0, false);
-    while let Some(rest @ [first, ..]) = bytes.get(offset..) {
-        let malformed = |what| (offset, DecodeError::Malformed(what));
-        if *first == b'#' {
-            let Some(end) = rest.iter().position(|&byte| byte == b'\n') else { break };
-            offset += end + 1;
-        } else if *first == b'*' {
-            let Some((args, len)) = parser.parse(rest, &limits).map_err(|_| malformed("a command is malformed"))?
-            else {
-                break;
-            };
-            let is_framed = |span: &hawker_resp::Span| rest[(span.start + span.len) as usize..].starts_with(b"\r\n");
+    let (mut parser, mut offset, mut whole_len, mut is_in_block) = (Parser::default(), 0, 0, false);
+    let mut next = |offset: usize, is_in_block: &mut bool| match &bytes[offset..] {
+        [] => Ok(None),
+        rest @ [b'*', ..] => {
+            let malformed = || DecodeError::Malformed("a command is malformed");
+            let Some((args, len)) = parser.parse(rest, &limits).map_err(|_| malformed())? else { return Ok(None) };
+            let is_framed =
+                |span: &hawker_resp::Span| rest[(span.start + span.len) as usize..].first_chunk() == Some(b"\r\n");
             if args.is_empty() || !args.spans().iter().all(is_framed) {
-                return Err(malformed("a command is malformed"));
+                return Err(malformed());
             }
-            check(args).map_err(|damage| (offset, damage))?;
+            visit(Item::Command(args))?;
             let is_named = |name: &str| args.at(0).eq_ignore_ascii_case(name.as_bytes());
             if is_named("multi") || is_named("exec") {
-                if is_in_block == is_named("multi") {
-                    return Err(malformed("MULTI and EXEC do not pair up"));
+                if *is_in_block == is_named("multi") {
+                    return Err(DecodeError::Malformed("MULTI and EXEC do not pair up"));
                 }
-                is_in_block = !is_in_block;
+                *is_in_block = !*is_in_block;
             }
-            commands.extend_from_slice(&rest[..len]);
-            offset += len;
-        } else {
-            return Err(malformed("this is not the start of a command"));
+            Ok(Some(len))
+        }
+        rest @ [b'#', ..] => {
+            let Some(end) = rest.iter().position(|&byte| byte == b'\n') else { return Ok(None) };
+            visit(Item::Annotation(offset..offset + end + 1)).map(|()| Some(end + 1))
+        }
+        _ => Err(DecodeError::Malformed("this is not the start of a command")),
+    };
+    loop {
+        match next(offset, &mut is_in_block) {
+            Ok(Some(len)) => offset += len,
+            Ok(None) => return (whole_len, Ok(())),
+            Err(damage) => return (whole_len, Err((offset, damage))),
         }
         if !is_in_block {
-            *whole = (offset, commands.len());
+            whole_len = offset;
         }
     }
-    Ok(())
 }
 
 #[cfg(test)]
