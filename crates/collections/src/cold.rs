@@ -40,6 +40,8 @@ impl Cooling {
     /// With chunks of 8 KB, a queue of up to 2 MB stays plain.
     pub const DEPTH: usize = 128;
     pub const RUN_BYTES: usize = 64 << 10;
+    /// A command that changes more cold chunks than this lets them leave memory as it goes.
+    pub const EDITS_AT_ONCE: usize = 16;
     /// No chunk is joined beyond this.
     const RUN_BYTES_MAX: usize = 4 * Self::RUN_BYTES;
 

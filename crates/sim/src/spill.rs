@@ -90,6 +90,11 @@ impl SpillFile for Owner {
         lock(&self.0).is_woken = true;
     }
 
+    /// The file has no thread of its own here, so memory is exceeded instead.
+    fn wait_for_room(&self) {
+        self.wake();
+    }
+
     fn report_unreadable(&self, _: u64, _: Unreadable) {}
 }
 

@@ -57,6 +57,35 @@ fn a_queue_that_is_always_on_loan_is_spilled() {
 }
 
 #[test]
+fn one_command_may_change_every_chunk() {
+    const JOBS: usize = 10_000;
+    let (folder, bytes_max) = (TempDir::new().unwrap(), (JOBS * 4096 / 2) as u64);
+    let server = hawker(2, &folder).flags(SPILLING).start();
+    let mut client = server.client();
+    for start in (0..JOBS).step_by(10) {
+        LIST.push(&mut client, start..start + 10);
+        client.run("LPUSH jobs cancelled");
+    }
+    STREAM.push(&mut client, 0..JOBS);
+    let doomed = (0..JOBS).rev().step_by(10).map(|number| format!("{}-1", number + 1)).collect::<Vec<_>>().join(" ");
+    let script = "local n = 0 while redis.call('LMOVE', KEYS[1], KEYS[2], 'RIGHT', 'LEFT') do n = n + 1 end return n";
+    for (request, count) in [
+        (vec!["LREM", "jobs", "0", "cancelled"], JOBS / 10),
+        (["XDEL", "events"].into_iter().chain(doomed.split(' ')).collect(), JOBS / 10),
+        (vec!["EVAL", script, "2", "jobs", "moved"], JOBS),
+    ] {
+        let before_bytes = server.process().peak_resident_bytes();
+        assert_eq!(client.call(&request), Frame::Integer(count as i64));
+        let grown_bytes = server.process().peak_resident_bytes() - before_bytes;
+        assert!(grown_bytes < bytes_max, "{} took {grown_bytes} bytes", request[0]);
+    }
+    Queue { key: "moved", ..LIST }.expect(&mut client, 0..JOBS);
+    for start in (0..JOBS).step_by(10) {
+        STREAM.expect(&mut client, start..start + 9);
+    }
+}
+
+#[test]
 fn snapshots_the_log_and_replicas_hold_it_all_within_their_own_limits() {
     let [folder, replicas_folder] = [(); 2].map(|()| TempDir::new().unwrap());
     let launch = |threads, folder| hawker(threads, folder).flags(SPILLING).flags(["--repl-diskless-sync-delay", "0"]);

@@ -109,14 +109,28 @@ impl ColdChunk {
         Some(ColdChunk::new(&cooling.store, (count, is_searched), is_long, packed, compressed))
     }
 
-    /// A list's chunk with other elements, which is compressed if this one is.
-    pub fn with_elements(&self, mut elements: Packed) -> Arc<ColdChunk> {
-        let is_compressed = match &lock(&self.state).body {
+    fn is_compressed(&self) -> bool {
+        match &lock(&self.state).body {
             Body::Plain(_) => false,
             Body::Compressed(_) => true,
             Body::Spilled(extent) => extent.is_compressed,
-        };
-        let compressed = is_compressed.then(|| compress(&elements)).flatten();
+        }
+    }
+
+    /// How to make more chunks like this one.
+    pub fn cooling(&self, depth: usize) -> Cooling {
+        let spills = !matches!(lock(&self.state).body, Body::Compressed(_));
+        let run_bytes = self.plain_bytes().min(Cooling::RUN_BYTES);
+        Cooling { store: self.store.clone(), depth, run_bytes, compresses: self.is_compressed(), spills }
+    }
+
+    pub fn wait_for_room(&self) {
+        self.store.wait_for_room();
+    }
+
+    /// A list's chunk with other elements, which is compressed if this one is.
+    pub fn with_elements(&self, mut elements: Packed) -> Arc<ColdChunk> {
+        let compressed = self.is_compressed().then(|| compress(&elements)).flatten();
         if compressed.is_none() {
             elements.shrink_to_fit();
         }

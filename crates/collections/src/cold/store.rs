@@ -19,6 +19,8 @@ pub trait SpillFile: Send + Sync {
     fn read(&self, offset: u64, len: usize) -> io::Result<Vec<u8>>;
     /// There may be new jobs. It must not take one before it returns.
     fn wake(&self);
+    /// Keeps the calling thread while memory is full and chunks are on their way to the file.
+    fn wait_for_room(&self);
     fn report_unreadable(&self, offset: u64, unreadable: Unreadable);
 }
 
@@ -184,6 +186,11 @@ impl ColdStore {
 
     pub fn wake_owner(&self) {
         self.owner.get().inspect(|owner| owner.wake());
+    }
+
+    /// Slows a command that makes one cold chunk after another to the pace of the spill file.
+    pub fn wait_for_room(&self) {
+        self.owner.get().filter(|_| self.has_room()).inspect(|owner| owner.wait_for_room());
     }
 
     pub fn figures(&self) -> ColdFigures {

@@ -27,6 +27,8 @@ impl SpillFile for Arc<TestFile> {
 
     fn wake(&self) {}
 
+    fn wait_for_room(&self) {}
+
     fn report_unreadable(&self, _: u64, _: Unreadable) {}
 }
 

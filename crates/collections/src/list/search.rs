@@ -4,7 +4,7 @@ use std::ops::ControlFlow;
 
 use super::chunks::{Chunk, Chunks};
 use super::{List, Repr};
-use crate::cold::{ColdChunk, Unreadable, Wanted};
+use crate::cold::{ColdChunk, Cooling, Unreadable, Wanted};
 use crate::packed::{End, Needle, Packed};
 
 /// What a removal will do to one chunk.
@@ -103,6 +103,9 @@ impl List {
             };
             first.get_or_insert(passed - chunk.len() + skipped);
             if let Chunk::Cold(cold) = chunk {
+                if removals.len() >= Cooling::EDITS_AT_ONCE {
+                    cold.wait_for_room();
+                }
                 let mut rest = Packed::clone(&elements);
                 removal.apply(&mut rest, &mut needle, from);
                 let rest =

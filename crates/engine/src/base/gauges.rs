@@ -162,6 +162,12 @@ impl Gauges {
         limit_bytes > 0 && self.spilling.can_free_memory() && self.used_bytes() > limit_bytes
     }
 
+    /// The same for the chunks that are cold already, which need no shard in order to leave memory.
+    pub fn is_spilling_beyond_limit(&self) -> bool {
+        let store = &self.spilling.store;
+        store.has_room() && store.spillable_bytes() > 0 && self.is_waiting_for_disk()
+    }
+
     /// The highest use so far, this one included.
     pub(crate) fn peak_bytes(&self, used_bytes: u64) -> u64 {
         self.peak_bytes.fetch_max(used_bytes, Relaxed).max(used_bytes)

@@ -1,6 +1,7 @@
 //! Making the middle of a shard's long lists and streams cold, between the commands.
 
 use super::Shard;
+use super::step::Step;
 use crate::base::spilling::CoolingRules;
 use crate::state::core_state::CoreState;
 
@@ -86,6 +87,18 @@ impl Shard {
         }
         if rules.spills && store.wants_to_spill(gauges.bytes_to_spill()) {
             store.wake_owner();
+        }
+    }
+}
+
+impl Step<'_> {
+    /// Lets what a script has pushed leave memory before the script ends, since it may be moving a whole backlog.
+    #[inline(never)]
+    pub(super) fn spill_growth(&mut self) {
+        for keyspace in self.keyspaces.iter_mut().filter(|keyspace| keyspace.has_grown_queues()) {
+            keyspace.cool_some(usize::MAX);
+            super::eviction::report_size(keyspace, self.core);
+            self.core.gauges.spilling.store.wait_for_room();
         }
     }
 }

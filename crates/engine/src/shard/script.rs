@@ -300,6 +300,9 @@ impl<'r, 'a> Run<'r, 'a> {
         if !self.step.execute_for_script(&op, words, self.reply) {
             self.fail(&CommandError::ScriptCallReplyTooLarge);
         }
+        if self.step.core.limits.cooling.spills && row.flags.contains(Flags::WRITE) {
+            self.step.spill_growth();
+        }
     }
 
     #[cold]

@@ -27,6 +27,8 @@ use crate::store::block_on;
 
 /// How long no write is tried after one has failed.
 const REST: Duration = Duration::from_millis(500);
+/// How often a command that waits for room looks for it.
+const ROOM_POLL: Duration = Duration::from_micros(500);
 /// Failures are logged at most this often.
 const LOG_PERIOD_NS: u64 = 10_000_000_000;
 /// How many threads read, and how many write, without io_uring.
@@ -258,6 +260,19 @@ impl SpillFile for Owner {
             self.0.log_failure(format_args!("Cannot start a thread for the spill file: {error}"));
         }
         self.0.idle.iter().for_each(IdleLanes::wake_one);
+    }
+
+    fn wait_for_room(&self) {
+        let gauges = &self.0.gauges;
+        loop {
+            if gauges.spilling.store.wants_to_spill(gauges.bytes_to_spill()) {
+                self.wake();
+            }
+            if !gauges.is_spilling_beyond_limit() || *lock(&self.0.started) != Started::Everything {
+                return;
+            }
+            thread::sleep(ROOM_POLL);
+        }
     }
 
     fn report_unreadable(&self, offset: u64, unreadable: Unreadable) {

@@ -57,7 +57,13 @@ impl Log {
 
     /// Puts the blocks of the run at `base` in its place.
     pub(super) fn thaw(&mut self, base: StreamId) -> Result<(), Unreadable> {
-        let contents = self.nodes[&base].cold().expect("it is a run").chunk.read()?;
+        let chunk = self.nodes[&base].cold().expect("it is a run").chunk.clone();
+        let state = self.cooling.as_ref().expect("there is a run");
+        if state.thawed.is_some_and(|(count, _)| count >= Cooling::EDITS_AT_ONCE) {
+            self.cool(&chunk.cooling(state.depth / BLOCKS_PER_CHUNK), &mut { usize::MAX });
+            chunk.wait_for_room();
+        }
+        let contents = chunk.read()?;
         self.take(base);
         for block in contents.iter().map(BlockView::of_stored) {
             self.insert(block.base, Node::Plain(Arc::new(block.to_block())));

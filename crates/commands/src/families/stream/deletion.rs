@@ -2,6 +2,7 @@
 //!
 //! The log gets the outcome as XACK and XDEL, which every server knows.
 
+use hawker_collections::cold::{Cooling, Unreadable};
 use hawker_collections::stream::{Stream, StreamId};
 use hawker_keyspace::Edit;
 
@@ -35,6 +36,8 @@ enum Outcome {
     Deleted = 1,
     StillNeeded = 2,
 }
+
+type Outcomes = smallvec::SmallVec<[Outcome; 16]>;
 
 /// `[KEEPREF|DELREF|ACKED] IDS numids id [id ...]`, in either order.
 fn parse_options(mut rest: Args<'_>) -> CommandResult<(References, Args<'_>)> {
@@ -77,21 +80,44 @@ pub fn acknowledge_everywhere(stream: &mut Edit<Stream>, ids: &[StreamId]) {
     }
 }
 
-/// Tells whether the entry was there. It must be [held](hold_entries).
-fn remove(stream: &mut Stream, id: StreamId) -> bool {
-    stream.log.remove(id).expect("its chunk is held")
-}
-
 /// Removes an entry if the groups allow, and notes it in `deleted` if it was there.
-fn delete(stream: &mut Stream, id: StreamId, references: References, deleted: &mut Touched) -> Outcome {
-    if references == References::Await && stream.is_needed(id) {
+fn delete(
+    stream: &mut Stream,
+    id: StreamId,
+    references: References,
+    deleted: &mut Touched,
+) -> Result<Outcome, Unreadable> {
+    Ok(if references == References::Await && stream.is_needed(id) {
         Outcome::StillNeeded
-    } else if remove(stream, id) {
+    } else if stream.log.remove(id)? {
         deleted.push(id);
         Outcome::Deleted
     } else {
         Outcome::Unknown
+    })
+}
+
+/// Gives the outcome of `change` for each id. If an entry cannot be read, the stream stays as it was.
+fn change_each(
+    stream: &mut Stream,
+    ids: &[StreamId],
+    mut change: impl FnMut(&mut Stream, StreamId) -> Result<Outcome, Unreadable>,
+) -> CommandResult<Outcomes> {
+    if ids.len() <= Cooling::EDITS_AT_ONCE || !stream.log.has_cold_chunks() {
+        let _held = hold_entries(&stream.log, ids)?;
+        return Ok(ids.iter().map(|&id| change(stream, id).expect("its chunk is held")).collect());
     }
+    // So many chunks may not fit in memory. In the order of the ids, each is unpacked once and is soon cold again.
+    let mut places: Vec<_> = (0..ids.len()).collect();
+    places.sort_by_key(|&place| ids[place]);
+    let (before, mut outcomes) = (stream.clone(), Outcomes::from_elem(Outcome::Unknown, ids.len()));
+    let changed = places.into_iter().try_for_each(|place| change(stream, ids[place]).map(|it| outcomes[place] = it));
+    changed.inspect_err(|_| *stream = before)?;
+    Ok(outcomes)
+}
+
+fn write_outcomes(outcomes: Outcomes, reply: &mut Reply) {
+    reply.array_of(outcomes, |reply, outcome| reply.integer(outcome as i64));
 }
 
 fn conclude(mut stream: Edit<Stream>, deleted: &[StreamId]) {
@@ -103,8 +129,9 @@ pub fn xdel(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let mut removed = 0;
     if let Some(mut stream) = db.write::<Stream>(args.at(1))? {
         let ids = ids::parse_all(args.slice(2..))?;
-        let _held = hold_entries(&stream.log, &ids)?;
-        removed = ids.into_iter().filter(|&id| remove(&mut stream, id)).count();
+        let mut deleted = Touched::new();
+        change_each(&mut stream, &ids, |stream, id| delete(stream, id, References::Keep, &mut deleted))?;
+        removed = deleted.len();
         stream.conclude(removed > 0, EventClasses::STREAM, "xdel");
     }
     reply.integer(removed);
@@ -116,11 +143,10 @@ pub fn xdelex(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult 
     let (references, words) = parse_options(args.slice(2..))?;
     let Some(mut stream) = stream else { return write_unknown(words, reply) };
     let (ids, mut deleted) = (ids::parse_all(words)?, Touched::new());
-    let _held = hold_entries(&stream.log, &ids)?;
+    write_outcomes(change_each(&mut stream, &ids, |stream, id| delete(stream, id, references, &mut deleted))?, reply);
     if references == References::Delete {
         acknowledge_everywhere(&mut stream, &ids);
     }
-    reply.array_of(ids, |reply, id| reply.integer(delete(&mut stream, id, references, &mut deleted) as i64));
     conclude(stream, &deleted);
     Ok(())
 }
@@ -131,18 +157,17 @@ pub fn xackdel(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult
     let Some(mut stream) = stream else { return write_unknown(words, reply) };
     let (mut acknowledged, mut deleted) = (Touched::new(), Touched::new());
     let ids = ids::parse_all(words)?;
-    let _held = hold_entries(&stream.log, &ids)?;
-    reply.array_of(ids, |reply, id| {
-        let mut outcome = Outcome::Unknown;
-        if stream.change_group(group, |_, group| group.acknowledge(id)) == Some(true) {
-            acknowledged.push(id);
-            outcome = match delete(&mut stream, id, references, &mut deleted) {
-                Outcome::StillNeeded => Outcome::StillNeeded,
-                Outcome::Deleted | Outcome::Unknown => Outcome::Deleted,
-            };
+    let outcomes = change_each(&mut stream, &ids, |stream, id| {
+        if stream.change_group(group, |_, group| group.acknowledge(id)) != Some(true) {
+            return Ok(Outcome::Unknown);
         }
-        reply.integer(outcome as i64);
-    });
+        acknowledged.push(id);
+        Ok(match delete(stream, id, references, &mut deleted)? {
+            Outcome::StillNeeded => Outcome::StillNeeded,
+            Outcome::Deleted | Outcome::Unknown => Outcome::Deleted,
+        })
+    })?;
+    write_outcomes(outcomes, reply);
     log_ids(&mut stream, "XACK", Some(group), &acknowledged);
     if references == References::Delete {
         acknowledge_everywhere(&mut stream, &acknowledged);
