@@ -75,7 +75,7 @@ impl Container {
 
     #[inline]
     pub(super) fn heap_bytes(&self) -> usize {
-        let index_bytes = self.index.as_ref().map_or(0, |_| self.len() * NameIndex::BYTES_PER_NAME);
+        let index_bytes = self.index.as_ref().map_or(0, |index| index.heap_bytes());
         size_of::<(usize, Container)>() + self.run_bytes + index_bytes
     }
 
@@ -223,7 +223,7 @@ impl Container {
                 index.place(run.id, position);
             }
         }
-        self.index.take_if(|index| index.is_oversized(self.runs.len()));
+        self.index.take_if(|index| index.is_outgrown(self.runs.len()));
         if self.is_object && self.index.is_none() && len > UNINDEXED_LEN_MAX {
             self.index = Some(Box::new(NameIndex::of(&mut self.runs, len)));
         }

@@ -172,6 +172,30 @@ fn behaves_like_a_tree_and_leaves_its_copies_alone() {
     }
 }
 
+#[test]
+fn every_member_is_found_while_an_object_grows_wide_and_narrow_again() {
+    const LEN: usize = 5000;
+    let check = |node: &Node, numbers: std::ops::Range<usize>| {
+        for number in 0..LEN {
+            let ordinal = node.value().member(format!("m{number}").as_bytes()).map(|(ordinal, _)| ordinal);
+            assert_eq!(ordinal, numbers.contains(&number).then(|| number - numbers.start));
+        }
+    };
+    let mut node = Node::cleared(Kind::Object);
+    for number in 0..LEN {
+        node.push_member(format!("\"m{number}\":").as_bytes(), Node::default());
+        if number % 1000 == 999 {
+            check(&node, 0..number + 1);
+        }
+    }
+    for number in 0..LEN - 100 {
+        node.update(&[[0]], &mut |_, _| Fate::Remove);
+        if number % 700 == 699 {
+            check(&node, number + 1..LEN);
+        }
+    }
+}
+
 fn canonical(json: &str, precision: Option<Precision>) -> String {
     parse(json, precision)
         .map_or_else(|error| error.to_string(), |parsed| String::from_utf8(parsed.node.value().to_text()).unwrap())
