@@ -130,9 +130,11 @@ fn pfmerge(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     if any_dense {
         sketch.set_dense(&registers);
     } else {
-        for (first, eight) in (0..).step_by(8).zip(registers.as_chunks::<8>().0).filter(|&(_, &eight)| eight != [0; 8])
-        {
-            for (index, &value) in (first..).zip(eight).filter(|&(_, &value)| value > 0) {
+        // Raising a sparse register walks all the runs before it, so only those that change are raised.
+        let own = sketch.registers()?;
+        let blocks = registers.as_chunks::<16>().0.iter().zip(own.as_chunks::<16>().0);
+        for (first, (block, own)) in (0..).step_by(16).zip(blocks).filter(|(_, (block, own))| block != own) {
+            for (index, (&value, _)) in (first..).zip(block.iter().zip(own)).filter(|(_, (value, own))| value > own) {
                 sketch.raise(index, value, max_sparse_bytes)?;
             }
         }

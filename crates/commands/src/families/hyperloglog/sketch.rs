@@ -6,6 +6,8 @@
 //!
 //! Dense registers take six bits each, lowest bits first.
 
+use hawker_collections::with_wide_vectors;
+
 use super::sparse::{self, REGISTERS, Raise};
 use crate::{CommandError, CommandResult};
 
@@ -26,22 +28,38 @@ pub fn observe(element: &[u8]) -> (usize, u8) {
     (hash as usize % REGISTERS, (hash >> INDEX_BITS | 1 << RANK_BITS).trailing_zeros() as u8 + 1)
 }
 
-/// Gives each of eight dense registers a byte, by moving halves, then quarters, then eighths apart.
+/// Raises `registers` to the dense ones. The loops have the shapes that the compiler turns into vector instructions.
 #[inline(always)]
-fn unpack([a, b, c, d, e, f]: [u8; 6]) -> [u8; 8] {
-    let bits = u64::from_le_bytes([a, b, c, d, e, f, 0, 0]);
-    let bits = bits & 0xff_ffff | (bits & 0xffff_ff00_0000) << 8;
-    let bits = bits & 0x0000_0fff_0000_0fff | (bits & 0x00ff_f000_00ff_f000) << 4;
-    (bits & 0x003f_003f_003f_003f | (bits & 0x0fc0_0fc0_0fc0_0fc0) << 2).to_le_bytes()
+fn merge_dense(body: &[u8], registers: &mut Registers) {
+    for (packed, block) in body.as_chunks::<384>().0.iter().zip(registers.as_chunks_mut::<512>().0) {
+        let mut own = [[0; 4]; 128];
+        for (&[a, b, c], four) in packed.as_chunks().0.iter().zip(&mut own) {
+            let bits = u32::from_le_bytes([a, b, c, 0]);
+            let bits = bits & 0xfff | (bits & 0xff_f000) << 4;
+            *four = (bits & 0x003f_003f | (bits & 0x0fc0_0fc0) << 2).to_le_bytes();
+        }
+        block.iter_mut().zip(own.as_flattened()).for_each(|(register, &own)| *register = own.max(*register));
+    }
 }
 
 #[inline(always)]
-fn pack(registers: [u8; 8]) -> [u8; 6] {
-    let bits = u64::from_le_bytes(registers);
-    let bits = bits & 0x003f_003f_003f_003f | bits >> 2 & 0x0fc0_0fc0_0fc0_0fc0;
-    let bits = bits & 0x0000_0fff_0000_0fff | bits >> 4 & 0x00ff_f000_00ff_f000;
-    let [packed @ .., _, _] = (bits & 0xff_ffff | bits >> 8 & 0xffff_ff00_0000).to_le_bytes();
-    packed
+fn pack(registers: &Registers, body: &mut [u8]) {
+    for (packed, &[a, b, c, d]) in body.as_chunks_mut().0.iter_mut().zip(registers.as_chunks().0) {
+        *packed = [a | b << 6, b >> 2 | c << 4, c >> 4 | d << 2];
+    }
+}
+
+/// How many registers have each value above 0. The values are few, so comparing whole vectors with each is quickest.
+#[inline(always)]
+fn histogram(registers: &Registers) -> [u32; 64] {
+    let mut counts = [0; 64];
+    for block in registers.as_chunks::<128>().0 {
+        for value in 1..=block.iter().fold(0, |highest: u8, &register| highest.max(register)) {
+            let count = block.iter().fold(0, |count: u8, &register| count + u8::from(register == value));
+            counts[usize::from(value)] += u32::from(count);
+        }
+    }
+    counts
 }
 
 /// A string with a valid header. Sparse registers may still turn out to be damaged.
@@ -81,20 +99,13 @@ impl<Bytes: AsRef<[u8]>> Sketch<Bytes> {
     pub fn merge_into(&self, registers: &mut Registers) -> CommandResult {
         let body = &self.bytes()[HEADER_BYTES..];
         if self.is_dense() {
-            for (packed, block) in body.as_chunks::<48>().0.iter().zip(registers.as_chunks_mut::<64>().0) {
-                let own: [[u8; 8]; 8] = std::array::from_fn(|index| unpack(packed.as_chunks().0[index]));
-                block.iter_mut().zip(own.as_flattened()).for_each(|(register, &own)| *register = own.max(*register));
-            }
+            with_wide_vectors(
+                #[inline(always)]
+                || merge_dense(body, registers),
+            );
             return Ok(());
         }
-        let mut rest = &mut registers[..];
-        for run in sparse::runs(body) {
-            let covered = rest.split_off_mut(..run.len).ok_or(CommandError::DamagedHyperLogLog)?;
-            if run.value > 0 {
-                covered.iter_mut().for_each(|register| *register = run.value.max(*register));
-            }
-        }
-        if rest.is_empty() { Ok(()) } else { Err(CommandError::DamagedHyperLogLog) }
+        sparse::merge_into(body, registers).ok_or(CommandError::DamagedHyperLogLog)
     }
 
     pub fn registers(&self) -> CommandResult<Registers> {
@@ -145,8 +156,10 @@ impl Sketch<Vec<u8>> {
     pub fn set_dense(&mut self, registers: &Registers) {
         self.0.resize(DENSE_BYTES, 0);
         self.0[FORM] = 0;
-        let body = self.0[HEADER_BYTES..].as_chunks_mut().0;
-        body.iter_mut().zip(registers.as_chunks().0).for_each(|(packed, &eight)| *packed = pack(eight));
+        with_wide_vectors(
+            #[inline(always)]
+            || pack(registers, &mut self.0[HEADER_BYTES..]),
+        );
     }
 
     /// Tells whether the register was lower. A sparse sketch turns dense sooner than outgrow `max_sparse_bytes`.
@@ -171,12 +184,10 @@ pub fn estimate(registers: &Registers) -> u64 {
     const M: f64 = REGISTERS as f64;
     const ALPHA: f64 = 0.5 / std::f64::consts::LN_2;
 
-    // Neighbours often have one value. With a single count for it, each would wait for the one before.
-    let mut counts = [[0u32; 64]; 8];
-    for eight in registers.as_chunks::<8>().0.iter().filter(|&&eight| eight != [0; 8]) {
-        counts.iter_mut().zip(eight).for_each(|(counts, register)| counts[usize::from(register & 63)] += 1);
-    }
-    let mut histogram: [u32; 64] = std::array::from_fn(|value| counts.iter().map(|counts| counts[value]).sum());
+    let mut histogram = with_wide_vectors(
+        #[inline(always)]
+        || histogram(registers),
+    );
     histogram[0] = REGISTERS as u32 - histogram[1..].iter().sum::<u32>();
     let saturated = M * tau(1.0 - f64::from(histogram[RANK_BITS + 1]) / M);
     let ranked = histogram[1..=RANK_BITS].iter().rfold(saturated, |sum, &count| (sum + f64::from(count)) / 2.0);

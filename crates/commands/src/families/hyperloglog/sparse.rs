@@ -25,6 +25,7 @@ pub struct Run {
     pub size: usize,
 }
 
+#[inline(always)]
 fn run_at(bytes: &[u8], offset: usize) -> Option<Run> {
     let (value, len, size) = match *bytes.get(offset..)? {
         [byte @ 0x80..=0xff, ..] => ((byte >> 2 & 0x1f) + 1, usize::from(byte & 3), 1),
@@ -39,6 +40,22 @@ fn run_at(bytes: &[u8], offset: usize) -> Option<Run> {
 
 pub fn runs(bytes: &[u8]) -> impl Iterator<Item = Run> {
     std::iter::successors(run_at(bytes, 0), |run| run_at(bytes, run.offset + run.size))
+}
+
+/// Raises each of `registers` to the runs'. Gives nothing if they are damaged.
+pub fn merge_into(bytes: &[u8], registers: &mut [u8; REGISTERS]) -> Option<()> {
+    let (mut offset, mut index) = (0, 0);
+    while let Some(run) = run_at(bytes, offset) {
+        if run.value > 0 {
+            registers
+                .get_mut(index..index + run.len)?
+                .iter_mut()
+                .take(MAX_VALUE_RUN)
+                .for_each(|it| *it = run.value.max(*it));
+        }
+        (offset, index) = (offset + run.size, index + run.len);
+    }
+    (index == REGISTERS).then_some(())
 }
 
 pub fn encode(value: u8, len: usize) -> SmallVec<[u8; 8]> {
