@@ -4,7 +4,7 @@ mod slots;
 
 use fastrand::Rng;
 use hawker_config::Config;
-use hawker_engine::{ConnectionId, Peer};
+use hawker_engine::{Bounds, ConnectionId, Peer};
 use hawker_keyspace::Placement;
 use hawker_resp::encode_request;
 
@@ -25,16 +25,11 @@ struct Stage {
 
 impl Stage {
     fn new(shards: usize, seed: u64) -> Stage {
-        Stage::with_config(
-            Config {
-                threads: shards,
-                multi_exec_squash: false,
-                move_keys: false,
-                move_connections: false,
-                ..Config::default()
-            },
-            seed,
-        )
+        Stage::with_config(Config { multi_exec_squash: false, ..Stage::config(shards) }, seed)
+    }
+
+    fn config(shards: usize) -> Config {
+        Config { threads: shards, move_keys: false, move_connections: false, ..Config::default() }
     }
 
     fn with_config(config: Config, seed: u64) -> Stage {
@@ -49,14 +44,25 @@ impl Stage {
 
     /// Sends commands, separated by commas, on a new connection. The core first gets all that was sent to it before.
     fn send(&mut self, core: usize, commands: &str) -> Client {
+        let client = Client(core, self.cluster.cores[core].engine.handle_connect(Peer::default()));
+        self.send_more(client, commands);
+        client
+    }
+
+    fn send_more(&mut self, Client(core, connection): Client, commands: &str) {
         while self.cluster.cores[core].has_mail() {
             self.cluster.deliver(core, None, &mut self.rng, self.now_ns, &mut Trace::off());
         }
-        let (engine, mut bytes) = (&mut self.cluster.cores[core].engine, Vec::new());
+        let mut bytes = Vec::new();
         commands.split(", ").for_each(|command| encode_request(&mut bytes, command.split(' ').collect::<Vec<_>>()));
-        let connection = engine.handle_connect(Peer::default());
-        engine.handle_input(connection, &bytes);
-        Client(core, connection)
+        self.cluster.cores[core].engine.handle_input(connection, &bytes);
+    }
+
+    /// Gives all the replies, once everything has come to rest.
+    fn exchange(&mut self, client: Client, commands: &str) -> String {
+        self.send_more(client, commands);
+        self.settle();
+        self.received.extract_if(.., |(to, _)| *to == client).map(|(_, text)| text).collect()
     }
 
     /// A core hears the time, takes one piece of mail, and sends all that it has.
@@ -121,6 +127,43 @@ fn the_sweep_spares_a_key_that_an_earlier_ticket_waits_for() {
     stage.settle();
     let counter = stage.send(0, "DBSIZE");
     assert_eq!(stage.reply_to(counter), ":1\r\n");
+}
+
+#[test]
+fn eviction_spares_a_key_that_an_earlier_ticket_waits_for() {
+    let mut stage = Stage::new(2, 0);
+    let [lent, near, large, source] =
+        [(0, "lent"), (0, "near"), (0, "large"), (1, "source")].map(|(shard, name)| stage.key_on(shard, name));
+    let writer = stage.send(0, "CONFIG SET maxmemory 1mb maxmemory-policy volatile-ttl");
+    stage.exchange(writer, &format!("RPUSH {source} job, SET {near} v EX 100"));
+
+    // Core 1 stands still with the loan, so the EXISTS waits while a later write fills the memory.
+    stage.send(0, &format!("LMOVE {source} {lent} LEFT LEFT"));
+    let reader = stage.send(0, &format!("EXISTS {lent} {near}"));
+    while stage.step_any(0..1) {}
+    stage.send_more(writer, &format!("SETRANGE {large} 2000000 x, SETRANGE {large} 0 x"));
+    while stage.step_any(0..1) {}
+    assert_eq!(stage.reply_to(reader), ":2\r\n");
+    assert!(stage.reply_to(writer).starts_with(":2000001\r\n-OOM"), "the shard has looked for a key to evict");
+}
+
+#[test]
+fn a_key_that_moves_takes_its_watchers_along() {
+    for seed in 0..20 {
+        let mut stage = Stage::with_config(Config { move_keys: true, ..Stage::config(2) }, seed);
+        let bounds = Bounds { placement_uses: 1, placement_period_ns: 2000, ..Bounds::default() };
+        stage.cluster.cores.iter_mut().for_each(|core| core.engine.set_bounds(bounds));
+        let keys = [0, 1].map(|shard| stage.key_on(shard, "list"));
+        let watchers = keys.each_ref().map(|key| stage.send(seed as usize % 2, &format!("WATCH {key}")));
+        let mover = stage.send(0, "PING");
+        // A move from an empty list writes nothing.
+        let empty_move = format!("LMOVE {} {} LEFT LEFT, INFO stats", keys[0], keys[1]);
+        assert!((0..100).any(|_| !stage.exchange(mover, &empty_move).contains("\nkey_moves:0\r")), "no key moves");
+        stage.exchange(mover, &format!("RPUSH {} job, RPUSH {} job", keys[0], keys[1]));
+        for watcher in watchers {
+            assert_eq!(stage.exchange(watcher, "MULTI, EXEC"), "+OK\r\n+OK\r\n*-1\r\n", "seed {seed}");
+        }
+    }
 }
 
 #[test]

@@ -113,7 +113,7 @@ mod tests {
 
     #[test]
     fn a_seed_passes_and_replays_exactly() {
-        // In the last but one, a connection moves to a core that read the clock long before.
+        // In 4503, a connection moves to a core that read the clock long before.
         for seed in (0..20).chain([4503, 35_530]) {
             let traces = [(); 2].map(|()| {
                 let mut trace = Trace::on();

@@ -5,7 +5,7 @@ use hawker_resp::Frame;
 use crate::history::Answer;
 use crate::workload::FIRST_VALUE;
 
-const DIGITS: usize = 5;
+pub const DIGITS: usize = 5;
 const FILLING: u8 = b'~';
 
 #[derive(Clone, Copy, Debug)]

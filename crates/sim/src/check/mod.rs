@@ -35,6 +35,7 @@ pub fn all(plan: &Plan, history: &History) -> Result<Verdict, String> {
     listeners::messages_arrive_in_order(history)?;
     listeners::caches_are_current(history)?;
     recovery::answers_follow_the_log(plan, history)?;
+    recovery::the_log_keeps_the_order_of_writes(history)?;
     recovery::files_give_the_live_state(plan, history)?;
     if plan.is_small { search::linearize(plan, history) } else { Ok(Verdict::InvariantsHold) }
 }

@@ -1,5 +1,7 @@
 //! What must be true of the log and the snapshot.
 
+use std::collections::BTreeMap;
+
 use fastrand::Rng;
 use hawker_config::Config;
 use hawker_engine::store::Notice;
@@ -7,7 +9,8 @@ use hawker_engine::{ConnectionId, Peer, Restrictions};
 use hawker_resp::{Frame, encode_request};
 
 use crate::cluster::Cluster;
-use crate::history::{Answer, History};
+use crate::history::{Answer, Command, History};
+use crate::padding::DIGITS;
 use crate::plan::Plan;
 use crate::store::VirtualStore;
 use crate::store::disk::VirtualDisk;
@@ -44,6 +47,33 @@ pub fn answers_follow_the_log(plan: &Plan, history: &History) -> Result<(), Stri
         Some((_, operation)) => Err(format!("{} was served before that was logged", operation.request)),
         None => Ok(()),
     }
+}
+
+/// Any start of the log is a state that clients could have seen, so it has no write without those known to be earlier.
+pub fn the_log_keeps_the_order_of_writes(history: &History) -> Result<(), String> {
+    let mut places = BTreeMap::new();
+    for (place, line) in history.files.log.split(|&byte| byte == b'\n').enumerate() {
+        line.get(..DIGITS).inspect(|&value| _ = places.entry(value).or_insert(place));
+    }
+    let mut writes = Vec::new();
+    for (client, session) in history.sessions.iter().enumerate() {
+        for (turn, operation) in session.operations.iter().enumerate() {
+            let place = |command: &Command| match command[..] {
+                ["LPUSH" | "RPUSH" | "SET" | "MSET", _, value, ..] => places.get(value.as_bytes()),
+                _ => None,
+            };
+            writes.extend(operation.request.commands.iter().filter_map(place).map(|it| (it, client, turn, operation)));
+        }
+    }
+    writes.sort_by_key(|&(place, ..)| place);
+    let (mut last_turns, mut last_sent_ns) = (vec![0; history.sessions.len()], 0);
+    for (_, client, turn, operation) in writes {
+        if turn < std::mem::replace(&mut last_turns[client], turn) || operation.answered_ns() < last_sent_ns {
+            return Err(format!("{} is logged behind a later write", operation.request));
+        }
+        last_sent_ns = last_sent_ns.max(operation.sent_ns);
+    }
+    Ok(())
 }
 
 /// The whole log gives the live state, and so does the snapshot with the log after it.
@@ -97,7 +127,14 @@ impl Recovered {
             encode_request(&mut request, command);
             let client = *self.client.get_or_insert_with(|| engine.handle_connect(Peer::default()));
             engine.handle_input(client, &request);
-            let output = self.cluster.run_to_rest(&mut self.store, self.now_ns, &mut self.rng).expect("the disk works");
+            let mut output = Vec::new();
+            for _ in 0..2 {
+                output.extend(
+                    self.cluster.run_to_rest(&mut self.store, self.now_ns, &mut self.rng).expect("the disk works"),
+                );
+                // A core that waits for a shared gauge, as for the backlog of events, looks at it when it hears the time.
+                self.cluster.cores.iter_mut().for_each(|core| core.is_rung = true);
+            }
             Frame::decode(&output).ok().flatten().expect("a command is answered").0
         };
         commands.iter().map(answer).reduce(|_, last| last).expect("there is a command")
