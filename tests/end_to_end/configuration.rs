@@ -138,7 +138,7 @@ fn a_mistake_or_an_unsafe_directive_stops_the_start() {
         ("requirepass hunter2 x", "requirepass takes one value"),
         ("user ann on hunter2", "Error in user declaration 'ann': Syntax error"),
         ("user ann\naclfile x", "not both"),
-        ("cluster-enabled yes", "cluster-enabled: not supported"),
+        ("import-mode yes", "import-mode: not supported"),
         ("rename-command get set", "the new name is taken"),
         (&format!("include {file}"), "the files include each other"),
     ] {

@@ -124,7 +124,7 @@ fn module_graph(name: &str) -> BTreeMap<String, BTreeSet<String>> {
 /// A name that is taken from the crate's root hides its module, so that is refused too.
 #[test]
 fn modules_form_layers_with_no_ring() {
-    for name in ["engine", "server", "script", "store"] {
+    for name in ["cluster", "engine", "server", "script", "store"] {
         let (mut graph, mut below) = (module_graph(name), BTreeSet::new());
         assert!(graph.values().any(|used| used.len() > 3), "the imports of {name} were not found");
         while let Some(module) = graph.iter().find(|(_, used)| used.is_subset(&below)).map(|(it, _)| it.clone()) {

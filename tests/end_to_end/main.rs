@@ -4,6 +4,7 @@ mod access;
 mod backlog;
 mod bounds;
 mod clients;
+mod cluster;
 mod command_docs;
 mod configuration;
 mod containers;

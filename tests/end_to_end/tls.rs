@@ -10,10 +10,10 @@ use crate::available_drivers;
 use crate::tools::{REMOTE_ADDRESS, expect, free_port, output_of, redis_cli, redis_cli_beside, start_in_own_network};
 
 /// Two authorities. `ca` has signed `server` and `client`, and `other-ca` has signed `stranger`.
-struct Certificates(TempDir);
+pub struct Certificates(TempDir);
 
 impl Certificates {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let folder = TempDir::new().unwrap();
         for (name, signer) in
             [("ca", ""), ("other-ca", ""), ("server", "ca"), ("client", "ca"), ("stranger", "other-ca")]
@@ -32,7 +32,7 @@ impl Certificates {
     }
 
     /// Puts the folder in the place of each `@`.
-    fn fill(&self, line: &str) -> String {
+    pub fn fill(&self, line: &str) -> String {
         line.replace('@', &format!("{}/", self.0.path().display()))
     }
 

@@ -4,6 +4,7 @@
 
 mod binary;
 mod client;
+pub mod cluster;
 mod contents;
 mod peer;
 mod process;

@@ -64,6 +64,17 @@ impl Launch {
         self
     }
 
+    /// Flags that those given so far override.
+    pub fn defaults(mut self, flags: impl IntoIterator<Item: Into<OsString>>) -> Self {
+        self.flags.splice(..0, flags.into_iter().map(Into::into));
+        self
+    }
+
+    /// Whether it comes from [`Self::redis`].
+    pub fn is_redis_on_path(&self) -> bool {
+        self.command.iter().any(|word| word == "redis-server")
+    }
+
     /// Keeps the data files in a folder that outlives the server.
     pub fn in_folder(self, folder: impl AsRef<std::path::Path>) -> Self {
         self.flags(["--dir".as_ref(), folder.as_ref().as_os_str()])
@@ -99,19 +110,23 @@ impl Launch {
     pub fn try_start(&self) -> Result<Server, (ExitStatus, String)> {
         loop {
             let port = free_port();
-            let mut server = self.spawn(port);
-            let mut status = None;
-            wait_until("the server is ready", || {
-                status = server.child.try_wait().unwrap();
-                status.is_some() || server.log().contains("Ready to accept connections")
-            });
-            let log = server.log();
-            match status {
-                None => return Ok(server),
+            match self.try_start_on(port) {
                 // Something else took the port in the meantime.
-                Some(_) if log.contains(&format!(":{port}")) && log.contains("Address already in use") => {}
-                Some(status) => return Err((status, log)),
+                Err((_, log)) if log.contains(&format!(":{port}")) && log.contains("Address already in use") => {}
+                outcome => return outcome,
             }
+        }
+    }
+
+    pub fn try_start_on(&self, port: u16) -> Result<Server, (ExitStatus, String)> {
+        let (mut server, mut status) = (self.spawn(port), None);
+        wait_until("the server is ready", || {
+            status = server.child.try_wait().unwrap();
+            status.is_some() || server.log().contains("Ready to accept connections")
+        });
+        match status {
+            None => Ok(server),
+            Some(status) => Err((status, server.log())),
         }
     }
 

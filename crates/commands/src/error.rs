@@ -106,7 +106,7 @@ pub enum CommandError {
     )]
     Unkillable,
 
-    // The emulated cluster.
+    // The nodes of a cluster.
     #[error("ERR This instance has cluster support disabled")]
     ClusterDisabled,
     #[error("ERR The cluster is emulated by one server, and cannot be changed")]
@@ -115,6 +115,15 @@ pub enum CommandError {
     InvalidSlot,
     #[error("ERR Invalid slot or number of keys")]
     InvalidSlotOrCount,
+    /// A node's own refusal of a CLUSTER subcommand.
+    #[error("{0}")]
+    Cluster(Box<str>),
+    #[error("ERR A script cannot change the cluster")]
+    ClusterChangeInScript,
+    #[error("ERR REPLICAOF not allowed in cluster mode.")]
+    ReplicaOfInCluster,
+    #[error("ERR FAILOVER not allowed in cluster mode. Use CLUSTER FAILOVER command instead.")]
+    FailoverInCluster,
     #[error("ERR Unknown node {0}")]
     UnknownNode(Box<str>),
 

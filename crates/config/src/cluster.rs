@@ -1,4 +1,4 @@
-//! The values of the settings by which one server passes for a cluster.
+//! The values of the settings about clusters.
 
 use crate::InvalidValue;
 use crate::syntax::{OneOf, Syntax};
@@ -11,8 +11,20 @@ pub enum ClusterMode {
     Enabled,
 }
 
-pub(crate) const CLUSTER_MODES: OneOf<ClusterMode> =
-    OneOf(&[("no", ClusterMode::Off), ("emulated", ClusterMode::Emulated)]);
+/// `cluster-mode`. The third mode is chosen by Redis's own setting, `cluster-enabled`, and is shown there.
+pub(crate) struct Emulation;
+
+const EMULATIONS: OneOf<ClusterMode> = OneOf(&[("no", ClusterMode::Off), ("emulated", ClusterMode::Emulated)]);
+
+impl Syntax<ClusterMode> for Emulation {
+    fn parse(&self, text: &str, old: &ClusterMode) -> Result<ClusterMode, InvalidValue> {
+        EMULATIONS.parse(text, old)
+    }
+
+    fn print(&self, mode: &ClusterMode) -> String {
+        EMULATIONS.print(if *mode == ClusterMode::Enabled { &ClusterMode::Off } else { mode })
+    }
+}
 
 /// The name by which cluster clients are told to reach the server.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -4,7 +4,6 @@
 macro_rules! settings_and_ignored {
     ($($rows:tt)*) => { settings! { $($rows)*
         // Ignoring these would break a promise that the operator relies on, so they can only be off.
-        Refused "cluster-enabled" => cluster_enabled: () = (), AlwaysOff(&["no", "false"]);
         Refused "import-mode" => import_mode: () = (), AlwaysOff(&["no", "false"]);
         Refused "rdma-port" => rdma_port: () = (), AlwaysOff(&["0"]);
         Refused "client-default-resp" => client_default_resp: () = (), AlwaysOff(&["2"]);
@@ -123,33 +122,12 @@ macro_rules! settings_and_ignored {
         Ignored "repl-mptcp" => repl_mptcp: bool = false, YesNo;
 
         // Redis Cluster.
-        Ignored "cluster-config-file" => cluster_config_file: String = "nodes.conf".into(), Text;
-        Ignored "cluster-port" => cluster_port: u64 = 0, COUNT;
-        Ignored "cluster-node-timeout" => cluster_node_timeout: u64 = 15000, COUNT;
-        Ignored "cluster-migration-barrier" => cluster_migration_barrier: u64 = 1, COUNT;
-        Ignored "cluster-require-full-coverage" => cluster_require_full_coverage: bool = true, YesNo;
         Ignored "cluster-allow-reads-when-down" => cluster_allow_reads_when_down: bool = false, YesNo;
         Ignored "cluster-allow-pubsubshard-when-down" => cluster_allow_pubsubshard_when_down: bool = true, YesNo;
-        Ignored "cluster-allow-replica-migration" => cluster_allow_replica_migration: bool = true, YesNo;
-        Ignored "cluster-replica-no-failover" | "cluster-slave-no-failover" =>
-            cluster_replica_no_failover: bool = false, YesNo;
-        Ignored "cluster-replica-validity-factor" | "cluster-slave-validity-factor" =>
-            cluster_replica_validity_factor: u64 = 10, COUNT;
-        Ignored "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: u64 = 0, Memory(0);
-        Ignored "cluster-announce-bus-port" => cluster_announce_bus_port: u64 = 0, COUNT;
-        Ignored "cluster-announce-human-nodename" => cluster_announce_human_nodename: String = String::new(), Text;
-        Ignored "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: String = String::new(), Text;
-        Ignored "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: String = String::new(), Text;
-        Ignored "cluster-blacklist-ttl" => cluster_blacklist_ttl: u64 = 60, COUNT;
         Ignored "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: String = "no".into(), Text;
-        Ignored "cluster-announce-client-port" => cluster_announce_client_port: u64 = 0, COUNT;
-        Ignored "cluster-announce-client-tls-port" => cluster_announce_client_tls_port: u64 = 0, COUNT;
         Ignored "cluster-compatibility-sample-ratio" => cluster_compatibility_sample_ratio: u64 = 0, COUNT;
         Ignored "cluster-config-save-behavior" => cluster_config_save_behavior: String = "sync".into(), Text;
         Ignored "cluster-databases" => cluster_databases: u64 = 1, COUNT;
-        Ignored "cluster-manual-failover-timeout" => cluster_manual_failover_timeout: u64 = 5000, COUNT;
-        Ignored "cluster-message-gossip-perc" => cluster_message_gossip_perc: u64 = 10, COUNT;
-        Ignored "cluster-ping-interval" => cluster_ping_interval: u64 = 0, COUNT;
         Ignored "cluster-slot-migration-handoff-max-lag-bytes" =>
             cluster_slot_migration_handoff_max_lag_bytes: u64 = 1048576, Memory(0);
         Ignored "cluster-slot-migration-log-max-len" => cluster_slot_migration_log_max_len: u64 = 1000, COUNT;

@@ -10,7 +10,7 @@ use crate::access::{
 };
 use crate::addresses::{Addresses, BindHost};
 use crate::bloom::Probability;
-use crate::cluster::{CLUSTER_MODES, ClusterMode, ENDPOINT_TYPES, EndpointType, HostName};
+use crate::cluster::{ClusterMode, ENDPOINT_TYPES, Emulation, EndpointType, HostName};
 use crate::events::EventLetters;
 use crate::ignored::settings_and_ignored;
 use crate::logging::{
@@ -224,9 +224,53 @@ settings_and_ignored! {
     Live "move-connections" => move_connections: bool = true, YesNo;
 
     /// With emulated, the server answers cluster clients as a cluster of one node, which owns every slot.
-    Fixed "cluster-mode" => cluster_mode: ClusterMode = ClusterMode::Off, CLUSTER_MODES;
+    Fixed "cluster-mode" => cluster_mode: ClusterMode = ClusterMode::Off, Emulation;
 
-    /// The address that cluster clients are told to connect to. With none, each is told the one that it has reached.
+    /// Make the server a node of a Redis Cluster. It then has only database 0, and cluster-mode does not count.
+    Fixed "cluster-enabled" => cluster_enabled: bool = false, YesNo;
+
+    /// The file in dir where a node keeps what it knows of its cluster. The node writes it, and each needs its own.
+    Fixed "cluster-config-file" => cluster_config_file: String = "nodes.conf".into(), Text;
+
+    /// The port of the bus, on which the nodes talk to each other. 0 is 10,000 above port, or with tls-cluster above tls-port.
+    Fixed "cluster-port" => cluster_port: u16 = 0, Integer(0, 65535);
+
+    /// Milliseconds for which a node may be silent before it is suspected of having failed.
+    Live "cluster-node-timeout" => cluster_node_timeout: u64 = 15000, SMALL_COUNT;
+
+    /// Milliseconds after a node's last answer at which it is pinged again. 0 is half of cluster-node-timeout.
+    Live "cluster-ping-interval" => cluster_ping_interval: u64 = 0, SMALL_COUNT;
+
+    /// The percentage of the nodes that each ping tells of. It tells of at least three.
+    Live "cluster-message-gossip-perc" => cluster_message_gossip_perc: u64 = 10, Integer(1, 100);
+
+    /// Refuse all keys while any slot has no working owner.
+    Live "cluster-require-full-coverage" => cluster_require_full_coverage: bool = true, YesNo;
+
+    /// Never replace a failed primary, except on CLUSTER FAILOVER.
+    Live "cluster-replica-no-failover" | "cluster-slave-no-failover" => cluster_replica_no_failover: bool = false, YesNo;
+
+    /// A replica does not replace a primary from which it was cut off for more than so many node timeouts, and
+    /// repl-ping-replica-period, before that failed. With 0 it always does, even if it has no data.
+    Live "cluster-replica-validity-factor" | "cluster-slave-validity-factor" =>
+        cluster_replica_validity_factor: u64 = 10, SMALL_COUNT;
+
+    /// Milliseconds after which CLUSTER FAILOVER is given up. The primary pauses its writes for up to a second longer.
+    Live "cluster-manual-failover-timeout" => cluster_manual_failover_timeout: u64 = 5000, Integer(1, i32::MAX as i64);
+
+    /// Let a spare replica move to a primary that has none, and a primary that loses its last slot follow the new owner.
+    Live "cluster-allow-replica-migration" => cluster_allow_replica_migration: bool = true, YesNo;
+
+    /// How many working replicas a primary keeps when one moves away.
+    Live "cluster-migration-barrier" => cluster_migration_barrier: u64 = 1, SMALL_COUNT;
+
+    /// Seconds after CLUSTER FORGET for which gossip does not bring the node back.
+    Live "cluster-blacklist-ttl" => cluster_blacklist_ttl: u64 = 60, COUNT;
+
+    /// A link of the bus is closed when more than this waits to be sent on it. 0 is 2 GB.
+    Live "cluster-link-sendbuf-limit" => cluster_link_sendbuf_limit: u64 = 0, Memory(0);
+
+    /// The address that cluster clients and other nodes are told to connect to. With none, it is one that they have reached.
     Live "cluster-announce-ip" => cluster_announce_ip: String = String::new(), HostName;
 
     /// The port that they are told. With 0, each is told the one that it has reached.
@@ -235,7 +279,25 @@ settings_and_ignored! {
     /// The same for clients of tls-port.
     Live "cluster-announce-tls-port" => cluster_announce_tls_port: u16 = 0, Integer(0, 65535);
 
-    /// The host name that they are told.
+    /// The port of the bus that other nodes are told. 0 is the one on which it listens.
+    Live "cluster-announce-bus-port" => cluster_announce_bus_port: u16 = 0, Integer(0, 65535);
+
+    /// The address that clients on IPv4 are told, if it is not the one for other nodes. Redis nodes do not pass it on.
+    Live "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: String = String::new(), HostName;
+
+    /// The same for clients on IPv6.
+    Live "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: String = String::new(), HostName;
+
+    /// The port that clients are told, if it is not the one for other nodes.
+    Live "cluster-announce-client-port" => cluster_announce_client_port: u16 = 0, Integer(0, 65535);
+
+    /// The same for clients of tls-port.
+    Live "cluster-announce-client-tls-port" => cluster_announce_client_tls_port: u16 = 0, Integer(0, 65535);
+
+    /// A name for this node, which the peers show in their logs.
+    Live "cluster-announce-human-nodename" => cluster_announce_human_nodename: String = String::new(), HostName;
+
+    /// The host name that clients are told.
     Live "cluster-announce-hostname" => cluster_announce_hostname: String = String::new(), HostName;
 
     /// Which of those they should connect to: ip, hostname, or unknown-endpoint for the host that they asked.
@@ -479,7 +541,7 @@ settings_and_ignored! {
     /// Connect to the primary with TLS. Its certificate must be signed by tls-ca-cert-file or tls-ca-cert-dir.
     Live "tls-replication" => tls_replication: bool = false, YesNo;
 
-    /// MIGRATE connects with TLS, and shows and checks certificates as a replica does.
+    /// MIGRATE and the cluster bus use TLS, and show and check certificates as a replica does. The bus always asks for one.
     Live "tls-cluster" => tls_cluster: bool = false, YesNo;
 
     /// The certificate chain that a replica shows its primary. Empty means tls-cert-file.

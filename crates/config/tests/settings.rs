@@ -90,7 +90,7 @@ fn a_bad_line_is_named() {
         ("requirepass a # why", "line 1: requirepass takes one value; a comment needs a line of its own"),
         ("requirepass \"\\xe9\"", "line 1: requirepass: argument must be valid UTF-8"),
         ("SLAVEOF 127.0.0.1 65536", "line 1: replicaof: Invalid master port"),
-        ("cluster-enabled yes", "line 1: cluster-enabled: not supported, argument must be 'no'"),
+        ("import-mode yes", "line 1: import-mode: not supported, argument must be 'no'"),
         ("loadmodule a.so", "line 1: loadmodule: modules are not supported"),
         ("rename-command a", "line 1: rename-command takes a command and its new name"),
     ] {

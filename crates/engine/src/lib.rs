@@ -25,7 +25,7 @@ pub use base::restrictions::Restrictions;
 pub use base::slow_scripts::SlowScripts;
 pub use base::spilling::{CoolingRules, Spilling};
 pub use base::time::Time;
-pub use base::{replication, slot_map, store};
+pub use base::{cluster_node, replication, slot_map, store};
 pub use client::connection::input::ReadInto;
 pub use client::connection::output::{AfterOutput, Output};
 pub use client::connection_moves::Load;

@@ -18,8 +18,8 @@ pub enum Record {
     Read { key: Range<usize> },
     /// A keyspace notification of a class that is switched on.
     Event { db: DbIndex, key: Range<usize>, name: &'static str },
-    /// A message was published.
-    Message { channel: Range<usize>, payload: Range<usize>, sharded: bool },
+    /// A message was published, by a client or else as a keyspace event.
+    Message { channel: Range<usize>, payload: Range<usize>, sharded: bool, is_from_client: bool },
     /// One shard's part of a database was emptied, and these were its entries.
     Flushed { db: DbIndex, entries: Arc<Table<Entry>> },
     /// One shard's parts of two databases changed places.
@@ -101,9 +101,9 @@ impl Journal {
         self.records.push(Record::Read { key });
     }
 
-    pub(crate) fn message(&mut self, channel: &[u8], payload: &[u8], sharded: bool) {
+    pub(crate) fn message(&mut self, channel: &[u8], payload: &[u8], sharded: bool, is_from_client: bool) {
         let (channel, payload) = (self.keep(channel), self.keep(payload));
-        self.records.push(Record::Message { channel, payload, sharded });
+        self.records.push(Record::Message { channel, payload, sharded, is_from_client });
     }
 
     #[inline]
@@ -139,7 +139,9 @@ impl Journal {
         self.event(EventClasses::HASH, name, db, key);
         if self.wants_fields() {
             let (classes, fields) = (self.wants_events, fields.into_iter().collect::<Vec<_>>());
-            subkeys::publish(classes, name, db, key, &fields, |channel, payload| self.message(channel, payload, false));
+            subkeys::publish(classes, name, db, key, &fields, |channel, payload| {
+                self.message(channel, payload, false, false)
+            });
         }
     }
 

@@ -178,7 +178,7 @@ impl<'a> View<'a> {
 
     /// Records a message for subscribers, in its place among the keyspace events.
     pub fn publish(&mut self, channel: &[u8], payload: &[u8], sharded: bool) {
-        self.journal.message(channel, payload, sharded);
+        self.journal.message(channel, payload, sharded, true);
     }
 
     /// Whether a deadline that is being set has come already.

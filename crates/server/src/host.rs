@@ -11,6 +11,8 @@ use std::{env, fs, process, thread};
 
 use hawker_commands::Target;
 use hawker_config::Config;
+use hawker_engine::cluster_node::ClusterNode;
+use hawker_engine::slot_map::SlotAnswer;
 use hawker_engine::store::{Notice, StoreFacts, ToStore};
 use hawker_engine::{CoreId, Gauges, Host, HostFacts, Network, SlowScripts};
 use hawker_resp::Frame;
@@ -19,6 +21,7 @@ use nix::sys::time::TimeValLike;
 use nix::sys::{sysinfo::sysinfo, utsname::uname};
 use nix::unistd::{SysconfVar, sysconf};
 
+use crate::cluster::Member;
 use crate::logging::Log;
 use crate::net::listeners::Listeners;
 use crate::net::migration::MigrationPool;
@@ -35,13 +38,15 @@ pub struct Prepared {
     pub log: Log,
     pub tls: Tls,
     pub listeners: Arc<Listeners>,
+    pub cluster: Option<Arc<Member>>,
     pub config_file: Option<PathBuf>,
     /// The `threads` setting as it was given, which may be 0.
     pub given_threads: usize,
 }
 
 pub struct ProcessHost {
-    pub tls: Tls,
+    pub tls: Arc<Tls>,
+    pub cluster: Option<Arc<Member>>,
     listeners: Arc<Listeners>,
     given_threads: usize,
     stopwatch: quanta::Clock,
@@ -68,7 +73,7 @@ pub struct ProcessHost {
 impl ProcessHost {
     /// Also starts the threads that free garbage and look after memory, and takes over the signals.
     pub fn new(config: &Config, prepared: Prepared) -> io::Result<Self> {
-        let Prepared { log, tls, listeners, config_file, given_threads } = prepared;
+        let Prepared { log, tls, listeners, cluster, config_file, given_threads } = prepared;
         let (stop_sender, stop_receiver) = UnixStream::pair()?;
         stop_sender.set_nonblocking(true)?;
         let store = StoreThread::new(config);
@@ -88,7 +93,8 @@ impl ProcessHost {
             gauges,
             log,
             signals,
-            tls,
+            tls: Arc::new(tls),
+            cluster,
             listeners,
             given_threads,
             keepalive_s: config.tcp_keepalive.into(),
@@ -192,7 +198,9 @@ impl Host for ProcessHost {
 
     fn rewrite_config(&self, config: &Config, users: &[Vec<u8>]) -> io::Result<()> {
         let path = self.config_file.as_ref().ok_or(io::ErrorKind::NotFound)?;
-        let config = Config { threads: self.given_threads, ..config.clone() };
+        // A node of a cluster has its primary in its own file.
+        let replicaof = config.replicaof.clone().filter(|_| self.cluster.is_none());
+        let config = Config { threads: self.given_threads, replicaof, ..config.clone() };
         files::replace(path, |old| hawker_config::rewrite(old, &config, users).map_err(io::Error::other))
     }
 
@@ -233,6 +241,7 @@ impl Host for ProcessHost {
         self.store.handle.reconfigure(config);
         self.threads().set_packing(config.thread_packing);
         self.spiller.reconfigure(config);
+        self.cluster.iter().for_each(|member| member.reconfigure(config));
         self.signals.reconfigure(config);
         self.log.reconfigure(config);
         self.keepalive_s.store(config.tcp_keepalive, Relaxed);
@@ -252,6 +261,14 @@ impl Host for ProcessHost {
 
     fn logged_number(&self, core: CoreId) -> u64 {
         self.store.handle.logged_number(core)
+    }
+
+    fn cluster_node(&self) -> Option<&dyn ClusterNode> {
+        self.cluster.as_deref().map(|member| member as _)
+    }
+
+    fn answer_about_slots(&self, answer: SlotAnswer) {
+        self.cluster.as_ref().expect("only a node of a cluster asks").take_answer(answer);
     }
 
     fn shut_down(&self) {

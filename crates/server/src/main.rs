@@ -7,6 +7,7 @@
 #![allow(clippy::disallowed_methods, clippy::disallowed_types)]
 
 mod acceptor;
+mod cluster;
 mod flags;
 mod greeting;
 mod help;
@@ -28,6 +29,7 @@ use hawker_engine::{Access, Host};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
 use crate::acceptor::Acceptor;
+use crate::cluster::Member;
 use crate::flags::Invocation;
 use crate::host::{Prepared, ProcessHost};
 use crate::logging::Log;
@@ -57,8 +59,9 @@ fn serve(Invocation { mut config, config_file, notices }: Invocation) -> Result<
     let access = Access::configure(&config, |path| fs::read(path)).map_err(StartError::Users)?;
     let tls = Tls::new(&config).map_err(StartError::Tls)?;
     let acceptor = Acceptor::bind(&config)?;
+    let cluster = config.cluster_enabled.then(|| Member::open(&mut config)).transpose()?;
     let (listeners, given_threads) = (acceptor.listeners.clone(), config.threads);
-    let prepared = Prepared { log, tls, listeners, config_file, given_threads };
+    let prepared = Prepared { log, tls, listeners, cluster, config_file, given_threads };
     let service = Arc::new(Service::start(&config)?);
     notices.iter().for_each(|notice| tracing::info!("{notice}"));
     let has_logfile = !config.logfile.is_empty();
@@ -86,8 +89,13 @@ fn run(
     greeting::log_start(&config, cores.io_driver);
     let addresses = acceptor.addresses();
     let (stopping, ready_service) = (host.clone(), service.clone());
+    let member = host.cluster.clone();
+    if let Some(member) = &member {
+        cluster::start(member, host.tls.clone(), cores.notifier(), host.store.handle.clone())?;
+    }
     let callbacks = Callbacks {
         on_ready: Box::new(move || {
+            member.iter().for_each(|member| member.note_loaded());
             tracing::info!("Ready to accept connections on {addresses}");
             ready_service.report_ready();
         }),
@@ -99,6 +107,7 @@ fn run(
     tracing::info!("Shutting down");
     cores.stop();
     host.store.close();
+    host.cluster.iter().for_each(|member| member.close());
     host.spiller.close();
     Ok(())
 }

@@ -50,6 +50,10 @@ pub enum StartError {
     Load(String),
     #[error("cannot use {0}")]
     LogInUse(String),
+    #[error("cannot use the cluster-config-file {0:?}: {1}")]
+    NodesFile(String, String),
+    #[error("the cluster bus has no port")]
+    NoBusPort,
     #[error("cannot write {0}")]
     Write(String),
     #[error("cannot start a thread: {0}")]
@@ -95,6 +99,12 @@ impl StartError {
             Self::Uring(_) => "Start with --io epoll.",
             Self::Load(_) => "The file is untouched. Repair or restore it, or move it away to start without its data.",
             Self::LogInUse(_) => "Stop that server, or give this one its own --dir or --appendfilename.",
+            Self::NodesFile(..) => {
+                "Give each node its own, in a folder where it can write, and restore it if it is damaged."
+            }
+            Self::NoBusPort => {
+                "Give --port, or with --tls-cluster --tls-port, and --cluster-port if that is above 55535."
+            }
             Self::Write(_) => "Free some space and let this user write there, or name another folder with --dir.",
             Self::Thread(_) => "Raise the limit on threads (`ulimit -u`, or systemd's TasksMax), or lower --threads.",
             Self::System(_) => "Raise the limits on descriptors, threads and memory (`ulimit -a`), or lower --threads.",

@@ -54,7 +54,8 @@ impl ReplayCheck {
         let found = command_table().find(args).or_else(|_| self.renamed.find(args)).ok();
         let is_logged = |row: &&CommandSpec| {
             let name = row.name.split('|').next().unwrap_or_default();
-            LOGGED.contains(&name) || (name == "replconf" && self.source == Source::Primary)
+            LOGGED.contains(&name)
+                || (self.source == Source::Primary && (name == "replconf" || row.name == "cluster|setslot"))
         };
         let Some(row) = found.filter(|row| row.is_data() || is_logged(row)) else {
             return Err(DecodeError::Unsupported(describe_command(hawker_engine::command_table(), None, args)));

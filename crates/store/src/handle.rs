@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock};
 
-use hawker_config::{Config, ShutdownOptions};
+use hawker_config::{Config, Endpoint, ShutdownOptions};
 use hawker_engine::Restrictions;
 use hawker_engine::replication::ReplicationNotice;
 use hawker_engine::store::{Notice, StoreFacts, StoreRequest, ToStore};
@@ -14,7 +14,7 @@ use hawker_persist::DecodeError;
 use crate::check::{ReplayCheck, Source};
 use crate::disk::Disk;
 use crate::host::{Host, TaskKind};
-use crate::input::{Input, JobOutput};
+use crate::input::{Input, JobOutput, RoleOrder};
 use crate::mailbox::{Mailbox, lock};
 use crate::status::Status;
 use crate::time::Instant;
@@ -105,6 +105,21 @@ impl StoreHandle {
 
     pub fn facts(&self) -> StoreFacts {
         self.status().facts(self.queued_bytes.load(SeqCst) as u64, self.now())
+    }
+
+    /// Takes the role that a cluster gives this node, and gives the stream's offset once that holds. While writes are
+    /// paused nothing is added to the stream, so a replica that reaches the offset has them all. One call runs at a time.
+    pub async fn take_role(&self, primary: Option<Endpoint>, is_paused: bool) -> u64 {
+        let done = Arc::<Mailbox<u64>>::default();
+        self.host.post(Input::Role(RoleOrder { primary, is_paused, done: done.clone() }));
+        done.receive().await
+    }
+
+    /// The stream's offset. A replica also gives the primary whose data it holds, and how long that has been silent.
+    pub fn progress(&self) -> (u64, Option<(Endpoint, std::time::Duration)>) {
+        let facts = &self.status().replication;
+        let synced = facts.primary.as_ref().zip(facts.synced_at);
+        (facts.offset, synced.map(|((primary, _), then)| (primary.clone(), self.now().0.saturating_sub(then))))
     }
 
     /// Whether the server is a replica that has stopped following its primary.

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use hawker_config::Config;
+use hawker_config::{Config, Endpoint};
 use hawker_engine::store::{StoreRequest, ToStore};
 use hawker_keyspace::DbIndex;
 use hawker_persist::DecodeError;
 
 use crate::history::Position;
 use crate::log_files::LogFolder;
+use crate::mailbox::Mailbox;
 use crate::primary_link::{LinkEvent, PrimaryLink};
 
 /// The host only queues these.
@@ -17,11 +18,20 @@ pub enum Input {
     /// From a signal.
     Request(StoreRequest),
     Configure(Arc<Config>),
+    Role(RoleOrder),
     /// A sync of the log has ended, which was for so many of its bytes.
     Synced(u64, Result<(), String>),
     Primary(Arc<PrimaryLink>, LinkEvent),
     /// The running job's task has ended.
     Finished(Result<JobOutput, String>),
+}
+
+/// The role that a cluster gives this node.
+pub struct RoleOrder {
+    pub primary: Option<Endpoint>,
+    pub is_paused: bool,
+    /// Gets the stream's offset once the role holds.
+    pub done: Arc<Mailbox<u64>>,
 }
 
 pub enum JobOutput {

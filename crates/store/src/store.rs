@@ -92,6 +92,7 @@ impl Store {
             }
             Input::Engine(ToStore::Done(_) | ToStore::ReplayFailed(_)) => unreachable!("the handle takes these"),
             Input::Request(request) => jobs.take_request(request, None, parts)?,
+            Input::Role(order) => parts.replication.take_order(order),
             Input::Primary(link, event) => parts.replication.take_link_event(&link, event),
             Input::Configure(config) => {
                 if parts.config.appendonly && !config.appendonly {

@@ -1,5 +1,7 @@
 //! Publishing, and asking who listens. Subscribing belongs to a connection, so the engine runs it.
 
+use hawker_config::ClusterMode;
+
 use crate::glob;
 use crate::prelude::*;
 
@@ -48,10 +50,14 @@ pub const FAMILY: Family = Family {
 
 fn publish<const SHARDED: bool>(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
     let receivers = db.environment.subscriptions.receivers(args.at(1), SHARDED);
-    if receivers > 0 {
+    // In a cluster the bus takes it to the other nodes, and so to the replicas too.
+    let is_in_cluster = db.environment.config.cluster_mode == ClusterMode::Enabled;
+    if receivers > 0 || is_in_cluster {
         db.publish(args.at(1), args.at(2), SHARDED);
     }
-    db.log_for_replicas([if SHARDED { b"SPUBLISH" } else { b"PUBLISH" }, args.at(1), args.at(2)]);
+    if !is_in_cluster {
+        db.log_for_replicas([if SHARDED { b"SPUBLISH" } else { b"PUBLISH" }, args.at(1), args.at(2)]);
+    }
     reply.integer(receivers);
     Ok(())
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use hawker_commands::Network;
 use hawker_config::Config;
 
+use super::cluster_node::ClusterNode;
 use super::gauges::Gauges;
 use super::ids::CoreId;
 use super::slot_map::SlotAnswer;
@@ -50,6 +51,10 @@ pub trait Host: Network + Send + Sync {
     fn store_facts(&self) -> StoreFacts;
     /// The number up to which all effects are safe in the log. The core that asks is woken when that next grows.
     fn logged_number(&self, core: CoreId) -> u64;
+    /// There is one under `cluster-enabled`.
+    fn cluster_node(&self) -> Option<&dyn ClusterNode> {
+        None
+    }
     /// Answers a [`Notice::Slots`]. A host that sends none is never called.
     fn answer_about_slots(&self, answer: SlotAnswer) {
         panic!("nothing was asked about slots: {answer:?}");

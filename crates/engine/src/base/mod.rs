@@ -2,6 +2,7 @@
 
 pub(crate) mod bounds;
 pub(crate) mod cached_keys;
+pub mod cluster_node;
 pub(crate) mod coldness;
 pub(crate) mod gauges;
 pub(crate) mod host;

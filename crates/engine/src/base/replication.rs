@@ -23,6 +23,7 @@ pub struct ReplicationRole {
     pub is_link_up: bool,
     /// Whether effects go to replicas, or to the backlog.
     pub is_feeding: bool,
+    /// Writes are paused, for FAILOVER or for a cluster.
     pub is_failing_over: bool,
     /// Replicas that are online, and no more than `min-replicas-max-lag` behind.
     pub good_replicas: usize,
@@ -179,6 +180,8 @@ pub struct ReplicationFacts {
     /// With the link's state in ROLE's words.
     pub primary: Option<(Endpoint, &'static str)>,
     pub offset: u64,
+    /// When a replica last heard from the primary whose data it holds, on the monotonic clock.
+    pub synced_at: Option<Duration>,
     /// The replicas that are online, and the offsets that they have confirmed.
     pub replicas: Vec<(Endpoint, u64)>,
     /// How many of them have confirmed every write in the stream: as received, and as synced.

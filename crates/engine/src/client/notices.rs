@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use hawker_cluster::wire::Publication;
+
 use super::barrier::{AfterBarrier, confirm_switch};
 use super::blocked::end_wait_for_demotion;
 use super::call::Calls;
@@ -12,6 +14,7 @@ use crate::base::replication::{ReplicationNotice, ReplicationRole};
 use crate::base::restrictions::Restrictions;
 use crate::base::store::{Notice, ToStore};
 use crate::protocol::batch::Task;
+use crate::protocol::event::CoreEvent;
 use crate::protocol::query_result::QueryResult;
 use crate::state::core_state::CoreState;
 
@@ -37,6 +40,13 @@ pub(crate) fn take_notice(clients: &mut Clients, calls: &mut Calls, core: &mut C
             calls.take_result(clients, core, requester.0, QueryResult::Migrated(delivery))
         }
         Notice::Slots(request) => clients.slot_changes.begin(core, request),
+        Notice::Cluster(requester, reply) => calls.take_result(clients, core, requester.0, QueryResult::Cluster(reply)),
+        Notice::Published(Publication { channel, payload, is_sharded: sharded }) => {
+            for to in core.subscriptions.cores(&channel, sharded) {
+                core.round
+                    .post(to, CoreEvent::Published { channel: channel.clone(), payload: payload.clone(), sharded });
+            }
+        }
         Notice::Replication(order) => apply_order(clients, calls, core, order),
     }
 }

@@ -31,6 +31,7 @@ pub(crate) enum QueryResult {
     SlotKeys(Vec<usize>),
     Exported(Export),
     Migrated(Delivery),
+    Cluster(CommandResult<Vec<u8>>),
     Stored(Result<&'static str, Refusal>),
     Replication(CommandResult<ReplicationReply>),
 }

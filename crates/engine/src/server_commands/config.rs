@@ -121,6 +121,7 @@ fn rewrite(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
 
 fn resetstat(call: &mut Call, _: Args, reply: &mut Reply) -> CommandResult {
     call.core.round.task_all(|| Task::ResetStats);
+    call.core.host.cluster_node().inspect(|node| node.reset_stats());
     reply.ok();
     call.tell_cores(CoreQuery::ResetStats);
     Ok(())

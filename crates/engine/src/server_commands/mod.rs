@@ -4,6 +4,7 @@ mod acl;
 mod caching;
 mod client;
 mod cluster;
+mod cluster_emulation;
 mod cluster_keys;
 mod cluster_session;
 mod config;

@@ -80,6 +80,9 @@ fn ask(call: &mut Call, request: ReplicationRequest) -> CommandResult {
 }
 
 fn replicaof(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
+    if call.core.host.cluster_node().is_some() {
+        return Err(CommandError::ReplicaOfInCluster);
+    }
     if is(args.at(1), "no") && is(args.at(2), "one") {
         return ask(call, ReplicationRequest::Follow(None));
     }
@@ -92,6 +95,9 @@ fn replicaof(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
 }
 
 fn failover(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
+    if call.core.host.cluster_node().is_some() {
+        return Err(CommandError::FailoverInCluster);
+    }
     if args.len() == 2 && is(args.at(1), "abort") {
         return ask(call, ReplicationRequest::AbortFailover);
     }

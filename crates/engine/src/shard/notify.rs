@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use hawker_cluster::wire::Publication;
 use hawker_collections::{Entry, Table, hash};
 use hawker_keyspace::{DbIndex, EventClasses, Record, ShardId};
 
@@ -40,8 +41,14 @@ impl Step<'_> {
                         .post(coordinator, CoreEvent::Read { key: Bytes::copy_from_slice(journal.bytes(&key)), by });
                 }
                 Record::Event { db, key, name } => notify(self.core, db, journal.bytes(&key), name),
-                Record::Message { channel, payload, sharded } => {
-                    publish(self.core, journal.bytes(&channel), journal.bytes(&payload), sharded);
+                Record::Message { channel, payload, sharded, is_from_client } => {
+                    let (channel, payload) = (journal.bytes(&channel), journal.bytes(&payload));
+                    publish(self.core, channel, payload, sharded);
+                    // Keyspace events stay on their node, as in Redis.
+                    if let Some(node) = self.core.host.cluster_node().filter(|_| is_from_client) {
+                        let [channel, payload] = [channel, payload].map(Bytes::copy_from_slice);
+                        node.publish(Publication { channel, payload, is_sharded: sharded });
+                    }
                 }
                 Record::Flushed { db, entries } => {
                     self.flushed(db, entries);

@@ -136,7 +136,7 @@ pub fn errno(error: &io::Error) -> Errno {
     Errno::from_raw(error.raw_os_error().unwrap_or(0))
 }
 
-fn tune(socket: &Socket, keepalive_s: u32) -> io::Result<()> {
+pub fn tune(socket: &Socket, keepalive_s: u32) -> io::Result<()> {
     socket.set_tcp_nodelay(true)?;
     if keepalive_s == 0 {
         return Ok(());

@@ -104,7 +104,7 @@ impl Listeners {
 }
 
 /// As in Redis, a name stands for its first IPv4 address. Without one it stands for its first IPv6 address.
-fn resolve(host: &BindHost) -> io::Result<IpAddr> {
+pub fn resolve(host: &BindHost) -> io::Result<IpAddr> {
     match host {
         BindHost::Ip(ip) => Ok(*ip),
         BindHost::Name(name) => {

@@ -30,6 +30,7 @@ const STACK_BYTES: usize = 32 << 20;
 type OpenDriver<D> = fn(BorrowedFd<'_>) -> io::Result<D>;
 
 /// The store's way to the cores.
+#[derive(Clone)]
 pub struct CoreNotifier(Arc<ThreadRegistry>);
 
 impl CoreNotifier {

@@ -7,7 +7,7 @@ use hawker_engine::replication::ReplicationFacts;
 use super::replicas::ReplicaStage;
 use super::roles::{Peers, Roles};
 use super::stream::Stream;
-use super::upstream::LinkPhase;
+use super::upstream::{LinkPhase, Upstream};
 
 #[derive(Default)]
 struct Fields(Vec<(String, String)>);
@@ -65,6 +65,7 @@ pub fn of(roles: &Roles, peers: &Peers) -> ReplicationFacts {
     ReplicationFacts {
         primary: roles.primary.clone().map(|primary| (primary, state)),
         offset: history.offset,
+        synced_at: peers.upstream.as_ref().filter(|_| history.is_kept()).and_then(Upstream::last_heard).map(|at| at.0),
         replicas: online.map(|replica| (replica.address.clone(), replica.confirmed[0].unwrap_or(0))).collect(),
         caught_up: [false, true].map(|is_durable| replicas.count(|replica| replica.has(*write_offset, is_durable))),
         halt_reason: peers.upstream.as_ref().and_then(|upstream| upstream.halts.reason.clone()),

@@ -29,7 +29,7 @@ use waits::Waits;
 use crate::disk::File;
 use crate::handle::StoreHandle;
 use crate::history::{Fields, Position};
-use crate::input::{Input, JobOutput, LoadError};
+use crate::input::{Input, JobOutput, LoadError, RoleOrder};
 use crate::log::EffectLog;
 use crate::mailbox::Mailbox;
 use crate::primary_link::{LinkEvent, PrimaryLink};
@@ -116,6 +116,10 @@ impl Replication {
         }
     }
 
+    pub fn take_order(&mut self, order: RoleOrder) {
+        (self.roles.order, self.is_dirty) = (Some(order), true);
+    }
+
     pub fn take_link_event(&mut self, link: &Arc<PrimaryLink>, event: LinkEvent) {
         let Peers { upstream, stream, .. } = &mut self.peers;
         if let Some(change) = upstream.as_mut().and_then(|upstream| upstream.take_event(link, event, stream)) {
@@ -133,16 +137,19 @@ impl Replication {
         let now = self.peers.stream.store.now();
         self.peers.stream.replicas.prune(&self.peers.stream.config, now);
         self.roles.take_requests(&mut self.peers);
+        let fulfilled = self.roles.advance_order(&mut self.peers);
         self.roles.advance_change(&mut self.peers, log);
         self.order_snapshot(log);
         self.advance_upstream(log, may_apply);
         self.roles.advance_failover(&mut self.peers);
         let Peers { stream, waits, answers, .. } = &mut self.peers;
-        if waits.review(stream, log, answers, now) {
+        // In a pause the replicas confirm by themselves, since asking would move the offset.
+        if waits.review(stream, log, answers, now) && !self.roles.is_paused {
             stream.ask_for_confirmations();
         }
         self.keep_time(now);
         self.publish();
+        fulfilled.inspect(|order| order.done.send(self.peers.stream.history.offset));
         has_fed && self.peers.waits.is_empty()
     }
 
@@ -325,7 +332,8 @@ impl Replication {
             stream.replicas.cron(&stream.config, now);
         }
         // A ping during a change of role would put this server ahead of its successor.
-        let is_settled_primary = roles.primary.is_none() && !roles.is_changing() && !roles.is_failing_over();
+        let is_settled_primary =
+            roles.primary.is_none() && !roles.is_changing() && !roles.is_failing_over() && !roles.is_paused;
         if stream.replicas.0.is_empty() {
             self.last_ping = now;
         } else {

@@ -13,6 +13,7 @@ use super::replicas::{Replica, ReplicaStage};
 use super::stream::Stream;
 use super::upstream::{LinkChange, Upstream};
 use super::waits::{Answers, Waits};
+use crate::input::RoleOrder;
 use crate::log::EffectLog;
 use crate::time::Instant;
 
@@ -51,6 +52,10 @@ pub struct Roles {
     change: Option<RoleChange>,
     failover: Option<PendingFailover>,
     pub requests: VecDeque<(ReplicationRequest, Requester)>,
+    /// A cluster's order, until it holds.
+    pub order: Option<RoleOrder>,
+    /// By such an order.
+    pub is_paused: bool,
     /// A change has begun or ended, so there is more to do at once.
     pub is_dirty: bool,
 }
@@ -58,7 +63,16 @@ pub struct Roles {
 impl Roles {
     pub fn new(primary: Option<Endpoint>) -> Roles {
         let told = ReplicationRole { primary: primary.clone(), ..ReplicationRole::default() };
-        Roles { primary, told, change: None, failover: None, requests: VecDeque::new(), is_dirty: false }
+        Roles {
+            primary,
+            told,
+            change: None,
+            failover: None,
+            requests: VecDeque::new(),
+            order: None,
+            is_paused: false,
+            is_dirty: false,
+        }
     }
 
     pub fn is_changing(&self) -> bool {
@@ -80,7 +94,7 @@ impl Roles {
             primary: self.primary.clone(),
             is_link_up: peers.upstream.as_ref().is_some_and(Upstream::is_up),
             is_feeding: self.shares_data(peers),
-            is_failing_over: self.failover.is_some(),
+            is_failing_over: self.failover.is_some() || self.is_paused,
             good_replicas: replicas.good_count(config, store.now()),
         }
     }
@@ -104,6 +118,17 @@ impl Roles {
             };
             peers.answers.extend(answer.transpose().map(|answer| (requester, answer)));
         }
+    }
+
+    /// Begins the change that a cluster's order asks for, and gives the order back once no more is needed.
+    pub fn advance_order(&mut self, peers: &mut Peers) -> Option<RoleOrder> {
+        let order = self.order.as_ref().filter(|_| self.change.is_none())?;
+        if order.primary == self.primary && order.is_paused == self.is_paused {
+            return self.order.take();
+        }
+        self.is_paused = order.is_paused;
+        self.begin_change(order.primary.clone(), None, peers);
+        None
     }
 
     fn attach(&self, sync: SyncRequest, peers: &mut Peers) -> CommandResult<ReplicationReply> {

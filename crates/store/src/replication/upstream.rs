@@ -98,6 +98,11 @@ impl Upstream {
         self.phase == LinkPhase::Up
     }
 
+    /// When the data was last known to follow this primary's.
+    pub fn last_heard(&self) -> Option<Instant> {
+        self.link.as_ref().filter(|_| self.is_up()).map(|link| link.state().heard).or(self.down_since)
+    }
+
     pub fn is_applying(&self) -> bool {
         self.applying.is_some()
     }

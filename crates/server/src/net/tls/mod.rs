@@ -5,12 +5,13 @@ mod names;
 mod session;
 mod settings;
 
+use std::net::IpAddr;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
 pub use client::connect;
-use hawker_config::Config;
-use rustls::{ServerConfig, ServerConnection};
+use hawker_config::{ClientCertificates, Config};
+use rustls::{ClientConfig, ClientConnection, ServerConfig, ServerConnection};
 pub use session::{Delivery, Received, Session};
 
 /// ring builds in seconds with nothing but a C compiler. rustls deprecates it for its lack of post-quantum algorithms.
@@ -22,8 +23,12 @@ pub fn cryptography() -> rustls::crypto::CryptoProvider {
 /// What new connections to `tls-port` are served with. Open ones keep what they began with.
 pub struct Tls(Mutex<Loaded>);
 
+/// For the two ends of a link of the cluster bus.
+type BusConfigs = (Arc<ServerConfig>, Arc<ClientConfig>);
+
 struct Loaded {
     server: Option<Arc<ServerConfig>>,
+    bus: Option<BusConfigs>,
     /// What it was made from, and when the files were last read.
     config: Config,
     read_at: Instant,
@@ -31,14 +36,19 @@ struct Loaded {
 
 impl Loaded {
     fn new(config: &Config) -> Result<Loaded, String> {
-        Ok(Loaded { server: load(config)?, config: config.clone(), read_at: Instant::now() })
+        Ok(Loaded {
+            server: load(config)?,
+            bus: load_for_bus(config)?,
+            config: config.clone(),
+            read_at: Instant::now(),
+        })
     }
 
     fn reload_if_due(&mut self) {
         if (1..=self.read_at.elapsed().as_secs()).contains(&self.config.tls_auto_reload_interval) {
             self.read_at = Instant::now();
-            match load(&self.config) {
-                Ok(server) => self.server = server,
+            match Loaded::new(&self.config) {
+                Ok(loaded) => *self = loaded,
                 Err(reason) => tracing::warn!("Keeping the old TLS certificates: {reason}"),
             }
         }
@@ -66,9 +76,29 @@ impl Tls {
         session.user_field = loaded.config.tls_auth_clients_user;
         Ok(session)
     }
+
+    /// For a link of the cluster bus that is dialled to this address, or else accepted. There is none without `tls-cluster`.
+    pub fn for_bus(&self, dialled: Option<IpAddr>) -> Result<Option<Session>, rustls::Error> {
+        let mut loaded = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        loaded.reload_if_due();
+        let Some((server, client)) = loaded.bus.clone() else { return Ok(None) };
+        Ok(Some(Session::new(match dialled {
+            Some(ip) => ClientConnection::new(client, ip.into())?.into(),
+            None => ServerConnection::new(server)?.into(),
+        })))
+    }
 }
 
 fn load(config: &Config) -> Result<Option<Arc<ServerConfig>>, String> {
     config.tls_replication.then(|| client::client_config(config)).transpose()?;
     (config.tls_port != 0).then(|| settings::server_config(config).map(Arc::new)).transpose()
+}
+
+/// The bus has no password, so a certificate is all that keeps strangers out.
+fn load_for_bus(config: &Config) -> Result<Option<BusConfigs>, String> {
+    if !(config.cluster_enabled && config.tls_cluster) {
+        return Ok(None);
+    }
+    let strict = Config { tls_auth_clients: ClientCertificates::Required, ..config.clone() };
+    Ok(Some((settings::server_config(&strict)?.into(), client::client_config(config)?.into())))
 }
