@@ -13,10 +13,11 @@ const FEATURES: &[(&str, &str)] = &[
     ("HOTKEYS", "hotkeys hotkeys|"),
     ("import mode", "client|import-source"),
     (
-        "slot migration or cluster-wide commands",
-        "trimslots clusterscan cluster|migration cluster|syncslots cluster|cancelslotmigrations \
-         cluster|flushslot cluster|getslotmigrations cluster|migrateslots",
+        "atomic slot migration",
+        "trimslots cluster|migration cluster|syncslots cluster|cancelslotmigrations cluster|getslotmigrations \
+         cluster|migrateslots",
     ),
+    ("Valkey's commands on whole slots", "clusterscan cluster|flushslot"),
 ];
 
 /// The ACL categories of those features.

@@ -55,3 +55,33 @@ impl Syntax<String> for HostName {
         value.clone()
     }
 }
+
+/// What is counted for each slot besides its keys.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct SlotMetrics {
+    pub cpu: bool,
+    pub network: bool,
+}
+
+pub(crate) struct SlotMetricNames;
+
+impl Syntax<SlotMetrics> for SlotMetricNames {
+    fn parse(&self, text: &str, _: &SlotMetrics) -> Result<SlotMetrics, InvalidValue> {
+        let text = text.to_ascii_lowercase();
+        if !text.split(' ').all(|word| ["no", "yes", "cpu", "net", "mem"].contains(&word)) {
+            return Err("argument(s) must be one of the following: no, yes, cpu, net, mem".into());
+        }
+        let has = |name| text.split(' ').any(|word| word == name || word == "yes");
+        Ok(SlotMetrics { cpu: has("cpu"), network: has("net") })
+    }
+
+    fn print(&self, metrics: &SlotMetrics) -> String {
+        let name = match (metrics.cpu, metrics.network) {
+            (true, true) => "yes",
+            (true, false) => "cpu",
+            (false, true) => "net",
+            (false, false) => "no",
+        };
+        name.into()
+    }
+}

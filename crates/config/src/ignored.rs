@@ -122,9 +122,6 @@ macro_rules! settings_and_ignored {
         Ignored "repl-mptcp" => repl_mptcp: bool = false, YesNo;
 
         // Redis Cluster.
-        Ignored "cluster-allow-reads-when-down" => cluster_allow_reads_when_down: bool = false, YesNo;
-        Ignored "cluster-allow-pubsubshard-when-down" => cluster_allow_pubsubshard_when_down: bool = true, YesNo;
-        Ignored "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: String = "no".into(), Text;
         Ignored "cluster-compatibility-sample-ratio" => cluster_compatibility_sample_ratio: u64 = 0, COUNT;
         Ignored "cluster-config-save-behavior" => cluster_config_save_behavior: String = "sync".into(), Text;
         Ignored "cluster-databases" => cluster_databases: u64 = 1, COUNT;

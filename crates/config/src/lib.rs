@@ -22,7 +22,7 @@ mod table;
 
 pub use access::{CertificateField, ClientCertificates, Gate, Supervisor, TlsVersions};
 pub use addresses::{BindAddress, BindHost};
-pub use cluster::{ClusterMode, EndpointType};
+pub use cluster::{ClusterMode, EndpointType, SlotMetrics};
 pub use events::EventClasses;
 pub use example::example_file;
 pub use file::{BadText, Line, quote, read_lines};

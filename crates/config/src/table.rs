@@ -10,7 +10,7 @@ use crate::access::{
 };
 use crate::addresses::{Addresses, BindHost};
 use crate::bloom::Probability;
-use crate::cluster::{ClusterMode, ENDPOINT_TYPES, Emulation, EndpointType, HostName};
+use crate::cluster::{ClusterMode, ENDPOINT_TYPES, Emulation, EndpointType, HostName, SlotMetricNames, SlotMetrics};
 use crate::events::EventLetters;
 use crate::ignored::settings_and_ignored;
 use crate::logging::{
@@ -246,6 +246,15 @@ settings_and_ignored! {
 
     /// Refuse all keys while any slot has no working owner.
     Live "cluster-require-full-coverage" => cluster_require_full_coverage: bool = true, YesNo;
+
+    /// Serve reads of this node's slots while the cluster is down.
+    Live "cluster-allow-reads-when-down" => cluster_allow_reads_when_down: bool = false, YesNo;
+
+    /// Serve their shard channels while it is down.
+    Live "cluster-allow-pubsubshard-when-down" => cluster_allow_pubsubshard_when_down: bool = true, YesNo;
+
+    /// What CLUSTER SLOT-STATS counts besides keys: no, yes, or any of cpu and net. Redis's mem is accepted, and adds nothing.
+    Live "cluster-slot-stats-enabled" => cluster_slot_stats_enabled: SlotMetrics = SlotMetrics::default(), SlotMetricNames;
 
     /// Never replace a failed primary, except on CLUSTER FAILOVER.
     Live "cluster-replica-no-failover" | "cluster-slave-no-failover" => cluster_replica_no_failover: bool = false, YesNo;

@@ -12,7 +12,11 @@ pub const FAMILY: Family =
         acl: Acl::empty(),
         commands: &[
             Command::container("cluster").docs("3.0.0", "", "Asks about the emulated cluster."),
-            Command::new("cluster|keyslot", 3, Flags::STALE, keyslot).docs("3.0.0", "name", "Gives the slot of a key."),
+            Command::new("cluster|keyslot", 3, flags!(Flags: LOADING | STALE), keyslot).docs(
+                "3.0.0",
+                "name",
+                "Gives the slot of a key.",
+            ),
             Command::new("cluster|countkeysinslot", 3, Flags::STALE, count_keys)
                 .route(Route::EveryShard(Merge::Sum))
                 .docs("3.0.0", "slot:int", "Counts the keys in a slot."),

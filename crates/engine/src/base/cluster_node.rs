@@ -19,7 +19,9 @@ pub trait ClusterNode {
 }
 
 pub struct ClusterRequest {
-    pub words: OwnedArgs,
+    /// One subcommand, or those that follow each other in a transaction. Neither clients nor other nodes see the state
+    /// between those. Each gets an answer.
+    pub commands: Vec<OwnedArgs>,
     pub viewer: Viewer,
     pub protocol: Protocol,
     pub requester: Requester,

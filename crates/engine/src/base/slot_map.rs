@@ -16,7 +16,7 @@
 //! Commands from a log or a primary are never redirected.
 //!
 //! The engines read `cluster-allow-reads-when-down` and `cluster-allow-pubsubshard-when-down` themselves. A handler of
-//! CLUSTER finds the map in `core.slots`, and counts a slot's keys with `server_commands::cluster_keys::count_keys`.
+//! CLUSTER finds the map in `core.slots`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;

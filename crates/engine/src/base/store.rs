@@ -68,7 +68,7 @@ pub enum Notice {
     /// Not from the store, but from the part of the host that is a node of a cluster.
     Slots(super::slot_map::SlotRequest),
     /// From there too: the reply to a CLUSTER subcommand, and a message that another node's client has published.
-    Cluster(Requester, hawker_commands::CommandResult<Vec<u8>>),
+    Cluster(Requester, Vec<hawker_commands::CommandResult<Vec<u8>>>),
     Published(hawker_cluster::wire::Publication),
 }
 

@@ -141,7 +141,9 @@ fn answer_query(
         CoreQuery::ResetStats => {
             core.stats = Stats::new(core.table);
             core.gauges.reset_stats();
+            core.slot_loads.reset(|_| true);
         }
+        CoreQuery::SlotLoads(slots) => return Some(QueryResult::SlotLoads(core.slot_loads.of(slots.clone()))),
         CoreQuery::Configure(changes) => configure(clients, core, changes, asker),
         CoreQuery::ChangeAccess(change) => {
             let outcome = core.acl.apply(change, &core.config);

@@ -64,7 +64,10 @@ impl SlotChanges {
     /// Gives the old map if the core has a new one, for which the sender awaits its answer.
     pub fn read_event(&mut self, core: &mut CoreState, from: CoreId, event: SlotEvent) -> Option<Arc<SlotMap>> {
         match event {
-            SlotEvent::Route(map) => return Some(std::mem::replace(&mut core.slots, map)),
+            SlotEvent::Route(map) => {
+                core.slot_loads.reset(|slot| map.is_in_my_shard(slot) != core.slots.is_in_my_shard(slot));
+                return Some(std::mem::replace(&mut core.slots, map));
+            }
             SlotEvent::Ready => {
                 self.routing.note_answer(from.index());
                 if let Some((id, lost_slots)) = self.routing.pop_answered(core) {

@@ -21,6 +21,7 @@ pub(crate) enum CoreQuery {
         with_latency: bool,
     },
     ResetStats,
+    SlotLoads(std::ops::Range<usize>),
     /// Apply these values, which have been checked.
     Configure(Vec<(&'static Setting, Vec<u8>)>),
     ChangeAccess(AccessChange),

@@ -6,6 +6,7 @@ use hawker_resp::OwnedArgs;
 
 use super::latency::{SlowEntry, Spikes};
 use super::queues::QueueState;
+use super::slots::SlotLoad;
 use super::stats::Stats;
 use crate::base::ids::{ClientId, CoreId};
 use crate::base::replication::ReplicationReply;
@@ -29,9 +30,11 @@ pub(crate) enum QueryResult {
     Queues(Vec<QueueState>),
     /// A count for each slot that was asked about.
     SlotKeys(Vec<usize>),
+    /// Likewise, or none if they are not counted.
+    SlotLoads(Vec<SlotLoad>),
     Exported(Export),
     Migrated(Delivery),
-    Cluster(CommandResult<Vec<u8>>),
+    Cluster(Vec<CommandResult<Vec<u8>>>),
     Stored(Result<&'static str, Refusal>),
     Replication(CommandResult<ReplicationReply>),
 }

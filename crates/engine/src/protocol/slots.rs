@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use hawker_commands::{CommandError, CommandId, CommandResult};
+use hawker_config::SlotMetrics;
 use hawker_keyspace::ShardId;
 
 use crate::base::key::{Key, KeyRef};
@@ -50,4 +51,29 @@ pub(crate) struct SlotCheck {
     pub command: CommandId,
     pub keys: Vec<Key>,
     pub rule: KeyRule,
+}
+
+/// What the commands on one slot have cost.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct SlotLoad {
+    pub duration_ns: u64,
+    pub request_bytes: u64,
+    pub reply_bytes: u64,
+}
+
+impl SlotLoad {
+    pub fn add(&mut self, other: SlotLoad) {
+        self.duration_ns += other.duration_ns;
+        self.request_bytes += other.request_bytes;
+        self.reply_bytes += other.reply_bytes;
+    }
+
+    pub fn only(self, metrics: SlotMetrics) -> SlotLoad {
+        let [cpu, network] = [metrics.cpu, metrics.network].map(u64::from);
+        SlotLoad {
+            duration_ns: self.duration_ns * cpu,
+            request_bytes: self.request_bytes * network,
+            reply_bytes: self.reply_bytes * network,
+        }
+    }
 }

@@ -13,6 +13,8 @@ use super::{cluster_emulation, introspection};
 use crate::base::cluster_node::ClusterRequest;
 use crate::base::ids::Requester;
 use crate::client::call::{Call, InExec};
+use crate::client::connection::multi::{ExecStage, Queued};
+use crate::client::exec_plan::denial;
 use crate::protocol::query_result::QueryResult;
 use crate::state::core_state::StepCall;
 
@@ -32,11 +34,11 @@ const fn change(name: &'static str, arity: i32, flags: Flags) -> ServerCommand {
 pub(crate) const COMMANDS: &[ServerCommand] = &[
     row("cluster|slots", 2, ALWAYS).docs("3.0.0", "", "Gives each range of slots, with its primary and replicas."),
     row("cluster|shards", 2, ALWAYS).docs("7.0.0", "", "Gives each shard of the cluster, with its slots and nodes."),
-    row("cluster|nodes", 2, Flags::STALE).docs("3.0.0", "", "Describes each node in one line."),
-    row("cluster|info", 2, Flags::STALE).docs("3.0.0", "", "Gives the cluster's state and size."),
-    row("cluster|myid", 2, Flags::STALE).docs("3.0.0", "", "Gives this node's id."),
-    row("cluster|myshardid", 2, Flags::STALE).docs("7.2.0", "", "Gives the id of this node's shard."),
-    row("cluster|links", 2, Flags::STALE).docs("7.0.0", "", "Lists the links to and from other nodes."),
+    row("cluster|nodes", 2, ALWAYS).docs("3.0.0", "", "Describes each node in one line."),
+    row("cluster|info", 2, ALWAYS).docs("3.0.0", "", "Gives the cluster's state and size."),
+    row("cluster|myid", 2, ALWAYS).docs("3.0.0", "", "Gives this node's id."),
+    row("cluster|myshardid", 2, ALWAYS).docs("7.2.0", "", "Gives the id of this node's shard."),
+    row("cluster|links", 2, ALWAYS).docs("7.0.0", "", "Lists the links to and from other nodes."),
     row("cluster|replicas", 3, ADMIN).docs("5.0.0", "node-id", "Lists a node's replicas."),
     row("cluster|slaves", 3, ADMIN).docs("3.0.0", "node-id", "Is the old name of REPLICAS."),
     row("cluster|count-failure-reports", 3, ADMIN).docs(
@@ -113,6 +115,9 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
         reply.ok();
         return Ok(());
     }
+    if let Some(answer) = call.connection().multi.cluster_answers.pop_front() {
+        return answer.map(|bytes| reply.raw(&bytes));
+    }
     let reached_at: Option<SocketAddr> = call.connection().details.peer.local_address.parse().ok();
     let Some(node) = host.cluster_node() else {
         return cluster_emulation::answer(call.core, row, reached_at, args, reply);
@@ -127,10 +132,21 @@ fn run(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
         return outcome;
     }
     let requester = Requester(call.expect_results(1, |call, _, reply| {
-        let Some(QueryResult::Cluster(answer)) = call.results.pop() else { unreachable!("only the node was asked") };
-        answer.map(|bytes| reply.raw(&bytes))
+        let Some(QueryResult::Cluster(answers)) = call.results.pop() else { unreachable!("only the node was asked") };
+        let left = &mut call.connection().multi.cluster_answers;
+        *left = answers.into();
+        left.pop_front().expect("each command is answered").map(|bytes| reply.raw(&bytes))
     }));
-    node.submit(ClusterRequest { words: args.into(), viewer, protocol: reply.protocol(), requester });
+    // `--cluster fix` takes a slot from its owner and gives it back in one transaction.
+    let (connection, core) = (&call.clients.connections[call.id], &mut *call.core);
+    let following = connection.multi.plan.iter().map_while(|stage| {
+        let ExecStage::Server(Queued { command, db, words, .. }) = stage else { return None };
+        let row = &core.table[*command];
+        let is_change = COMMANDS.iter().any(|own| own.row.name == row.name && own.row.flags.contains(Flags::ADMIN));
+        (is_change && denial(connection, core, *db, row, words.args()).is_none()).then(|| words.clone())
+    });
+    let commands = std::iter::once(args.into()).chain(following).collect();
+    node.submit(ClusterRequest { commands, viewer, protocol: reply.protocol(), requester });
     Ok(())
 }
 

@@ -238,7 +238,8 @@ impl<'r, 'a> Run<'r, 'a> {
     /// Refuses a call that would touch a key which the script was not given.
     fn check_keys(&self, row: &CommandSpec, words: Args) -> CommandResult {
         let step = &*self.step;
-        if step.has_every_shard() && !matches!(self.reach, ScriptReach::Tag(_)) {
+        // A shard channel is routed as a key is, but can be published to from anywhere.
+        if (step.has_every_shard() && !matches!(self.reach, ScriptReach::Tag(_))) || row.flags.contains(Flags::PUBSUB) {
             return Ok(());
         }
         let refuse = |what: String| match self.reach {

@@ -220,10 +220,7 @@ pub(crate) fn route_request(
     client: OpFlags,
 ) -> CommandResult<Option<KeyRule>> {
     let commands = || commands_of(core.table, row, args, queue);
-    let Some(first_key) = routed_keys(commands()).next() else { return Ok(None) };
-    let slot = slot_of(first_key.name);
-    require(core.slots.owner(slot).is_some(), || CommandError::SlotNotServed)?;
-    common_slot(commands())?;
+    let Some(slot) = common_slot(commands())? else { return Ok(None) };
     // The laxer rules for shard channels hold only where there is no key besides.
     let has_only_channels =
         routed_keys(commands().filter(|(row, _)| !row.flags.contains(Flags::PUBSUB))).next().is_none();

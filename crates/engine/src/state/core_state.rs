@@ -13,6 +13,7 @@ use super::key_usage::KeyUsage;
 use super::latency::LatencyMonitor;
 use super::limits::{Limits, OomState};
 use super::scripts::Scripts;
+use super::slot_loads::SlotLoads;
 use super::subscriptions::SubscriptionIndex;
 use crate::base::gauges::Gauges;
 use crate::base::host::Host;
@@ -75,6 +76,7 @@ pub(crate) struct CoreState {
     pub key_locks: KeyLocks,
     pub scripts: Scripts,
     pub stats: Stats,
+    pub slot_loads: SlotLoads,
     pub latency: LatencyMonitor,
     /// On the gathering core, the last figures of each core.
     pub reports: Vec<CoreReport>,
@@ -135,6 +137,7 @@ impl CoreState {
             key_locks: KeyLocks::default(),
             scripts: Scripts::new(table, rng.fork()),
             stats: Stats::new(table),
+            slot_loads: SlotLoads::default(),
             latency: LatencyMonitor::default(),
             reports: (0..config.threads).map(|_| CoreReport::default()).collect(),
             journal: Journal::default(),
@@ -150,7 +153,10 @@ impl CoreState {
 
     /// Works out what follows from the settings.
     pub fn apply_config(&mut self) {
-        self.latency.configure(&self.config);
+        if self.is_in_cluster() {
+            self.slot_loads.configure(self.config.cluster_slot_stats_enabled);
+        }
+        self.latency.configure(&self.config, self.slot_loads.is_counting());
         self.limits.configure(&self.config, &self.gauges);
         self.scripts.memory_limit_bytes = self.config.script_memory_limit as usize;
         self.journal.access_clock = AccessClock::new(&self.config, self.rng.fork());

@@ -49,7 +49,7 @@ impl Notable {
 }
 
 /// Its length in RESP.
-fn request_bytes(args: Args) -> usize {
+pub(crate) fn request_bytes(args: Args) -> usize {
     let header_bytes = |len: usize| len.checked_ilog10().unwrap_or(0) as usize + 4;
     header_bytes(args.len()) + args.iter().map(|word| header_bytes(word.len()) + word.len() + 2).sum::<usize>()
 }
@@ -63,8 +63,10 @@ fn spike_ns(config: &Config) -> u64 {
 }
 
 impl LatencyMonitor {
-    pub fn configure(&mut self, config: &Config) {
-        (self.notable, self.spike_ns) = (Notable::new(config), spike_ns(config));
+    /// While slots are counted every command is notable, so that counting needs no test of its own on their path.
+    pub fn configure(&mut self, config: &Config, counts_slots: bool) {
+        self.notable = if counts_slots { Notable::default() } else { Notable::new(config) };
+        self.spike_ns = spike_ns(config);
     }
 
     /// Records for LATENCY that some work took this long, if that is above the threshold.

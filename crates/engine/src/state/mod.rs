@@ -10,5 +10,6 @@ pub(crate) mod limits;
 pub(crate) mod observers;
 pub(crate) mod redaction;
 pub(crate) mod scripts;
+pub(crate) mod slot_loads;
 pub(crate) mod slot_routing;
 pub(crate) mod subscriptions;

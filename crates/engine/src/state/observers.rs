@@ -7,19 +7,29 @@ use hawker_persist::DecodeError;
 use hawker_resp::Args;
 
 use super::core_state::CoreState;
-use super::latency::Cost;
+use super::latency::{Cost, request_bytes};
 use super::redaction::{monitor_line, redacted};
+use super::slot_routing::{routed_keys, slot_of};
 use crate::base::ids::Ticket;
 use crate::base::replication;
 use crate::base::store::{ToStore, describe_command};
 use crate::protocol::event::CoreEvent;
 use crate::protocol::latency::SlowCommand;
 use crate::protocol::op::{Op, OpFlags};
+use crate::protocol::slots::SlotLoad;
 
 /// Takes an op that may be notable. An entry for the slow log goes to the client's core, which knows its address and name.
 #[cold]
 pub(crate) fn note_slow_op(core: &mut CoreState, op: &Op, ticket: Ticket, args: Args, cost: Cost) {
     let row = &core.table[op.command];
+    if core.slot_loads.is_counting()
+        && !op.flags.contains(OpFlags::FROM_SCRIPT)
+        && let Some(key) = routed_keys([(row, args)]).next()
+    {
+        let [request_bytes, reply_bytes] = [request_bytes(args), cost.reply_bytes].map(|bytes| bytes as u64);
+        let load = SlotLoad { duration_ns: cost.duration_ns, request_bytes, reply_bytes };
+        core.slot_loads.add(slot_of(key.name), load.only(core.config.cluster_slot_stats_enabled));
+    }
     if let Some(mut command) = core.latency.note_slow(&core.config, core.time, op.client, row, args, cost) {
         // These are no client's request or reply.
         if op.flags.intersects(OpFlags::FROM_SCRIPT | OpFlags::REPLAYED) {

@@ -27,15 +27,17 @@ pub(crate) fn commands_of<'a>(
     std::iter::once((&table[row.id], args)).chain(queued)
 }
 
-/// The keys and shard channels that decide where commands run. DEBUG looks at the node that it is sent to.
+/// The keys and shard channels that decide where commands run. DEBUG and SUNSUBSCRIBE are about the node that they are sent to.
 pub(crate) fn routed_keys<'r, 'a>(
     commands: impl IntoIterator<Item = (&'r CommandSpec, Args<'a>)>,
 ) -> impl Iterator<Item = KeyRef<'a>> {
-    commands.into_iter().filter(|(row, _)| !row.flags.contains(Flags::ADMIN)).flat_map(|(row, args)| {
-        row.key_positions(args)
-            .into_iter()
-            .map(move |position| KeyRef { db: DbIndex(0), name: args.at(position.index) })
-    })
+    commands.into_iter().filter(|(row, _)| !row.flags.contains(Flags::ADMIN) && row.name != "sunsubscribe").flat_map(
+        |(row, args)| {
+            row.key_positions(args)
+                .into_iter()
+                .map(move |position| KeyRef { db: DbIndex(0), name: args.at(position.index) })
+        },
+    )
 }
 
 /// The one slot of all their keys, if they have any.

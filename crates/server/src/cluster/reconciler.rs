@@ -11,7 +11,7 @@ use hawker_config::Endpoint;
 use hawker_engine::cluster_node::ClusterRequest;
 use hawker_engine::slot_map::{Relation, SlotAnswer, SlotMap, SlotNode, SlotRequest};
 use hawker_engine::store::Notice;
-use hawker_resp::Reply;
+use hawker_resp::{OwnedArgs, Reply};
 use hawker_store::StoreHandle;
 
 use super::member::{Member, Work, refusal};
@@ -52,19 +52,29 @@ impl Reconciler {
         }
     }
 
-    fn execute(&mut self, request: &ClusterRequest) -> CommandResult<Vec<u8>> {
-        let (args, mut bytes) = (request.words.args(), Vec::new());
-        let mut reply = Reply::new(&mut bytes, request.protocol);
-        let outcome = if is_report(args) {
-            self.member.cluster().report(args, request.viewer, &mut reply)
-        } else {
-            let question = self.member.cluster().keys_in_question(args);
-            let has_keys = question.is_some_and(|question| self.has_keys(question));
-            self.member.cluster().handle_command(args, has_keys, &mut reply)
-        };
-        self.member.wake_bus();
+    /// It lets go of the node between two commands only if it has to ask about keys.
+    fn execute(&mut self, request: &ClusterRequest) -> Vec<CommandResult<Vec<u8>>> {
+        let (member, mut answers) = (self.member.clone(), Vec::new());
+        let mut cluster = member.cluster();
+        for args in request.commands.iter().map(OwnedArgs::args) {
+            let mut bytes = Vec::new();
+            let mut reply = Reply::new(&mut bytes, request.protocol);
+            let outcome = if is_report(args) {
+                cluster.report(args, request.viewer, &mut reply)
+            } else if let Some(question) = cluster.keys_in_question(args) {
+                drop(cluster);
+                let has_keys = self.has_keys(question);
+                cluster = member.cluster();
+                cluster.handle_command(args, has_keys, &mut reply)
+            } else {
+                cluster.handle_command(args, false, &mut reply)
+            };
+            answers.push(outcome.map(|()| bytes).map_err(refusal));
+        }
+        drop(cluster);
+        member.wake_bus();
         self.settle();
-        outcome.map(|()| bytes).map_err(refusal)
+        answers
     }
 
     /// Where new keys could come, a "no" is made sure by a pause, which the next [`Reconciler::settle`] ends.

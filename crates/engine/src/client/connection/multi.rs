@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use hawker_acl::Denial;
-use hawker_commands::{CommandId, CommandTable, Flags, ReportParts};
+use hawker_commands::{CommandId, CommandResult, CommandTable, Flags, ReportParts};
 use hawker_config::Config;
 use hawker_keyspace::DbIndex;
 use hawker_resp::OwnedArgs;
@@ -23,6 +23,8 @@ pub(crate) struct MultiState {
     /// The rest of an EXEC that has server commands in it.
     pub plan: ExecPlan,
     pub captured: Option<Box<Captured>>,
+    /// The answers to its next stages, which are CLUSTER subcommands that have run together with an earlier one.
+    pub cluster_answers: VecDeque<CommandResult<Vec<u8>>>,
     /// Says whether the keys of the next command have passed the check of their slot, if a shard was asked.
     pub probe: Option<Arc<Watch>>,
 }
