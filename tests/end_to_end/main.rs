@@ -7,6 +7,7 @@ mod clients;
 mod cluster;
 mod command_docs;
 mod configuration;
+mod confirmed_queue;
 mod containers;
 mod defragmentation;
 mod differential;

@@ -2,7 +2,7 @@
 
 use std::ffi::OsStr;
 use std::process::{Child, Command, Stdio};
-use std::thread;
+use std::{env, thread};
 
 pub use hawker_tests::free_port;
 use hawker_tests::{Client, Launch, PATIENCE, Server, has_or_skips};
@@ -50,6 +50,51 @@ pub fn start_in_own_network(launch: Launch) -> Option<Server> {
     let network = format!(r#"ip link set lo up && ip address add {REMOTE_ADDRESS}/32 dev lo && exec "$@""#);
     let launch = launch.under(["unshare", "-rn", "sh", "-c", &network, "sh"]);
     can_unshare().then(|| launch.flags(["--bind", "127.0.0.1", REMOTE_ADDRESS]).start())
+}
+
+/// Runs the calling test again in a network of its own, and gives true in that run.
+pub fn is_in_own_network() -> bool {
+    const INSIDE: &str = "IN_OWN_NETWORK";
+    if env::var_os(INSIDE).is_some() {
+        run_quietly("ip link set lo up");
+        return true;
+    }
+    if can_unshare() && can_lay_cables() {
+        let name = thread::current().name().unwrap().to_owned();
+        let mut command = Command::new("unshare");
+        command.arg("-rn").arg(env::current_exe().unwrap()).args(["--exact", &name]).env(INSIDE, "1");
+        let output = command.env("HAWKER_BINARY", hawker_tests::hawker_binary()).output().unwrap();
+        let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+        assert!(output.status.success() && text.contains(" 1 passed"), "{text}");
+    }
+    false
+}
+
+/// The kernel may lack the driver, and an unprivileged user cannot load it.
+fn can_lay_cables() -> bool {
+    let refusal = output_of("unshare -rn ip link add type veth".split(' '));
+    has_or_skips(refusal.is_empty(), &format!("a veth pair cannot be made: {refusal}"))
+}
+
+fn run_quietly(line: &str) {
+    assert_eq!(output_of(line.split(' ')), "", "{line}");
+}
+
+/// Joins a server in a further network to the test's own. It is 192.0.2.2 on the main cable and 198.51.100.2 on a side cable,
+/// and the addresses that end in 1 are the test's.
+pub fn lay_cables(server: &Server) {
+    let id = server.process().0;
+    for (cable, network) in [("main", "192.0.2"), ("side", "198.51.100")] {
+        run_quietly(&format!("ip link add name {cable}0 up type veth peer name {cable}1 netns {id}"));
+        run_quietly(&format!("ip address add {network}.1/24 dev {cable}0"));
+        run_quietly(&format!("nsenter -t {id} -n ip address add {network}.2/24 dev {cable}1"));
+        run_quietly(&format!("nsenter -t {id} -n ip link set {cable}1 up"));
+    }
+}
+
+/// The state is `up` or `down`.
+pub fn set_main_cable(server: &Server, state: &str) {
+    run_quietly(&format!("nsenter -t {} -n ip link set main1 {state}", server.process().0));
 }
 
 /// Runs `redis-cli` in the server's own network.

@@ -175,7 +175,13 @@ impl Node {
 
 #[track_caller]
 fn text(client: &mut Client, command: &str) -> String {
-    match client.call(&command.split(' ').collect::<Vec<_>>()) {
+    let mut reply = Frame::Null;
+    // Redis 7.0 does not describe its cluster while it loads a primary's data.
+    wait_until("the node has loaded its data", || {
+        reply = client.call(&command.split(' ').collect::<Vec<_>>());
+        !matches!(&reply, Frame::Error(error) if error.starts_with("LOADING"))
+    });
+    match reply {
         Frame::Bulk(bytes) => String::from_utf8(bytes).unwrap(),
         other => panic!("{command} gave {other:?}"),
     }
@@ -210,13 +216,19 @@ impl Cluster {
     /// A cluster that is up. The primaries come first and have equal shares, and the replicas are dealt to them in turn.
     #[track_caller]
     pub fn start(primaries: &[&Launch], replicas: &[&Launch]) -> Cluster {
-        let mut cluster =
-            Cluster { nodes: primaries.iter().chain(replicas).map(|launch| Node::start(launch)).collect() };
+        let shares = (0..primaries.len()).map(|index| (primaries[index], Cluster::share(index, primaries.len())));
+        Cluster::with_slots(&shares.collect::<Vec<_>>(), replicas)
+    }
+
+    /// The same, with these slots.
+    #[track_caller]
+    pub fn with_slots(primaries: &[(&Launch, RangeInclusive<usize>)], replicas: &[&Launch]) -> Cluster {
+        let launches = primaries.iter().map(|(launch, _)| launch).chain(replicas);
+        let mut cluster = Cluster { nodes: launches.map(|launch| Node::start(launch)).collect() };
         for (index, node) in cluster.nodes.iter().enumerate() {
             node.ok(&format!("CLUSTER SET-CONFIG-EPOCH {}", index + 1));
-            if index < primaries.len() {
-                let (start, end) = Cluster::share(index, primaries.len()).into_inner();
-                node.ok(&format!("CLUSTER ADDSLOTSRANGE {start} {end}"));
+            if let Some((_, slots)) = primaries.get(index) {
+                node.ok(&format!("CLUSTER ADDSLOTSRANGE {} {}", slots.start(), slots.end()));
             }
         }
         // Gossip would introduce them too, but more slowly.

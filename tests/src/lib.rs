@@ -5,6 +5,7 @@
 mod binary;
 mod client;
 pub mod cluster;
+pub mod cluster_tool;
 mod contents;
 mod peer;
 mod process;

@@ -3,17 +3,19 @@
 //! Every workload gets a server of its own. Each of its jobs adds 1 to its own field of the hash `done`, and what is
 //! checked here is that this hash ends with exactly the expected jobs, each done once.
 
+mod cluster;
 mod redis_rs;
+mod redis_rs_cluster;
 
 use std::process::{Command, ExitCode};
 use std::time::Instant;
 use std::{env, thread};
 
-use hawker_tests::{Frame, Launch, Peer, Server};
+use hawker_tests::{Frame, Launch, Peer, number_from_env};
 
 const SHARDS: usize = 3;
 const JOBS: usize = 120;
-const TIMEOUT_S: &str = "120";
+const TIMEOUT_S: u64 = 120;
 
 enum Driver {
     /// A program in this folder, which finds `PORT` and `JOBS` in its environment.
@@ -23,6 +25,8 @@ enum Driver {
     /// The same, with this peer on `PEER_PORT`.
     Move(&'static str, Peer),
     Rust(fn(u16, usize) -> redis::RedisResult<()>),
+    /// A program that also finds `TAGS`, or else redis-rs, in a real cluster that this function changes.
+    Changing(Option<&'static str>, fn(cluster::Workload) -> Option<usize>),
 }
 
 const WORKLOADS: &[(&str, Driver)] = &[
@@ -41,6 +45,14 @@ const WORKLOADS: &[(&str, Driver)] = &[
     ("move-from-redis", Driver::Move("node node/bullmq-move.js", Peer::Redis)),
     ("move-from-valkey", Driver::Move("node node/bullmq-move.js", Peer::Valkey)),
     ("redis-rs", Driver::Rust(redis_rs::run)),
+    ("cluster-from-redis", Driver::Changing(Some("node node/bullmq-changing.js"), cluster::move_to_one_hawker)),
+    ("cluster-to-redis", Driver::Changing(Some("node node/bullmq-changing.js"), cluster::move_back_to_redis)),
+    ("ioredis-changing", Driver::Changing(Some("node node/ioredis-changing.js"), cluster::reshard_and_fail_over)),
+    (
+        "redis-py-changing",
+        Driver::Changing(Some("python python/with_redis_py_changing.py"), cluster::reshard_and_fail_over),
+    ),
+    ("redis-rs-changing", Driver::Changing(None, cluster::reshard_and_fail_over)),
 ];
 
 /// The arguments choose workloads by name. With none, all run.
@@ -62,15 +74,31 @@ fn main() -> ExitCode {
     if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE }
 }
 
+fn check_in_cluster(name: &str, command: Option<&str>, change: fn(cluster::Workload) -> Option<usize>) {
+    let start = Instant::now();
+    let workload = |port: u16, tags: &[String]| match command {
+        Some(command) => run_program(name, command, port, Some(("TAGS", tags.join(" ")))),
+        None => redis_rs_cluster::run(port, tags),
+    };
+    if let Some(jobs) = change(&workload) {
+        println!("{name:16} {jobs} jobs, each once, in {:.1} s", start.elapsed().as_secs_f64());
+    }
+}
+
 fn check(name: &str, driver: &Driver) {
+    if let &Driver::Changing(command, change) = driver {
+        return check_in_cluster(name, command, change);
+    }
     let mode = matches!(driver, Driver::ClusterProgram(_)).then_some("--cluster-mode=emulated");
     let (server, start) = (Launch::hawker(SHARDS).flags(mode).start(), Instant::now());
     match driver {
-        Driver::Program(command) | Driver::ClusterProgram(command) => run_program(name, command, &server, None),
+        Driver::Program(command) | Driver::ClusterProgram(command) => run_program(name, command, server.port, None),
         Driver::Move(command, peer) => {
             let Some(peer) = peer.launch() else { return };
-            run_program(name, command, &server, Some(&peer.flags(["--repl-diskless-sync-delay", "0"]).start()));
+            let peer = peer.flags(["--repl-diskless-sync-delay", "0"]).start();
+            run_program(name, command, server.port, Some(("PEER_PORT", peer.port.to_string())));
         }
+        Driver::Changing(..) => unreachable!("it has a cluster"),
         Driver::Rust(run) => run(server.port, JOBS).unwrap_or_else(|error| panic!("{name}: {error}")),
     }
     let mut client = server.client();
@@ -94,11 +122,14 @@ fn check(name: &str, driver: &Driver) {
     );
 }
 
-fn run_program(name: &str, command: &str, server: &Server, peer: Option<&Server>) {
+fn run_program(name: &str, command: &str, port: u16, variable: Option<(&str, String)>) {
     let mut program = Command::new("timeout");
-    program.args(["--kill-after=5", TIMEOUT_S]).args(command.split(' ')).current_dir(env!("CARGO_MANIFEST_DIR"));
-    program.envs(peer.map(|peer| ("PEER_PORT", peer.port.to_string())));
-    let output = program.env("PORT", server.port.to_string()).env("JOBS", JOBS.to_string()).output().unwrap();
+    program
+        .args(["--kill-after=5", &number_from_env("HAWKER_TEST_TIMEOUT", TIMEOUT_S).to_string()])
+        .args(command.split(' '))
+        .current_dir(env!("CARGO_MANIFEST_DIR"));
+    program.envs(variable);
+    let output = program.env("PORT", port.to_string()).env("JOBS", JOBS.to_string()).output().unwrap();
     let [out, err] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
     assert!(output.status.success(), "{name} failed ({}):\n{out}{err}", output.status);
 }

@@ -1,7 +1,12 @@
 //! Real clusters, of Hawkers alone and mixed with the peers.
 
 mod failover;
+mod follower;
 mod membership;
+mod operator_tool;
+mod partitions;
+mod resharding;
+mod routing;
 
 use hawker_tests::{Launch, Peer};
 

@@ -1,20 +1,19 @@
 //! Failover by three real Sentinels, under a job queue that confirms its jobs with WAIT.
 
-use std::collections::BTreeSet;
 use std::process::Command;
-use std::sync::Mutex;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::Duration;
-use std::{env, fs, thread};
+use std::{fs, thread};
 
-use hawker_tests::{Client, Launch, Server, free_port, render, wait_until};
+use hawker_tests::{Client, Launch, Server, free_port, wait_until};
 use redis::sentinel::{SentinelClient, SentinelServerType};
 use redis::{Connection, RedisResult};
 use tempfile::TempDir;
 
 use super::{assert_same_data, wait_for_text};
-use crate::tools::{Background, can_unshare, expect, output_of};
+use crate::confirmed_queue::Queue;
+use crate::tools::{Background, expect, is_in_own_network, lay_cables, set_main_cable};
 
 const NAME: &str = "jobs";
 const OPEN: [&str; 4] = ["--bind", "0.0.0.0", "--protected-mode", "no"];
@@ -90,71 +89,16 @@ impl Drop for Sentinels {
     }
 }
 
-#[derive(Default)]
-struct Queue {
-    last_job: AtomicU64,
-    confirmed: Mutex<BTreeSet<u64>>,
-    finished: AtomicU64,
-    is_over: AtomicBool,
-}
-
-impl Queue {
-    fn produce(&self, connection: &mut Connection) -> RedisResult<()> {
-        let job = self.last_job.fetch_add(1, Relaxed);
-        let (_, replicas): (u64, u64) =
-            redis::pipe().lpush("queue", job).cmd("WAIT").arg(1).arg(500).query(connection)?;
-        self.confirmed.lock().unwrap().extend((replicas > 0).then_some(job));
-        Ok(())
-    }
-
-    fn work(&self, connection: &mut Connection) -> RedisResult<()> {
-        let taken =
-            redis::cmd("BLMOVE").arg(&["queue", "active", "RIGHT", "LEFT", "0.2"]).query::<Option<u64>>(connection)?;
-        let Some(job) = taken else { return Ok(()) };
-        redis::pipe().atomic().lrem("active", 1, job).rpush("done", job).exec(connection)?;
-        self.finished.fetch_add(1, Relaxed);
-        Ok(())
-    }
-
-    /// Waits until more jobs have been confirmed, and more finished.
-    #[track_caller]
-    fn go_on(&self) {
-        let counts = || [self.confirmed.lock().unwrap().len() as u64, self.finished.load(Relaxed)];
-        let before = counts();
-        wait_until("the queue has gone on", || counts().into_iter().zip(before).all(|(now, then)| now > then + 200));
-    }
-
-    /// Runs producers and workers through a failover that `strike` causes, and checks that every confirmed job is still
-    /// there, once. Gives the new primary and the other replica.
-    fn survive<'a>(sentinels: &Sentinels, replicas: &'a [Server; 2], strike: impl FnOnce()) -> [&'a Server; 2] {
-        struct Stop<'q>(&'q Queue);
-        impl Drop for Stop<'_> {
-            fn drop(&mut self) {
-                self.0.is_over.store(true, Relaxed);
-            }
-        }
-        let queue = &Queue::default();
-        let survivors = thread::scope(|scope| {
-            for step in [Queue::produce, Queue::produce, Queue::work, Queue::work] {
-                scope.spawn(move || sentinels.on_primary(&queue.is_over, |connection| step(queue, connection)));
-            }
-            let _stop = Stop(queue);
-            queue.go_on();
-            strike();
-            let survivors = sentinels.await_promotion(replicas);
-            queue.go_on();
-            survivors
-        });
-        // A worker that has given up may have left a move in flight, so the lists are read at one moment.
-        let reads = ["MULTI", "LRANGE queue 0 -1", "LRANGE active 0 -1", "LRANGE done 0 -1", "EXEC"];
-        let (lists, mut found) = (render(&survivors[0].client().pipeline(&reads)[4]), BTreeSet::new());
-        for job in lists.split(|c: char| !c.is_ascii_digit()).filter_map(|job| job.parse::<u64>().ok()) {
-            assert!(found.insert(job), "job {job} is there twice");
-        }
-        let lost: Vec<_> = queue.confirmed.lock().unwrap().difference(&found).copied().collect();
-        assert!(lost.is_empty(), "confirmed jobs are lost: {lost:?}");
-        survivors
-    }
+/// Runs a queue through a failover that `strike` causes, and checks that every confirmed job is still there, once. Gives the
+/// new primary and the other replica.
+fn survive<'a>(sentinels: &Sentinels, replicas: &'a [Server; 2], strike: impl FnOnce()) -> [&'a Server; 2] {
+    let queue = Queue::default();
+    let survivors = queue.run_through(&|is_over, step| sentinels.on_primary(is_over, step), || {
+        strike();
+        sentinels.await_promotion(replicas)
+    });
+    queue.assert_none_is_lost(&mut survivors[0].client());
+    survivors
 }
 
 fn start_replicas(host: &str, port: u16, flags: &[&str], folder: &TempDir) -> [Server; 2] {
@@ -175,7 +119,7 @@ fn killing_the_primary_loses_no_confirmed_job_and_it_rejoins_as_a_replica() {
     let port = primary.port;
     let replicas = start_replicas("127.0.0.1", port, &[], &folder);
     let sentinels = Sentinels::watch("127.0.0.1", port);
-    let [new, other] = Queue::survive(&sentinels, &replicas, || drop(primary));
+    let [new, other] = survive(&sentinels, &replicas, || drop(primary));
 
     let mut old = launch.flags(["--port", &port.to_string()]).start();
     old.port = port;
@@ -184,38 +128,15 @@ fn killing_the_primary_loses_no_confirmed_job_and_it_rejoins_as_a_replica() {
     assert_same_data(new, &[&old, other]);
 }
 
-/// The kernel may lack the driver, and an unprivileged user cannot load it.
-fn can_lay_cables() -> bool {
-    let refusal = output_of("unshare -rn ip link add type veth".split(' '));
-    hawker_tests::has_or_skips(refusal.is_empty(), &format!("a veth pair cannot be made: {refusal}"))
-}
-
 /// The primary has a network of its own, with one cable to everybody else and one to a client that stays on its side.
 #[test]
 fn a_partition_loses_no_confirmed_job() {
-    const INSIDE: &str = "IN_OWN_NETWORK";
-    if env::var_os(INSIDE).is_none() {
-        if can_unshare() && can_lay_cables() {
-            let name = thread::current().name().unwrap().to_owned();
-            let mut command = Command::new("unshare");
-            command.arg("-rn").arg(env::current_exe().unwrap()).args(["--exact", &name]).env(INSIDE, "1");
-            let output = command.env("HAWKER_BINARY", hawker_tests::hawker_binary()).output().unwrap();
-            let text = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
-            assert!(output.status.success() && text.contains(" 1 passed"), "{text}");
-        }
+    if !is_in_own_network() {
         return;
     }
-    let run = |line: String| assert_eq!(output_of(line.split(' ')), "", "{line}");
-    run("ip link set lo up".into());
     let guard = ["--min-replicas-to-write=1", "--min-replicas-max-lag=2"];
     let primary = Launch::hawker(2).under(["unshare", "-n"]).flags(OPEN).flags(guard).start();
-    let id = primary.process().0;
-    for (cable, network) in [("main", "192.0.2"), ("side", "198.51.100")] {
-        run(format!("ip link add name {cable}0 up type veth peer name {cable}1 netns {id}"));
-        run(format!("ip address add {network}.1/24 dev {cable}0"));
-        run(format!("nsenter -t {id} -n ip address add {network}.2/24 dev {cable}1"));
-        run(format!("nsenter -t {id} -n ip link set {cable}1 up"));
-    }
+    lay_cables(&primary);
     let folder = TempDir::new().unwrap();
     let replicas = start_replicas("192.0.2.2", primary.port, &OPEN, &folder);
     let sentinels = Sentinels::watch("192.0.2.2", primary.port);
@@ -223,12 +144,12 @@ fn a_partition_loses_no_confirmed_job() {
     let (mut stranded, mut waiter) = (beside(), beside());
     waiter.send(&[["BLPOP", "nothing", "0"]]);
 
-    let [new, other] = Queue::survive(&sentinels, &replicas, || {
-        run(format!("nsenter -t {id} -n ip link set main1 down"));
+    let [new, other] = survive(&sentinels, &replicas, || {
+        set_main_cable(&primary, "down");
         expect(&mut stranded, "SET unconfirmed 1 => +OK \n WAIT 1 100 => 0");
         wait_until("the lone primary refuses writes", || stranded.run("SET unconfirmed 1").starts_with("-NOREPLICAS"));
     });
-    run(format!("nsenter -t {id} -n ip link set main1 up"));
+    set_main_cable(&primary, "up");
     assert!(waiter.read_until_closed()[0].starts_with("-UNBLOCKED"));
     wait_until("the old primary follows the new", || primary.log().contains("Following"));
     assert_same_data(new, &[other]);
