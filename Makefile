@@ -14,6 +14,7 @@ test:
 CLIENTS = cargo run -p hawker-clients --
 
 test-clients:
+	@.ci/need chromium curl
 	tests/clients/install ruby
 	tests/install-peers
 	tests/clients/lint

@@ -1,10 +1,10 @@
 //! `http-port`, with `curl` and Chromium.
 
-use hawker_tests::{Client, Launch, Server};
+use hawker_tests::{Client, Launch, Server, wait_until};
 
 use crate::tools::{REMOTE_ADDRESS, curl, expect, free_port, metric, output_of, start_in_own_network};
 
-fn start(threads: usize, flags: &[&str]) -> (Server, u16) {
+pub fn start(threads: usize, flags: &[&str]) -> (Server, u16) {
     let port = free_port();
     (Launch::hawker(threads).flags(["--http-port", &port.to_string()]).flags(flags).start(), port)
 }
@@ -45,6 +45,36 @@ fn every_path_is_behind_the_password_and_the_acl() {
 }
 
 #[test]
+fn the_probes_need_no_password_and_tell_only_their_status() {
+    let primary = Launch::hawker(1).flags(["--requirepass", "other"]).start();
+    let flags = [
+        "--requirepass",
+        "sesame",
+        "--busy-reply-threshold",
+        "1",
+        "--replicaof",
+        "127.0.0.1",
+        &primary.port.to_string(),
+    ];
+    let (replica, port) = start(2, &flags);
+    let probes = || ["/live", "/ready"].map(|path| curl(port, path, &[]));
+    let (well, unready) = ((200, "OK\n".to_owned()), (503, "Unavailable\n".to_owned()));
+    assert_eq!(probes(), [well.clone(), unready.clone()]);
+    wait_until("the page says why", || {
+        curl(port, "/", &["-u", ":sesame"]).1.contains("has not yet synced with 127.0.0.1:")
+    });
+    let (mut client, mut scripted) = (replica.client(), replica.client());
+    expect(&mut client, "PING probe => -NOAUTH... \n AUTH sesame => +OK \n CONFIG SET masterauth other => +OK");
+    wait_until("the replica is ready", || probes() == [well.clone(), well.clone()]);
+
+    scripted.send(&[&["AUTH", "sesame"][..], &["EVAL", "while true do end", "0"]]);
+    wait_until("the server is busy", || client.run("PING").starts_with("-BUSY"));
+    assert_eq!(probes(), [well.clone(), unready]);
+    expect(&mut client, "SCRIPT KILL => +OK");
+    wait_until("it is ready again", || probes() == [well.clone(), well.clone()]);
+}
+
+#[test]
 fn protected_mode_holds_for_http() {
     let Some(server) = start_in_own_network(Launch::hawker(1).flags(["--http-port", "8080"])) else { return };
     let curl = format!("nsenter -t {} -U -n --preserve-credentials curl -s --noproxy *", server.process().0);
@@ -81,13 +111,14 @@ fn chromium_shows_the_queues_with_their_names_as_text() {
     let page = output_of(command.split(' '));
     for part in [
         "<title>Hawker</title>",
-        "<td>&lt;script&gt;document.title=1&lt;/script&gt;</td><td>list</td>",
-        "<td>3</td><td>0</td><td>–</td>",
-        r"<td>&lt;/td&gt;&lt;img src=x&gt;&amp;amp;\n\xff</td><td>empty</td>",
-        "<td>rpush</td><td>1</td>",
+        ">&lt;script&gt;document.title=1&lt;/script&gt;</a><div><small>list</small>",
+        r#"<td data-label="Jobs">3</td>"#,
+        r">&lt;/td&gt;&lt;img src=x&gt;&amp;amp;\n\xff</a><div><small>empty</small>",
+        r#">rpush</td><td data-label="Calls">1</td>"#,
+        "Nothing needs attention.",
         "1 blocked",
     ] {
         assert!(page.contains(part), "{part} is not in:\n{page}");
     }
-    assert!(!page.contains("<script") && !page.contains("<img") && page.matches("<progress").count() == 3);
+    assert!(page.matches("<script").count() == 1 && !page.contains("<img") && page.matches("<progress").count() == 3);
 }

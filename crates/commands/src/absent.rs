@@ -10,7 +10,6 @@ const FEATURES: &[(&str, &str)] = &[
     ("probabilistic types other than Bloom filters", "cf. cms. topk. tdigest."),
     ("loadable modules", "module|load module|loadex module|unload"),
     ("the Lua debugger", "script|debug"),
-    ("HOTKEYS", "hotkeys hotkeys|"),
     ("import mode", "client|import-source"),
     (
         "atomic slot migration",

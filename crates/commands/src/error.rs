@@ -2,12 +2,14 @@
 
 mod array;
 mod bloom;
+mod hot_keys;
 mod json;
 
 use hawker_keyspace::WrongType;
 
 pub use self::array::{ArrayError, RegexError};
 pub use self::bloom::BloomError;
+pub use self::hot_keys::HotKeysError;
 pub use self::json::JsonError;
 
 pub type CommandResult<T = ()> = Result<T, CommandError>;
@@ -46,6 +48,8 @@ pub enum CommandError {
     Bloom(#[from] BloomError),
     #[error(transparent)]
     Json(Box<JsonError>),
+    #[error(transparent)]
+    HotKeys(#[from] HotKeysError),
 
     // Scripts and functions.
     #[error("ERR {0}")]

@@ -30,7 +30,7 @@ pub use blocking::{Block, BlockedRequest};
 pub use cold_reads::ColdReads;
 pub use context::{Context, Environment, Network, Subscriptions, Target};
 pub use dry_run::DryRun;
-pub use error::{ArrayError, BloomError, CommandError, CommandResult, JsonError, RegexError};
+pub use error::{ArrayError, BloomError, CommandError, CommandResult, HotKeysError, JsonError, RegexError};
 pub use families::json::path as json_path;
 pub use families::keys::dialect::{dumper, rdb_recipient};
 pub use families::{Delivery, Export, FAMILIES, Migration, encoding_of, refuse_in_cluster, require_cluster_mode};

@@ -81,8 +81,8 @@ settings_and_ignored! {
     /// If this is not given, a server in protected mode with no password listens on loopback only.
     Live "bind" => bind: Vec<BindAddress> = EVERY_ADDRESS.into(), Addresses;
 
-    /// A port on the same addresses for /metrics, /health and a live page, over plain HTTP. 0 is none.
-    /// It asks for the same users and passwords as the other ports.
+    /// A port on the same addresses for /metrics, probes and a live page, over plain HTTP. 0 is none.
+    /// Except for /live and /ready, it asks for the same users and passwords as the other ports.
     Fixed "http-port" => http_port: u16 = 0, Integer(0, 65535);
 
     /// The path of a Unix socket to listen on.

@@ -5,6 +5,7 @@ use hawker_collections::{Entry, Features, Keyed, Position, Relocate, Relocation,
 
 use crate::Placement;
 use crate::deadlines::Deadlines;
+use crate::key_sizes::{KeySize, KeySizes};
 use crate::long_queues::{LONG_BYTES_MIN, LongQueues};
 use crate::queues::Register;
 use crate::saving::{Flushed, Saving};
@@ -33,6 +34,7 @@ pub(crate) struct Footprint {
     deadline_ms: Option<u64>,
     next_expiry_ms: Option<u64>,
     features: Features,
+    size: KeySize,
 }
 
 impl Footprint {
@@ -42,14 +44,15 @@ impl Footprint {
             return Footprint::with_parts(entry);
         }
         let deadline_ms = entry.deadline_ms();
-        Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: deadline_ms, features: Default::default() }
+        let (bytes, size) = (entry.heap_bytes(), KeySize::of(entry));
+        Footprint { bytes, deadline_ms, next_expiry_ms: deadline_ms, features: Default::default(), size }
     }
 
     /// For the types that may have features, or parts with deadlines.
     fn with_parts(entry: &Entry) -> Footprint {
         let deadline_ms = entry.deadline_ms();
-        let features = entry.features();
-        Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: next_expiry_ms(entry), features }
+        let (features, size) = (entry.features(), KeySize::of(entry));
+        Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: next_expiry_ms(entry), features, size }
     }
 }
 
@@ -91,6 +94,7 @@ pub(crate) struct Database {
     pub(crate) long_queues: LongQueues,
     pub(crate) slots: Option<Box<SlotIndex>>,
     pub(crate) queues: Register,
+    key_sizes: KeySizes,
 }
 
 impl Database {
@@ -102,6 +106,7 @@ impl Database {
         }
         let position = self.table.insert_at_new(hash, entry);
         self.add(hash, footprint);
+        self.key_sizes.add(footprint.size);
         self.exempt(hash, position);
         if footprint.bytes >= LONG_BYTES_MIN {
             self.note_large(position, true);
@@ -117,7 +122,9 @@ impl Database {
         if let Some(slots) = &mut self.slots {
             slots.remove(entry.key(), hash);
         }
-        self.subtract(Footprint::of(&entry));
+        let footprint = Footprint::of(&entry);
+        self.subtract(footprint);
+        self.key_sizes.remove(footprint.size);
         entry
     }
 
@@ -127,6 +134,7 @@ impl Database {
         self.subtract(before);
         let footprint = Footprint::of(self.table.at(position));
         self.add(hash, footprint);
+        self.key_sizes.change(before.size, footprint.size);
         self.exempt(hash, position);
         if footprint.bytes >= LONG_BYTES_MIN {
             self.note_large(position, false);
@@ -294,6 +302,10 @@ impl Keyspace {
     /// The memory of all entries and tables.
     pub fn heap_bytes(&self) -> usize {
         self.sizes().map(|size| size.entry_bytes + size.table_bytes).sum()
+    }
+
+    pub fn key_sizes(&self) -> impl Iterator<Item = &KeySizes> {
+        self.databases.iter().map(|database| &database.key_sizes)
     }
 
     pub fn sizes(&self) -> impl Iterator<Item = DatabaseSize> {

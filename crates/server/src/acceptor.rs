@@ -64,7 +64,7 @@ fn accept_waiting(listener: &Listener, host: &ProcessHost, cores: &Cores, failur
         match listener.socket.accept() {
             Ok((socket, address)) => match listener.prepare(socket, &address, &host.tls, host.keepalive_s()) {
                 Ok(accepted) if matches!(listener.transport, Transport::Http(_)) => {
-                    match http::start(accepted, host.store.handle.is_halted()) {
+                    match http::start(accepted, http::StoreState::of(&host.store.handle.facts())) {
                         Ok(client) => cores.assign(client),
                         Err(error) => tracing::debug!("Dropping an HTTP connection: {error}"),
                     }

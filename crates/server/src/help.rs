@@ -48,7 +48,7 @@ const COMMON: &[(&str, &[Brief])] = &[
     (
         "Monitoring",
         &[
-            ("http-port", "PORT", "Serve /metrics, /health and a live page"),
+            ("http-port", "PORT", "Serve /metrics, probes and a live page"),
             ("logfile", "PATH", "Log there, not to standard output"),
             ("loglevel", "LEVEL", "debug, verbose, notice, warning or nothing"),
         ],

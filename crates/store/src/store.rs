@@ -126,7 +126,12 @@ impl Store {
             (None, None) => None,
         };
         if failure != self.disk_failure {
-            tracing::warn!("{}", failure.as_deref().unwrap_or("The disk works again, and writes are taken"));
+            match &failure {
+                Some(reason) => tracing::warn!("Writes now get -MISCONF: {reason}"),
+                None => {
+                    tracing::warn!("Writes no longer get -MISCONF, since the disk works again or is not waited for")
+                }
+            }
             store.tell_cores(|| Notice::DiskFailure(failure.clone()));
             self.disk_failure = failure;
         }

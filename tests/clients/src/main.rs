@@ -4,6 +4,7 @@
 //! checked here is that this hash ends with exactly the expected jobs, each done once.
 
 mod cluster;
+mod incidents;
 mod redis_rs;
 mod redis_rs_cluster;
 
@@ -24,6 +25,8 @@ enum Driver {
     ClusterProgram(&'static str),
     /// The same, with this peer on `PEER_PORT`.
     Move(&'static str, Peer),
+    /// A test with its own server and its own checks.
+    Own(fn()),
     Rust(fn(u16, usize) -> redis::RedisResult<()>),
     /// A program that also finds `TAGS`, or else redis-rs, in a real cluster that this function changes.
     Changing(Option<&'static str>, fn(cluster::Workload) -> Option<usize>),
@@ -32,6 +35,7 @@ enum Driver {
 const WORKLOADS: &[(&str, Driver)] = &[
     ("BullMQ", Driver::Program("node node/bullmq.js")),
     ("BullMQ-queues", Driver::Program("node node/bullmq-queues.js")),
+    ("incidents", Driver::Own(incidents::check)),
     ("ioredis", Driver::Program("node node/ioredis.js")),
     ("node-redis", Driver::Program("node node/node-redis.js")),
     ("RQ", Driver::Program("python python/with_rq.py")),
@@ -86,8 +90,10 @@ fn check_in_cluster(name: &str, command: Option<&str>, change: fn(cluster::Workl
 }
 
 fn check(name: &str, driver: &Driver) {
-    if let &Driver::Changing(command, change) = driver {
-        return check_in_cluster(name, command, change);
+    match *driver {
+        Driver::Changing(command, change) => return check_in_cluster(name, command, change),
+        Driver::Own(check) => return check(),
+        _ => {}
     }
     let mode = matches!(driver, Driver::ClusterProgram(_)).then_some("--cluster-mode=emulated");
     let (server, start) = (Launch::hawker(SHARDS).flags(mode).start(), Instant::now());
@@ -98,7 +104,7 @@ fn check(name: &str, driver: &Driver) {
             let peer = peer.flags(["--repl-diskless-sync-delay", "0"]).start();
             run_program(name, command, server.port, Some(("PEER_PORT", peer.port.to_string())));
         }
-        Driver::Changing(..) => unreachable!("it has a cluster"),
+        Driver::Changing(..) | Driver::Own(_) => unreachable!("it has its own servers"),
         Driver::Rust(run) => run(server.port, JOBS).unwrap_or_else(|error| panic!("{name}: {error}")),
     }
     let mut client = server.client();
@@ -122,14 +128,18 @@ fn check(name: &str, driver: &Driver) {
     );
 }
 
-fn run_program(name: &str, command: &str, port: u16, variable: Option<(&str, String)>) {
+fn program(command: &str, port: u16) -> Command {
     let mut program = Command::new("timeout");
     program
         .args(["--kill-after=5", &number_from_env("HAWKER_TEST_TIMEOUT", TIMEOUT_S).to_string()])
         .args(command.split(' '))
         .current_dir(env!("CARGO_MANIFEST_DIR"));
-    program.envs(variable);
-    let output = program.env("PORT", port.to_string()).env("JOBS", JOBS.to_string()).output().unwrap();
+    program.env("PORT", port.to_string()).env("JOBS", JOBS.to_string());
+    program
+}
+
+fn run_program(name: &str, command: &str, port: u16, variable: Option<(&str, String)>) {
+    let output = program(command, port).envs(variable).output().unwrap();
     let [out, err] = [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes));
     assert!(output.status.success(), "{name} failed ({}):\n{out}{err}", output.status);
 }

@@ -1,6 +1,7 @@
 //! The register of queues, as QUEUES shows it.
 
 mod exactness;
+mod prometheus;
 
 use std::collections::BTreeMap;
 

@@ -14,6 +14,7 @@ use hawker_resp::Budget;
 use super::cached_keys::CachedKeys;
 use super::coldness::Coldness;
 use super::ids::{ConnectionId, CoreId};
+use super::refusals::Refusals;
 use super::spilling::Spilling;
 
 /// A sum of shares, each of which has one owner.
@@ -78,6 +79,7 @@ pub struct Gauges {
     /// Since when memory is full, or 0, and for how long it was before.
     full_since_ns: AtomicU64,
     earlier_full_ns: AtomicU64,
+    pub(crate) refusals: Refusals,
     pub(crate) clients: AtomicU64,
     /// Blocked moves that a write has made ready, and that are yet to run.
     pub(crate) deferred_moves: Gauge,

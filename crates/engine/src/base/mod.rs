@@ -11,6 +11,7 @@ pub(crate) mod key;
 pub(crate) mod log;
 pub(crate) mod merger;
 pub(crate) mod peer;
+pub(crate) mod refusals;
 pub mod replication;
 pub(crate) mod restrictions;
 pub mod slot_map;

@@ -7,6 +7,8 @@ pub struct Peer {
     pub local_address: String,
     pub fd: i32,
     pub origin: Origin,
+    /// It stands for a request to `http-port`.
+    pub is_http: bool,
 }
 
 /// Where a client is.

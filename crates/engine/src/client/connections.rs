@@ -298,6 +298,7 @@ impl Connections {
         }
         output.writing_bytes = bytes.len();
         connection.active_ns = core.time.monotonic_ns;
+        connection.details.output_bytes += bytes.len() as u64;
         core.stats.counters.total_writes_processed += 1;
         core.stats.counters.total_net_output_bytes += bytes.len() as u64;
         if connection.link().is_some() {

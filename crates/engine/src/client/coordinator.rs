@@ -79,6 +79,7 @@ impl Coordinator {
         assert!(len <= limit_bytes, "the driver has read too much");
         core.stats.counters.total_reads_processed += u64::from(len > 0);
         core.stats.counters.total_net_input_bytes += len as u64;
+        self.clients.connections[id].details.input_bytes += len as u64;
         self.clients.cron.note_growth(&mut self.clients.connections, core, len);
         self.clients.forget_stopped(core);
     }

@@ -9,6 +9,7 @@ use super::output_limits::evict_client;
 use super::rates::Rates;
 use crate::base::ids::ConnectionId;
 use crate::state::core_state::CoreState;
+use crate::state::out_of_memory::review_out_of_memory;
 
 const PERIOD_NS: u64 = 100_000_000;
 
@@ -74,6 +75,7 @@ impl ClientsCron {
         // Another core's clients may take the total over the limit while the largest is here.
         let limits_clients = core.limits.client_bytes.is_some();
         self.is_dirty = limits_clients && connections.clients().len() > 0;
+        self.is_dirty |= review_out_of_memory(core);
         self.trim_buffers(core);
         self.report_caches(core, cache_bytes);
         if limits_clients || core.limits.memory_bytes != 0 {

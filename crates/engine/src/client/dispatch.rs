@@ -15,6 +15,7 @@ use super::eviction::check_memory;
 use super::monitors::show_to_monitors;
 use super::output_limits::{is_far_ahead_of_reader, review_budget};
 use super::redirection::{probe, send_checked, slot_check};
+use super::refusals::log_refusal;
 use super::speculation::end_speculation;
 use super::{listing, route};
 use crate::base::ids::ConnectionId;
@@ -53,6 +54,7 @@ impl Dispatcher<'_> {
             return;
         }
         connection.active_ns = self.core.time.monotonic_ns;
+        connection.details.input_bytes += bytes.len() as u64;
         while !bytes.is_empty() && self.connection().state == State::Open {
             let input = &mut self.clients.connections[self.id].input;
             if input.buffer.is_empty() {
@@ -275,7 +277,7 @@ impl Dispatcher<'_> {
                 self.stop(State::Aborting);
                 Flow::Fence
             }
-            Err(error) => self.reject(None, error),
+            Err(error) => self.reject(None, args, error),
         };
         let connection = &mut self.clients.connections[self.id];
         if flow.has_run() {
@@ -333,6 +335,7 @@ impl Dispatcher<'_> {
         let client = ClientFacts {
             origin: connection.details.peer.origin,
             needs_password: connection.login.needs_password,
+            is_probe: connection.details.peer.is_http && row.name == "ping" && args.len() == 2,
             is_replica: connection.link().is_some(),
             is_monitor: connection.details.is_monitor,
             is_subscribed: connection.subscriptions.is_some() && connection.protocol == Protocol::Resp2,
@@ -365,11 +368,16 @@ impl Dispatcher<'_> {
             Admission::Wait(WaitFor::Answers) => Flow::Retry,
             Admission::Wait(WaitFor::Restrictions) => Flow::Suspend,
             Admission::Refuse(_) if connection.in_flight.speculating_on.is_some() => Flow::Retry,
-            Admission::Refuse(Rejection::Error(error)) => self.reject(Some(row), error),
+            Admission::Refuse(Rejection::Error(error)) => self.reject(Some(row), args, error),
             Admission::Refuse(Rejection::Denied(denial)) => {
                 let error = denial.error(self.core.acl.user_name(connection.login.user));
+                // An HTTP request goes without whatever else its user may not see, so that is no attempt at anything.
+                if connection.details.peer.is_http && !matches!(row.name, "info" | "ping") {
+                    self.clients.connections.append(self.id, ReplyKind::Reply, |reply| reply.error(&error));
+                    return Flow::Next;
+                }
                 listing::log_denial(connection, self.core, denial, listing::place_of(connection));
-                self.reject(Some(row), error)
+                self.reject(Some(row), args, error)
             }
         }
     }
@@ -429,8 +437,9 @@ impl Dispatcher<'_> {
     }
 
     #[cold]
-    fn reject(&mut self, row: Option<&CommandSpec>, mut error: CommandError) -> Flow {
+    fn reject(&mut self, row: Option<&CommandSpec>, args: Args, mut error: CommandError) -> Flow {
         let (connection, core) = (&mut self.clients.connections[self.id], &mut *self.core);
+        log_refusal(connection, core, row, args, &error);
         if let Some(queue) = &mut connection.multi.queue {
             queue.has_error = true;
         }

@@ -28,6 +28,7 @@ use crate::protocol::report::CoreReport;
 use crate::protocol::slots::SlotEvent;
 use crate::protocol::stats::Stats;
 use crate::state::core_state::CoreState;
+use crate::state::hot_keys;
 
 pub(crate) fn read_event(clients: &mut Clients, core: &mut CoreState, number: u64, from: CoreId, event: CoreEvent) {
     let Clients { connections, trackers, .. } = clients;
@@ -183,6 +184,7 @@ fn answer_query(
             core.latency.spikes.retain(|event, _| !forget.as_ref().is_some_and(|names| names_event(names, event)));
             return Some(QueryResult::Spikes(spikes));
         }
+        CoreQuery::HotKeys(query) => return Some(hot_keys::answer_query(core, query, number)),
         CoreQuery::PurgeMemory => core.host.purge_memory(),
         CoreQuery::Sleep { until_ns } => core.host.sleep(until_ns.saturating_sub(core.host.stopwatch_ns())),
         CoreQuery::SetActiveExpiry(is_on) => core.expires_actively = *is_on,

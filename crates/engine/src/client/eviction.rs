@@ -4,12 +4,14 @@ use super::connections::Connections;
 use crate::base::restrictions::Restrictions;
 use crate::state::core_state::CoreState;
 use crate::state::limits::OomState;
+use crate::state::out_of_memory::review_out_of_memory;
 
 /// After a fruitless pass, only a command that needs memory starts another before this time is over.
 const REST_NS: u64 = 100_000_000;
 
 /// Reads the gauges, starts eviction if it is time, and sets or lifts the restriction.
 pub(crate) fn check_memory(connections: &mut Connections, core: &mut CoreState) {
+    review_out_of_memory(core);
     let used_bytes = core.gauges.used_bytes();
     let is_resting = core.oom.fruitless_ns.is_some_and(|then_ns| core.time.monotonic_ns < then_ns + REST_NS);
     let limit_bytes = core.limits.memory_bytes;

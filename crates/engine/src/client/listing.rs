@@ -89,7 +89,7 @@ pub(crate) fn describe(connection: &Connection, core: &CoreState) -> String {
     let (multi, multi_bytes) =
         connection.multi.queue.as_ref().map_or((-1, 0), |queue| (queue.len() as i64, queue.heap_bytes()));
     let (output_room, unsent_bytes) = (connection.output.room_bytes(), connection.output.unsent_bytes());
-    let fields: [(&str, &dyn std::fmt::Display); 30] = [
+    let fields: [(&str, &dyn std::fmt::Display); 32] = [
         ("id", &connection.client.0),
         ("addr", &details.peer.address),
         ("laddr", &details.peer.local_address),
@@ -120,6 +120,8 @@ pub(crate) fn describe(connection: &Connection, core: &CoreState) -> String {
         ("resp", &if connection.protocol == Protocol::Resp3 { 3 } else { 2 }),
         ("lib-name", &details.library_name),
         ("lib-ver", &details.library_version),
+        ("tot-net-in", &details.input_bytes),
+        ("tot-net-out", &details.output_bytes),
     ];
     fields.map(|(name, value)| format!("{name}={value}")).join(" ")
         + if details.takes_redirects { " capa=r\n" } else { "\n" }

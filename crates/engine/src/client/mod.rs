@@ -29,6 +29,7 @@ mod planner;
 pub(crate) mod pubsub;
 pub(crate) mod rates;
 mod redirection;
+mod refusals;
 pub(crate) mod replay;
 pub(crate) mod replica_links;
 pub(crate) mod route;

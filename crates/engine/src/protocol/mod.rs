@@ -5,6 +5,7 @@ pub(crate) mod client_filter;
 mod describe;
 pub(crate) mod event;
 pub(crate) mod held_replies;
+pub(crate) mod hot_keys;
 pub(crate) mod latency;
 pub(crate) mod loan;
 pub(crate) mod message;

@@ -9,6 +9,7 @@ use hawker_resp::OwnedArgs;
 use hawker_script::Library;
 
 use super::client_filter::ClientFilter;
+use super::hot_keys::HotKeysQuery;
 use super::latency::LogKind;
 use crate::base::ids::ClientId;
 use crate::base::key::{Key, Set};
@@ -52,6 +53,7 @@ pub(crate) enum CoreQuery {
     Spikes {
         forget: Option<Vec<Vec<u8>>>,
     },
+    HotKeys(HotKeysQuery),
     PurgeMemory,
     Sleep {
         until_ns: u64,

@@ -1,9 +1,10 @@
 //! What cores, shards and the store answer to a server command.
 
 use hawker_commands::{CommandError, CommandResult, Delivery, Export};
-use hawker_keyspace::{DatabaseSize, KeyStats, ShardId};
+use hawker_keyspace::{DatabaseSize, KeySizes, KeyStats, ShardId};
 use hawker_resp::OwnedArgs;
 
+use super::hot_keys::HotKeysReport;
 use super::latency::{SlowEntry, Spikes};
 use super::queues::QueueState;
 use super::slots::SlotLoad;
@@ -27,6 +28,7 @@ pub(crate) enum QueryResult {
     Shard(Box<ShardStats>),
     SlowLog(Vec<SlowEntry>),
     Spikes(Spikes),
+    HotKeys(Box<HotKeysReport>),
     Queues(Vec<QueueState>),
     /// A count for each slot that was asked about.
     SlotKeys(Vec<usize>),
@@ -43,6 +45,7 @@ pub(crate) enum QueryResult {
 pub(crate) struct ShardStats {
     pub shard: ShardId,
     pub databases: Vec<DatabaseSize>,
+    pub key_sizes: Vec<KeySizes>,
     pub stats: KeyStats,
     pub blocking_keys: usize,
     pub blocking_keys_on_nokey: usize,

@@ -2,7 +2,7 @@
 
 use hawker_commands::ReportParts;
 use hawker_commands::prelude::*;
-use hawker_keyspace::AccessClock;
+use hawker_keyspace::{AccessClock, KeySizes};
 use hawker_script::REDIS_VERSION;
 
 use super::page::InfoPage;
@@ -33,6 +33,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Stats", true, stats),
     ("Replication", true, replication_section),
     ("CPU", true, cpu),
+    ("Hotkeys", true, super::hot_keys::write_section),
     ("Modules", true, |_, page| super::modules::info_lines().for_each(|line| page.field("module", line))),
     ("Commandstats", false, commandstats),
     ("Errorstats", true, errorstats),
@@ -40,6 +41,7 @@ const SECTIONS: &[(&str, bool, Section)] = &[
     ("Cluster", true, |totals, page| cluster::write_section(&totals.core.config, page)),
     ("Shards", false, shards),
     ("Keyspace", true, keyspace),
+    ("Keysizes", true, keysizes),
 ];
 
 fn info(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
@@ -227,6 +229,20 @@ fn shards(totals: &Totals, page: &mut InfoPage) {
                 "keys={keys},memory={bytes},blocking_keys={blocking_keys},clients={clients},calls={calls},usec={usec}"
             ),
         );
+    }
+}
+
+fn keysizes(totals: &Totals, page: &mut InfoPage) {
+    let class = |(size, keys): &(u64, usize)| {
+        let power = size.checked_ilog(1024).unwrap_or(0) as usize;
+        format!("{}{}={keys}", size >> (10 * power), ["", "K", "M", "G", "T", "P", "E"][power])
+    };
+    for db in 0..totals.core.config.databases {
+        let mut sizes = KeySizes::default();
+        totals.shards.iter().for_each(|shard| sizes.merge(&shard.key_sizes[db]));
+        for (name, classes) in sizes.by_type().filter(|(_, classes)| !classes.is_empty()) {
+            page.field(format_args!("db{db}_distrib_{name}"), classes.iter().map(class).collect::<Vec<_>>().join(","));
+        }
     }
 }
 

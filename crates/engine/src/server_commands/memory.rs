@@ -88,6 +88,7 @@ pub(crate) fn write_section(totals: &Totals, page: &mut InfoPage) {
     script_memory(totals, page);
     page.bytes("maxmemory", core.limits.memory_bytes);
     page.field("maxmemory_policy", core.config.maxmemory_policy.name());
+    page.field("oom_refusing_writes", u8::from(core.gauges.refusals.is_out_of_memory()));
     page.field("mem_fragmentation_ratio", format_args!("{:.2}", ratio(usage.resident_bytes, usage.used_bytes)));
     page.field("mem_fragmentation_bytes", usage.unaccounted_bytes());
     page.field("mem_not_counted_for_evict", 0);

@@ -11,6 +11,7 @@ mod config;
 mod debug;
 mod digest;
 mod functions;
+mod hot_keys;
 mod info;
 mod introspection;
 mod latency;
@@ -55,6 +56,7 @@ const GROUPS: &[(&str, Acl, &[ServerCommand])] = &[
     ("server", Acl::empty(), config::COMMANDS),
     ("server", Acl::empty(), info::COMMANDS),
     ("server", Acl::empty(), monitoring::COMMANDS),
+    ("server", Acl::empty(), hot_keys::COMMANDS),
     ("server", Acl::empty(), queues::COMMANDS),
     ("server", Acl::empty(), modules::COMMANDS),
     ("server", Acl::empty(), slow_log::COMMANDS),

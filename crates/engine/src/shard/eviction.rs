@@ -17,6 +17,7 @@ use crate::protocol::event::CoreEvent;
 use crate::protocol::op::{Op, OpFlags};
 use crate::protocol::transaction::TicketTime;
 use crate::state::core_state::CoreState;
+use crate::state::out_of_memory::out_of_memory;
 use crate::state::scripts::flags_with_script;
 
 /// The most keys that a shard removes for a pass, which bounds the time that it takes.
@@ -156,7 +157,7 @@ impl Step<'_> {
         let is_refused = flags_with_script(&self.core.table[op.command], script).contains(Flags::DENYOOM);
         if is_refused {
             let mut reply = Vec::new();
-            Reply::new(&mut reply, op.protocol()).error(CommandError::OutOfMemory);
+            Reply::new(&mut reply, op.protocol()).error(out_of_memory(self.core));
             self.answer(op.reply_to, &reply);
             self.core.stats.command(op.command).rejected += 1;
             self.core.stats.record_error(&CommandError::OutOfMemory);

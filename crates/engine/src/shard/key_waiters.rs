@@ -77,7 +77,8 @@ impl KeyWaiters {
     pub fn stats_with(&self, shard: ShardId, keyspace: &Keyspace) -> ShardStats {
         let (blocking_keys, blocking_keys_on_nokey, watched_keys) = self.live_key_counts();
         let (databases, stats) = (keyspace.sizes().collect(), keyspace.stats);
-        ShardStats { shard, databases, stats, blocking_keys, blocking_keys_on_nokey, watched_keys }
+        let key_sizes = keyspace.key_sizes().cloned().collect();
+        ShardStats { shard, databases, key_sizes, stats, blocking_keys, blocking_keys_on_nokey, watched_keys }
     }
 
     /// Makes the EXEC of everybody who watches this key fail.

@@ -13,6 +13,7 @@ use hawker_resp::Args;
 use hawker_script::Script;
 
 use super::core_state::CoreState;
+use super::out_of_memory::out_of_memory;
 use super::scripts::flags_with_script;
 use super::scripts::invocation::{ScriptReach, split_arguments};
 use super::slot_routing::{check_state, commands_of, common_slot, route, routed_keys, slot_of};
@@ -50,6 +51,8 @@ pub(crate) enum Sender<'a> {
 pub(crate) struct ClientFacts<'a> {
     pub origin: Origin,
     pub needs_password: bool,
+    /// This is the PING of /live or /ready, which anybody may ask for.
+    pub is_probe: bool,
     pub is_replica: bool,
     pub is_monitor: bool,
     /// It has subscriptions in RESP2, which cannot tell a message from a reply.
@@ -130,7 +133,7 @@ fn admit_request(
     require(!row.name.starts_with("debug") || is_open_to(core.config.enable_debug_command, client.origin), || {
         CommandError::DebugDisabled
     })?;
-    if !row.flags.contains(Flags::NO_AUTH) {
+    if !(row.flags.contains(Flags::NO_AUTH) || client.is_probe) {
         require(!client.needs_password, || CommandError::NoAuth)?;
         check_rights(core, candidate)?;
     }
@@ -165,7 +168,7 @@ fn admit_call(core: &CoreState, candidate: &Candidate, script: &ScriptFacts) -> 
     check_rights(core, candidate)?;
     require(!(script.is_read_only && row.flags.intersects(CHANGES)), || CommandError::WriteInReadOnlyScript)?;
     let needs_memory = row.flags.contains(Flags::DENYOOM) && !script.has_written && !script.declares_flags;
-    require(!(needs_memory && script.op_flags.contains(OpFlags::MEMORY_FULL)), || CommandError::OutOfMemory)?;
+    require(!(needs_memory && script.op_flags.contains(OpFlags::MEMORY_FULL)), || out_of_memory(core))?;
     if core.restrictions.is_empty() {
         return Ok(());
     }
@@ -332,7 +335,7 @@ fn wait_for_memory(
         core.oom.ask_for_pass(&mut core.round, core.placement.shard_count);
         return Ok(Some(WaitFor::Restrictions));
     }
-    require(!needs_memory, || CommandError::OutOfMemory).map(|()| None)
+    require(!needs_memory, || out_of_memory(core)).map(|()| None)
 }
 
 fn is_request_locked_out(core: &mut CoreState, candidate: &Candidate, client: &ClientFacts) -> bool {

@@ -8,6 +8,7 @@ use hawker_keyspace::{AccessClock, DbIndex, Destinations, EventClasses, Expiry, 
 use hawker_resp::{Args, Reply};
 
 use super::acl::AclState;
+use super::hot_keys::HotKeys;
 use super::key_locks::KeyLocks;
 use super::key_usage::KeyUsage;
 use super::latency::LatencyMonitor;
@@ -78,6 +79,8 @@ pub(crate) struct CoreState {
     pub stats: Stats,
     pub slot_loads: SlotLoads,
     pub latency: LatencyMonitor,
+    /// The running or last session of HOTKEYS.
+    pub hot_keys: Option<Box<HotKeys>>,
     /// On the gathering core, the last figures of each core.
     pub reports: Vec<CoreReport>,
 
@@ -139,6 +142,7 @@ impl CoreState {
             stats: Stats::new(table),
             slot_loads: SlotLoads::default(),
             latency: LatencyMonitor::default(),
+            hot_keys: None,
             reports: (0..config.threads).map(|_| CoreReport::default()).collect(),
             journal: Journal::default(),
             round: Round::new(config.threads),
@@ -156,13 +160,19 @@ impl CoreState {
         if self.is_in_cluster() {
             self.slot_loads.configure(self.config.cluster_slot_stats_enabled);
         }
-        self.latency.configure(&self.config, self.slot_loads.is_counting());
+        self.choose_notable();
         self.limits.configure(&self.config, &self.gauges);
         self.scripts.memory_limit_bytes = self.config.script_memory_limit as usize;
         self.journal.access_clock = AccessClock::new(&self.config, self.rng.fork());
         self.journal.queue_rules = QueueRules::new(&self.config.queue_keys, hawker_commands::glob::matches);
         self.choose_events();
         self.apply_role();
+    }
+
+    /// Brings the test for notable commands up to date with the settings and with HOTKEYS.
+    pub fn choose_notable(&mut self) {
+        let counts_keys = self.hot_keys.as_ref().is_some_and(|session| !session.is_stopped());
+        self.latency.configure(&self.config, counts_keys || self.slot_loads.is_counting());
     }
 
     /// Works out what follows from the role and the settings.

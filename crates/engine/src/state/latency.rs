@@ -63,9 +63,9 @@ fn spike_ns(config: &Config) -> u64 {
 }
 
 impl LatencyMonitor {
-    /// While slots are counted every command is notable, so that counting needs no test of its own on their path.
-    pub fn configure(&mut self, config: &Config, counts_slots: bool) {
-        self.notable = if counts_slots { Notable::default() } else { Notable::new(config) };
+    /// While slots or hot keys are counted every command is notable, so that counting needs no test of its own on their path.
+    pub fn configure(&mut self, config: &Config, counts_all: bool) {
+        self.notable = if counts_all { Notable::default() } else { Notable::new(config) };
         self.spike_ns = spike_ns(config);
     }
 

@@ -7,6 +7,7 @@ use hawker_persist::DecodeError;
 use hawker_resp::Args;
 
 use super::core_state::CoreState;
+use super::hot_keys::note_command;
 use super::latency::{Cost, request_bytes};
 use super::redaction::{monitor_line, redacted};
 use super::slot_routing::{routed_keys, slot_of};
@@ -29,6 +30,9 @@ pub(crate) fn note_slow_op(core: &mut CoreState, op: &Op, ticket: Ticket, args: 
         let [request_bytes, reply_bytes] = [request_bytes(args), cost.reply_bytes].map(|bytes| bytes as u64);
         let load = SlotLoad { duration_ns: cost.duration_ns, request_bytes, reply_bytes };
         core.slot_loads.add(slot_of(key.name), load.only(core.config.cluster_slot_stats_enabled));
+    }
+    if !op.flags.contains(OpFlags::FROM_SCRIPT) {
+        note_command(core, row, args, cost);
     }
     if let Some(mut command) = core.latency.note_slow(&core.config, core.time, op.client, row, args, cost) {
         // These are no client's request or reply.

@@ -94,11 +94,11 @@ impl Listener {
             Some((address, local)) => {
                 tune(&socket, keepalive_s)?;
                 let origin = if address.ip().is_loopback() { Origin::Loopback } else { Origin::Remote };
-                Peer { address: address.to_string(), local_address: local.to_string(), fd, origin }
+                Peer { address: address.to_string(), local_address: local.to_string(), fd, origin, is_http: false }
             }
             None => {
                 let address = format!("{}:0", self.transport);
-                Peer { local_address: address.clone(), address, fd, origin: Origin::UnixSocket }
+                Peer { local_address: address.clone(), address, fd, origin: Origin::UnixSocket, is_http: false }
             }
         };
         let tls =

@@ -51,7 +51,7 @@ impl TcpSocket {
 impl Socket for TcpSocket {
     fn peer(&self) -> io::Result<Peer> {
         let (address, local_address) = (self.socket.peer_addr()?.to_string(), self.socket.local_addr()?.to_string());
-        Ok(Peer { address, local_address, fd: self.socket.as_raw_fd(), origin: Origin::Remote })
+        Ok(Peer { address, local_address, fd: self.socket.as_raw_fd(), origin: Origin::Remote, is_http: false })
     }
 
     fn waker(&self) -> Waker {

@@ -101,6 +101,9 @@ fn add_link(roles: &Roles, peers: &Peers, phase: LinkPhase, fields: &mut Fields)
     if phase != LinkPhase::Up {
         let down_since = upstream.and_then(|upstream| upstream.down_since);
         fields.add("master_link_down_since_seconds", down_since.map_or(-1, |since| (now - since).as_secs() as i64));
+        if let Some(upstream) = upstream.filter(|upstream| !upstream.last_failure.is_empty()) {
+            fields.add("master_link_down_reason", upstream.last_failure.replace(['\r', '\n'], " "));
+        }
     }
     if let Some((upstream, reason)) = upstream.and_then(|it| Some((it, it.halts.reason.as_ref()?))) {
         fields.add("master_link_halt_reason", reason.replace(['\r', '\n'], " "));

@@ -67,7 +67,7 @@ pub struct Upstream {
     missing_pieces: usize,
     /// Offsets, and how much of the append-only file must be synced for them to be safe.
     unsynced: VecDeque<(u64, u64)>,
-    last_failure: String,
+    pub last_failure: String,
     pub halts: Halts,
     /// The halt that follows the commands which have yet to run.
     coming_halt: Option<String>,

@@ -90,6 +90,9 @@ pub(crate) struct Subscribed {
 pub(crate) struct Details {
     pub peer: Peer,
     pub created_ns: u64,
+    /// All that it has sent, and been sent.
+    pub input_bytes: u64,
+    pub output_bytes: u64,
     pub name: String,
     pub library_name: String,
     pub library_version: String,

@@ -3,7 +3,7 @@
 use std::io::{self, Write};
 use std::os::unix::net::UnixStream;
 
-use hawker_resp::{Frame, encode_request};
+use hawker_resp::{Frame, encode_request, frame_len};
 
 use super::info::Info;
 use super::{PATIENCE, Response, read_more};
@@ -16,12 +16,17 @@ impl Client {
         Ok(Client(socket))
     }
 
-    pub(super) fn call(&mut self, words: &[&[u8]]) -> Result<Frame, Response> {
+    /// Gives any reply, an error too.
+    pub(super) fn exchange(&mut self, words: &[&[u8]]) -> io::Result<Frame> {
         let mut request = Vec::new();
         encode_request(&mut request, words);
         // A client that is turned away finds the socket closed, with the reason still to be read.
         _ = self.0.write_all(&request);
-        match self.read() {
+        self.read()
+    }
+
+    pub(super) fn call(&mut self, words: &[&[u8]]) -> Result<Frame, Response> {
+        match self.exchange(words) {
             Ok(Frame::Error(error)) => Err(Response::of_error(&error)),
             Ok(reply) => Ok(reply),
             Err(_) => Err(Response::of_error("The server does not answer. It may be paused, busy or stopping.")),
@@ -39,7 +44,9 @@ impl Client {
         let mut input = Vec::new();
         loop {
             read_more(&mut self.0, &mut input)?;
-            if let Some((reply, _)) = Frame::decode(&input).map_err(io::Error::other)? {
+            if frame_len(&input).is_some()
+                && let Some((reply, _)) = Frame::decode(&input).map_err(io::Error::other)?
+            {
                 return Ok(reply);
             }
         }

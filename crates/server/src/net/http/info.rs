@@ -19,6 +19,15 @@ impl Field {
     }
 }
 
+/// One of the server's replicas.
+pub struct Replica {
+    pub address: String,
+    pub is_online: bool,
+    pub behind_bytes: f64,
+    /// Since it last confirmed anything.
+    pub silence_s: f64,
+}
+
 pub struct Info(pub Vec<Field>);
 
 impl Info {
@@ -44,6 +53,19 @@ impl Info {
 
     pub fn number(&self, name: &str) -> f64 {
         self.text(name).parse().unwrap_or(0.0)
+    }
+
+    pub fn replicas(&self) -> impl Iterator<Item = Replica> {
+        let replicas = self.family("Replication", "slave").filter(|(index, _)| index.parse::<u32>().is_ok());
+        replicas.map(|(_, field)| {
+            let word = |prefix| field.value.split(',').find_map(|part| part.strip_prefix(prefix)).unwrap_or_default();
+            Replica {
+                address: format!("{}:{}", word("ip="), word("port=")),
+                is_online: word("state=") == "online",
+                behind_bytes: (self.number("master_repl_offset") - field.part("offset")).max(0.0),
+                silence_s: field.part("lag"),
+            }
+        })
     }
 
     /// The fields of a section whose names start with the prefix, each with the rest of its name.

@@ -1,8 +1,11 @@
-//! /metrics: INFO's numbers in Prometheus's text format.
+//! /metrics: INFO's numbers and the queues in Prometheus's text format.
 
 use std::collections::BTreeMap;
 
+use super::client::Client;
 use super::info::Info;
+use super::query::Query;
+use super::{Response, queue_metrics};
 
 /// For the fields that INFO has one of for each command, error, shard or database: their section, their prefix, and the
 /// label for the rest of their name.
@@ -17,24 +20,49 @@ const FAMILIES: [(&str, &str, &str); 4] = [
 const GAUGE_PREFIXES: [&str; 5] = ["instantaneous_", "current_", "latest_", "pubsub", "tracking_"];
 const COUNTER_PARTS: [&str; 5] = ["calls", "usec", "rejected_calls", "failed_calls", "count"];
 
-/// The samples of each metric, which have to stand together, by its name and whether it is a counter.
+/// The samples of each metric, which have to stand together, by its name and its type.
 #[derive(Default)]
-struct Metrics(BTreeMap<(String, bool), String>);
+pub struct Metrics(BTreeMap<(String, &'static str), String>);
 
 impl Metrics {
-    fn add(&mut self, name: &str, is_counter: bool, labels: &[(&str, &str)], value: f64) {
-        let suffix = if is_counter { "_total" } else { "" };
-        let name = format!("hawker_{}{suffix}", name.strip_prefix("total_").filter(|_| is_counter).unwrap_or(name));
+    pub fn add(&mut self, name: &str, is_counter: bool, labels: &[(&str, &str)], value: f64) {
+        if is_counter {
+            let name = format!("{}_total", name.strip_prefix("total_").unwrap_or(name));
+            self.add_sample((&name, "counter"), "", labels, value);
+        } else {
+            self.add_sample((name, "gauge"), "", labels, value);
+        }
+    }
+
+    /// `suffix` is empty for a quantile.
+    pub fn add_to_summary(&mut self, name: &str, suffix: &str, labels: &[(&str, &str)], value: f64) {
+        self.add_sample((name, "summary"), suffix, labels, value);
+    }
+
+    fn add_sample(&mut self, (name, kind): (&str, &'static str), suffix: &str, labels: &[(&str, &str)], value: f64) {
+        let name = format!("hawker_{}", name.replace('-', "_"));
         let escape = |text: &str| text.replace('\\', r"\\").replace('"', "\\\"");
         let labels: Vec<_> = labels.iter().map(|(label, text)| format!("{label}=\"{}\"", escape(text))).collect();
         let labels = if labels.is_empty() { String::new() } else { format!("{{{}}}", labels.join(",")) };
-        let sample = format!("{name}{labels} {value}\n");
-        *self.0.entry((name, is_counter)).or_default() += &sample;
+        let sample = format!("{name}{suffix}{labels} {value}\n");
+        *self.0.entry((name, kind)).or_default() += &sample;
     }
 }
 
-pub fn render(info: &Info) -> String {
+/// Queues are left out for a request that may not be shown the names of keys, or whose user may not run QUEUES.
+pub(super) fn render(client: &mut Client, query: Query, shows_keys: bool) -> Result<String, Response> {
     let mut metrics = Metrics::default();
+    add_info(&mut metrics, &client.info()?);
+    let (count, pattern) =
+        ((queue_metrics::QUEUES_MAX + 1).to_string(), query.get("match").unwrap_or_else(|| b"*".into()));
+    let ask = || client.call(&[b"QUEUES", count.as_bytes(), b"MATCH", &pattern, b"ORDER", b"attention"]).ok();
+    let queues = shows_keys.then(ask).flatten();
+    metrics.add("queue_series_ok", false, &[], f64::from(queues.is_some()));
+    queues.inspect(|queues| queue_metrics::add(&mut metrics, queues));
+    Ok(metrics.0.into_iter().map(|((name, kind), samples)| format!("# TYPE {name} {kind}\n{samples}")).collect())
+}
+
+fn add_info(metrics: &mut Metrics, info: &Info) {
     let labels = ["hawker_version", "redis_version", "role", "maxmemory_policy"].map(|name| (name, info.text(name)));
     metrics.add("info", false, &labels, 1.0);
     // An id may happen to have only digits, and a file's name may be anything.
@@ -67,8 +95,9 @@ pub fn render(info: &Info) -> String {
             );
         }
     }
-    let write = |((name, is_counter), samples)| {
-        format!("# TYPE {name} {}\n{samples}", if is_counter { "counter" } else { "gauge" })
-    };
-    metrics.0.into_iter().map(write).collect()
+    for replica in info.replicas() {
+        let labels = [("replica", &*replica.address)];
+        metrics.add("replica_behind_bytes", false, &labels, replica.behind_bytes);
+        metrics.add("replica_silence_seconds", false, &labels, replica.silence_s);
+    }
 }

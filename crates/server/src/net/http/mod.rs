@@ -1,12 +1,16 @@
-//! `http-port`: /metrics, /health and the live page.
+//! `http-port`: /metrics, the probes and the live page.
 //!
 //! Each request gets a thread, which is an ordinary client of the engine under the requester's address and credentials.
 //! Protected mode, passwords, ACLs and `maxclients` therefore hold here with no code of their own.
 
 mod client;
+mod fields;
 mod info;
 mod metrics;
 mod page;
+mod probes;
+mod query;
+mod queue_metrics;
 
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::{IpAddr, TcpStream};
@@ -21,6 +25,8 @@ use base64::prelude::{BASE64_STANDARD, Engine as _};
 use hawker_engine::{Origin, Peer};
 
 use self::client::Client;
+pub use self::probes::StoreState;
+use self::query::Query;
 use crate::net::listener::Accepted;
 
 const REQUESTS_MAX: usize = 64;
@@ -49,19 +55,18 @@ impl Drop for Place {
 }
 
 /// Starts to serve an HTTP connection, and gives the client that stands for it, which a core has to take.
-/// `is_halted` if the server is a replica that has stopped following its primary.
-pub fn start(Accepted { socket, peer, .. }: Accepted, is_halted: bool) -> io::Result<Accepted> {
+pub fn start(Accepted { socket, peer, .. }: Accepted, store: StoreState) -> io::Result<Accepted> {
     let (place, (near, far)) = (Place::take()?, UnixStream::pair()?);
     far.set_nonblocking(true)?;
     socket.set_nonblocking(false)?;
     let (client, origin) = (Client::new(near)?, peer.origin);
     thread::Builder::new().name("hawker-http".into()).spawn(move || {
-        if let Err(error) = serve(socket.into(), client, origin, is_halted) {
+        if let Err(error) = serve(socket.into(), client, origin, store) {
             tracing::debug!("Dropping an HTTP connection: {error}");
         }
         drop(place);
     })?;
-    Ok(Accepted { peer: Peer { fd: far.as_raw_fd(), ..peer }, socket: far.into(), tls: None })
+    Ok(Accepted { peer: Peer { fd: far.as_raw_fd(), is_http: true, ..peer }, socket: far.into(), tls: None })
 }
 
 struct Response {
@@ -97,7 +102,8 @@ impl Response {
         format!(
             "HTTP/1.1 {}\r\nContent-Type: {}\r\nContent-Length: {}\r\n{challenge}Connection: close\r\n\
              Cache-Control: no-store\r\nX-Content-Type-Options: nosniff\r\n\
-             Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'\r\n\r\n",
+             Content-Security-Policy: default-src 'none'; style-src 'unsafe-inline'; script-src 'self'; connect-src 'self'; \
+             img-src data:; form-action 'self'; base-uri 'none'; frame-ancestors 'none'\r\n\r\n",
             self.status,
             self.content_type,
             self.body.len(),
@@ -105,13 +111,13 @@ impl Response {
     }
 }
 
-fn serve(mut socket: TcpStream, mut client: Client, origin: Origin, is_halted: bool) -> io::Result<()> {
+fn serve(mut socket: TcpStream, mut client: Client, origin: Origin, store: StoreState) -> io::Result<()> {
     let head = read_head(&mut socket)?;
     let mut headers = [httparse::EMPTY_HEADER; 100];
     let mut request = httparse::Request::new(&mut headers);
     let response = match request.parse(&head) {
         Ok(httparse::Status::Complete(_)) => {
-            respond(&request, &mut client, origin, is_halted).unwrap_or_else(|refusal| refusal)
+            respond(&request, &mut client, origin, store).unwrap_or_else(|refusal| refusal)
         }
         Ok(httparse::Status::Partial) => {
             Response::refusal("431 Request Header Fields Too Large", "The request is too long.")
@@ -152,7 +158,7 @@ fn respond(
     request: &httparse::Request,
     client: &mut Client,
     origin: Origin,
-    is_halted: bool,
+    store: StoreState,
 ) -> Result<Response, Response> {
     let header = |name| {
         let header = request.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name))?;
@@ -161,26 +167,35 @@ fn respond(
     if !matches!(request.method, Some("GET" | "HEAD")) {
         return Err(Response::refusal("405 Method Not Allowed", "Only GET and HEAD are served."));
     }
+    let target = request.path.unwrap_or_default();
+    let (path, query) = target.split_once('?').map_or((target, Query("")), |(path, query)| (path, Query(query)));
+    match path {
+        "/live" => return Ok(probes::live(client)),
+        "/ready" => return Ok(probes::ready(client, store)),
+        "/page.js" => return Ok(Response::ok("text/javascript; charset=utf-8", page::SCRIPT.into())),
+        _ => {}
+    }
     let credentials = header("authorization").and_then(basic_credentials);
     if let Some((user, password)) = &credentials {
         client.call(&[b"AUTH", if user.is_empty() { b"default" } else { user }, password])?;
     }
-    let target = request.path.unwrap_or_default();
-    let (path, query) = target.split_once('?').unwrap_or((target, ""));
+    let is_trusted = credentials.is_some() || origin != Origin::Loopback || header("host").is_none_or(is_literal_host);
     match path {
-        "/health" if is_halted => Err(explain_halt(client)),
+        "/health" if store.is_halted => Err(explain_halt(client)),
         "/health" => client.call(&[b"PING"]).map(|_| Response::ok(TEXT, "OK\n".into())),
-        "/metrics" => Ok(Response::ok("text/plain; version=0.0.4; charset=utf-8", metrics::render(&client.info()?))),
+        "/metrics" => {
+            Ok(Response::ok("text/plain; version=0.0.4; charset=utf-8", metrics::render(client, query, is_trusted)?))
+        }
         "/" => {
             // Asked first, so that a server with a password gives its challenge under any name.
-            client.call(&[b"PING"])?;
-            if credentials.is_none() && origin == Origin::Loopback && !header("host").is_none_or(is_literal_host) {
+            client.call(&[b"INFO", b"cpu"])?;
+            if !is_trusted {
                 let reason = "Without a password, open this page as localhost or by its IP address.";
                 return Err(Response::refusal("403 Forbidden", reason));
             }
-            Ok(Response::ok("text/html; charset=utf-8", page::render(client, query != "still")?))
+            Ok(Response::ok("text/html; charset=utf-8", page::render(client, query)?))
         }
-        _ => Err(Response::refusal("404 Not Found", "There are /, /metrics and /health.")),
+        _ => Err(Response::refusal("404 Not Found", "There are /, /metrics, /health, /live and /ready.")),
     }
 }
 
