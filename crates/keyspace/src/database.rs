@@ -34,24 +34,26 @@ pub(crate) struct Footprint {
     deadline_ms: Option<u64>,
     next_expiry_ms: Option<u64>,
     features: Features,
-    size: KeySize,
+    pub(crate) size: KeySize,
 }
 
 impl Footprint {
     #[inline(always)]
     pub(crate) fn of(entry: &Entry) -> Footprint {
-        if !matches!(entry.as_object(), None | Some(Value::List(_) | Value::Set(_) | Value::SortedSet(_))) {
-            return Footprint::with_parts(entry);
+        let value = entry.as_object();
+        let size = KeySize::of(entry, value);
+        if !matches!(value, None | Some(Value::List(_) | Value::Set(_) | Value::SortedSet(_))) {
+            return Footprint::with_parts(entry, size);
         }
         let deadline_ms = entry.deadline_ms();
-        let (bytes, size) = (entry.heap_bytes(), KeySize::of(entry));
+        let bytes = entry.heap_bytes();
         Footprint { bytes, deadline_ms, next_expiry_ms: deadline_ms, features: Default::default(), size }
     }
 
     /// For the types that may have features, or parts with deadlines.
-    fn with_parts(entry: &Entry) -> Footprint {
+    fn with_parts(entry: &Entry, size: KeySize) -> Footprint {
         let deadline_ms = entry.deadline_ms();
-        let (features, size) = (entry.features(), KeySize::of(entry));
+        let features = entry.features();
         Footprint { bytes: entry.heap_bytes(), deadline_ms, next_expiry_ms: next_expiry_ms(entry), features, size }
     }
 }

@@ -3,7 +3,7 @@
 use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
-use hawker_collections::{Entry, Object, Value};
+use hawker_collections::{Entry, Object};
 
 use crate::database::Footprint;
 use crate::{EffectWords, EventClasses, KeyHandle, QueueUse, jobs_in};
@@ -18,8 +18,6 @@ pub struct Edit<'a, T: Object> {
     /// The object was made for this edit, and nobody has been told of it yet.
     unannounced: bool,
     is_new: bool,
-    /// For the types that can be queues.
-    len_before: u64,
     queue_use: QueueUse,
     object: PhantomData<T>,
 }
@@ -30,9 +28,8 @@ impl<'a, T: Object> Edit<'a, T> {
         handle.database.preserve(handle.hash, handle.position.expect("the key exists"));
         let entry = handle.entry().expect("the key exists");
         let (before, queue_use) = (Footprint::of(entry), QueueUse::Other);
-        let len_before = entry.as_object().and_then(T::of).and_then(|it| jobs_in(it.as_value())).unwrap_or(0);
         let (changed, object) = (false, PhantomData);
-        Edit { handle, before, changed, unannounced: created, is_new: created, len_before, queue_use, object }
+        Edit { handle, before, changed, unannounced: created, is_new: created, queue_use, object }
     }
 
     /// Tells the register of queues where jobs have come or gone.
@@ -105,11 +102,6 @@ impl<'a, T: Object> Edit<'a, T> {
             self.handle.notify(EventClasses::NEW, "new");
         }
     }
-
-    #[inline]
-    fn value(&self) -> Value<'_> {
-        self.handle.entry().and_then(Entry::as_object).expect("the key holds an object")
-    }
 }
 
 impl<T: Object> Deref for Edit<'_, T> {
@@ -117,7 +109,7 @@ impl<T: Object> Deref for Edit<'_, T> {
 
     #[inline]
     fn deref(&self) -> &T {
-        T::of(self.value()).expect("the type was checked")
+        self.handle.entry().and_then(Entry::object_ref).expect("the type was checked")
     }
 }
 
@@ -145,7 +137,7 @@ impl<T: Object> Drop for Edit<'_, T> {
             return;
         }
         if let Some(len) = len {
-            self.handle.note_queue_use(self.queue_use, self.len_before, len, T::OUTLIVES_ITS_ELEMENTS);
+            self.handle.note_queue_use(self.queue_use, self.before.size.len as u64, len, T::OUTLIVES_ITS_ELEMENTS);
         }
         if is_spent {
             self.handle.remove();

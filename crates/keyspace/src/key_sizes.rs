@@ -11,18 +11,20 @@ const COLUMNS: usize = KINDS.len() + 1;
 #[derive(Clone, Copy)]
 pub(crate) struct KeySize {
     kind: usize,
-    len: usize,
+    pub len: usize,
 }
 
 impl KeySize {
+    /// `value` is the entry's object, which the caller has at hand.
     #[inline(always)]
-    pub fn of(entry: &Entry) -> KeySize {
-        let (kind, len) = match entry.as_object() {
+    pub fn of(entry: &Entry, value: Option<Value>) -> KeySize {
+        let (kind, len) = match value {
             None => (0, entry.as_string().map_or(0, <[u8]>::len)),
             Some(Value::List(list)) => (1, list.len()),
             Some(Value::Set(set)) => (2, set.len()),
             Some(Value::SortedSet(set)) => (3, set.len()),
             Some(Value::Hash(hash)) => (4, hash.len()),
+            Some(Value::Stream(stream)) => (KINDS.len(), stream.len()),
             Some(_) => (KINDS.len(), 0),
         };
         KeySize { kind, len }

@@ -1,6 +1,7 @@
 // Leaves a BullMQ queue whose worker has been killed in the middle of a job, and an idle one whose worker lives until
 // this program's input ends.
 
+import assert from "node:assert/strict";
 import { fork } from "node:child_process";
 import { once } from "node:events";
 import { Queue, Worker } from "bullmq";
@@ -19,6 +20,8 @@ if (process.send) {
   await mail.addBulk(Array.from({ length: 40 }, () => ({ name: "quick", data: {} })));
 
   const worker = new Worker("reports", () => Promise.resolve(), { connection });
+  // Its next look for a job may come while memory is full.
+  worker.on("error", (error) => assert.match(error.message, /^OOM/));
   await reports.addBulk(Array.from({ length: 5 }, () => ({ name: "quick", data: {} })));
   await until(async () => (await reports.getCompletedCount()) === 5);
   console.log("staged");

@@ -80,6 +80,6 @@ pub fn check() {
 
     run_program("The page", "node node/page.js", server.port, Some(("HTTP_PORT", http_port)));
     drop(bullmq.stdin.take());
-    bullmq.wait().unwrap();
+    assert!(bullmq.wait().unwrap().success());
     println!("{:16} {} queues in trouble and full memory, each shown at first look", "incidents", INCIDENTS.len());
 }

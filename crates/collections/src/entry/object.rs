@@ -82,6 +82,13 @@ impl Entry {
         self.0.get().as_ptr().wrapping_add(HEADER_BYTES).cast()
     }
 
+    /// The object, if it has this type.
+    #[inline(always)]
+    pub fn object_ref<T: Object>(&self) -> Option<&T> {
+        // SAFETY: the kind is `T`'s.
+        (self.header().kind() == Some(T::KIND as u8)).then(|| unsafe { &*self.place::<T>() })
+    }
+
     #[inline]
     pub fn as_object(&self) -> Option<Value<'_>> {
         // SAFETY: the header says what the place holds.

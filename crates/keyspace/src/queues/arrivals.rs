@@ -13,7 +13,7 @@ pub struct Run {
     /// All of them count as having arrived then, so an age is never too low.
     pub first_ms: u64,
     last_ms: u64,
-    /// The client that moved them here from another list, or 0.
+    /// The client that moved them here from another list, or 0 if none or several did.
     pub mover: u64,
 }
 
@@ -100,11 +100,16 @@ impl Arrivals {
     }
 
     /// Joins the neighbours whose times differ least for their age. Ages only rise, so that error only shrinks.
+    #[inline]
     fn make_room(&mut self, now_ms: u64) {
-        if self.0.len() + 2 <= RUNS_MAX {
-            return;
+        if self.0.len() + 2 > RUNS_MAX {
+            self.join_runs(now_ms);
         }
-        // First by parts in 64 of the age, and at last whatever the times and the movers.
+    }
+
+    #[inline(never)]
+    fn join_runs(&mut self, now_ms: u64) {
+        // First by parts in 64 of the age, and at last whatever the times.
         for tolerance in [1, 2, 4, 8, 12, 16, 32, 64, u64::MAX] {
             let (runs, mut kept) = (self.0.make_contiguous(), 0);
             for next in 1..runs.len() {
@@ -112,8 +117,8 @@ impl Arrivals {
                 let (first_ms, last_ms) = (a.first_ms.min(b.first_ms), a.last_ms.max(b.last_ms));
                 let is_close = (last_ms - first_ms) * 64 <= now_ms.saturating_sub(last_ms).saturating_mul(tolerance);
                 let must_join = tolerance == u64::MAX && next % 2 == 1;
-                if must_join || (is_close && (a.mover == b.mover || tolerance > 8) && tolerance != u64::MAX) {
-                    let mover = if a.last_ms < b.last_ms { b.mover } else { a.mover };
+                if must_join || (is_close && tolerance != u64::MAX) {
+                    let mover = if a.mover == b.mover { a.mover } else { 0 };
                     runs[kept] = Run { count: a.count + b.count, first_ms, last_ms, mover };
                 } else {
                     kept += 1;

@@ -94,7 +94,7 @@ impl HeldUses {
 
 impl KeyHandle<'_> {
     /// Call it when a list, sorted set or stream has been edited in place.
-    #[inline(always)]
+    #[inline(never)]
     pub(crate) fn note_queue_use(&mut self, how: QueueUse, len_before: u64, len: u64, is_stream: bool) {
         let usage = Usage { hash: self.hash, how, len_before, len, now_ms: self.now_ms };
         let queues = &mut self.database.queues;

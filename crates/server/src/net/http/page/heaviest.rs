@@ -3,7 +3,7 @@
 use hawker_resp::Frame;
 
 use super::super::fields::{Fields, bytes, items, number, readable};
-use super::html::{Html, note, section, table, text};
+use super::html::{Html, element, note, section, table, text};
 use super::queues::link;
 use super::words::{NONE, duration, latency, name, size};
 
@@ -29,9 +29,10 @@ pub fn clients(list: Option<&Frame>) -> Html {
     let mut lines: Vec<_> = list.lines().filter(|line| field(line, "cmd") != "client|list").collect();
     lines.sort_by_cached_key(|line| std::cmp::Reverse((traffic(line) + amount(line, "tot-mem")) as u64));
     let row = |line: &&str| {
-        let who = ["addr", "name", "lib-name"].map(|name| field(line, name)).join(" ");
+        let about = name(["name", "lib-name"].map(|name| field(line, name)).join(" ").trim().as_bytes());
+        let who = Html::from_iter([text(field(line, "addr")), element("small", [text(format!(" {about}"))])]);
         let figures = [size(traffic(line)) + "/s", size(amount(line, "tot-mem"))];
-        [name(who.trim().as_bytes()), field(line, "cmd")].into_iter().chain(figures).map(text).collect()
+        [who, text(field(line, "cmd").replace("NULL", NONE))].into_iter().chain(figures.map(text)).collect()
     };
     let headings = ["Client", "Last command", "Mean traffic", "Buffers"];
     section(

@@ -83,8 +83,7 @@ pub fn list<'a>(queues: impl Iterator<Item = Fields<'a>> + Clone, is_filtered: b
         let title = [link(queue), element("div", [element("small", [text(kind(queue))]), badges(queue)])];
         [title.into_iter().collect(), chart::small(queue)].into_iter().chain(figures.map(text)).collect()
     };
-    let headings =
-        ["Queue", "Last hour", "Jobs", "Oldest", "In / out a second", "Idle workers", "Last pop", "Drains in"];
+    let headings = ["Queue", "Last hour", "Jobs", "Oldest", "In / out per s", "Idle workers", "Last pop", "Drains in"];
     let if_empty = if is_filtered { "No queue matches." } else { "No key has been used as a queue yet." };
     let more = (queues.clone().count() > ROWS)
         .then(|| note(format!("These are the first {ROWS}. The filter finds the others.")));
@@ -99,12 +98,19 @@ pub fn detail(key: &[u8], queue: Option<Fields>) -> Html {
     };
     let (number, time) = (|field| queue.number(field), |field| optional_duration(queue.optional(field)));
     let about = format!("{}, db {}, shard {}", kind(queue), number("db"), number("shard"));
+    let drains = match queue.optional("drain-ms") {
+        _ if number("backlog") == 0.0 => String::new(),
+        Some(ms) => format!("drains in {}", duration(ms)),
+        None => "it is not draining".into(),
+    };
+    let last_pop =
+        queue.optional("last-pop-ms").map_or("no pop yet".into(), |ms| format!("last pop {} ago", duration(ms)));
     let figures = tiles([
         ("Jobs", count(number("backlog")), format!("length {}", count(number("length")))),
-        ("Oldest job", oldest(queue), format!("drains in: {}", drain(queue))),
+        ("Oldest job", oldest(queue), drains),
         ("In a second", rate(number("in-per-second")), format!("{} in all", count(number("jobs-in")))),
         ("Out a second", rate(number("out-per-second")), format!("{} in all", count(number("jobs-out")))),
-        ("Idle workers", count(number("waiters")), format!("last pop: {}", time("last-pop-ms"))),
+        ("Idle workers", count(number("waiters")), last_pop),
         (
             "Median wait",
             time("waited-p50-ms"),
