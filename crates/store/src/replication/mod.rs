@@ -339,7 +339,12 @@ impl Replication {
         } else {
             *last_replica = now;
         }
-        if is_settled_primary && (now - self.last_ping).as_secs() >= stream.config.repl_ping_replica_period {
+        // A cluster takes a replica at offset 0 for one that is still loading, and sends it no readers.
+        let is_first = stream.config.cluster_enabled
+            && stream.history.offset == 0
+            && stream.replicas.count(|replica| replica.stage == ReplicaStage::Online) > 0;
+        let is_due = (now - self.last_ping).as_secs() >= stream.config.repl_ping_replica_period;
+        if is_settled_primary && (is_due || is_first) {
             self.last_ping = now;
             stream.say(&["PING"]);
         }
