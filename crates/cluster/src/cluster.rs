@@ -225,6 +225,11 @@ impl Cluster {
         manual_failover::take_paused(&mut self.state, offset);
     }
 
+    /// The bytes that the links hold, coming and going.
+    pub fn link_bytes(&self) -> usize {
+        self.state.links.open.values().map(|link| link.input.capacity() + link.unsent_bytes).sum()
+    }
+
     pub fn reset_stats(&mut self) {
         self.state.links.stats = BusStats::default();
     }

@@ -14,6 +14,9 @@ use crate::topology::{NODES_MAX, Topology};
 /// The bus's port is so far above the clients', unless it is set.
 pub(crate) const BUS_PORT_OFFSET: u16 = 10000;
 
+/// A heartbeat has room for all of so many.
+const FORGOTTEN_MAX: usize = 10_000;
+
 /// The port on which the bus listens, if these settings give it one.
 pub fn bus_port(config: &Config) -> Option<u16> {
     let port = if config.tls_cluster { config.tls_port } else { config.port };
@@ -180,7 +183,9 @@ impl State {
     }
 
     pub fn forget(&mut self, id: NodeId, ttl_s: u64) {
-        self.forgotten.insert(id, self.now_ms().saturating_add(ttl_s.saturating_mul(1000)));
+        if self.forgotten.len() < FORGOTTEN_MAX {
+            self.forgotten.insert(id, self.now_ms().saturating_add(ttl_s.saturating_mul(1000)));
+        }
         self.remove_node(id);
     }
 

@@ -1,5 +1,7 @@
 //! The values of the settings about clusters.
 
+use std::net::IpAddr;
+
 use crate::InvalidValue;
 use crate::syntax::{OneOf, Syntax};
 
@@ -83,5 +85,26 @@ impl Syntax<SlotMetrics> for SlotMetricNames {
             (false, false) => "no",
         };
         name.into()
+    }
+}
+
+/// An address of one version of IP, or nothing.
+pub(crate) enum Ip {
+    V4,
+    V6,
+}
+
+impl Syntax<String> for Ip {
+    fn parse(&self, text: &str, _: &String) -> Result<String, InvalidValue> {
+        match (self, text.parse()) {
+            (Ip::V4, Ok(IpAddr::V4(_))) | (Ip::V6, Ok(IpAddr::V6(_))) => Ok(text.into()),
+            _ if text.is_empty() => Ok(String::new()),
+            (Ip::V4, _) => Err("Invalid IPv4 address".into()),
+            (Ip::V6, _) => Err("Invalid IPv6 address".into()),
+        }
+    }
+
+    fn print(&self, value: &String) -> String {
+        value.clone()
     }
 }

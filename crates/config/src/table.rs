@@ -10,7 +10,7 @@ use crate::access::{
 };
 use crate::addresses::{Addresses, BindHost};
 use crate::bloom::Probability;
-use crate::cluster::{ClusterMode, ENDPOINT_TYPES, Emulation, EndpointType, HostName, SlotMetricNames, SlotMetrics};
+use crate::cluster::{ClusterMode, ENDPOINT_TYPES, Emulation, EndpointType, HostName, Ip, SlotMetricNames, SlotMetrics};
 use crate::events::EventLetters;
 use crate::ignored::settings_and_ignored;
 use crate::logging::{
@@ -292,10 +292,10 @@ settings_and_ignored! {
     Live "cluster-announce-bus-port" => cluster_announce_bus_port: u16 = 0, Integer(0, 65535);
 
     /// The address that clients on IPv4 are told, if it is not the one for other nodes. Redis nodes do not pass it on.
-    Live "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: String = String::new(), HostName;
+    Live "cluster-announce-client-ipv4" => cluster_announce_client_ipv4: String = String::new(), Ip::V4;
 
     /// The same for clients on IPv6.
-    Live "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: String = String::new(), HostName;
+    Live "cluster-announce-client-ipv6" => cluster_announce_client_ipv6: String = String::new(), Ip::V6;
 
     /// The port that clients are told, if it is not the one for other nodes.
     Live "cluster-announce-client-port" => cluster_announce_client_port: u16 = 0, Integer(0, 65535);

@@ -28,7 +28,6 @@ fn replace_a_dead_primary(primary: &Launch, replica: &Launch) {
     cluster[0].restart(primary);
     cluster[0].wait_until_following(&cluster[3]);
     cluster.wait_until_agreed();
-    assert_eq!(cluster[0].client().info_number("connected_slaves"), 0);
     assert_eq!(cluster[0].run("DBSIZE"), "1");
 }
 

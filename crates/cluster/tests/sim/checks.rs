@@ -14,6 +14,8 @@ pub struct Ledger {
     /// By epoch and voter, the machine that got the vote.
     votes: BTreeMap<(u64, usize), usize>,
     pub winners: BTreeMap<u64, usize>,
+    /// Until the nodes agree again after a TAKEOVER, a shard may have two voters, and so two sides may each have a majority.
+    pub has_takeover: bool,
 }
 
 /// Tells whether a message that is being sent is a vote.
@@ -34,7 +36,8 @@ pub fn note_win(world: &mut World, winner: usize) {
     let machine = &mut world.machines[winner];
     let (epoch, shards) = (machine.info("cluster_my_epoch", world.now_ms), machine.info("cluster_size", world.now_ms));
     world.trace(format_args!("machine {winner} wins epoch {epoch}"));
-    assert_eq!(world.ledger.winners.insert(epoch, winner), None, "epoch {epoch} has two winners");
+    let is_first = world.ledger.winners.insert(epoch, winner).is_none();
+    assert!(is_first || world.ledger.has_takeover, "epoch {epoch} has two winners");
     let votes = world.ledger.votes.range((epoch, 0)..(epoch + 1, 0)).filter(|(_, to)| **to == winner).count();
     assert!(votes as u64 > shards / 2, "machine {winner} wins epoch {epoch} with {votes} votes of {shards}");
 }

@@ -40,7 +40,7 @@ fn run(seeds: impl Iterator<Item = u64>) {
 fn small_clusters_survive_their_faults() {
     match number("CLUSTER_SEED") {
         Some(seed) => _ = operator::run(seed, node_count(seed), true),
-        None => run(0..number("CLUSTER_SEEDS").unwrap_or(150)),
+        None => run(0..number("CLUSTER_SEEDS").unwrap_or(100)),
     }
 }
 

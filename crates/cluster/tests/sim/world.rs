@@ -98,7 +98,9 @@ impl World {
     pub fn command(&mut self, index: usize, line: &str) -> Result<String, String> {
         let outcome = self.machines[index].command(line, self.now_ms);
         self.trace(format_args!("machine {index}: CLUSTER {line} => {outcome:?}"));
-        self.serve(index, !line.ends_with("TAKEOVER"));
+        let is_takeover = line.ends_with("TAKEOVER") && outcome.is_ok();
+        self.ledger.has_takeover |= is_takeover;
+        self.serve(index, !is_takeover);
         outcome
     }
 

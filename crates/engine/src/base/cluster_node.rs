@@ -15,6 +15,8 @@ pub trait ClusterNode {
     fn submit(&self, request: ClusterRequest);
     /// Sends a client's message to the other nodes.
     fn publish(&self, publication: Publication);
+    /// The memory that the links of the bus hold.
+    fn link_bytes(&self) -> usize;
     fn reset_stats(&self);
 }
 

@@ -64,6 +64,8 @@ pub enum Relation {
 pub struct SlotNode {
     /// As -MOVED and -ASK name it: an address, a host name, `?` or nothing, by `cluster-preferred-endpoint-type`.
     pub endpoint: String,
+    /// For a client on IPv6, if it is told another.
+    pub ipv6_endpoint: Option<String>,
     /// For a client without TLS, and for one with it.
     pub port: u16,
     pub tls_port: u16,

@@ -25,8 +25,10 @@ pub(crate) fn accept(connections: &mut Connections, core: &mut CoreState, peer: 
     let (client, is_shut_out) = (ClientId(core.host.next_client_id()), is_protected && peer.origin == Origin::Remote);
     let is_tls_port = |address: SocketAddr| address.port() == core.config.tls_port;
     let has_tls = core.is_in_cluster() && peer.local_address.parse().is_ok_and(is_tls_port);
+    let has_ipv6 = core.is_in_cluster() && peer.local_address.starts_with('[');
     let id = connections.insert(client, ConnectionKind::Client, peer, core.time.monotonic_ns);
     connections[id].op_flags.set(OpFlags::HAS_TLS, has_tls);
+    connections[id].op_flags.set(OpFlags::HAS_IPV6, has_ipv6);
     let refusal = if core.gauges.clients.fetch_add(1, Relaxed) < core.config.maxclients as u64 {
         core.stats.counters.total_connections_received += 1;
         connections[id].login = Login::initial(&core.acl.users);

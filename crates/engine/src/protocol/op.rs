@@ -47,6 +47,8 @@ bitflags! {
         const READS_REPLICA = 1 << 17;
         /// Its client uses TLS, so a node of a cluster redirects it to a port for that.
         const HAS_TLS = 1 << 18;
+        /// It has come by IPv6, for which a node may announce another address.
+        const HAS_IPV6 = 1 << 19;
     }
 }
 

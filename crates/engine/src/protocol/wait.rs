@@ -37,7 +37,7 @@ pub(crate) struct Wait {
     pub keys: OwnedArgs,
     pub protocol: Protocol,
     pub tracks_reads: bool,
-    pub has_tls: bool,
+    pub transport: super::op::OpFlags,
     pub deadline_ns: Option<u64>,
     pub request: Box<dyn BlockedRequest>,
 }

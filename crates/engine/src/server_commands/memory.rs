@@ -94,6 +94,7 @@ pub(crate) fn write_section(totals: &Totals, page: &mut InfoPage) {
     page.field("mem_not_counted_for_evict", 0);
     core.host.store_facts().memory_fields.iter().for_each(|(name, bytes)| page.field(name, bytes));
     page.field("mem_clients_normal", usage.client_bytes);
+    page.field("mem_cluster_links", core.host.cluster_node().map_or(0, |node| node.link_bytes()));
     page.field("mem_allocator", totals.facts.allocator);
     page.field("active_defrag_running", core.gauges.defragmentation.running_effort(&core.config));
     page.field("lazyfree_pending_objects", core.gauges.pending_garbage.load(Relaxed));

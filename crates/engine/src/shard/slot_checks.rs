@@ -56,8 +56,7 @@ impl Step<'_> {
         let Some(target) = self.core.slots.migration_target(slot).filter(|_| !self.has_key(key.borrow())) else {
             return false;
         };
-        let error =
-            CommandError::Ask(address(slot, target, if wait.has_tls { OpFlags::HAS_TLS } else { OpFlags::empty() }));
+        let error = CommandError::Ask(address(slot, target, wait.transport));
         let mut reply = Vec::new();
         Reply::new(&mut reply, wait.protocol).error(&error);
         self.core.stats.command(wait.command).rejected += 1;

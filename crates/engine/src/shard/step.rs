@@ -265,7 +265,7 @@ impl<'a> Step<'a> {
             db: op.db,
             protocol: op.protocol(),
             tracks_reads: op.flags.contains(OpFlags::TRACKS_READS),
-            has_tls: op.flags.contains(OpFlags::HAS_TLS),
+            transport: op.flags & (OpFlags::HAS_TLS | OpFlags::HAS_IPV6),
             deadline_ns: timeout_ms
                 .map(|timeout_ms| ticket.number.saturating_add(timeout_ms.saturating_mul(1_000_000))),
             keys,

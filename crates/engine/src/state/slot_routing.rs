@@ -94,5 +94,6 @@ pub(crate) fn route(core: &CoreState, slot: u16, flags: Flags, client: OpFlags) 
 #[cold]
 pub(crate) fn address(slot: u16, node: &SlotNode, client: OpFlags) -> Box<str> {
     let port = if client.contains(OpFlags::HAS_TLS) { node.tls_port } else { node.port };
-    format!("{slot} {}:{port}", node.endpoint).into()
+    let endpoint = node.ipv6_endpoint.as_ref().filter(|_| client.contains(OpFlags::HAS_IPV6)).unwrap_or(&node.endpoint);
+    format!("{slot} {endpoint}:{port}").into()
 }

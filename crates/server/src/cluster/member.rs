@@ -157,6 +157,10 @@ impl ClusterNode for Member {
         self.wake_bus();
     }
 
+    fn link_bytes(&self) -> usize {
+        self.cluster().link_bytes()
+    }
+
     fn reset_stats(&self) {
         self.cluster().reset_stats();
     }

@@ -148,9 +148,17 @@ fn slot_map(routing: &Routing) -> SlotMap {
             _ if Some(id) == routing.my_primary => Relation::MyPrimary,
             _ => Relation::Other,
         };
-        let endpoint = contact.endpoint(routing.endpoint_type, Viewer::default()).unwrap_or_default().into();
-        let node =
-            map.add_node(SlotNode { endpoint, port: contact.port(false), tls_port: contact.port(true), relation });
+        let [endpoint, ipv6_endpoint] = [false, true].map(|is_ipv6| {
+            contact.endpoint(routing.endpoint_type, Viewer { is_tls: false, is_ipv6 }).unwrap_or_default().to_owned()
+        });
+        let ipv6_endpoint = Some(ipv6_endpoint).filter(|it| *it != endpoint);
+        let node = map.add_node(SlotNode {
+            endpoint,
+            ipv6_endpoint,
+            port: contact.port(false),
+            tls_port: contact.port(true),
+            relation,
+        });
         slots.iter().for_each(|slot| map.set_owner(slot, node));
         in_map.insert(id, node);
     }

@@ -41,7 +41,7 @@ impl Stage {
         map.is_up = true;
         let [myself, other] =
             [("myself", 1, Relation::Myself), ("other", 2, Relation::Other)].map(|(name, port, relation)| {
-                map.add_node(SlotNode { endpoint: name.into(), port, tls_port: 0, relation })
+                map.add_node(SlotNode { endpoint: name.into(), ipv6_endpoint: None, port, tls_port: 0, relation })
             });
         (0..SLOT_COUNT as u16).for_each(|slot| map.set_owner(slot, myself));
         match slot {
