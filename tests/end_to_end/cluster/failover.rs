@@ -138,3 +138,16 @@ fn a_primary_without_a_majority_stops_taking_writes() {
     cluster.wait_until_agreed();
     assert_eq!(cluster[0].run(&format!("INCR {KEY}")), "2");
 }
+
+#[test]
+fn a_node_answers_pings_while_a_script_holds_its_cores() {
+    let hawker = Launch::hawker(1).flags(["--busy-reply-threshold", "10"]);
+    let cluster = Cluster::start(&[&hawker; 2], &[]);
+    let mut runner = cluster[0].client();
+    runner.send(&[["EVAL", "while true do end", "0"]]);
+    wait_until("the script runs", || cluster[0].run("PING").starts_with("-BUSY"));
+    let pongs = || cluster[1].cluster_info("cluster_stats_messages_pong_received").parse::<u64>().unwrap();
+    let before = pongs();
+    wait_until("pongs keep coming", || pongs() > before + 2);
+    cluster[0].ok("SCRIPT KILL");
+}

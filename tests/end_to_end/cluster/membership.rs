@@ -2,10 +2,10 @@
 
 use std::fs;
 use std::io::Write;
-use std::net::TcpStream;
+use std::net::{TcpListener, TcpStream};
 
 use hawker_tests::cluster::{Cluster, Node};
-use hawker_tests::{Launch, Peer, free_port, render, wait_until};
+use hawker_tests::{Client, Frame, Launch, Peer, free_port, has_or_skips, render, wait_until};
 
 use super::with_every_peer;
 use crate::tls::Certificates;
@@ -38,7 +38,7 @@ fn a_mixed_cluster_agrees_and_passes_on_names_and_messages() {
         subscribers.iter_mut().for_each(|subscriber| _ = subscriber.run("SUBSCRIBE news"));
         let large = "x".repeat(3 << 20);
         for (node, payload) in cluster.nodes.iter().zip([&*large, &large, "", "last"]) {
-            assert_eq!(node.client().call(&["PUBLISH", "news", payload]), hawker_tests::Frame::Integer(1));
+            assert_eq!(node.client().call(&["PUBLISH", "news", payload]), Frame::Integer(1));
             let expected = format!(r#"["message" "news" "{payload}"]"#);
             subscribers.iter_mut().for_each(|subscriber| assert!(render(&subscriber.read()) == expected));
         }
@@ -180,7 +180,7 @@ fn the_bus_hangs_up_on_nonsense() {
     let node = Node::start(&Launch::hawker(1));
     let huge = [&b"RCmb"[..], &u32::MAX.to_be_bytes(), &[0, 1, 0, 0, 0, 4, 0, 0]].concat();
     for bytes in [&b"GET / HTTP/1.1\r\nHost: x\r\n\r\n"[..], &huge] {
-        let mut stranger = hawker_tests::Client::connect(node.bus_port);
+        let mut stranger = Client::connect(node.bus_port);
         stranger.send_bytes(bytes);
         assert_eq!(stranger.read_until_closed(), [""; 0]);
     }
@@ -215,4 +215,60 @@ fn the_bus_runs_over_tls_and_keeps_strangers_out() {
         wait_until("its certificate is refused", || cluster[1].server.log().contains("UnknownIssuer"));
         assert_eq!(cluster[1].view().len(), 2);
     });
+}
+
+#[test]
+fn a_client_is_redirected_to_the_address_for_its_version_of_ip() {
+    if !has_or_skips(TcpListener::bind("[::1]:0").is_ok(), "there is no IPv6") {
+        return;
+    }
+    let hawker =
+        Launch::hawker(3).flags(["--bind", "127.0.0.1", "::1", "--cluster-announce-client-ipv6", "2001:db8::1"]);
+    let cluster = Cluster::start(&[&hawker; 2], &[]);
+    let (mut client, port) = (Client::connect_to("::1", cluster[1].port()), cluster[0].port());
+    wait_until("the address has come", || client.run("GET b") == format!("-MOVED 3300 2001:db8::1:{port}"));
+    assert_eq!(cluster[1].run("GET b"), format!("-MOVED 3300 127.0.0.1:{port}"));
+    assert!(client.run("CONFIG SET cluster-announce-client-ipv6 127.0.0.1").ends_with("Invalid IPv6 address"));
+}
+
+#[test]
+fn a_setting_holds_for_the_next_redirection() {
+    let hawker = Launch::hawker(3).flags(["--cluster-announce-hostname", "ours.test"]);
+    let cluster = Cluster::start(&[&hawker; 2], &[]);
+    let (mut client, port) = (cluster[1].client(), cluster[0].port());
+    for (kind, endpoint) in [("hostname", "ours.test"), ("unknown-endpoint", ""), ("ip", "127.0.0.1")] {
+        let replies = client.pipeline(&[&format!("CONFIG SET cluster-preferred-endpoint-type {kind}"), "GET b"]);
+        assert_eq!(render(&replies[1]), format!("-MOVED 3300 {endpoint}:{port}"));
+    }
+}
+
+#[test]
+fn a_replica_restarts_from_its_rewritten_settings_and_resumes() {
+    let settings = tempfile::NamedTempFile::new().unwrap();
+    let replica = Launch::hawker(2).config_file(settings.path());
+    let mut cluster = Cluster::start(&[&Launch::hawker(1)], &[&replica]);
+    let mut client = cluster[0].client();
+    assert_eq!([client.run("INCR b"), client.run("WAIT 1 0")], ["1", "1"]);
+    cluster[1].ok("CONFIG REWRITE");
+    cluster[1].client().send(&[["SHUTDOWN", "SAVE"]]);
+    assert!(cluster[1].server.wait_for_exit().success());
+    cluster[1].restart(&replica);
+    cluster[1].wait_until_following(&cluster[0]);
+    assert_eq!([client.info_number("sync_full"), client.info_number("sync_partial_ok")], [1, 1]);
+}
+
+#[test]
+fn a_replica_of_valkey_follows_it_through_the_move_of_a_slot() {
+    let Some(valkey) = Peer::Valkey.launch() else { return };
+    let mut cluster = Cluster::start(&[&valkey; 2], &[&Launch::hawker(3)]);
+    let mut client = cluster[0].client();
+    assert_eq!([client.run("INCR b"), client.run("WAIT 1 0")], ["1", "1"]);
+    // Valkey puts these into its stream, and waits for the replica to confirm them.
+    let (from, to) = (&cluster[0].id, &cluster[1].id);
+    cluster[1].ok(&format!("CLUSTER SETSLOT 0 IMPORTING {from}"));
+    cluster[0].ok(&format!("CLUSTER SETSLOT 0 MIGRATING {to} TIMEOUT 30000"));
+    cluster[0].ok(&format!("CLUSTER SETSLOT 0 NODE {to} TIMEOUT 30000"));
+    cluster[1].ok(&format!("CLUSTER SETSLOT 0 NODE {to}"));
+    assert_eq!([client.run("INCR b"), client.run("WAIT 1 0")], ["2", "1"]);
+    cluster.wait_until_agreed();
 }

@@ -37,6 +37,7 @@ pub(crate) struct Wait {
     pub keys: OwnedArgs,
     pub protocol: Protocol,
     pub tracks_reads: bool,
+    /// The flags that choose the address in a redirection.
     pub transport: super::op::OpFlags,
     pub deadline_ns: Option<u64>,
     pub request: Box<dyn BlockedRequest>,

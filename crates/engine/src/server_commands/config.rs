@@ -1,10 +1,13 @@
 //! CONFIG.
 
+use hawker_cluster::Viewer;
 use hawker_commands::glob;
 use hawker_commands::prelude::*;
 use hawker_config::{Config, SETTINGS, Setting};
 
 use super::spec::{ADMIN, ServerCommand};
+use crate::base::cluster_node::ClusterRequest;
+use crate::base::ids::Requester;
 use crate::client::call::{Call, InExec};
 use crate::protocol::batch::Task;
 use crate::protocol::query::CoreQuery;
@@ -96,13 +99,28 @@ fn set(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
         call.core.host.reopen(&trial).map_err(|reason| refusal(setting.name.as_bytes(), &reason))?;
     }
     reply.ok();
-    // Every shard tells its size once there is a memory limit, and the next command must find it told.
-    call.ask_cores(CoreQuery::Configure(changes), |call, _, _| {
-        if call.core.limits.memory_bytes != 0 {
-            call.await_shards();
-        }
-        Ok(())
-    });
+    // Inside EXEC it must not wait for a new map of slots, which itself waits for the transaction's commands.
+    let may_change_slots =
+        !call.is_in_transaction() && changes.iter().any(|(setting, _)| setting.name.starts_with("cluster-"));
+    call.ask_cores(CoreQuery::Configure(changes), if may_change_slots { await_node } else { await_sizes });
+    Ok(())
+}
+
+/// Every shard tells its size once there is a memory limit, and the next command must find it told.
+fn await_sizes(call: &mut Call, _: Args, _: &mut Reply) -> CommandResult {
+    if call.core.limits.memory_bytes != 0 {
+        call.await_shards();
+    }
+    Ok(())
+}
+
+/// A node of a cluster answers any subcommand only once the cores route by all that it knows.
+fn await_node(call: &mut Call, args: Args, reply: &mut Reply) -> CommandResult {
+    let host = call.core.host.clone();
+    let Some(node) = host.cluster_node() else { return await_sizes(call, args, reply) };
+    let (commands, requester) = (vec![["CLUSTER", "MYID"].into_iter().collect()], call.expect_results(1, await_sizes));
+    let (viewer, protocol) = (Viewer::default(), reply.protocol());
+    node.submit(ClusterRequest { commands, viewer, protocol, requester: Requester(requester) });
     Ok(())
 }
 
