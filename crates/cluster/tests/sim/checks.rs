@@ -11,11 +11,9 @@ use crate::world::World;
 /// What has been seen of the elections, from outside the nodes.
 #[derive(Default)]
 pub struct Ledger {
-    /// By epoch and voter, the machine that got the vote.
-    votes: BTreeMap<(u64, usize), usize>,
+    /// By epoch and voter, the machine that got the vote, and the slots that the voter took for its own.
+    votes: BTreeMap<(u64, usize), (usize, SlotSet)>,
     pub winners: BTreeMap<u64, usize>,
-    /// Until the nodes agree again after a TAKEOVER, a shard may have two voters, and so two sides may each have a majority.
-    pub has_takeover: bool,
 }
 
 /// Tells whether a message that is being sent is a vote.
@@ -25,7 +23,8 @@ pub fn note_vote(world: &mut World, voter: usize, candidate: usize, bytes: &[u8]
     }
     let epoch = wire::decode(bytes, false).unwrap().header.unwrap().current_epoch;
     world.trace(format_args!("machine {voter} votes for machine {candidate} in epoch {epoch}"));
-    let earlier = world.ledger.votes.insert((epoch, voter), candidate);
+    let routing = &world.machines[voter].routing;
+    let earlier = world.ledger.votes.insert((epoch, voter), (candidate, routing.nodes[&routing.my_id].1.clone()));
     assert_eq!(earlier, None, "machine {voter} votes twice in epoch {epoch}");
     let saved = format!("lastVoteEpoch {epoch}\n");
     assert!(world.machines[voter].file.ends_with(&saved), "machine {voter} sends a vote that it has not saved");
@@ -36,10 +35,19 @@ pub fn note_win(world: &mut World, winner: usize) {
     let machine = &mut world.machines[winner];
     let (epoch, shards) = (machine.info("cluster_my_epoch", world.now_ms), machine.info("cluster_size", world.now_ms));
     world.trace(format_args!("machine {winner} wins epoch {epoch}"));
-    let is_first = world.ledger.winners.insert(epoch, winner).is_none();
-    assert!(is_first || world.ledger.has_takeover, "epoch {epoch} has two winners");
-    let votes = world.ledger.votes.range((epoch, 0)..(epoch + 1, 0)).filter(|(_, to)| **to == winner).count();
+    let votes_for = |machine: usize| {
+        let votes = world.ledger.votes.range((epoch, 0)..(epoch + 1, 0)).map(|(_, vote)| vote);
+        votes.filter(move |(to, _)| *to == machine).map(|(_, slots)| slots)
+    };
+    let votes = votes_for(winner).count();
     assert!(votes as u64 > shards / 2, "machine {winner} wins epoch {epoch} with {votes} votes of {shards}");
+    // The protocol's one gap: a primary that has not heard of its successor votes as well, so two majorities need not meet.
+    if let Some(&rival) = world.ledger.winners.get(&epoch) {
+        let has_two_voters = votes_for(winner).any(|ours| votes_for(rival).any(|theirs| ours.overlaps(theirs)));
+        assert!(has_two_voters, "epoch {epoch} has two winners");
+        println!("{} has two winners of epoch {epoch}, by the votes of a primary and of its successor", world.name);
+    }
+    world.ledger.winners.insert(epoch, winner);
 }
 
 /// It may take half a timeout until a ping is due, a whole one until that is overdue, and a few ticks and delays.

@@ -48,3 +48,8 @@ fn small_clusters_survive_their_faults() {
 fn large_clusters_survive_their_faults() {
     run([992, 999].into_iter());
 }
+
+#[test]
+fn two_winners_of_one_epoch_come_to_agree() {
+    run([360, 1199].into_iter());
+}

@@ -42,7 +42,6 @@ pub fn run(seed: u64, count: usize, is_traced: bool) -> usize {
     for _ in 0..if count > 20 { 1 } else { 3 } {
         storm(&mut world);
         world.run_until(PATIENCE, all_agree);
-        world.ledger.has_takeover = false;
         move_a_slot(&mut world);
         hand_over(&mut world);
         replace_a_dead_primary(&mut world);

@@ -31,7 +31,7 @@ pub struct World {
     /// One in so many voters is killed and started again as soon as its vote has left. 0 is none.
     pub voter_crash_odds: u32,
     events: BinaryHeap<Reverse<(u64, Event)>>,
-    name: String,
+    pub name: String,
     is_traced: bool,
 }
 
@@ -98,9 +98,7 @@ impl World {
     pub fn command(&mut self, index: usize, line: &str) -> Result<String, String> {
         let outcome = self.machines[index].command(line, self.now_ms);
         self.trace(format_args!("machine {index}: CLUSTER {line} => {outcome:?}"));
-        let is_takeover = line.ends_with("TAKEOVER") && outcome.is_ok();
-        self.ledger.has_takeover |= is_takeover;
-        self.serve(index, !is_takeover);
+        self.serve(index, !line.ends_with("TAKEOVER"));
         outcome
     }
 
