@@ -10,7 +10,9 @@ use crate::access::{
 };
 use crate::addresses::{Addresses, BindHost};
 use crate::bloom::Probability;
-use crate::cluster::{ClusterMode, ENDPOINT_TYPES, Emulation, EndpointType, HostName, Ip, SlotMetricNames, SlotMetrics};
+use crate::cluster::{
+    ClusterMode, ENDPOINT_TYPES, Emulation, EndpointType, HostName, Ip, SlotMetricNames, SlotMetrics,
+};
 use crate::events::EventLetters;
 use crate::ignored::settings_and_ignored;
 use crate::logging::{
