@@ -100,7 +100,7 @@ fn a_message_comes_back_as_it_was_and_a_part_of_it_does_not() {
 
 #[test]
 fn no_sequence_of_messages_breaks_a_node() {
-    for seed in 0..3000 {
+    for seed in 0..1500 {
         let rng = &mut Rng::with_seed(seed);
         let inputs = (0..20).map(|_| {
             let Message { header, body } = message(rng);

@@ -39,9 +39,9 @@ pub(crate) const COMMANDS: &[ServerCommand] = &[
     row("cluster|myid", 2, ALWAYS).docs("3.0.0", "", "Gives this node's id."),
     row("cluster|myshardid", 2, ALWAYS).docs("7.2.0", "", "Gives the id of this node's shard."),
     row("cluster|links", 2, ALWAYS).docs("7.0.0", "", "Lists the links to and from other nodes."),
-    row("cluster|replicas", 3, ADMIN).docs("5.0.0", "node-id", "Lists a node's replicas."),
-    row("cluster|slaves", 3, ADMIN).docs("3.0.0", "node-id", "Is the old name of REPLICAS."),
-    row("cluster|count-failure-reports", 3, ADMIN).docs(
+    row("cluster|replicas", 3, ADMIN.union(ALWAYS)).docs("5.0.0", "node-id", "Lists a node's replicas."),
+    row("cluster|slaves", 3, ADMIN.union(ALWAYS)).docs("3.0.0", "node-id", "Is the old name of REPLICAS."),
+    row("cluster|count-failure-reports", 3, ADMIN.union(ALWAYS)).docs(
         "3.0.0",
         "node-id",
         "Counts the primaries that cannot reach a node.",

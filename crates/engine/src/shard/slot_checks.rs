@@ -7,7 +7,7 @@ use smallvec::SmallVec;
 
 use super::step::Step;
 use crate::base::key::{Key, KeyRef};
-use crate::protocol::op::{Op, OpFlags};
+use crate::protocol::op::Op;
 use crate::protocol::slots::SlotCheck;
 use crate::protocol::wait::Wait;
 use crate::state::slot_routing::{address, common_slot, route, routed_keys, slot_of};
