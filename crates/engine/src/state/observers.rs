@@ -24,7 +24,7 @@ use crate::protocol::slots::SlotLoad;
 pub(crate) fn note_slow_op(core: &mut CoreState, op: &Op, ticket: Ticket, args: Args, cost: Cost) {
     let row = &core.table[op.command];
     if core.slot_loads.is_counting()
-        && !op.flags.contains(OpFlags::FROM_SCRIPT)
+        && !op.flags.intersects(OpFlags::FROM_SCRIPT | OpFlags::REPLAYED)
         && let Some(key) = routed_keys([(row, args)]).next()
     {
         let [request_bytes, reply_bytes] = [request_bytes(args), cost.reply_bytes].map(|bytes| bytes as u64);
