@@ -2,7 +2,7 @@
 
 use hawker_tests::{Launch, Server, wait_until};
 
-use super::{fields, keys, number};
+use super::{fields, keys, number, rows};
 use crate::key_per_shard;
 use crate::tools::expect;
 
@@ -37,6 +37,47 @@ fn a_script_that_is_undone_counts_once() {
     client.call(&["EVAL", script, "1", queue, &names[1]]);
     assert_eq!(["scripts_on_one_shard", "scripts_strayed"].map(|name| client.info_number(name)), [1, 1]);
     assert_eq!(fields(client, queue, COUNTS), "202 202 204 2");
+}
+
+#[test]
+fn the_register_follows_any_writes() {
+    for shards in [1, 3] {
+        let (server, rng) = (Server::start(shards), &mut fastrand::Rng::with_seed(shards as u64));
+        let client = &mut server.client();
+        let forms = "RPUSH A 1 2 3|LPUSH A 2|LPUSH A 1 3|LPOP A|RPOP A 2|LMOVE A B LEFT RIGHT|LREM A 0 2|LREM A -1 3|LTRIM A 1 -2\
+            |LINSERT A AFTER 1 2|ZADD A 1 a 2 b 3 c|ZPOPMIN A|ZREM A b|ZUNIONSTORE A 1 B|SORT A ALPHA STORE B|RENAME A B\
+            |COPY A B REPLACE|MOVE A 1|SWAPDB 0 1|DEL A|SET A 1|PEXPIREAT A 1|LMPOP 2 A B LEFT COUNT 2";
+        let (forms, mut checked) = (forms.split('|').collect::<Vec<_>>(), 0);
+        for _ in 0..100 {
+            let command = |_| {
+                let form = forms[rng.usize(..forms.len())];
+                let word = |word| if let "A" | "B" = word { format!("k{}", rng.u8(..6)) } else { word.into() };
+                form.split(' ').map(word).collect::<Vec<String>>().join(" ")
+            };
+            client.pipeline(&(0..20).map(command).collect::<Vec<_>>());
+            for row in rows(client, "QUEUES 100") {
+                assert_eq!(row["backlog"], row["length"], "{row:?}");
+                assert_eq!(row["oldest-ms"] == "nil", row["length"] == "0", "{row:?}");
+                checked += 1;
+            }
+        }
+        assert!(checked > 200);
+    }
+}
+
+#[test]
+fn what_the_log_replays_is_not_counted_as_new() {
+    let folder = tempfile::tempdir().unwrap();
+    let launch = Launch::hawker(3).in_folder(folder.path()).flags(["--appendonly", "yes", "--appendfsync", "always"]);
+    launch.start().client().pipeline(&["RPUSH list 1 2 3", "LPOP list", "ZADD due 1 a 2 b", "ZPOPMIN due"]);
+    let restarted = launch.start();
+    let client = &mut restarted.client();
+    client.wait_for_info("loading", 0);
+    assert_eq!(keys(client, "QUEUES"), "list due");
+    let names = "backlog jobs-in jobs-out waited-count last-pop-ms oldest-is-minimum";
+    assert_eq!(fields(client, "list", names), "2 0 0 0 nil 1");
+    client.run("LPOP list");
+    assert_eq!(fields(client, "list", COUNTS), "1 1 0 1");
 }
 
 #[test]

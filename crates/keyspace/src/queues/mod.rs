@@ -18,7 +18,7 @@ pub(crate) use self::register::{Register, Usage};
 pub use self::rules::QueueRules;
 pub use self::waits::WaitSummary;
 use crate::database::Database;
-use crate::{DbIndex, Journal, KeyHandle, Keyspace};
+use crate::{DbIndex, Destinations, Expiry, Journal, KeyHandle, Keyspace};
 
 /// What a command has done to a key. How many jobs came or went follows from its length.
 #[derive(Clone, Copy, Debug)]
@@ -96,11 +96,18 @@ impl KeyHandle<'_> {
     /// Call it when a list, sorted set or stream has been edited in place.
     #[inline(never)]
     pub(crate) fn note_queue_use(&mut self, how: QueueUse, len_before: u64, len: u64, is_stream: bool) {
-        let usage = Usage { hash: self.hash, how, len_before, len, now_ms: self.now_ms };
+        let usage = Usage { hash: self.hash, how, len_before, len, now_ms: self.now_ms, is_from_log: false };
+        let is_plain = !(self.journal.is_held || is_stream || self.is_replaying_log());
         let queues = &mut self.database.queues;
-        if self.journal.is_held || is_stream || (!queues.note(usage) && queues.may_admit(usage)) {
+        if !is_plain || (!queues.note(usage) && queues.may_admit(usage)) {
             self.note_usage(usage);
         }
+    }
+
+    /// A primary's commands are replayed too, but they go on to the file.
+    #[inline(always)]
+    fn is_replaying_log(&self) -> bool {
+        self.journal.expiry == Expiry::Ignore && self.journal.effects.withheld.contains(Destinations::FILE)
     }
 
     /// Call it when the key has been removed or given a whole value, if that or the old one is an object.
@@ -109,12 +116,20 @@ impl KeyHandle<'_> {
         let len = self.entry().and_then(Entry::as_object).and_then(jobs_in);
         if len.is_some() || self.journal.is_held || self.database.queues.peek(self.hash).is_some() {
             let (how, len) = (QueueUse::Replace, len.unwrap_or(0));
-            self.note_usage(Usage { hash: self.hash, how, len_before: 0, len, now_ms: self.now_ms });
+            self.note_usage(Usage {
+                hash: self.hash,
+                how,
+                len_before: 0,
+                len,
+                now_ms: self.now_ms,
+                is_from_log: false,
+            });
         }
     }
 
     #[inline(never)]
     fn note_usage(&mut self, usage: Usage) {
+        let usage = Usage { is_from_log: self.is_replaying_log(), ..usage };
         if self.journal.is_held {
             return self.journal.held_uses.hold(self.db, self.key, usage);
         }
@@ -131,7 +146,7 @@ impl Database {
         let value = self.table.get(hash, key).and_then(Entry::as_object);
         let len = value.and_then(jobs_in).unwrap_or(0);
         let len_before = if matches!(how, QueueUse::Replace) { 0 } else { len };
-        self.queues.note_any(key, value, Usage { hash, how, len_before, len, now_ms }, rules);
+        self.queues.note_any(key, value, Usage { hash, how, len_before, len, now_ms, is_from_log: false }, rules);
     }
 }
 
@@ -145,7 +160,7 @@ impl Keyspace {
     #[inline]
     pub fn note_loaded(&mut self, db: DbIndex, hash: u64, entry: &Entry, now_ms: u64, rules: &QueueRules) {
         if let Some(len) = entry.as_object().and_then(jobs_in) {
-            let usage = Usage { hash, how: QueueUse::Replace, len_before: 0, len, now_ms };
+            let usage = Usage { hash, how: QueueUse::Replace, len_before: 0, len, now_ms, is_from_log: false };
             self.databases[db.index()].queues.note_any(entry.key(), entry.as_object(), usage, rules);
         }
     }
@@ -158,7 +173,7 @@ impl Keyspace {
             start = end;
             // Only a stream is followed by its value, which is the one that the whole script has left.
             let is_plain = matches!(usage.how, QueueUse::Push(_) | QueueUse::Pop(_) | QueueUse::Move { .. });
-            if !(is_plain && queues.note(usage)) {
+            if usage.is_from_log || !(is_plain && queues.note(usage)) {
                 let value = table.get(usage.hash, key).and_then(Entry::as_object);
                 queues.note_any(key, value.filter(|it| jobs_in(*it).is_some()), usage, &journal.queue_rules);
             }

@@ -174,6 +174,13 @@ impl QueueRecord {
         self.found_ms = now_ms;
     }
 
+    /// What the append-only file replays did not happen now. It tells only how the key is used, and what is in it.
+    pub(super) fn forget_replay(&mut self, now_ms: u64) {
+        (self.counts.jobs_in, self.counts.jobs_out, self.last_pop_ms) = (0, 0, 0);
+        (self.waits, self.history) = Default::default();
+        (self.since_ms, self.found_ms) = (now_ms, now_ms);
+    }
+
     pub(super) fn change_stream(&mut self, how: QueueUse, stream: &Stream, last_used_ms: u64, now_ms: u64) {
         match how {
             QueueUse::Deliver { since_ms, count } => self.waits.record(now_ms.saturating_sub(since_ms), count.into()),

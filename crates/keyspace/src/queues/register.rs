@@ -35,6 +35,8 @@ pub(crate) struct Usage {
     pub len_before: u64,
     pub len: u64,
     pub now_ms: u64,
+    /// The command comes from the append-only file.
+    pub is_from_log: bool,
 }
 
 fn recount(record: &mut QueueRecord, total_bytes: &mut usize) {
@@ -84,6 +86,9 @@ impl Register {
         if matches!(value, Some(Value::SortedSet(_))) {
             record.seen |= Seen::OTHER;
         }
+        if usage.is_from_log {
+            record.forget_replay(now_ms);
+        }
         if last_used_ms != now_ms {
             recount(record, &mut self.bytes);
         }
@@ -97,7 +102,7 @@ impl Register {
     }
 
     fn admit(&mut self, key: &[u8], value: Option<Value>, usage: Usage, rules: &QueueRules) -> bool {
-        let Usage { hash, how, len_before, len, now_ms } = usage;
+        let Usage { hash, how, len_before, len, now_ms, .. } = usage;
         let has_groups = matches!(value, Some(Value::Stream(stream)) if stream.group_count() > 0);
         let is_used_as_queue = match (how, value) {
             (QueueUse::Pop(_) | QueueUse::Wait | QueueUse::Move { .. }, _) => true,
