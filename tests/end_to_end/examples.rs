@@ -89,7 +89,8 @@ fn every_link_leads_somewhere() {
         for link in text.split("](").skip(1).filter_map(|rest| rest.split(')').next()).filter(|it| !it.contains("://"))
         {
             let (file, section) = link.split_once('#').unwrap_or((link, ""));
-            let target = fs::read_to_string(if file.is_empty() { page.clone() } else { page.with_file_name(file) });
+            let target = fs::read(if file.is_empty() { page.clone() } else { page.with_file_name(file) });
+            let target = target.map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
             let has_section = |text: String| text.lines().any(|line| line.starts_with('#') && anchor(line) == section);
             if !target.is_ok_and(|text| section.is_empty() || has_section(text)) {
                 broken.push(format!("{}: {link}", page.display()));

@@ -122,6 +122,17 @@ fn a_stream_shows_each_groups_lag_and_the_consumers_that_have_gone_quiet() {
 }
 
 #[test]
+fn a_read_with_noack_counts_as_a_pop() {
+    at_each_shard_count(&[], |server| {
+        let client = &mut server.client();
+        client.pipeline(&["XGROUP CREATE s g $ MKSTREAM", "XADD s * a 1"]);
+        assert_eq!(fields(client, "s", "last-pop-ms"), "nil");
+        client.run("XREADGROUP GROUP g c NOACK STREAMS s >");
+        assert!(number(client, "s", "last-pop-ms") < 600_000);
+    });
+}
+
+#[test]
 fn a_working_list_shows_the_jobs_whose_mover_has_gone() {
     at_each_shard_count(&[], |server| {
         let (client, mut dead, mut alive) = (&mut server.client(), server.client(), server.client());

@@ -68,6 +68,12 @@ impl Entry {
         self.header().is_large_string().then(|| unsafe { &mut *self.place() })
     }
 
+    /// As [`Entry::heap_bytes`], for a caller that has the entry's object at hand.
+    #[inline(always)]
+    pub fn heap_bytes_with(&self, value: Value) -> usize {
+        self.header().layout(self.key_len()).size() + value.heap_bytes()
+    }
+
     /// What the object or large string has allocated.
     #[inline]
     pub(super) fn object_heap_bytes(&self) -> usize {

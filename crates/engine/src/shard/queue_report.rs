@@ -131,7 +131,8 @@ fn describe_stream(queue: &mut QueueState, stream: &Stream, waits: &[&Wait], now
     let groups = &mut queue.groups;
     queue.counts.backlog = stream.backlog();
     queue.oldest_ms = groups.iter().filter_map(|group| group.oldest_ms).max();
-    queue.last_pop_ms = groups.iter().filter_map(|group| group.last_read_ms).min();
+    // A consumer does not remember a read with NOACK.
+    queue.last_pop_ms = groups.iter().filter_map(|group| group.last_read_ms).chain(queue.last_pop_ms).min();
     queue.no_worker_ms = groups.iter().map(|group| group.no_worker_ms).min().unwrap_or(queue.no_worker_ms);
     groups.sort_by_key(|group| Reverse((group.quiet_pending, group.lag)));
     groups.truncate(GROUPS_MAX);

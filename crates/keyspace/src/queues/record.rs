@@ -183,7 +183,10 @@ impl QueueRecord {
 
     pub(super) fn change_stream(&mut self, how: QueueUse, stream: &Stream, last_used_ms: u64, now_ms: u64) {
         match how {
-            QueueUse::Deliver { since_ms, count } => self.waits.record(now_ms.saturating_sub(since_ms), count.into()),
+            QueueUse::Deliver { since_ms, count } => {
+                self.waits.record(now_ms.saturating_sub(since_ms), count.into());
+                self.last_pop_ms = now_ms;
+            }
             QueueUse::Wait => self.note_wait(now_ms),
             _ => {}
         }

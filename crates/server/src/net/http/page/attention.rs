@@ -11,13 +11,13 @@ const QUEUES_MAX: usize = 12;
 /// A replica confirms every second.
 const REPLICA_SILENCE_S: f64 = 10.0;
 
-pub fn render<'a>(info: &Info, queues: impl Iterator<Item = Fields<'a>>) -> Html {
+pub fn render<'a>(info: &Info, queues: impl Iterator<Item = Fields<'a>>, if_none: &str) -> Html {
     let troubled: Vec<_> = queues.filter(|queue| !items(queue.get("problems")).is_empty()).collect();
     let mut all: Vec<_> = of_server(info).into_iter().map(|sentence| element("li", [text(sentence)])).collect();
     let sentence = |&queue| element("li", [link(queue), text(format!(": {}", of_queue(queue)))]);
     all.extend(troubled.iter().take(QUEUES_MAX).map(sentence));
     if all.is_empty() {
-        return section("attention", "", [element("p class=well", [text("Nothing needs attention.")])]);
+        return section("attention", "", [element("p class=well", [text(if_none)])]);
     }
     let more = (troubled.len() > QUEUES_MAX).then(|| note("More queues need attention. They are marked below."));
     section("attention", "Needs attention", [element("ul class=alerts", all)].into_iter().chain(more))

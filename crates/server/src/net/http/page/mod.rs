@@ -41,7 +41,7 @@ fn pattern_of(name: &[u8], wildcards: &[u8]) -> Vec<u8> {
 fn one_queue(client: &mut Client, info: &Info, key: &[u8], db: &[u8]) -> Result<Vec<Html>, Response> {
     let reply = ask_for_queues(client, NAMESAKES_MAX, &[b"MATCH", &pattern_of(key, b""), b"HISTORY"])?;
     let queue = Fields::all_in(&reply).find(|queue| queue.number("db").to_string().as_bytes() == db);
-    Ok(vec![attention::render(info, queue.into_iter()), queues::detail(key, queue)])
+    Ok(vec![attention::render(info, queue.into_iter(), "This queue needs no attention."), queues::detail(key, queue)])
 }
 
 fn overview(client: &mut Client, readings: &Readings, query: Query) -> Result<Vec<Html>, Response> {
@@ -58,7 +58,7 @@ fn overview(client: &mut Client, readings: &Readings, query: Query) -> Result<Ve
     let hot_keys = client.call(&[b"HOTKEYS", b"GET"]).ok();
     let slow_log = client.call(&[b"SLOWLOG", b"GET", heaviest::ROWS.to_string().as_bytes()]).ok();
     Ok(vec![
-        attention::render(&readings.now, Fields::all_in(&urgent)),
+        attention::render(&readings.now, Fields::all_in(&urgent), "Nothing needs attention."),
         queues::filter(&filter, order),
         queues::list(Fields::all_in(chosen.as_ref().unwrap_or(&urgent)), !filter.is_empty()),
         element("div class=\"columns three\"", [readings.replication(), readings.persistence(), readings.memory()]),
