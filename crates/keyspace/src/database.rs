@@ -46,7 +46,7 @@ impl Footprint {
             return Footprint::with_parts(entry, size);
         }
         let deadline_ms = entry.deadline_ms();
-        let bytes = value.map_or_else(|| entry.heap_bytes(), |value| entry.heap_bytes_with(value));
+        let bytes = if let Some(value) = value { entry.heap_bytes_with(value) } else { entry.heap_bytes() };
         Footprint { bytes, deadline_ms, next_expiry_ms: deadline_ms, features: Default::default(), size }
     }
 

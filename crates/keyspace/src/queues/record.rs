@@ -12,6 +12,8 @@ use super::waits::{WaitSummary, Waits};
 /// How long a queue is remembered once it is empty and unused, and how long a key that has served one job at most.
 const KEPT_MS: u64 = 3_600_000;
 const KEPT_BRIEFLY_MS: u64 = 60_000;
+/// A record's history and size are brought up to date once in this time, of which all its periods are multiples.
+const STEP_MS: u64 = 200;
 /// A write to a stream with more groups than this looks at them only once a second.
 const GROUPS_FOLLOWED_MAX: usize = 16;
 /// When the register is full, a queue that has workers counts as so many jobs longer.
@@ -75,21 +77,20 @@ impl QueueRecord {
         record
     }
 
-    /// Call it before each change. Tells whether the time has moved on.
+    /// Call it before each change. Tells whether a new step of time has begun.
     #[inline(always)]
     pub(super) fn keep_time(&mut self, now_ms: u64) -> bool {
-        let is_later = now_ms != self.used_ms;
-        if is_later {
-            self.begin_millisecond(now_ms);
+        let is_new_step = std::mem::replace(&mut self.used_ms, now_ms) / STEP_MS != now_ms / STEP_MS;
+        if is_new_step {
+            self.begin_step(now_ms);
         }
-        is_later
+        is_new_step
     }
 
     #[inline(never)]
-    fn begin_millisecond(&mut self, now_ms: u64) {
+    fn begin_step(&mut self, now_ms: u64) {
         self.history.sample(now_ms, self.counts);
         self.waits.keep_time(now_ms);
-        self.used_ms = now_ms;
     }
 
     /// A list or a sorted set now has this length.

@@ -17,7 +17,7 @@ pub struct WaitSummary {
 
 #[derive(Debug, Default)]
 pub(super) struct Waits {
-    /// The last jobs, which all waited equally long. Most pops only add to these.
+    /// The last jobs, which all waited about equally long. Most pops only add to these.
     last_ms: u64,
     last_count: u64,
     period: u64,
@@ -34,11 +34,13 @@ fn new_histogram<T: hdrhistogram::Counter>() -> Histogram<T> {
 impl Waits {
     #[inline(always)]
     pub fn record(&mut self, wait_ms: u64, count: u64) {
-        if wait_ms != self.last_ms {
+        // The histogram keeps a wait's five highest bits.
+        if wait_ms ^ self.last_ms > self.last_ms >> 5 {
             self.flush();
             self.last_ms = wait_ms;
         }
         self.last_count += count;
+        self.sum_ms = self.sum_ms.saturating_add(wait_ms.saturating_mul(count));
     }
 
     #[inline(never)]
@@ -48,7 +50,6 @@ impl Waits {
             let histogram = self.histograms[0].get_or_insert_with(|| Box::new(new_histogram()));
             histogram.saturating_record_n(self.last_ms, count.try_into().unwrap_or(u32::MAX));
             self.count += count;
-            self.sum_ms = self.sum_ms.saturating_add(self.last_ms.saturating_mul(count));
         }
     }
 
@@ -78,7 +79,7 @@ impl Waits {
         WaitSummary {
             recent_ms: (!all.is_empty()).then(|| [0.5, 0.99, 1.0].map(|quantile| all.value_at_quantile(quantile))),
             count: self.count + self.last_count,
-            sum_ms: self.sum_ms.saturating_add(self.last_ms.saturating_mul(self.last_count)),
+            sum_ms: self.sum_ms,
         }
     }
 }
