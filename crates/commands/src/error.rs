@@ -612,6 +612,8 @@ pub enum CommandError {
     NoSaveToCancel,
     #[error("ERR SHUTDOWN FAILOVER is only supported in cluster mode.")]
     ShutdownFailover,
+    #[error("ERR Hawker has no SHUTDOWN FAILOVER. Run CLUSTER FAILOVER on a replica, and then SHUTDOWN.")]
+    ShutdownFailoverInCluster,
     #[error("ERR No such client")]
     NoSuchClient,
     #[error("ERR A client can only redirect to a single other client")]

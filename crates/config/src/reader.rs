@@ -83,7 +83,8 @@ impl Reader {
 
     fn set(&mut self, setting: &'static Setting, values: Args) -> Result<(), Problem> {
         match values.get(1) {
-            _ if values.is_empty() => return Err(Problem::NoValue(setting.name)),
+            // As in Redis, a bare `save` is `save ""`.
+            _ if values.is_empty() && setting.name != "save" => return Err(Problem::NoValue(setting.name)),
             Some(_) if setting.is_list() => {}
             Some([b'#', ..]) => return Err(Problem::TrailingComment(setting.name)),
             Some(_) => return Err(Problem::SeveralValues(setting.name)),

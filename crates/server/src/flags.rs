@@ -252,7 +252,6 @@ fn directive(name: &[u8], values: &[&[u8]]) -> Result<OwnedArgs, String> {
     let takes_words = matches!(&name.to_ascii_lowercase()[..], b"user" | b"rename-command" | b"rename_command");
     match values {
         [] if is_switch => words.push(b"yes"),
-        [] if name == b"save" => words.push(b""),
         [line] if takes_words => words.extend(split_words(line).ok_or("unbalanced quotes")?.args()),
         _ => words.extend(values),
     }
@@ -310,6 +309,13 @@ mod tests {
         let config = parse_line(line).unwrap();
         assert_eq!(find("bind").unwrap().get(&config), "127.0.0.2 -::1");
         assert_eq!((config.list_max_listpack_size, &*config.requirepass), (-5, "--x"));
+    }
+
+    #[test]
+    fn a_bare_save_turns_snapshots_off_in_a_file_too() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, "save 900 1\nsave\n").unwrap();
+        assert_eq!(parse([file.path().into()], []).unwrap().config.save, []);
     }
 
     #[test]

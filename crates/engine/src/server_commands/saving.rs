@@ -87,6 +87,8 @@ fn shutdown(call: &mut Call, args: Args, _: &mut Reply) -> CommandResult {
     let [skips_save, saves, skips_replicas, despite_errors, _safe, fails_over, aborts] = given;
     if (skips_save && saves) || (aborts && given[..6].contains(&true)) {
         return Err(CommandError::Syntax);
+    } else if fails_over && call.core.is_in_cluster() {
+        return Err(CommandError::ShutdownFailoverInCluster);
     } else if fails_over {
         return Err(CommandError::ShutdownFailover);
     } else if aborts {
