@@ -165,7 +165,8 @@ impl Plan {
             splits_reads: rng.u32(..3) == 0,
             spill: None,
         };
-        if rng.u32(..5) == 0 { plan.with_spill_file(rng) } else { plan }
+        // A lone shard has keys in queues only while they wait for the disk.
+        if rng.u32(..if threads == 1 { 2 } else { 5 }) == 0 { plan.with_spill_file(rng) } else { plan }
     }
 
     fn with_spill_file(mut self, rng: &mut Rng) -> Plan {

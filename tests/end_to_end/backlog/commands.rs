@@ -90,3 +90,19 @@ fn blocked_clients_are_served_from_a_queue_that_arrives_spilled() {
     let replies = [mover.read(), popper.read()].map(|reply| hawker_tests::render(&reply));
     assert_eq!(replies, [r#""a""#, r#"["jobs" "b"]"#]);
 }
+
+#[test]
+fn a_command_on_keys_that_it_does_not_name_keeps_its_place_behind_one_that_waits_for_the_disk() {
+    const SCRIPT: &str = "EVAL return(redis.call('DEL','jo'..'bs')) 0";
+    for threads in [1, 3] {
+        let server = hawker_tests::Launch::hawker(threads).flags(super::SPILL_EVERYTHING).start();
+        let mut client = server.client();
+        for later in [&["FLUSHALL"][..], &["SWAPDB 0 1"], &[SCRIPT], &["MULTI", "FLUSHDB", "INFO server", "EXEC"]] {
+            client.pipeline(&["FLUSHALL", "RPUSH jobs a b c"]);
+            super::wait_for_spilling(&mut client);
+            let replies = client.pipeline(&[&["LPOP jobs"], later, &["EXISTS jobs"]].concat());
+            let ends = [&replies[0], &replies[replies.len() - 1]].map(hawker_tests::render);
+            assert_eq!(ends, [r#""a""#, "0"], "{later:?} on {threads} threads");
+        }
+    }
+}

@@ -3,10 +3,12 @@
 use std::sync::Arc;
 
 use hawker_collections::cold::{Fetch, Held, Wanted};
-use hawker_commands::ColdReads;
+use hawker_commands::{ColdReads, Reach, Route};
+use hawker_script::Proof;
 
 use super::Shard;
 use super::step::BusyHook;
+use crate::protocol::batch::Task;
 use crate::protocol::op::{OpFlags, Request, Requests};
 use crate::protocol::transaction::{TicketTime, TicketedTransaction, Work};
 use crate::state::core_state::CoreState;
@@ -47,7 +49,38 @@ impl DiskWaits {
     }
 }
 
+#[inline(never)]
+fn reach_unnamed_keys(core: &CoreState, requests: &Requests, list: &[Request]) -> bool {
+    list.iter().any(|request| {
+        let row = &core.table[request.op.command];
+        match requests.script(request) {
+            Some(script) => script.proof() == Proof::Unproven,
+            None => {
+                !row.is_data()
+                    || matches!(row.route, Route::EveryShard(_))
+                    || (!row.runs_script() && row.reach_of(requests.args(request)) == Reach::AnyKey)
+            }
+        }
+    })
+}
+
 impl Shard {
+    /// Whether a task may touch keys that it does not name, while others may be waiting for the disk. With several shards
+    /// the routing has seen to that, but a lone shard is sent every command alike. `first` is the task's first request.
+    #[inline]
+    pub(crate) fn needs_lone_shard(&self, core: &CoreState, task: &Task, requests: &Requests, first: usize) -> bool {
+        self.disk_waits.is_possible
+            && core.placement.shard_count == 1
+            && match task {
+                Task::Run { count } => reach_unnamed_keys(core, requests, &requests.list[first..][..*count as usize]),
+                Task::Borrow { transaction, .. } => match &transaction.work {
+                    Work::Commands { requests, .. } => reach_unnamed_keys(core, requests, &requests.list),
+                    _ => false,
+                },
+                _ => false,
+            }
+    }
+
     /// Whether requests that are about to run should queue for their keys instead.
     #[inline]
     pub(crate) fn needs_disk(

@@ -167,13 +167,16 @@ impl Shard {
             }
             let ticket = Ticket { number: progress.number, place: part.place };
             let when = TicketTime { ticket, unix_offset_ns: *unix_offset_ns };
+            let needs_whole_shard = self.needs_lone_shard(core, &part.task, requests, progress.request);
             let mut take = |count: u32| {
                 progress.request += count as usize;
                 progress.request - count as usize..progress.request
             };
             match &part.task {
-                Task::Run { count } => self.run_or_queue(core, busy, when, requests, take(*count)),
-                Task::Borrow { transaction, borrower } => {
+                Task::Run { count } if !needs_whole_shard => {
+                    self.run_or_queue(core, busy, when, requests, take(*count))
+                }
+                Task::Borrow { transaction, borrower } if !needs_whole_shard => {
                     self.run_or_borrow(
                         core,
                         busy,
@@ -200,7 +203,8 @@ impl Shard {
                 Task::StopLogging => self.send_effects(core, Destinations::FILE, false),
                 Task::Feed(is_on) => self.send_effects(core, Destinations::REPLICAS, *is_on),
                 Task::Load(chunk) => core.host.store(ToStore::Done(self.load(core, chunk))),
-                Task::RunOnWholeShard { count } => {
+                Task::Borrow { transaction, .. } => self.step_in_order(core, when).run_transaction(busy, transaction),
+                Task::Run { count } | Task::RunOnWholeShard { count } => {
                     self.without_borrowed_keys(|shard| {
                         shard.step_in_order(core, when).run(busy, requests, take(*count))
                     });
