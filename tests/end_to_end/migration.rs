@@ -109,3 +109,28 @@ fn racing_migrations_move_each_key_once() {
         assert_eq!([source.client().run("DBSIZE"), target.client().run("DBSIZE")], ["0", "50"]);
     });
 }
+
+#[test]
+fn a_long_list_travels_compressed_to_every_kind_of_server() {
+    let source = Server::start(2);
+    let element = |number: i64| match number % 100 {
+        0 => "x".repeat(20_000),
+        1 => (number * -1_000_003).to_string(),
+        2 => format!("0{number}"),
+        3 => String::new(),
+        _ => format!("{number} {}", "a job like any other ".repeat(10)),
+    };
+    let push: Vec<_> = ["RPUSH".into(), "jobs".into()].into_iter().chain((0..5000).map(element)).collect();
+    let mut client = source.client();
+    client.call(&push);
+    let expected = client.run("LRANGE jobs 0 -1");
+    let peers = hawker_tests::Peer::each().map(|(_, launch)| launch);
+    for launch in peers.chain([hawker_tests::Launch::redis(), hawker_tests::Launch::hawker(3)]) {
+        let target = launch.start();
+        assert_eq!(client.run(&format!("MIGRATE 127.0.0.1 {} jobs 0 60000 COPY", target.port)), "+OK");
+        let mut target = target.client();
+        assert!(target.info_number("total_net_input_bytes") < expected.len() as u64 / 5);
+        assert!(target.run("LRANGE jobs 0 -1") == expected);
+        assert_eq!(target.run("LPOS jobs -1000003"), "1");
+    }
+}

@@ -172,6 +172,10 @@ impl Listpack {
         self.count += 1;
     }
 
+    pub fn byte_len(&self) -> usize {
+        self.items.len()
+    }
+
     pub fn append(&mut self, other: Listpack) {
         self.items.extend(other.items);
         self.count += other.count;

@@ -3,6 +3,7 @@
 use hawker_collections::{End, Entry, Hash, List, Set, SortedSet, SortedSetBuilder, Value};
 
 use super::compact::{self, Item};
+use super::packed_list::{PACKED, PLAIN};
 use super::primitives::{Reader, parse_double};
 use super::{Version, code, stream, value_types};
 use crate::{DecodeError, Result, require};
@@ -98,8 +99,6 @@ fn list(reader: &mut Reader, type_code: u8) -> Result<List> {
 }
 
 pub(super) fn list_node(reader: &mut Reader, type_code: u8, list: &mut List) -> Result<()> {
-    const PLAIN: u64 = 1;
-    const PACKED: u64 = 2;
     let kind = match type_code {
         code::LIST => PLAIN,
         code::LIST_LISTPACKS => reader.number()?,

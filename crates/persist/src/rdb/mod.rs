@@ -6,6 +6,7 @@ mod compact;
 mod decode;
 mod encode;
 mod long_value;
+mod packed_list;
 mod primitives;
 mod records;
 mod stream;
@@ -117,7 +118,24 @@ impl Dumper {
         Ok(seal(encoder.out, encoder.version))
     }
 
+    /// As [`Dumper::dump`], for a payload that goes straight to another server. A long list is compressed there.
+    pub fn dump_for_sending(self, entry: &Entry) -> std::result::Result<Vec<u8>, Inexpressible> {
+        match entry.as_object() {
+            Some(hawker_collections::Value::List(list)) if self.compresses && list.len() >= packed_list::LEN_MIN => {
+                let mut encoder = self.encoder(entry.features());
+                encoder.out.push(code::LIST_LISTPACKS);
+                packed_list::write(&mut encoder, list)
+                    .map_err(|cause| Inexpressible::unreadable(entry.key(), cause))?;
+                Ok(seal(encoder.out, encoder.version))
+            }
+            _ => self.dump(entry),
+        }
+    }
+
     pub fn dump_frozen(self, frozen: &Frozen) -> std::result::Result<Vec<u8>, Inexpressible> {
+        if let Frozen::Whole(entry) = frozen {
+            return self.dump_for_sending(entry);
+        }
         let mut encoder = self.encoder(frozen.features());
         encoder.out.push(encoder.frozen_type_code(frozen)?);
         encoder.frozen_value(frozen);

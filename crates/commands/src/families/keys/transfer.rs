@@ -73,7 +73,8 @@ fn restore(db: &mut Context, args: Args, reply: &mut Reply) -> CommandResult {
         let (old, new) = (db.peek(key).map(|old| old.type_name()), entry.type_name());
         // A payload of the latest Redis or Valkey is logged in the oldest version that holds it, for the other to read.
         let dumper = dumper(db, db.environment.config);
-        let older = (db.wants_effects() && !version.is_shared()).then(|| dumper.dump(&entry).ok()).flatten();
+        let older =
+            (db.wants_effects() && !version.is_shared()).then(|| dumper.dump_for_sending(&entry).ok()).flatten();
         let payload = older.as_deref().unwrap_or(payload);
         let mut handle = create(db, key, entry);
         handle.set_usage(idle_s, frequency);
