@@ -3,6 +3,8 @@
 //! This is only a forecast. A command that reads a chunk which was not fetched gets the same answer, and holds its shard
 //! while the disk is read.
 
+use std::collections::BTreeMap;
+
 use hawker_collections::cold::{Held, Wanted};
 use hawker_collections::stream::StreamId;
 use hawker_collections::{End, Entry, Value};
@@ -14,8 +16,8 @@ use crate::prelude::*;
 #[derive(Default)]
 pub struct ColdReads {
     pub wanted: Wanted,
-    /// How many elements the commands so far may take from a list's front and back.
-    pub(crate) popped: [usize; 2],
+    /// How many elements the commands so far may take from the front and the back of the list at each address.
+    pub(crate) popped: BTreeMap<usize, [usize; 2]>,
 }
 
 impl ColdReads {

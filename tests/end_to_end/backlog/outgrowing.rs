@@ -60,7 +60,8 @@ fn a_queue_that_is_always_on_loan_is_spilled() {
 fn one_command_may_change_every_chunk() {
     const JOBS: usize = 10_000;
     let (folder, bytes_max) = (TempDir::new().unwrap(), (JOBS * 4096 / 2) as u64);
-    let server = hawker(2, &folder).flags(SPILLING).start();
+    let launch = hawker(2, &folder).flags(SPILLING).flags(["--appendonly=yes", "--auto-aof-rewrite-percentage=0"]);
+    let server = launch.start();
     let mut client = server.client();
     for start in (0..JOBS).step_by(10) {
         LIST.push(&mut client, start..start + 10);
@@ -79,6 +80,15 @@ fn one_command_may_change_every_chunk() {
         let grown_bytes = server.process().peak_resident_bytes() - before_bytes;
         assert!(grown_bytes < bytes_max, "{} took {grown_bytes} bytes", request[0]);
     }
+    // In the log, the script is one long transaction.
+    let peak_bytes = server.process().peak_resident_bytes();
+    drop(server);
+    let server = launch.start();
+    let mut client = server.client();
+    client.wait_for_info("loading", 0);
+    assert!(client.info_number("used_memory_peak") < bytes_max, "{}", client.info("used_memory_peak"));
+    // Loading takes about 30 MB for its own buffers.
+    assert!(server.process().peak_resident_bytes() < peak_bytes + 3 * bytes_max);
     Queue { key: "moved", ..LIST }.expect(&mut client, 0..JOBS);
     for start in (0..JOBS).step_by(10) {
         STREAM.expect(&mut client, start..start + 9);

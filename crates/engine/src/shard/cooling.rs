@@ -92,7 +92,7 @@ impl Shard {
 }
 
 impl Step<'_> {
-    /// Lets what a script has pushed leave memory before the script ends, since it may be moving a whole backlog.
+    /// Lets what a script or a transaction has pushed leave memory before it ends, since it may be moving a whole backlog.
     #[inline(never)]
     pub(super) fn spill_growth(&mut self) {
         for keyspace in self.keyspaces.iter_mut().filter(|keyspace| keyspace.has_grown_queues()) {

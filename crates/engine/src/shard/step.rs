@@ -25,6 +25,9 @@ use crate::state::observers::{note_slow_op, report_failed_replay};
 /// About how many keys one sweep looks at.
 const EXPIRY_BUDGET: usize = 1000;
 
+/// A transaction of more commands may move so much that it has to be spilled on the way.
+const SHORT_TRANSACTION_LEN: usize = 64;
+
 /// The budget that a client's op charges its reply to. That of a muted one refuses all but a small reply.
 #[inline]
 pub(crate) fn reply_budget<'a>(gauges: &'a Gauges, op: &Op) -> Option<&'a Budget> {
@@ -110,9 +113,13 @@ impl<'a> Step<'a> {
     #[inline]
     pub fn run(mut self, busy: &mut BusyHook, requests: &Requests, range: Range<usize>) {
         let (mut coordinator, mut answers) = (self.core.id, 0);
+        let is_long = range.len() > SHORT_TRANSACTION_LEN && self.core.limits.cooling.spills;
         for request in &requests.list[range] {
             coordinator = request.op.reply_to.core;
             answers += usize::from(self.run_request(busy, requests, request));
+            if is_long {
+                self.spill_growth();
+            }
         }
         self.conclude(coordinator, answers);
     }

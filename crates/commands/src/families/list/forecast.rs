@@ -12,9 +12,10 @@ use crate::{ColdReads, number};
 pub fn forecast(name: &str, args: Args, key_index: usize, list: &List, reads: &mut ColdReads) -> CommandResult {
     let ColdReads { wanted, popped } = reads;
     if let Some((end, count)) = taken(name, args, key_index)? {
-        let popped = &mut popped[end as usize];
-        *popped = popped.saturating_add(count);
-        list.want_end(end, *popped, wanted);
+        let popped = &mut popped.entry(std::ptr::from_ref(list).addr()).or_default()[end as usize];
+        let (len, earlier) = (list.len(), *popped);
+        *popped = earlier.saturating_add(count).min(len);
+        list.want_range(if end == End::Front { earlier..*popped } else { len - *popped..len - earlier }, wanted);
         return Ok(());
     }
     let range = || CommandResult::Ok(number::index_range(integer(args.at(2))?, integer(args.at(3))?, list.len()));
