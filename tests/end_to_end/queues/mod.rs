@@ -122,6 +122,23 @@ fn a_stream_shows_each_groups_lag_and_the_consumers_that_have_gone_quiet() {
 }
 
 #[test]
+fn a_cancelled_job_neither_hides_a_backlog_nor_inflates_one() {
+    for threads in [1, 3] {
+        let server = hawker_tests::Server::start(threads);
+        let mut client = server.client();
+        client.run("XGROUP CREATE events g 0 MKSTREAM");
+        let pushes = (1..=5000).flat_map(|n| [format!("RPUSH jobs {n}"), format!("XADD events {n}-0 job {n}")]);
+        client.pipeline(&pushes.collect::<Vec<_>>());
+        client.pipeline(&["LREM jobs 1 78", "LPUSH jobs urgent", "XDEL events 4999-0"]);
+        assert_eq!(number(&mut client, "jobs", "backlog"), 5000);
+        client.run("XREADGROUP GROUP g c COUNT 500 NOACK STREAMS events >");
+        assert!(number(&mut client, "events", "backlog").abs_diff(4499) < 10);
+        client.run("XREADGROUP GROUP g c COUNT 4490 NOACK STREAMS events >");
+        assert_eq!(number(&mut client, "events", "backlog"), 9);
+    }
+}
+
+#[test]
 fn a_read_with_noack_counts_as_a_pop() {
     at_each_shard_count(&[], |server| {
         let client = &mut server.client();

@@ -237,15 +237,10 @@ impl Group {
         self.last_delivered = id;
     }
 
-    /// The same as [`Group::lag`], or the most that it can be.
+    /// The same as [`Group::lag`], or an estimate where there is none.
     pub fn backlog(&self, log: &Log) -> u64 {
-        let at_most = || match log.top_id() {
-            Some(top_id) if top_id > self.last_delivered => {
-                log.entries_added.saturating_sub(self.entries_read.unwrap_or(0))
-            }
-            _ => 0,
-        };
-        self.lag(log).map_or_else(at_most, |lag| lag.max(0) as u64).min(log.len() as u64)
+        let estimate = || log.estimate_after(self.last_delivered);
+        self.lag(log).map_or_else(estimate, |lag| lag.max(0) as u64).min(log.len() as u64)
     }
 
     /// How many entries the group has yet to read, unless deletions hide that.

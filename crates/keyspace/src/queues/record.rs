@@ -16,6 +16,8 @@ const KEPT_BRIEFLY_MS: u64 = 60_000;
 const STEP_MS: u64 = 200;
 /// A write to a stream with more groups than this looks at them only once a second.
 const GROUPS_FOLLOWED_MAX: usize = 16;
+/// A list counts as growing at one end if it has so many elements for each command that has done otherwise.
+const JOBS_PER_EXCEPTION: u64 = 100;
 /// When the register is full, a queue that has workers counts as so many jobs longer.
 const WORTH_OF_WORKERS: u64 = 1000;
 
@@ -23,15 +25,13 @@ bitflags! {
     /// What has been done to a key.
     #[derive(Clone, Copy, Debug, Default)]
     pub(super) struct Seen: u8 {
-        const FRONT_PUSH = 1;
-        const BACK_PUSH = 1 << 1;
-        const POP = 1 << 2;
-        const WAIT = 1 << 3;
-        const MOVE = 1 << 4;
-        const TRIM = 1 << 5;
-        const GROUP = 1 << 6;
-        /// It is not a list, or was changed in its middle.
-        const OTHER = 1 << 7;
+        const POP = 1;
+        const WAIT = 1 << 1;
+        const MOVE = 1 << 2;
+        const TRIM = 1 << 3;
+        const GROUP = 1 << 4;
+        /// It is not a list.
+        const OTHER = 1 << 5;
     }
 }
 
@@ -43,6 +43,9 @@ pub struct QueueRecord {
     waits: Waits,
     history: History,
     pub(super) seen: Seen,
+    /// How many commands have pushed at the front and at the back, and how many have changed the middle.
+    pushes: [u64; 2],
+    edits: u64,
     /// How many commands have taken jobs.
     takings: u64,
     trimmed_len: u64,
@@ -99,7 +102,7 @@ impl QueueRecord {
         let before = self.counts.backlog;
         match how {
             QueueUse::Push(end) if len > before => {
-                self.seen |= if end == End::Front { Seen::FRONT_PUSH } else { Seen::BACK_PUSH };
+                self.pushes[end as usize] += 1;
                 self.arrivals.push(end, len - before, now_ms, 0);
                 self.counts.jobs_in += len - before;
             }
@@ -133,7 +136,7 @@ impl QueueRecord {
                 self.arrivals.push(to, added, now_ms, client);
             }
             QueueUse::Insert(index) if added == 1 => {
-                self.seen |= Seen::OTHER;
+                self.edits += 1;
                 self.arrivals.insert(index, now_ms);
             }
             QueueUse::Remove { from, skipped } if removed > 0 => {
@@ -141,7 +144,7 @@ impl QueueRecord {
                 self.arrivals.remove(from, skipped, removed, |since_ms, count| {
                     waits.record(now_ms.saturating_sub(since_ms), count);
                 });
-                self.seen |= Seen::OTHER;
+                self.edits += 1;
                 self.note_taking(removed, now_ms);
             }
             QueueUse::Trim { front } => {
@@ -265,7 +268,9 @@ impl QueueRecord {
     /// Whether it is consumed, or is a list that only grows at one end. One that is trimmed and stays so is a capped log.
     pub fn looks_like_queue(&self) -> bool {
         let is_capped = self.seen.contains(Seen::TRIM) && self.counts.backlog <= 2 * self.trimmed_len + 100;
-        let only_grows = !(self.seen.contains(Seen::OTHER) || self.seen.contains(Seen::FRONT_PUSH | Seen::BACK_PUSH));
+        // A backlog stays one when a few jobs are cancelled, or pushed ahead of the others.
+        let exceptions = self.edits + self.pushes[0].min(self.pushes[1]);
+        let only_grows = !self.seen.contains(Seen::OTHER) && exceptions <= self.counts.backlog / JOBS_PER_EXCEPTION;
         self.is_consumed() || self.seen.contains(Seen::MOVE) || (only_grows && !is_capped)
     }
 

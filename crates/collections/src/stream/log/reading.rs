@@ -122,6 +122,23 @@ impl Log {
         Ok(result)
     }
 
+    /// About how many entries have a higher id, in a bounded number of steps that read no cold chunk.
+    pub fn estimate_after(&self, id: StreamId) -> u64 {
+        const NODES_COUNTED: usize = 32;
+        let (mut count, mut nodes) = (0, self.nodes_down_in(id, StreamId::MAX));
+        for node in nodes.by_ref().take(NODES_COUNTED) {
+            count += match node.plain().filter(|_| node.first_id() <= id) {
+                Some(block) => block.view().iter().filter(|entry| entry.id > id).count(),
+                None => node.len(),
+            } as u64;
+        }
+        // The earlier ones are taken to have come evenly.
+        let Some(last_ms) = nodes.next().map(|node| node.top_id().ms) else { return count };
+        let first_ms = self.first_id.ms;
+        let share = last_ms.saturating_sub(id.ms.max(first_ms)) as f64 / last_ms.saturating_sub(first_ms).max(1) as f64;
+        count + ((self.len as u64 - count) as f64 * share) as u64
+    }
+
     pub fn contains(&self, id: StreamId) -> Result<bool, Unreadable> {
         self.get(id, |_| ()).map(|found| found.is_some())
     }
