@@ -129,6 +129,15 @@ mod tests {
     }
 
     #[test]
+    fn small_sizes_are_rounded_to_a_word() {
+        for size in [24, 40, 56] {
+            let block = vec![0u8; size];
+            // SAFETY: the block is live, and is mimalloc's.
+            assert_eq!(unsafe { mi::mi_usable_size(block.as_ptr().cast()) }, size);
+        }
+    }
+
+    #[test]
     fn blocks_are_aligned_and_keep_their_bytes() {
         let mut blocks = Vec::new();
         for (align, size) in (0..14).flat_map(|bits| (1..300).chain([8192, 70_000]).map(move |size| (1 << bits, size)))
