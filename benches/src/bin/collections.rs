@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use hawker_commands::{CommandTable, Context, Environment, FAMILIES, MemoryGauge, Network, Subscriptions, Target};
+use hawker_commands::{CommandTable, Context, Environment, FAMILIES, NoServer};
 use hawker_config::Config;
 use hawker_keyspace::{DbIndex, Journal, Keyspace, View};
-use hawker_resp::{Frame, OwnedArgs, Protocol, Reply};
+use hawker_resp::{OwnedArgs, Protocol, Reply};
 use nix::time::ClockId;
 
 const LENGTHS: [usize; 3] = [100, 100_000, 1_000_000];
@@ -56,38 +56,6 @@ const KINDS: &[Kind] = &[
     },
 ];
 
-struct Nobody;
-
-impl Subscriptions for Nobody {
-    fn receivers(&self, _: &[u8], _: bool) -> usize {
-        0
-    }
-
-    fn subscribers(&self, _: &[u8], _: bool) -> usize {
-        0
-    }
-
-    fn channels(&self, _: bool) -> Vec<&[u8]> {
-        Vec::new()
-    }
-
-    fn pattern_count(&self) -> usize {
-        0
-    }
-}
-
-impl MemoryGauge for Nobody {
-    fn limit_and_used_bytes(&self, _: &Config) -> Option<(u64, u64)> {
-        None
-    }
-}
-
-impl Network for Nobody {
-    fn exchange(&self, _: Target, _: &Config, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
-        Err("connecting to the client")
-    }
-}
-
 /// One collection, in a keyspace of its own.
 struct Subject {
     keyspace: [Keyspace; 1],
@@ -119,11 +87,11 @@ impl Subject {
         let view = View::new(&mut self.keyspace, &mut journal, DbIndex(0), NOW_MS);
         let environment = Environment {
             client: 0,
-            network: &Nobody,
-            memory: &Nobody,
+            network: &NoServer,
+            memory: &NoServer,
             logs: false,
             rng: &mut self.rng,
-            subscriptions: &Nobody,
+            subscriptions: &NoServer,
             config: &self.config,
             now_us: NOW_MS * 1000,
             can_block: false,

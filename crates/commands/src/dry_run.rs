@@ -7,11 +7,10 @@ use std::collections::BTreeSet;
 
 use hawker_config::Config;
 use hawker_keyspace::{DbIndex, Expiry, Journal, Keyspace, View};
-use hawker_resp::{Args, Frame, OwnedArgs, Protocol, Reply, parse_integer};
+use hawker_resp::{Args, OwnedArgs, Protocol, Reply, parse_integer};
 
 use crate::{
-    ArrayError, CommandError, CommandResult, CommandSpec, CommandTable, Context, Environment, Handler, MemoryGauge,
-    Network, Subscriptions, Target, is,
+    ArrayError, CommandError, CommandResult, CommandSpec, CommandTable, Context, Environment, Handler, NoServer, is,
 };
 
 const SHAPES_MAX: usize = 4096;
@@ -131,9 +130,9 @@ impl DryRun {
         let environment = Environment {
             client: 0,
             rng: &mut fastrand::Rng::with_seed(0),
-            subscriptions: &Nobody,
-            network: &Nobody,
-            memory: &Nobody,
+            subscriptions: &NoServer,
+            network: &NoServer,
+            memory: &NoServer,
             config: &self.config,
             now_us: 0,
             can_block: false,
@@ -213,38 +212,6 @@ impl CommandError {
                 | InvalidDatabase(_)
                 | Array(ArrayError::InvalidIndex | ArrayError::InvalidSize)
         )
-    }
-}
-
-struct Nobody;
-
-impl Subscriptions for Nobody {
-    fn receivers(&self, _: &[u8], _: bool) -> usize {
-        0
-    }
-
-    fn subscribers(&self, _: &[u8], _: bool) -> usize {
-        0
-    }
-
-    fn channels(&self, _: bool) -> Vec<&[u8]> {
-        Vec::new()
-    }
-
-    fn pattern_count(&self) -> usize {
-        0
-    }
-}
-
-impl MemoryGauge for Nobody {
-    fn limit_and_used_bytes(&self, _: &Config) -> Option<(u64, u64)> {
-        None
-    }
-}
-
-impl Network for Nobody {
-    fn exchange(&self, _: Target, _: &Config, _: &[u8], _: usize) -> Result<Vec<Frame>, &'static str> {
-        unreachable!("an empty keyspace has no key to migrate")
     }
 }
 

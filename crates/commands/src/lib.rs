@@ -19,6 +19,7 @@ mod families;
 pub mod glob;
 mod merge;
 mod multi_pop;
+mod no_server;
 pub mod number;
 mod room;
 mod scan;
@@ -35,6 +36,7 @@ pub use families::json::path as json_path;
 pub use families::keys::dialect::{dumper, rdb_recipient};
 pub use families::{Delivery, Export, FAMILIES, Migration, encoding_of, refuse_in_cluster, require_cluster_mode};
 pub use merge::Merge;
+pub use no_server::NoServer;
 pub use room::MemoryGauge;
 pub(crate) use room::Room;
 pub use table::{
