@@ -120,6 +120,26 @@ fn compare_finds_each_kind_of_difference() {
 }
 
 #[test]
+fn compare_reads_documents_filters_and_arrays() {
+    let servers = [1, 3].map(Server::start);
+    for (server, document) in servers.iter().zip([r#"{"a":1,"b":[0.5]}"#, r#"{"b":[0.5],"a":1}"#]) {
+        let mut client = server.client();
+        client.call(&[
+            "EVAL",
+            "for i = 1, 1100 do redis.call('ARSET', 'array', 7 * i, i) redis.call('BF.ADD', 'filter', i) end",
+            "0",
+        ]);
+        send(&mut client, &format!("JSON.SET document $ {document}"));
+    }
+    let arguments = format!("compare {} {}", address(&servers[0]), address(&servers[1]));
+    assert_eq!(run(&arguments, None), (0, "Keys compared: 3\nNo findings.\n".into()));
+    send(&mut servers[1].client(), "ARSET array 7700 x; JSON.SET document $.b[0] 0.25; BF.ADD filter other");
+    let (status, output) = run(&arguments, None);
+    let expected = ["array", "document", "filter"].map(|key| format!("database 0, key {key:?}: the values differ"));
+    assert!(status == 1 && findings(&output) == expected, "{output}");
+}
+
+#[test]
 fn compare_tells_a_key_that_keeps_changing_from_one_that_differs() {
     let source = Launch::redis().flags(["--repl-diskless-sync-delay", "0"]).start();
     let flags = format!("--replica-read-only no --replicaof 127.0.0.1 {}", source.port);
