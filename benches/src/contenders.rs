@@ -36,14 +36,15 @@ impl Contender {
             // A link is not followed, since Debian's Redis tells what to be by its name.
             let path = std::path::absolute(path).ok().filter(|path| path.exists()).unwrap_or_else(|| path.into());
             let (name, launch) = (name_of(&path)?, Launch::program(path).flags(["--save", ""]));
-            let threaded = launch.clone().flags(["--io-threads", "2", "--io-threads-do-reads", "yes"]);
-            peers.push(Self { name: name.clone(), role: Role::OtherPeer, threads: 1, launch });
-            if threaded.try_start().is_ok() {
-                let name = format!("{name}, io-threads");
-                peers.push(Self { name, role: Role::OtherPeer, threads: 2, launch: threaded });
-            }
+            peers.push(Self { name, role: Role::OtherPeer, threads: 1, launch });
         }
-        Ok(peers)
+        Ok(peers.into_iter().flat_map(|peer| [Some(peer.clone()), peer.with_io_threads()]).flatten().collect())
+    }
+
+    fn with_io_threads(self) -> Option<Self> {
+        let launch = self.launch.flags(["--io-threads", "2", "--io-threads-do-reads", "yes"]);
+        let name = format!("{}, io-threads", self.name);
+        launch.try_start().is_ok().then_some(Self { name, role: Role::OtherPeer, threads: 2, launch })
     }
 
     pub fn hawker(shards: usize, flags: &[String]) -> Self {

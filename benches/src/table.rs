@@ -35,12 +35,6 @@ impl Row {
         self.medians(comparison).cell("Ratio", ratio(comparison))
     }
 
-    /// The least ratio that is aimed for.
-    pub fn target(self, comparison: &Comparison, target: Option<f64>) -> Self {
-        let text = target.map(|target| verdict(target, hundredths(comparison.ratio.median) >= target));
-        self.cell("Target", text.unwrap_or_default())
-    }
-
     fn line(&self, part: impl Fn(&(String, String)) -> &str) -> String {
         format!("| {} |", self.0.iter().map(part).collect::<Vec<_>>().join(" | "))
     }
@@ -79,13 +73,9 @@ pub fn ratio(comparison: &Comparison) -> String {
     format!("{mark}{median:.2}{mark} ({least:.2}–{most:.2})")
 }
 
-/// A target is judged by the figure as it is printed.
+/// A win or a loss is judged by the figure as it is printed.
 pub fn hundredths(value: f64) -> f64 {
     (value * 100.0).round() / 100.0
-}
-
-pub fn verdict(target: impl fmt::Display, is_met: bool) -> String {
-    format!("{target} {}", if is_met { "met" } else { "**missed**" })
 }
 
 /// Three significant digits, with commas between the thousands.

@@ -14,19 +14,17 @@ use super::Section;
 use crate::Bench;
 use crate::contenders::{Contender, Role};
 use crate::load::with_cpu_ns;
-use crate::rounds::{Better, Rounds};
-use crate::table::{Row, Table, hundredths, number, verdict};
+use crate::rounds::{Better, Rounds, Spread};
+use crate::table::{Row, Table, hundredths, number};
 
 pub const SECTION: Section = Section { name: "backlog", cases: || vec!["compressed", "spilled", "tenfold"], run };
 
 const JSON_JOBS: u64 = 1_000_000;
-const MEMORY_TARGET: f64 = 0.3;
 /// A gigabyte of them.
 const RANDOM_JOBS: u64 = 262_144;
-const RESIDENT_TARGET_MB: f64 = 160.0;
-const LATENCY_TARGET: f64 = 2.0;
-/// So many pops are timed one by one.
+/// So many pops are timed one by one, taking turns with those of a queue in memory.
 const TIMED_POPS: u64 = 40_000;
+const TIMED_TURNS: u64 = 5;
 const PIPELINE: usize = 32;
 
 type Job = fn(u64) -> Vec<u8>;
@@ -88,10 +86,9 @@ fn run(bench: &Bench) -> Vec<Table> {
         compressed(bench, &mut tables[0]);
     }
     for hawker in bench.contenders().filter(|one| one.role == Role::Hawker) {
-        let mut add = |title: &str, figure: f64, target: Option<f64>| {
-            let target = target.map(|target| verdict(target, figure <= target)).unwrap_or_default();
+        let mut add = |title: &str, figure: f64| {
             let row = Row::new("Figure", title).cell("Shards", hawker.threads);
-            tables[1].push(row.cell("Hawker", number(figure)).cell("Target", target));
+            tables[1].push(row.cell("Hawker", number(figure)));
         };
         for (_, gigabytes) in [("spilled", 1), ("tenfold", 10)].into_iter().filter(|(case, _)| bench.wants(case)) {
             spilled(bench, &hawker, gigabytes, &mut add);
@@ -116,13 +113,11 @@ fn compressed(bench: &Bench, table: &mut Table) {
     });
     let (memory, cpu) = (rounds.figure(|sample| sample.0), rounds.figure(|sample| sample.1));
     for shards in memory.shard_counts() {
-        for (title, figure, target) in [("Resident MB", &memory, MEMORY_TARGET), ("CPU ns to push and pop", &cpu, 1.0)]
-        {
+        for (title, figure) in [("Resident MB", &memory), ("CPU ns to push and pop", &cpu)] {
             let comparison = figure.compare(shards, Better::Lower);
             let share = hundredths(comparison.hawker / comparison.best_peer);
             let row = Row::new("Figure", title).cell("Shards", shards).medians(&comparison);
-            let row = row.cell("Share of the better peer's", format!("{share:.2}"));
-            table.push(row.cell("Target", verdict(target, share <= target)));
+            table.push(row.cell("Share of the better peer's", format!("{share:.2}")));
         }
     }
 }
@@ -142,7 +137,7 @@ fn wait_for(client: &mut Client, field: &str, value: &str) {
     }
 }
 
-fn spilled(bench: &Bench, hawker: &Contender, gigabytes: u64, add: &mut impl FnMut(&str, f64, Option<f64>)) {
+fn spilled(bench: &Bench, hawker: &Contender, gigabytes: u64, add: &mut impl FnMut(&str, f64)) {
     let (jobs, limit) = (bench.scaled(RANDOM_JOBS) * gigabytes, format!("{}gb", 2 + 2 * gigabytes));
     let launch = hawker.launch.clone().flags(["--maxmemory", "64mb", "--queue-spill-limit", &limit]);
     let folder = TempDir::new().expect("there is a folder for temporary files");
@@ -152,15 +147,15 @@ fn spilled(bench: &Bench, hawker: &Contender, gigabytes: u64, add: &mut impl FnM
     if gigabytes == 1 {
         let (start, mut client) = (Instant::now(), patient(&server));
         assert_eq!(client.run("SAVE"), "+OK");
-        add("1 GB: seconds for SAVE", start.elapsed().as_secs_f64(), None);
-        add("1 GB: peak MB through the pushes and SAVE", peak_mb(&server), Some(RESIDENT_TARGET_MB));
+        add("1 GB: seconds for SAVE", start.elapsed().as_secs_f64());
+        add("1 GB: peak MB through the pushes and SAVE", peak_mb(&server));
         drop(server);
         server = restart(&launch, &folder, &[]);
         let mut client = patient(&server);
         assert_eq!(client.run("CONFIG SET appendonly yes"), "+OK");
         ["aof_rewrite_scheduled", "aof_rewrite_in_progress"].iter().for_each(|it| wait_for(&mut client, it, "0"));
         std::fs::remove_file(folder.path().join("dump.rdb")).expect("SAVE has written it");
-        add("1 GB: peak MB through a restart and a rewrite", peak_mb(&server), Some(RESIDENT_TARGET_MB));
+        add("1 GB: peak MB through a restart and a rewrite", peak_mb(&server));
         drop(server);
         server = restart(&launch, &folder, &["--appendonly", "yes"]);
         assert_eq!(patient(&server).run("CONFIG SET appendonly no"), "+OK");
@@ -168,27 +163,32 @@ fn spilled(bench: &Bench, hawker: &Contender, gigabytes: u64, add: &mut impl FnM
         let replica = launch.clone().flags(["--replicaof", "127.0.0.1", &server.port.to_string()]).start();
         wait_for(&mut patient(&replica), "master_link_status", "up");
         assert_eq!(replica.client().run("LLEN jobs"), jobs.to_string());
-        add("1 GB: peak MB of a replica through its full sync", peak_mb(&replica), Some(RESIDENT_TARGET_MB));
+        add("1 GB: peak MB of a replica through its full sync", peak_mb(&replica));
     }
     let (mut client, timed) = (patient(&server), bench.scaled(TIMED_POPS).min(jobs / 4));
     let (first_timed, untimed) = (jobs / 2, jobs - timed);
     let ((), first_ns) = with_cpu_ns(&server, || pop(&mut client, random_job, 0..first_timed));
     let waits = client.info_number("queue_spill_waits");
-    let p99_us = pop_p99_us(&mut client, first_timed..first_timed + timed);
+    let in_memory = hawker.launch.start();
+    push(&mut in_memory.client(), random_job, 0..timed);
+    let mut turn = |turn| {
+        let [start, end] = [turn, turn + 1].map(|turn| turn * timed / TIMED_TURNS);
+        [
+            pop_p99_us(&mut client, first_timed + start..first_timed + end),
+            pop_p99_us(&mut in_memory.client(), start..end),
+        ]
+    };
+    let turns: Vec<_> = (0..TIMED_TURNS).map(&mut turn).collect();
     let waits = client.info_number("queue_spill_waits") - waits;
     let ((), rest_ns) = with_cpu_ns(&server, || pop(&mut client, random_job, first_timed + timed..jobs));
     let title = |figure: &str| format!("{gigabytes} GB: {figure}");
-    add(&title("CPU ns to push a job"), push_ns / jobs as f64, None);
-    add(&title("CPU ns to pop a job"), (first_ns + rest_ns) / untimed as f64, None);
-    add(&title("peak MB up to the last pop"), peak_mb(&server), Some(RESIDENT_TARGET_MB));
-    drop(server);
-
-    let in_memory = hawker.launch.start();
-    push(&mut in_memory.client(), random_job, 0..timed);
-    let ratio = hundredths(p99_us / pop_p99_us(&mut in_memory.client(), 0..timed));
-    add(&title("p99 of a pop, µs"), p99_us, None);
-    add(&title("that over the p99 of a queue in memory"), ratio, Some(LATENCY_TARGET));
-    add(&title("timed pops that waited for the disk"), waits as f64, None);
+    add(&title("CPU ns to push a job"), push_ns / jobs as f64);
+    add(&title("CPU ns to pop a job"), (first_ns + rest_ns) / untimed as f64);
+    add(&title("peak MB up to the last pop"), peak_mb(&server));
+    let median = |figure: fn(&[f64; 2]) -> f64| Spread::of(turns.iter().map(figure)).median;
+    add(&title("p99 of a pop, µs"), median(|[spilled, _]| *spilled));
+    add(&title("that over the p99 of a queue in memory"), median(|[spilled, in_memory]| spilled / in_memory));
+    add(&title("timed pops that waited for the disk"), waits as f64);
 }
 
 fn restart(launch: &Launch, folder: &TempDir, flags: &[&str]) -> Server {

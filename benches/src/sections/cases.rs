@@ -17,8 +17,6 @@ pub struct Case {
     pub flags: &'static [&'static str],
     /// Whether each of Hawker's shards keeps a thread of its own.
     pub is_spread: bool,
-    /// The ratios aimed for on one shard and on two.
-    pub targets: &'static [f64],
 }
 
 /// How the clients connect.
@@ -57,17 +55,14 @@ pub const GET_P32: Case = Case {
     access: Access::Open,
     flags: &[],
     is_spread: false,
-    targets: &[2.1, 1.7],
 };
-pub const GET_P1: Case =
-    Case { name: "get-p1", title: "GET, no pipeline", pipeline: 1, requests: 30_000, targets: &[1.1, 0.9], ..GET_P32 };
+pub const GET_P1: Case = Case { name: "get-p1", title: "GET, no pipeline", pipeline: 1, requests: 30_000, ..GET_P32 };
 const LPUSH_P32: Case = Case {
     name: "lpush-p32",
     title: "LPUSH, pipeline 32, 1,000 keys",
     command: LPUSH,
     key_count: 1000,
     fill: Fill::Nothing,
-    targets: &[2.3, 1.2],
     ..GET_P32
 };
 const MSET_P1: Case = Case {
@@ -77,7 +72,6 @@ const MSET_P1: Case = Case {
         key:__rand_int__ xxx key:__rand_int__ xxx key:__rand_int__ xxx key:__rand_int__ xxx key:__rand_int__ xxx \
         key:__rand_int__ xxx",
     requests: 20_000,
-    targets: &[1.0, 0.8],
     ..GET_P1
 };
 const LMOVE_P1: Case = Case {
@@ -88,8 +82,7 @@ const LMOVE_P1: Case = Case {
     fill: Fill::Elements("LPUSH hot:__rand_int__ xxx"),
     ..MSET_P1
 };
-const SET_P32: Case =
-    Case { name: "set-p32", title: "SET, pipeline 32, 1M keys", command: SET, targets: &[2.5, 1.7], ..GET_P32 };
+const SET_P32: Case = Case { name: "set-p32", title: "SET, pipeline 32, 1M keys", command: SET, ..GET_P32 };
 const LMOVE_P32: Case = Case {
     name: "lmove-p32",
     title: "LMOVE among 8 hot keys, pipeline 32",
@@ -111,14 +104,7 @@ pub const LOADS: &[Case] = &[
     },
     GET_P1,
     MSET_P1,
-    Case {
-        name: "mset-p16",
-        title: "MSET of 10 random keys, pipeline 16",
-        pipeline: 16,
-        requests: 48_000,
-        targets: &[1.8, 0.8],
-        ..MSET_P1
-    },
+    Case { name: "mset-p16", title: "MSET of 10 random keys, pipeline 16", pipeline: 16, requests: 48_000, ..MSET_P1 },
     LMOVE_P1,
     LMOVE_P32,
 ];
@@ -130,7 +116,6 @@ const GET_1K: Case = Case {
     pipeline: 16,
     requests: 160_000,
     fill: Fill::Strings(1 << 10),
-    targets: &[1.5],
     ..GET_P32
 };
 const GET_64K: Case = Case {
@@ -140,7 +125,6 @@ const GET_64K: Case = Case {
     pipeline: 1,
     requests: 10_000,
     fill: Fill::Strings(64 << 10),
-    targets: &[1.15],
     ..GET_P32
 };
 const GET_1M: Case = Case {
@@ -149,7 +133,6 @@ const GET_1M: Case = Case {
     key_count: 100,
     requests: 1000,
     fill: Fill::Strings(1 << 20),
-    targets: &[1.2],
     ..GET_64K
 };
 
@@ -163,25 +146,20 @@ pub const VALUES: &[Case] = &[
 ];
 
 pub const ACCESS: &[Case] = &[
-    Case {
-        name: "acl",
-        title: "GET as a user with ACL rules, pipeline 32",
-        access: Access::Rules,
-        targets: &[1.5],
-        ..GET_P32
-    },
-    Case { name: "tls", title: "GET over TLS, pipeline 32", access: Access::Tls, targets: &[1.5], ..GET_P32 },
+    Case { name: "acl", title: "GET as a user with ACL rules, pipeline 32", access: Access::Rules, ..GET_P32 },
+    // Each round has 50 handshakes too, which a short one would mostly measure.
+    Case { name: "tls", title: "GET over TLS, pipeline 32", access: Access::Tls, requests: 2_000_000, ..GET_P32 },
 ];
 
 const fn spread(case: Case) -> Case {
-    Case { is_spread: true, targets: &[], ..case }
+    Case { is_spread: true, ..case }
 }
 
 pub const SPREAD: &[Case] = &[spread(SET_P32), spread(GET_P32), spread(LPUSH_P32), spread(GET_P1), spread(LMOVE_P32)];
 
 const fn logged(name: &'static str, title: &'static str, pipeline: u64, flags: &'static [&'static str]) -> Case {
     let requests = if pipeline > 1 { 160_000 } else { 20_000 };
-    Case { name, title, command: SET, pipeline, requests, flags, targets: &[], ..GET_P32 }
+    Case { name, title, command: SET, pipeline, requests, flags, ..GET_P32 }
 }
 
 const NEVER: &[&str] = &["--appendonly", "yes", "--auto-aof-rewrite-percentage", "0", "--appendfsync", "no"];
@@ -211,7 +189,6 @@ const DECLARED: Case = Case {
     ),
     requests: 96_000,
     fill: Fill::Nothing,
-    targets: &[],
     ..GET_P32
 };
 pub const UNDECLARED: Case = Case {

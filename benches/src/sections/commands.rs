@@ -50,6 +50,8 @@ const BYSTANDER_COUNT: usize = 5;
 pub struct Sample {
     pub requests_per_s: f64,
     pub cpu_ns_per_request: f64,
+    /// Those that have used at least a fifth as much CPU as the busiest.
+    busy_threads: usize,
 }
 
 fn names(cases: &[Case]) -> Vec<&'static str> {
@@ -85,11 +87,11 @@ fn compare(bench: &Bench, name: &'static str, cases: &[Case], round_count: usize
             for shards in cpu.shard_counts() {
                 let (cpu, rate) = (cpu.compare(shards, Better::Lower), rate.compare(shards, Better::Higher));
                 let row = Row::new("CPU ns per request", case.title).cell("Shards", shards).ratio(&cpu);
-                let row =
-                    if case.targets.is_empty() { row } else { row.target(&cpu, case.targets.get(shards - 1).copied()) };
+                let threads = rounds.figure(|one| one.busy_threads as f64).compare(shards, Better::Lower).hawker;
                 table.push(
                     row.cell("Best peer, requests/s", number(rate.best_peer))
-                        .cell("Hawker, requests/s", number(rate.hawker)),
+                        .cell("Hawker, requests/s", number(rate.hawker))
+                        .cell("Hawker's busy threads", threads),
                 );
             }
         }
@@ -124,7 +126,7 @@ fn beside_scripts(bench: &Bench) -> Table {
 }
 
 pub fn measure(bench: &Bench, server: &Server, case: &Case) -> Sample {
-    let requests = requests(bench, case);
+    let (requests, before) = (requests(bench, case), server.process().cpu_ns_by_thread());
     let (requests_per_s, cpu_ns) = if case.command == BULLMQ {
         let mut node = bench.cpus.client_program("node");
         node.arg(concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/clients/node/bullmq-load.js"));
@@ -135,7 +137,11 @@ pub fn measure(bench: &Bench, server: &Server, case: &Case) -> Sample {
         let benchmark = redis_benchmark(bench, server, case, CLIENT_COUNT);
         load::with_cpu_ns(server, || load::requests_per_s(benchmark))
     };
-    Sample { requests_per_s, cpu_ns_per_request: cpu_ns / requests as f64 }
+    let after = server.process().cpu_ns_by_thread();
+    let used_ns = after.iter().map(|(thread, ns)| ns - before.get(thread).unwrap_or(&0));
+    let most_ns = used_ns.clone().max().unwrap_or(0);
+    let busy_threads = used_ns.filter(|&ns| 5 * ns >= most_ns).count();
+    Sample { requests_per_s, cpu_ns_per_request: cpu_ns / requests as f64, busy_threads }
 }
 
 /// redis-benchmark sends whole pipelines.

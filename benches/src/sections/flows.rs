@@ -21,25 +21,13 @@ struct Case {
     title: &'static str,
     /// Gives the connections, and how many requests a turn of them counts for.
     connect: fn(&Server) -> (Vec<Connection>, usize),
-    /// On one shard.
-    target: f64,
 }
 
 const CASES: &[Case] = &[
-    Case { name: "exec", title: "MULTI, SET, GET, EXEC; 8 to a pipeline", connect: transactions, target: 1.5 },
-    Case { name: "publish", title: "PUBLISH to 100 subscribers, pipeline 16", connect: messages, target: 1.5 },
-    Case {
-        name: "jobs-1k",
-        title: "A job of 1 KB through BRPOP",
-        connect: |server| jobs(server, 1 << 10),
-        target: 1.2,
-    },
-    Case {
-        name: "jobs-256k",
-        title: "A job of 256 KB through BRPOP",
-        connect: |server| jobs(server, 256 << 10),
-        target: 1.2,
-    },
+    Case { name: "exec", title: "MULTI, SET, GET, EXEC; 8 to a pipeline", connect: transactions },
+    Case { name: "publish", title: "PUBLISH to 100 subscribers, pipeline 16", connect: messages },
+    Case { name: "jobs-1k", title: "A job of 1 KB through BRPOP", connect: |server| jobs(server, 1 << 10) },
+    Case { name: "jobs-256k", title: "A job of 256 KB through BRPOP", connect: |server| jobs(server, 256 << 10) },
 ];
 
 fn transactions(server: &Server) -> (Vec<Connection>, usize) {
@@ -92,7 +80,7 @@ fn run(bench: &Bench) -> Vec<Table> {
         for shards in cpu.shard_counts() {
             let (row, cpu) =
                 (Row::new("CPU ns for", case.title).cell("Shards", shards), cpu.compare(shards, Better::Lower));
-            table.push(row.ratio(&cpu).target(&cpu, (shards == 1).then_some(case.target)));
+            table.push(row.ratio(&cpu));
         }
     }
     vec![table]

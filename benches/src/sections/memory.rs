@@ -13,7 +13,7 @@ use super::Section;
 use crate::Bench;
 use crate::contenders::{Field, Role};
 use crate::rounds::Better;
-use crate::table::{Row, Table, hundredths, number, verdict};
+use crate::table::{Row, Table, hundredths, number};
 
 pub const SECTION: Section =
     Section { name: "memory", cases: || CASES.iter().map(|case| case.name).chain([DEFRAGMENTATION]).collect(), run };
@@ -31,8 +31,6 @@ struct Case {
     item_count: u64,
     /// The command that adds the nth item.
     command: fn(u64, &mut Rng) -> String,
-    /// The most, as a share of the better peer's.
-    target: f64,
 }
 
 fn text(rng: &mut Rng, len: usize) -> String {
@@ -46,14 +44,12 @@ const CASES: &[Case] = &[
         title: "2M strings, 16-byte key, 32-byte value",
         item_count: 2 * MILLION,
         command: |n, rng| format!("SET key:{n:012} {}", text(rng, 32)),
-        target: 0.85,
     },
     Case {
         name: "ttl",
         title: "The same with a TTL",
         item_count: 2 * MILLION,
         command: |n, rng| format!("SET key:{n:012} {} EX 3600", text(rng, 32)),
-        target: 0.7,
     },
     Case {
         name: "small-hashes",
@@ -63,35 +59,30 @@ const CASES: &[Case] = &[
             let [name, email, city, plan] = [12, 20, 8, 6].map(|len| text(rng, len));
             format!("HSET key:{n:012} name {name} email {email} city {city} plan {plan} visits {}", rng.u32(..1000))
         },
-        target: 0.8,
     },
     Case {
         name: "large-hashes",
         title: "2M fields and values of 16 bytes in 10 hashes",
         item_count: 2 * MILLION,
         command: |n, rng| format!("HSET key:{} {} {}", n % 10, text(rng, 16), text(rng, 16)),
-        target: 0.9,
     },
     Case {
         name: "large-sets",
         title: "2M members of 16 bytes in 10 sets",
         item_count: 2 * MILLION,
         command: |n, rng| format!("SADD key:{} {}", n % 10, text(rng, 16)),
-        target: 0.9,
     },
     Case {
         name: "integer-sets",
         title: "2M integers below a million, in sets of 250",
         item_count: 2 * MILLION,
         command: |n, rng| format!("SADD key:{:012} {}", n / 250, rng.u64(..MILLION)),
-        target: 1.0,
     },
     Case {
         name: "sorted-sets",
         title: "2M members of 16 bytes in 10 sorted sets",
         item_count: 2 * MILLION,
         command: |n, rng| format!("ZADD key:{} {} {}", n % 10, rng.u32(..), text(rng, 16)),
-        target: 0.8,
     },
     Case {
         name: "streams",
@@ -101,14 +92,12 @@ const CASES: &[Case] = &[
             let [sensor, status] = [8, 12].map(|len| text(rng, len));
             format!("XADD key:{} * sensor {sensor} status {status} temperature {}", n % 10, rng.u32(..1000))
         },
-        target: 0.9,
     },
     Case {
         name: "lists",
         title: "2M jobs of 64 bytes in 100 lists",
         item_count: 2 * MILLION,
         command: |n, rng| format!("LPUSH key:{} {}", n % 100, text(rng, 64)),
-        target: 0.9,
     },
 ];
 
@@ -149,10 +138,7 @@ fn run(bench: &Bench) -> Vec<Table> {
             let bytes = per_item.compare(shards, Better::Lower);
             let share = hundredths(bytes.hawker / bytes.best_peer);
             let row = Row::new("Bytes per item", case.title).cell("Shards", shards).medians(&bytes);
-            table.push(
-                row.cell("Share of the better peer's", format!("{share:.2}"))
-                    .cell("Target", verdict(case.target, share <= case.target)),
-            );
+            table.push(row.cell("Share of the better peer's", format!("{share:.2}")));
         }
     }
     vec![table, defragmentation(bench)]
@@ -161,7 +147,8 @@ fn run(bench: &Bench) -> Vec<Table> {
 /// Deletes fifteen keys in sixteen at random, and turns `activedefrag` on.
 fn defragmentation(bench: &Bench) -> Table {
     const KEYS: u64 = 4 * MILLION;
-    const TARGET: f64 = 1.3;
+    /// The wait ends once resident memory is this many times the data.
+    const SETTLED: f64 = 1.3;
     let mut table = Table::new("defragmentation");
     for hawker in bench.contenders().filter(|one| one.role == Role::Hawker && bench.wants(DEFRAGMENTATION)) {
         let (server, rng) = (hawker.launch.start(), &mut Rng::with_seed(0));
@@ -172,7 +159,7 @@ fn defragmentation(bench: &Bench) -> Table {
         let (data_mb, before_mb) = (client.info_number("used_memory") as f64 / 1e6, resident_mb());
         assert_eq!(client.run("CONFIG SET activedefrag yes"), "+OK");
         let (start, mut longest) = (Instant::now(), Duration::ZERO);
-        while resident_mb() > TARGET * data_mb && start.elapsed() < 10 * SETTLE {
+        while resident_mb() > SETTLED * data_mb && start.elapsed() < 10 * SETTLE {
             let sent = Instant::now();
             client.run("GET key");
             longest = longest.max(sent.elapsed());
@@ -187,7 +174,6 @@ fn defragmentation(bench: &Bench) -> Table {
                 .cell("Resident before, MB", number(before_mb))
                 .cell("After, MB", number(resident_mb()))
                 .cell("Times the data", format!("{share:.2}"))
-                .cell("Target", verdict(TARGET, share <= TARGET))
                 .cell("Seconds", number(seconds))
                 .cell("Longest wait, ms", number(longest.as_secs_f64() * 1e3)),
         );

@@ -54,7 +54,7 @@ fn run(bench: &Bench) -> Vec<Table> {
             });
             let rate = rounds.figure(|&rate| rate).compare(1, Better::Higher);
             let row = Row::new("Requests/s", &test.to_uppercase()).cell("Connections", client_count);
-            table.push(row.ratio(&rate).target(&rate, Some(1.0)));
+            table.push(row.ratio(&rate));
         }
     }
     vec![table]

@@ -46,7 +46,6 @@ const CASES: &[Case] = &[
     spread("spread-reliable", Workload::Reliable, "BLMOVE, then LREM, a thread for each shard"),
     spread("spread-transaction", Workload::Transaction, "MULTI, SADD, LPUSH, EXEC, a thread for each shard"),
 ];
-const CPU_TARGETS: [f64; 2] = [1.2, 0.9];
 const CLOSED_MS: u64 = 1000;
 const OPEN_JOBS: u64 = 4000;
 const OPEN: Pace = Pace::Open { jobs_per_s: NonZeroU32::new(5000).unwrap() };
@@ -71,8 +70,8 @@ fn run(bench: &Bench) -> Vec<Table> {
         for shards in cpu.shard_counts().filter(|&shards| shards > 1 || !case.name.starts_with("spread")) {
             let row = |heading| Row::new(heading, case.title).cell("Shards", shards);
             let (cpu, p99) = (cpu.compare(shards, Better::Higher), p99.compare(shards, Better::Lower));
-            cpu_table.push(row("Jobs per CPU-second").ratio(&cpu).target(&cpu, CPU_TARGETS.get(shards - 1).copied()));
-            latency_table.push(row("p99, µs").ratio(&p99).target(&p99, Some(1.0)));
+            cpu_table.push(row("Jobs per CPU-second").ratio(&cpu));
+            latency_table.push(row("p99, µs").ratio(&p99));
         }
     }
     vec![cpu_table, latency_table]
