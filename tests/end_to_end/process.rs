@@ -207,3 +207,24 @@ fn running_out_of_descriptors_turns_new_clients_away_and_passes() {
         assert_eq!(server.client().run("GET a"), "\"1\"");
     }
 }
+
+#[test]
+fn a_probe_finds_the_server_by_its_settings_and_tells_whether_it_is_ready() {
+    let folder = tempfile::tempdir().unwrap();
+    let place = folder.path().to_str().unwrap();
+    let server =
+        Launch::hawker(1).in_folder(place).flags(["--requirepass", "secret", "--unixsocket", "socket"]).start();
+    let probe = |flags: String| {
+        let output = Command::new(hawker_binary()).arg("--probe").args(flags.split(' ')).output().unwrap();
+        if output.status.success() { Ok(()) } else { Err(String::from_utf8(output.stderr).unwrap()) }
+    };
+    let ways = [format!("--port {}", server.port), format!("--port 0 --dir {place} --unixsocket socket")];
+    for flags in &ways {
+        assert_eq!([probe(flags.clone()), probe(format!("{flags} --requirepass secret"))], [Ok(()), Ok(())]);
+    }
+    let stale = format!("REPLICAOF 127.0.0.1 {}", hawker_tests::free_port());
+    server.client().pipeline(&["AUTH secret", "CONFIG SET replica-serve-stale-data no", &stale]);
+    assert!(probe(format!("{} --requirepass secret", ways[0])).unwrap_err().contains("-MASTERDOWN"));
+    drop(server);
+    assert!(ways.into_iter().all(|flags| probe(flags).unwrap_err().contains("not ready")));
+}

@@ -96,6 +96,9 @@ fn command() -> Command {
             own("help").short('h').help("Show the common settings"),
             own("help-all").help("Show every setting"),
             own("version").short('v').help("Show the version"),
+            own("probe")
+                .help("As the first argument: succeed if the server with these settings is ready")
+                .hide_short_help(true),
             Arg::new("flagfile").long("flagfile").value_name("PATH").help("Read flags from a file, one to a line"),
             Arg::new("generate")
                 .long("generate")

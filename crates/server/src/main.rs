@@ -15,6 +15,7 @@ mod host;
 mod logging;
 mod net;
 mod os;
+mod probe;
 mod runtime;
 mod spill;
 mod start_error;
@@ -41,13 +42,19 @@ use crate::store::Callbacks;
 
 fn main() -> ExitCode {
     abort_on_panic();
-    match flags::parse(env::args_os().skip(1), env::vars_os()).and_then(serve) {
+    let mut arguments = env::args_os().skip(1).peekable();
+    let action = if arguments.next_if_eq("--probe").is_some() { probe } else { serve };
+    match flags::parse(arguments, env::vars_os()).and_then(action) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             error.print();
             ExitCode::FAILURE
         }
     }
+}
+
+fn probe(invocation: Invocation) -> Result<(), StartError> {
+    probe::probe(&invocation.config).map_err(StartError::NotReady)
 }
 
 fn serve(Invocation { mut config, config_file, notices }: Invocation) -> Result<(), StartError> {

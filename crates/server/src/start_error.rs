@@ -58,6 +58,8 @@ pub enum StartError {
     Write(String),
     #[error("cannot start a thread: {0}")]
     Thread(String),
+    #[error("the server is not ready: {0}")]
+    NotReady(io::Error),
     #[error("cannot start: {0}")]
     System(#[from] io::Error),
 }
@@ -107,6 +109,7 @@ impl StartError {
             }
             Self::Write(_) => "Free some space and let this user write there, or name another folder with --dir.",
             Self::Thread(_) => "Raise the limit on threads (`ulimit -u`, or systemd's TasksMax), or lower --threads.",
+            Self::NotReady(_) => "Its log may say why.",
             Self::System(_) => "Raise the limits on descriptors, threads and memory (`ulimit -a`), or lower --threads.",
         }
     }
