@@ -1,6 +1,6 @@
 # ARGS goes to the program that a target runs, as in `make run ARGS="--port 7000"` or `make bench ARGS=get`.
 
-.PHONY: run test test-clients test-package package binary lint sim sim-servers instructions bench
+.PHONY: run test test-clients test-package test-upgrade test-image image package binary lint sim sim-servers instructions bench
 
 WITH_CLIENTS = PATH="$(CURDIR)/target/clients/bin:$$PATH"
 
@@ -42,6 +42,26 @@ package: binary
 test-package: package
 	@.ci/need systemd-analyze:systemd
 	cargo test --workspace --test end_to_end -- --ignored package::
+
+# The last release is built from the history.
+EARLIER_COMMIT = c003df6
+
+test-upgrade:
+	@.ci/need redis-sentinel
+	mkdir -p target/$(EARLIER_COMMIT)
+	git archive $(EARLIER_COMMIT) | tar -x -C target/$(EARLIER_COMMIT)
+	cd target/$(EARLIER_COMMIT) && cargo build --locked -p hawker --target-dir target
+	HAWKER_EARLIER_BINARY="$(CURDIR)/target/$(EARLIER_COMMIT)/target/debug/hawker" \
+	cargo test --workspace --test end_to_end -- --ignored upgrade::
+
+# ARGS goes to the build, as in ARGS="--build-arg BASE=my-debian". Docker's format has a place for the health check.
+image:
+	@.ci/need buildah crun
+	buildah build --format docker --layers --tag hawker $(ARGS) .
+
+test-image: image
+	@.ci/need podman
+	tests/image hawker
 
 # SEEDS=n runs so many seeds, and SEED=n replays one.
 sim:

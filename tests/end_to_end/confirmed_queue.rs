@@ -14,17 +14,27 @@ pub type Step<'a> = &'a dyn Fn(&mut Connection) -> RedisResult<()>;
 
 #[derive(Default)]
 pub struct Queue {
+    /// A push counts as confirmed without WAIT.
+    trusts_replies: bool,
     last_job: AtomicU64,
     confirmed: Mutex<BTreeSet<u64>>,
     finished: AtomicU64,
 }
 
 impl Queue {
+    pub fn without_wait() -> Queue {
+        Queue { trusts_replies: true, ..Queue::default() }
+    }
+
     fn produce(&self, connection: &mut Connection) -> RedisResult<()> {
         let job = self.last_job.fetch_add(1, Relaxed);
-        let (_, replicas): (u64, u64) =
-            redis::pipe().lpush("{done}queue", job).cmd("WAIT").arg(1).arg(500).query(connection)?;
-        self.confirmed.lock().unwrap().extend((replicas > 0).then_some(job));
+        let mut push = redis::pipe();
+        push.lpush("{done}queue", job);
+        if !self.trusts_replies {
+            push.cmd("WAIT").arg(1).arg(500);
+        }
+        let replies: Vec<u64> = push.query(connection)?;
+        self.confirmed.lock().unwrap().extend((replies.last() > Some(&0)).then_some(job));
         Ok(())
     }
 
@@ -40,7 +50,7 @@ impl Queue {
 
     /// Waits until more jobs have been confirmed, and more finished.
     #[track_caller]
-    fn go_on(&self) {
+    pub fn go_on(&self) {
         let counts = || [self.confirmed.lock().unwrap().len() as u64, self.finished.load(Relaxed)];
         let before = counts();
         wait_until("the queue has gone on", || counts().into_iter().zip(before).all(|(now, then)| now > then + 200));

@@ -154,6 +154,8 @@ fn write_files(folder: &Path, launch: Launch, peer: Peer) {
     let mut client = server.client();
     fill(&mut client, 150);
     add_newest(&mut client, peer);
+    // The peers, which run without their modules, refuse these.
+    client.pipeline(&[r#"JSON.SET document $ {"a":[1,2.5,"x"],"b":null}"#, "BF.MADD filter ann bob"]);
     client.pipeline(&["PERSIST relative", "BGREWRITEAOF"]);
     wait_for_rewrite(&mut client);
     client.pipeline(&["MULTI", "RPUSH last a b", "SET key:1 changed", "EXEC", "BLPOP last 0", "SAVE"]);

@@ -1,5 +1,7 @@
 //! Failover by three real Sentinels, under a job queue that confirms its jobs with WAIT.
 
+mod upgrade;
+
 use std::process::Command;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
