@@ -62,6 +62,8 @@ pub struct EffectLog {
     /// Since the start: the bytes released for the file, and those that are synced.
     released_bytes: u64,
     synced_bytes: u64,
+    /// The most that any sync has reported, which counts only once no other is under way.
+    reported_bytes: u64,
     /// As the settings last were. There is none while `appendonly` is off.
     policy: Option<SyncPolicy>,
     feed: Vec<u8>,
@@ -89,6 +91,7 @@ impl EffectLog {
             recent_sync_failure: None,
             released_bytes: 0,
             synced_bytes: 0,
+            reported_bytes: 0,
             policy: None,
             feed: Vec::new(),
             feed_cut: FeedCut::Unwanted,
@@ -317,7 +320,11 @@ impl EffectLog {
         self.has_unsynced |= result.is_err();
         self.has_failed_sync[0] |= result.is_err();
         if result.is_ok() {
-            self.synced_bytes = self.synced_bytes.max(bytes);
+            self.reported_bytes = self.reported_bytes.max(bytes);
+            // Linux reports a lost page to only one of two syncs that overlap.
+            if !self.is_syncing {
+                self.synced_bytes = self.synced_bytes.max(self.reported_bytes);
+            }
         }
         self.recent_sync_failure = result.clone().err().or(self.recent_sync_failure.take());
         self.failures[1] = result.err();

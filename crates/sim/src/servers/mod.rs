@@ -29,8 +29,9 @@ mod tests {
 
     #[test]
     fn a_seed_passes_and_replays_exactly() {
-        // In the last, a sync fails during a start, and the power is cut some time after the next.
-        for seed in (0..6).chain([416]) {
+        // In 416 a sync fails during a start, and the power is cut some time after the next. In 9307 a replica is loading
+        // when it is to be promoted. In 9621 a rewrite's sync succeeds while one in the background is failing.
+        for seed in (0..6).chain([416, 9307, 9621]) {
             let traces = [(); 2].map(|()| {
                 let mut trace = Trace::on();
                 run(seed, &mut trace).unwrap_or_else(|fault| panic!("seed {seed}: {fault}"));

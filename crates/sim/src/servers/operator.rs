@@ -210,8 +210,10 @@ fn promote(world: &mut World) -> Outcome {
     world.servers[server].disk.state().faults = Faults::default();
     // A snapshot that it has already may replace its data first.
     let is_resyncing = world.servers[server].info("master_link_status").is_none_or(|status| status != "up");
-    if world.command(server, "REPLICAOF NO ONE")?.is_none() {
-        return Ok(());
+    match world.command(server, "REPLICAOF NO ONE")? {
+        None => return Ok(()),
+        Some(Frame::Error(error)) if error.starts_with("LOADING") => return Ok(()),
+        Some(_) => {}
     }
     let Some((_, held)) = audit::read(world, server)? else { return follow(world, server, world.primary) };
     if let Some(lost) = before.difference(&held).next().filter(|_| !is_resyncing) {
