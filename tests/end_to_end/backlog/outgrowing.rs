@@ -77,7 +77,7 @@ fn one_command_may_change_every_chunk() {
     ] {
         let before_bytes = server.process().peak_resident_bytes();
         assert_eq!(client.call(&request), Frame::Integer(count as i64));
-        let grown_bytes = server.process().peak_resident_bytes() - before_bytes;
+        let grown_bytes = server.process().peak_resident_bytes().saturating_sub(before_bytes);
         assert!(grown_bytes < bytes_max, "{} took {grown_bytes} bytes", request[0]);
     }
     // In the log, the script is one long transaction.

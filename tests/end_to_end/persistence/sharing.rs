@@ -93,6 +93,6 @@ fn a_snapshot_of_large_strings_takes_little_memory() {
     add_large_strings(&server, 200);
     let before = server.process().peak_resident_bytes();
     assert!(SlowReplica::of(&server).read_snapshot().len() > 200 << 20);
-    let grown = server.process().peak_resident_bytes() - before;
+    let grown = server.process().peak_resident_bytes().saturating_sub(before);
     assert!(grown < 30 << 20, "it took {grown} bytes");
 }
